@@ -1,0 +1,61 @@
+"""Heat transfer on moving, parametrised domains, reduced to a model that answers in milliseconds."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ale_heat.base.errors import InputError, SolveError
+
+if _TYPE_CHECKING:
+    from ale_heat.case.load import load_case
+    from ale_heat.full.model import FullModel
+    from ale_heat.offline.certify import certify
+    from ale_heat.offline.converge import converge
+    from ale_heat.offline.galerkin import GalerkinModel
+    from ale_heat.offline.train import train
+    from ale_heat.offline.validate import validate
+    from ale_heat.online.model import load_model
+
+__version__ = "0.1.0"
+__all__ = [
+    "FullModel",
+    "GalerkinModel",
+    "InputError",
+    "SolveError",
+    "certify",
+    "converge",
+    "load_case",
+    "load_model",
+    "train",
+    "validate",
+]
+
+# Imported on first use, so that a model file loads where FEniCSx is not installed.
+_HOMES = {
+    "FullModel": "full.model",
+    "GalerkinModel": "offline.galerkin",
+    "certify": "offline.certify",
+    "converge": "offline.converge",
+    "load_case": "case.load",
+    "load_model": "online.model",
+    "train": "offline.train",
+    "validate": "offline.validate",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ale_heat' has no attribute {name!r}")
+    try:
+        return getattr(_import_module(f"ale_heat.{_HOMES[name]}"), name)
+    except InputError as error:
+        reason = str(error)
+
+    # Without FEniCSx the name still exists, for `import *` and help(); using it says what to install.
+    def unavailable(*arguments: object, **options: object) -> None:
+        raise InputError(reason)
+
+    return unavailable
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

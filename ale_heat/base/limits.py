@@ -1,0 +1,24 @@
+"""Sizes beyond which input is refused. docs/case-file.md lists them for users."""
+
+import numbers
+
+from ale_heat.base.errors import InputError
+
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_DEPTH = 50
+# These two count an expression with its definitions written out.
+EXPANDED_NODES = 20_000
+EXPANDED_DEPTH = 100
+CELLS = 20_000_000
+STEPS = 1_000_000
+SAMPLES = 100_000
+CASE_BYTES = 2**20
+TABLE_BYTES = 2**28
+MODEL_BYTES = 2**32
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to the limit of {high:,}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,29 @@
+"""Progress of long loops. The library is silent until a front end installs a display."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+
+Advance = Callable[[int], None]
+Display = Callable[[str, int], AbstractContextManager[Advance]]
+
+
+@contextmanager
+def silent(label: str, total: int) -> Iterator[Advance]:
+    yield lambda count: None
+
+
+_display: ContextVar[Display] = ContextVar("display", default=silent)
+
+
+@contextmanager
+def showing(display: Display) -> Iterator[None]:
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
+def track(label: str, total: int) -> AbstractContextManager[Advance]:
+    return _display.get()(label, total)

@@ -1,0 +1,293 @@
+"""A case, checked and reduced to data: the terms of its weak form as formulas, on a mesh."""
+
+import math
+import numbers
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from ale_heat.base import limits
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError, describe, unknown
+from ale_heat.case.formula import CURRENT, REFERENCE, Formula
+from ale_heat.mesh.mesh import Mesh
+
+Integrand = Literal["product", "diffusion", "transport", "load"]
+
+# The operators of the weak form, each with its integrand. Each is reduced by itself, because
+# their entries differ in size by powers of the mesh width.
+MATRICES: dict[str, Integrand] = {
+    "mass": "product",
+    "diffusion": "diffusion",
+    "transport": "transport",
+    "reaction": "product",
+    "transfer": "product",
+}
+LOADS: dict[str, Integrand] = {"source": "load", "flux": "load"}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    default: float
+    low: float
+    high: float
+    log: bool
+
+
+@dataclass(frozen=True)
+class Site:
+    """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group."""
+
+    material: int
+    boundary: int | None = None
+    within: str | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """One integral. A transport term has one coefficient per axis, the others have one."""
+
+    site: Site
+    coefficients: tuple[Formula, ...]
+
+
+@dataclass(frozen=True)
+class Operator:
+    integrand: Integrand
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(c.names for term in self.terms for c in term.coefficients))
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        return any(c.nonlinear for term in self.terms for c in term.coefficients)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A coefficient as the user wrote it, kept to check its values and to name its key."""
+
+    key: str
+    site: Site
+    formula: Formula
+
+    @property
+    def role(self) -> str:
+        return self.key.rpartition(".")[2].partition("[")[0]
+
+
+@dataclass(frozen=True)
+class Course:
+    """A prescribed position or displacement along one axis, and its time derivative."""
+
+    value: Formula
+    rate: Formula
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """`displacement` has None for an axis along which the boundary slides."""
+
+    name: str
+    thermal: bool
+    value: Formula | None
+    displacement: tuple[Course | None, ...] | None
+
+
+@dataclass(frozen=True)
+class Output:
+    """`place` is a region or, `on_facets`, a boundary; None is the whole domain or exterior."""
+
+    kind: Literal["material_point", "point", "mean", "integral", "heat_flow"]
+    point: tuple[float, ...] = ()
+    place: str | None = None
+    on_facets: bool = False
+
+
+@dataclass(frozen=True)
+class Time:
+    start: Formula
+    end: Formula
+    steps: int
+    scheme: Literal["bdf1", "bdf2"]
+
+
+@dataclass(frozen=True)
+class Solver:
+    project: bool
+    newton: bool
+    tolerance: float
+    iterations: int | None
+    petsc: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """What a generated mesh was made from."""
+
+    bounds: tuple[tuple[float, float], ...]
+    counts: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """Made by `load_case`. Only `title`, `parameters` and `constants` are for users."""
+
+    __pydantic_config__: ClassVar[dict[str, Any]] = {"arbitrary_types_allowed": True}
+
+    title: str
+    parameters: dict[str, Parameter]
+    constants: dict[str, float]
+    built_in: tuple[str, ...]
+    mesh: Mesh
+    grid: Grid | None
+    degree: Literal[1, 2]
+    motion: tuple[Course | None, ...]
+    # The region of each material; None is the cells that no [region] table names.
+    materials: tuple[str | None, ...]
+    boundaries: tuple[Boundary, ...]
+    operators: dict[str, Operator]
+    inputs: tuple[Input, ...]
+    # Coefficients that are interpolated from their nodal values, by the name that terms use.
+    nodal: dict[str, Input]
+    initial: Formula | None
+    # The exact solution, then its gradient.
+    exact: tuple[Formula, ...]
+    time: Time | None
+    solver: Solver
+    outputs: dict[str, Output]
+    # The tables as written, so that a model file can say what it was trained on.
+    tables: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        return any(self.operators[name].nonlinear for name in self.equation)
+
+    @cached_property
+    def equation(self) -> tuple[str, ...]:
+        """The operators that make up the equation; others serve outputs and the initial projection."""
+        return tuple(name for name in (*MATRICES, *LOADS) if name in self.operators)
+
+    @cached_property
+    def displaced(self) -> bool:
+        return any(boundary.displacement for boundary in self.boundaries)
+
+    @cached_property
+    def courses(self) -> list[list[Course]]:
+        """For each axis, all that moves the mesh along it."""
+        tables = [self.motion, *(b.displacement for b in self.boundaries if b.displacement)]
+        return [[course for course in column if course] for column in zip(*tables, strict=True)]
+
+    @cached_property
+    def motion_names(self) -> frozenset[str]:
+        """The parameters and the time, as far as the mesh's position depends on them."""
+        used = frozenset().union(*(course.value.names for axis in self.courses for course in axis))
+        return used - set(REFERENCE)
+
+    def varies(self, names: frozenset[str]) -> bool:
+        """Whether a field of these variables changes from step to step, at a point of the mesh."""
+        moving = "t" in self.motion_names and any(name in CURRENT or ":" in name for name in names)
+        return moving or "t" in names
+
+    def values(self, given: Mapping[str, float] | None, frozen: tuple[str, ...] = ()) -> dict[str, float]:
+        """Every parameter and constant: as given, or else its default."""
+        values = {name: parameter.default for name, parameter in self.parameters.items()} | self.constants
+        if given is not None and not hasattr(given, "items"):
+            raise InputError(f"Parameters are a mapping from names to numbers, not {type(given).__name__}.")
+        for spelling, value in ({} if given is None else given).items():
+            name = unicodedata.normalize("NFC", str(spelling))
+            if name not in values:
+                raise InputError(unknown("parameter", name, values))
+            if name in frozen and value != values[name]:
+                raise InputError(
+                    f"{name!r} is a constant, fixed at {values[name]:g} when this model was built. "
+                    "To change it, load the case or train again with the new value, or with a range."
+                )
+            values[name] = finite_number(name, value)
+        return values
+
+    def times(self, values: Mapping[str, float]) -> Floats:
+        if self.time is None:
+            return np.zeros(1)
+        with np.errstate(all="ignore"):
+            start, end = float(self.time.start(values)), float(self.time.end(values))
+        if not (math.isfinite(end - start) and start < end):
+            raise InputError(
+                f"time.end ({end:g}) must be finite and after time.start ({start:g}){describe(values)}."
+            )
+        return np.linspace(start, end, self.time.steps + 1)
+
+    def with_steps(self, steps: int | None) -> "Case":
+        if steps is None:
+            return self
+        if self.time is None:
+            raise InputError("steps: this case is steady, so it has no time steps.")
+        return replace(self, time=replace(self.time, steps=limits.whole_number("steps", steps, 1, limits.STEPS)))
+
+    @cached_property
+    def material_of(self) -> Ints:
+        return materials_of_cells(self.mesh, self.materials)
+
+    @cached_property
+    def facets(self) -> list[Ints]:
+        """The facets on which each boundary's heat condition holds."""
+        return boundary_facets(self.mesh, self.boundaries)
+
+    def entities(self, site: Site) -> Ints:
+        """The cells of a site, or its facets if it is on a boundary."""
+        return site_entities(self.mesh, self.material_of, self.facets, site)
+
+    def place(self, output: Output) -> Ints:
+        """The cells or facets that an output integrates over."""
+        if output.on_facets:
+            return self.mesh.exterior if output.place is None else self.mesh.boundaries[output.place]
+        return np.arange(len(self.mesh.cells)) if output.place is None else self.mesh.regions[output.place]
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1.7e308:
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
+    """Where regions overlap, the later one wins."""
+    material_of = np.zeros(len(mesh.cells), dtype=np.int32)
+    for index, name in enumerate(materials):
+        material_of[slice(None) if name is None else mesh.regions[name]] = index
+    return material_of
+
+
+def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Ints]:
+    """The facets that each table names; for `all`, those that no other does."""
+    named = [mesh.boundaries[boundary.name] for boundary in boundaries if boundary.name != "all"]
+    rest = np.setdiff1d(mesh.exterior, np.concatenate(named)) if named else mesh.exterior
+    return [rest if boundary.name == "all" else mesh.boundaries[boundary.name] for boundary in boundaries]
+
+
+def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Ints]:
+    """Where groups overlap, the later heat condition wins."""
+    facets, taken = named_facets(mesh, boundaries), np.zeros(0, dtype=np.int64)
+    for index in reversed(range(len(boundaries))):
+        facets[index] = np.setdiff1d(facets[index], taken)
+        if boundaries[index].thermal:
+            taken = np.union1d(taken, facets[index])
+    return facets
+
+
+def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site) -> Ints:
+    if site.boundary is None:
+        return np.flatnonzero(material_of == site.material)
+    chosen = facets[site.boundary]
+    if site.within is not None:
+        chosen = np.intersect1d(chosen, mesh.boundaries[site.within])
+    return chosen[material_of[mesh.split(chosen)[0]] == site.material]

@@ -1,0 +1,174 @@
+"""The tables and keys of a case file."""
+
+import math
+import types
+import typing
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
+
+from ale_heat.base import limits
+from ale_heat.base.errors import InputError, unknown
+
+
+def _expression(value: object) -> float | str:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError("expected a number, or an expression in quotes")
+    if not abs(value) < 1.7e308:
+        raise ValueError("expected a finite number")
+    return float(value)
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+def _parameter(value: object) -> object:
+    if isinstance(value, str):
+        raise ValueError("expected a number or a table; an expression goes in [definitions]")
+    return value if isinstance(value, dict) else {"default": value}
+
+
+def _group_name(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError("expected a group's name or number")
+    return str(value)
+
+
+def _place(value: object) -> object:
+    return value if isinstance(value, dict) else {"name": _group_name(value)}
+
+
+Expression = Annotated[float | str, PlainValidator(_expression)]
+Vector = Annotated[list[Expression], BeforeValidator(_as_list)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+GroupName = Annotated[str, PlainValidator(_group_name)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class ParameterTable(Table):
+    default: Number
+    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    scale: Literal["linear", "log"] = "linear"
+
+
+class MeshTable(Table):
+    bounds: list[Annotated[list[Expression], Field(min_length=2, max_length=2)]] | None = None
+    cells: Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_as_list)] | None = None
+    file: str | None = None
+    degree: Annotated[int, Field(ge=1, le=2)] = 1
+
+
+class MotionTable(Table):
+    x: Expression | None = None
+    y: Expression | None = None
+    z: Expression | None = None
+
+
+class RegionTable(Table):
+    capacity: Expression | None = None
+    diffusion: Expression | None = None
+    reaction: Expression | None = None
+    source: Expression | None = None
+
+
+class EquationTable(RegionTable):
+    velocity: Vector | None = None
+    conservative: bool = False
+    initial: Expression | None = None
+    exact: Expression | None = None
+
+
+class BoundaryTable(Table):
+    value: Expression | None = None
+    gradient: Expression | None = None
+    flux: Expression | None = None
+    transfer: Expression | None = None
+    ambient: Expression | None = None
+    displacement: Vector | None = None
+
+
+class TimeTable(Table):
+    start: Expression = 0.0
+    end: Expression
+    steps: Annotated[int, Field(ge=1, le=limits.STEPS)]
+    scheme: Literal["bdf1", "bdf2"] = "bdf2"
+
+
+class SolverTable(Table):
+    initial: Literal["interpolate", "project"] = "interpolate"
+    nonlinear: Literal["newton", "picard"] = "newton"
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-9
+    iterations: Annotated[int, Field(ge=1, le=1000)] | None = None
+    nodal_coefficients: bool = False
+    petsc: dict[str, Any] = {}
+
+
+class PlaceTable(Table):
+    name: GroupName | None = None
+    region: GroupName | None = None
+    boundary: GroupName | None = None
+
+
+Place = Annotated[PlaceTable, BeforeValidator(_place)]
+
+
+class OutputTable(Table):
+    material_point: Vector | None = None
+    point: Vector | None = None
+    mean: Place | None = None
+    integral: Place | None = None
+    heat_flow: Place | None = None
+
+
+class CaseFile(Table):
+    title: str = ""
+    parameters: dict[str, Annotated[ParameterTable, BeforeValidator(_parameter)]] = {}
+    definitions: dict[str, Expression] = {}
+    mesh: MeshTable
+    motion: MotionTable = MotionTable()
+    equation: EquationTable = EquationTable()
+    region: dict[str, RegionTable] = {}
+    boundary: dict[str, BoundaryTable] = {}
+    time: TimeTable | None = None
+    solver: SolverTable = SolverTable()
+    outputs: dict[str, OutputTable] = {}
+
+
+def check_tables(tables: dict[str, Any]) -> CaseFile:
+    try:
+        return CaseFile.model_validate(tables)
+    except ValidationError as error:
+        # A mistyped key also shows as a missing one: the typo is the cause.
+        first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    location = first["loc"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if first["type"] == "extra_forbidden":
+        raise InputError(f"{key}: {unknown('key', str(location[-1]), _keys_at(location[:-1]))}")
+    if first["type"] == "missing":
+        raise InputError(f"{key}: this key is required.")
+    found = first["input"]
+    problems = {
+        "model_type": "expected a table",
+        "dict_type": "expected a table",
+        "too_short": "expected [low, high]",
+        "too_long": "expected [low, high]",
+        "less_than_equal": f"the limit is {first.get('ctx', {}).get('le', math.nan):,}",
+    }
+    problem = problems.get(first["type"]) or first["msg"].removeprefix("Value error, ")
+    raise InputError(f"{key}: {problem.replace('Input should be', 'expected')}; found {repr(found)[:80]}.")
+
+
+def _keys_at(location: tuple[int | str, ...]) -> list[str]:
+    table: Any = CaseFile
+    for part in location:
+        is_table = isinstance(table, type) and issubclass(table, Table)
+        table = table.model_fields[part].annotation if is_table else typing.get_args(table)[1]
+        while typing.get_origin(table) in (Annotated, typing.Union, types.UnionType):
+            table = typing.get_args(table)[0]
+    return list(table.model_fields)

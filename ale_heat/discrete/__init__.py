@@ -1,0 +1,1 @@
+"""Finite elements on a moving mesh in NumPy, shared by the full and the reduced model."""

@@ -1,0 +1,1 @@
+"""Simplex meshes with named groups, as plain arrays."""

@@ -1,0 +1,1 @@
+"""The reduced model and its file. Nothing here needs FEniCSx, PETSc or MPI."""

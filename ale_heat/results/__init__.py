@@ -1,0 +1,1 @@
+"""Solutions, exports, plots and the report."""
