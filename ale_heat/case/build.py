@@ -163,7 +163,7 @@ def _add_terms(
         if not occupied(Site(material)):
             continue
         form.add_material(material, region)
-        if projected is not None:
+        if projected is not None and projected != 0:
             form.add_projection(material, projected)
         for index, boundary in enumerate(boundaries):
             table: BoundaryTable = file.boundary[boundary.name]

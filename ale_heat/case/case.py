@@ -13,7 +13,7 @@ import numpy as np
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, describe, unknown
-from ale_heat.case.formula import CURRENT, REFERENCE, Formula
+from ale_heat.case.formula import REFERENCE, Formula
 from ale_heat.mesh.mesh import Mesh
 
 Integrand = Literal["product", "diffusion", "transport", "load"]
@@ -76,6 +76,8 @@ class Input:
     key: str
     site: Site
     formula: Formula
+    # The derivative by u, of a coefficient that is interpolated from its nodal values.
+    slope: Formula | None = None
 
     @property
     def role(self) -> str:
@@ -188,15 +190,15 @@ class Case:
         return [[course for course in column if course] for column in zip(*tables, strict=True)]
 
     @cached_property
+    def moving_axes(self) -> list[int]:
+        """The axes along which the mesh has a velocity."""
+        return [axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)]
+
+    @cached_property
     def motion_names(self) -> frozenset[str]:
         """The parameters and the time, as far as the mesh's position depends on them."""
         used = frozenset().union(*(course.value.names for axis in self.courses for course in axis))
         return used - set(REFERENCE)
-
-    def varies(self, names: frozenset[str]) -> bool:
-        """Whether a field of these variables changes from step to step, at a point of the mesh."""
-        moving = "t" in self.motion_names and any(name in CURRENT or ":" in name for name in names)
-        return moving or "t" in names
 
     def values(self, given: Mapping[str, float] | None, frozen: tuple[str, ...] = ()) -> dict[str, float]:
         """Every parameter and constant: as given, or else its default."""

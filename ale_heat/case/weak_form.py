@@ -1,6 +1,7 @@
 """From the equation's coefficients to the terms of the weak form in docs/method.md."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.calculus import Calculus, U, dot
@@ -127,7 +128,8 @@ class WeakForm:
         if not (self._file.solver.nodal_coefficients and "u" in names_in(expression)):
             return expression
         name = f"{NODAL}{len(self.nodal)}"
-        self.nodal[name] = item
+        with reading(key):
+            self.nodal[name] = replace(item, slope=lower(expression.diff(U)))
         return symbol(name)
 
     def _velocity(self, site: Site) -> tuple[list[Expr], list[Expr]]:

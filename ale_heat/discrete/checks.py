@@ -1,0 +1,109 @@
+"""Checks on the values of a case's coefficients, with messages that name the key."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, SolveError, describe
+from ale_heat.case.case import Case, Input
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.patch import Patch, pieces, variables_on
+from ale_heat.discrete.space import Rule, Space
+
+NEVER_NEGATIVE = ("capacity", "diffusion")
+
+
+def is_negative(values: Any) -> bool:
+    """Below zero by more than rounding. NaN is not."""
+    lowest = np.fmin.reduce(values, axis=None)
+    return bool(lowest < 0 and lowest < -1e-12 * np.fmax.reduce(values, axis=None))
+
+
+def _refuse(item: Input, problem: str, movement: Movement) -> None:
+    where = describe(movement.values, movement.times[0] if movement.case.time else None)
+    if item.formula.nonlinear:
+        raise SolveError(f"{item.key} is {problem} for the u reached{where}.")
+    raise InputError(f"{item.key} is {problem}{where}.")
+
+
+def _one_by_one(movement: Movement) -> Iterator[Movement]:
+    return (moment for _, moment in movement.blocks(1))
+
+
+def check_inputs(space: Space, movement: Movement, field: Floats | None = None) -> None:
+    """Evaluate every coefficient at every quadrature point. Slow: for a first step, or after a failure."""
+    case = movement.case
+    for site in dict.fromkeys(item.site for item in case.inputs):
+        items = [i for i in case.inputs if i.site == site and (field is not None or not i.formula.nonlinear)]
+        items = [item for item in items if item.formula.names or item.role in NEVER_NEGATIVE]
+        for entities in pieces(case.entities(site)):
+            patch = Patch(space, entities, site.boundary is not None)
+            for moment in _one_by_one(movement):
+                _, variables = variables_on(patch, moment, None if field is None else field[:, None])
+                for item in items:
+                    values = item.formula(variables)
+                    if not np.isfinite(values).all():
+                        _refuse(item, "NaN or infinite", moment)
+                    if item.role in NEVER_NEGATIVE and is_negative(values):
+                        _refuse(item, f"negative ({np.min(values):.3g})", moment)
+    for moment in _one_by_one(movement):
+        for axis, course in enumerate(case.motion):
+            if course and not np.isfinite(moment.velocity(axis, case.mesh.cells[..., None])).all():
+                where = describe(moment.values, moment.times[0])
+                raise InputError(f"The rate of motion.{'xyz'[axis]} is NaN or infinite{where}.")
+
+
+class SignCheck:
+    """Capacity and diffusion at the nodes: cheap enough for every step."""
+
+    def __init__(self, case: Case, space: Space) -> None:
+        self._items = []
+        for item in case.inputs:
+            if item.role in NEVER_NEGATIVE and item.formula.names:
+                nodes = np.flatnonzero(np.bincount(space.cell_nodes[case.entities(item.site)].ravel()))
+                self._items.append((item, nodes, space.ends(nodes)))
+
+    def __call__(self, movement: Movement, field: Floats | None = None) -> None:
+        """Check those that depend on u if `field` is given, and else the others."""
+        for item, nodes, ends in self._items:
+            if item.formula.nonlinear != (field is not None):
+                continue
+            variables = movement.at_nodes(ends)
+            if field is not None:
+                variables["u"] = field[nodes, None]
+            values = item.formula(variables)
+            if is_negative(values) and len(movement.times) == 1:
+                _refuse(item, f"negative ({np.nanmin(values):.3g})", movement)
+            if is_negative(values):
+                for moment in _one_by_one(movement):
+                    self(moment)
+
+
+def peclet_number(space: Space, movement: Movement, field: Floats) -> float:
+    """The largest cell Péclet number, with the node spacing along the flow relative to the mesh."""
+    case, corners = movement.case, space.mesh.dimension + 1
+    centre = Rule(np.full((1, corners), 1 / corners), np.ones(1))
+    diffusion = {term.site: term.coefficients[0] for term in case.operators["diffusion"].terms}
+    largest = 0.0
+    for term in case.operators["transport"].terms if "transport" in case.operators else ():
+        for cells in pieces(case.entities(term.site)):
+            patch = Patch(space, cells, False, centre)
+            geometry, variables = variables_on(patch, movement, field[:, None])
+            flow = [coefficient(variables) for coefficient in term.coefficients]
+            crossing = np.abs(sum(b * slopes for b, slopes in zip(flow, geometry.slopes, strict=True)))
+            numbers = sum(b * b for b in flow) / (crossing.sum(axis=0) * diffusion[term.site](variables))
+            largest = max(largest, np.fmax.reduce(numbers, axis=None, initial=0.0))
+    return float(largest / space.degree)
+
+
+def peclet_advice(number: float, where: str) -> str | None:
+    if number <= 1 + 1e-9:
+        return None
+    remedy = f"Refine mesh.cells along the flow by a factor of {np.ceil(number):.0f}"
+    return (
+        f"The cell Péclet number reaches {number:.3g}{where}; above 1 the solution can oscillate. "
+        f"{remedy if np.isfinite(number) else 'Refining the mesh cannot help where diffusion is zero'}"
+        ", or raise the diffusion."
+    )

@@ -1,0 +1,126 @@
+"""Where the mesh's vertices are, for one set of parameters and many times at once.
+
+Time is the last axis of every array, and has length one for what does not change. An array of
+vertices ends in an axis of length one too, or has one vertex for each time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case
+from ale_heat.case.formula import CURRENT, REFERENCE, Variables
+from ale_heat.mesh.mesh import Mesh
+
+# Long runs go in blocks of steps, with about this many numbers in each array over the mesh.
+_BLOCK_NUMBERS = 2**17
+
+
+class Movement(ABC):
+    def __init__(self, case: Case, values: Mapping[str, float], times: Floats) -> None:
+        self.case, self.values, self.times = case, values, times
+        self.known: dict[str, Any] = {**values, "t": times}
+
+    @abstractmethod
+    def position(self, axis: int, vertices: Ints) -> Floats: ...
+
+    @abstractmethod
+    def velocity(self, axis: int, vertices: Ints) -> Floats: ...
+
+    @abstractmethod
+    def during(self, steps: slice | Ints) -> "Movement": ...
+
+    def blocks(self, size: int | None = None) -> Iterator[tuple[slice, "Movement"]]:
+        size = size or block_size(self.case.mesh)
+        for start in range(0, len(self.times), size):
+            steps = slice(start, min(start + size, len(self.times)))
+            yield steps, self.during(steps)
+
+    def points(self) -> Floats:
+        """All vertices [time, vertex, axis]."""
+        mesh = self.case.mesh
+        everywhere = np.arange(len(mesh.points))[:, None]
+        points = np.empty((len(self.times) if "t" in self.case.motion_names else 1, *mesh.points.shape))
+        for axis in range(mesh.dimension):
+            points[:, :, axis] = self.position(axis, everywhere).T
+        return points
+
+    def at_nodes(self, ends: Ints) -> Variables:
+        """The variables [..., time] at nodes given by their two end vertices [2, ...]."""
+        axes = self.case.mesh.axes
+
+        def compute(name: str) -> Floats:
+            pairs = ends[: self.case.degree, ..., None]
+            if name in CURRENT:
+                both = self.position(CURRENT.index(name), pairs)
+            else:
+                both = axes[REFERENCE.index(name)][pairs]
+            return both[0] if len(both) == 1 else (both[0] + both[1]) / 2
+
+        return Variables(self.known, compute)
+
+
+def block_size(mesh: Mesh) -> int:
+    return min(256, max(1, _BLOCK_NUMBERS // len(mesh.points)))
+
+
+class MappedMovement(Movement):
+    """By the formulas of [motion]."""
+
+    def position(self, axis: int, vertices: Ints) -> Floats:
+        course = self.case.motion[axis]
+        if course is None:
+            return self.case.mesh.axes[axis][vertices]
+        return spread(course.value(self._at(vertices)), vertices.shape)
+
+    def velocity(self, axis: int, vertices: Ints) -> Floats:
+        course = self.case.motion[axis]
+        return spread(0.0 if course is None else course.rate(self._at(vertices)), vertices.shape)
+
+    def during(self, steps: slice | Ints) -> Movement:
+        return MappedMovement(self.case, self.values, self.times[steps])
+
+    def _at(self, vertices: Ints) -> Variables:
+        axes = self.case.mesh.axes
+        return Variables(self.known, lambda name: axes[REFERENCE.index(name)][vertices])
+
+
+class ModalMovement(Movement):
+    """Per axis: shapes [vertex, mode], times amplitudes [mode, time] or their rates."""
+
+    def __init__(
+        self, case: Case, values: Mapping[str, float], times: Floats, axes: Sequence[tuple[Floats, ...]]
+    ) -> None:
+        super().__init__(case, values, times)
+        self._axes = axes
+
+    def position(self, axis: int, vertices: Ints) -> Floats:
+        shapes, amplitudes, _ = self._axes[axis]
+        reference = self.case.mesh.axes[axis][vertices]
+        if "t" not in self.case.motion_names:
+            amplitudes = amplitudes[:, :1]
+        return reference + _superpose(shapes, amplitudes, vertices) if shapes.size else reference
+
+    def velocity(self, axis: int, vertices: Ints) -> Floats:
+        shapes, _, rates = self._axes[axis]
+        return _superpose(shapes, rates, vertices)
+
+    def during(self, steps: slice | Ints) -> Movement:
+        axes = [(shapes, amplitudes[:, steps], rates[:, steps]) for shapes, amplitudes, rates in self._axes]
+        return ModalMovement(self.case, self.values, self.times[steps], axes)
+
+
+def _superpose(shapes: Floats, amplitudes: Floats, vertices: Ints) -> Floats:
+    if vertices.shape[-1] > 1:
+        return (shapes[vertices] * amplitudes.T).sum(axis=-1)
+    return (shapes[vertices.ravel()] @ amplitudes).reshape(*vertices.shape[:-1], amplitudes.shape[1])
+
+
+def spread(value: Any, shape: tuple[int, ...]) -> Floats:
+    """A formula's value with at least this shape; the time axis is as long as the value needs."""
+    if getattr(value, "shape", ())[:-1] == shape[:-1] and value.shape[-1] >= shape[-1]:
+        return value
+    return value + np.zeros(shape)

@@ -1,0 +1,90 @@
+"""Data that is prescribed at nodes: boundary values, and the displacement of boundaries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError, describe
+from ale_heat.case.case import Case, named_facets
+from ale_heat.case.formula import Formula
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.space import Space
+
+
+@dataclass(frozen=True)
+class _Part:
+    key: str
+    formula: Formula
+    rows: Ints
+    ends: Ints
+
+
+class NodalData:
+    """Values at `nodes`. `owners` gives each node's formula, by position; -1 stands for zero."""
+
+    def __init__(self, space: Space, nodes: Ints, owners: Ints, formulas: list[tuple[str, Formula]]) -> None:
+        self.nodes = nodes
+        self._space, self._owners, self._formulas = space, owners, formulas
+        rows = [np.flatnonzero(owners == index) for index in range(len(formulas))]
+        self._parts = [
+            _Part(key, formula, own, space.ends(nodes[own]))
+            for (key, formula), own in zip(formulas, rows, strict=True)
+            if len(own)
+        ]
+
+    def subset(self, rows: Ints) -> "NodalData":
+        return NodalData(self._space, self.nodes[rows], self._owners[rows], self._formulas)
+
+    def __call__(self, movement: Movement) -> Floats:
+        """The values [node, time]."""
+        values = np.zeros((len(self.nodes), len(movement.times)))
+        for part in self._parts:
+            values[part.rows] = part.formula(movement.at_nodes(part.ends))
+        if not np.isfinite(values).all():
+            step, row = np.argwhere(~np.isfinite(values.T))[0]
+            key = self._formulas[self._owners[row]][0]
+            where = describe(movement.values, movement.times[step] if movement.case.time else None)
+            raise InputError(f"{key} is NaN or infinite{where}.")
+        return values
+
+
+def boundary_values(case: Case, space: Space) -> NodalData:
+    """Where two `value` boundaries meet, the later table wins."""
+    owner = np.full(space.size, -1)
+    formulas: list[tuple[str, Formula]] = []
+    for boundary, facets in zip(case.boundaries, case.facets, strict=True):
+        if boundary.value is not None:
+            owner[space.facet_nodes(facets)] = len(formulas)
+            formulas.append((f"boundary.{boundary.name}.value", boundary.value))
+    nodes = np.flatnonzero(owner >= 0)
+    return NodalData(space, nodes, owner[nodes], formulas)
+
+
+def initial_values(case: Case, space: Space, prescribed: Ints) -> NodalData:
+    """At every node, but zero at those that a `value` boundary overrides."""
+    owner = np.full(space.size, -1 if case.initial is None else 0)
+    owner[prescribed] = -1
+    formulas = [] if case.initial is None else [("equation.initial", case.initial)]
+    return NodalData(space, np.arange(space.size), owner, formulas)
+
+
+def displacements(case: Case, space: Space, axis: int) -> tuple[NodalData, NodalData]:
+    """The displacement along an axis and its rate, at the vertices that are not free to slide along it.
+
+    At a shared vertex an expression (the later one) beats fixed, which beats free.
+    """
+    mesh, free, fixed = case.mesh, -2, -1
+    tables = zip(case.boundaries, named_facets(mesh, case.boundaries), strict=True)
+    moving = [(b.name, b.displacement[axis], facets) for b, facets in tables if b.displacement]
+    owner = np.full(len(mesh.points), free)
+    owner[mesh.facet_vertices(np.setdiff1d(mesh.exterior, np.concatenate([f for *_, f in moving])))] = fixed
+    values: list[tuple[str, Formula]] = []
+    rates: list[tuple[str, Formula]] = []
+    for name, course, facets in moving:
+        if course is not None:
+            owner[mesh.facet_vertices(facets)] = len(values)
+            values.append((f"boundary.{name}.displacement", course.value))
+            rates.append((f"The rate of boundary.{name}.displacement", course.rate))
+    held = np.flatnonzero(owner != free)
+    return NodalData(space, held, owner[held], values), NodalData(space, held, owner[held], rates)

@@ -1,0 +1,115 @@
+"""Cell volumes and L² norms over the whole moving mesh, and "the error" that is made of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.compiled import compiled
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.patch import check_volumes
+from ale_heat.discrete.space import Space
+
+# The error's divisor is at least this share of the solution's own norm.
+SMALLEST_SPREAD = 1e-8
+
+
+@compiled
+def _stretches(points: Floats, cells: Ints, determinants: Floats) -> Floats:
+    result = np.empty((len(points), len(cells)))
+    for step in range(len(points)):
+        p = points[step]
+        for cell in range(len(cells)):
+            a, b = cells[cell, 0], cells[cell, 1]
+            bx = p[b, 0] - p[a, 0]
+            if p.shape[1] == 1:
+                result[step, cell] = bx / determinants[cell]
+                continue
+            c = cells[cell, 2]
+            by, cx, cy = p[b, 1] - p[a, 1], p[c, 0] - p[a, 0], p[c, 1] - p[a, 1]
+            signed = bx * cy - by * cx
+            if p.shape[1] == 3:
+                d = cells[cell, 3]
+                bz, cz = p[b, 2] - p[a, 2], p[c, 2] - p[a, 2]
+                signed *= p[d, 2] - p[a, 2]
+                signed += (by * cz - bz * cy) * (p[d, 0] - p[a, 0]) + (bz * cx - bx * cz) * (p[d, 1] - p[a, 1])
+            result[step, cell] = signed / determinants[cell]
+    return result
+
+
+def checked_stretch(movement: Movement, points: Floats | None = None) -> Floats:
+    """Each cell's volume over its reference volume [time, cell]. A tangled mesh raises SolveError."""
+    mesh = movement.case.mesh
+    stretch = _stretches(movement.points() if points is None else points, mesh.cells, mesh.determinants)
+    check_volumes(stretch, movement)
+    return stretch
+
+
+@compiled
+def _moments(fields: Floats, nodes: Ints, volumes: Floats, mass: Floats) -> Floats:
+    """∫1, ∫u and ∫u² [time, 3] from fields [node, time] and volumes [time or 1, cell]."""
+    steps = fields.shape[1]
+    result = np.zeros((3, steps))
+    size, first, second = np.empty(steps), np.empty(steps), np.empty(steps)
+    shares = mass.sum(axis=1)
+    for cell in range(len(nodes)):
+        for step in range(steps):
+            size[step] = volumes[min(step, len(volumes) - 1), cell]
+            first[step] = second[step] = 0.0
+        for i in range(len(mass)):
+            a = nodes[cell, i]
+            for step in range(steps):
+                first[step] += shares[i] * fields[a, step]
+            for j in range(i + 1):
+                b, weight = nodes[cell, j], mass[i, j] if i == j else 2 * mass[i, j]
+                for step in range(steps):
+                    second[step] += weight * fields[a, step] * fields[b, step]
+        for step in range(steps):
+            result[0, step] += size[step]
+            result[1, step] += size[step] * first[step]
+            result[2, step] += size[step] * second[step]
+    return result.T
+
+
+def moments(space: Space, movement: Movement, *fields: Callable[[slice], Floats]) -> Floats:
+    """∫1, ∫u and ∫u² [field, time, 3] of fields, each a function from steps to values [node, time]."""
+    result = np.empty((len(fields), len(movement.times), 3))
+    for steps, block in movement.blocks(max(4, min(256, 2**20 // len(space.mesh.cells)))):
+        volumes = checked_stretch(block)
+        volumes *= space.volumes
+        for row, field in zip(result, fields, strict=True):
+            row[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
+    return result
+
+
+def counted_steps(count: int) -> slice:
+    """The steps that the error sums over: those after the first time, or a steady case's only one."""
+    return slice(min(1, count - 1), count)
+
+
+@dataclass(frozen=True)
+class Magnitude:
+    """Space-time norms of a solution: of its difference from its mean, and of itself."""
+
+    spread: float
+    norm: float
+
+    @classmethod
+    def of(cls, totals: Floats, offset: float = 0.0) -> "Magnitude":
+        """From the summed ∫1, ∫v and ∫v² of v = u − offset. An offset near the mean saves digits."""
+        size, first, second = map(float, totals)
+        squared = max(second - first**2 / size, 0.0)
+        return cls(math.sqrt(squared), math.sqrt(squared + size * (first / size + offset) ** 2))
+
+    @property
+    def divisor(self) -> float:
+        return max(self.spread, SMALLEST_SPREAD * self.norm) or 1.0
+
+
+def magnitude(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Magnitude:
+    count = len(movement.times)
+    offset = float(space.node_weights @ field(slice(count - 1, count))[:, 0])
+    totals = moments(space, movement, lambda steps: field(steps) - offset)[0, counted_steps(count)].sum(axis=0)
+    return Magnitude.of(totals, offset)

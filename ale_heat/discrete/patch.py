@@ -1,0 +1,195 @@
+"""Geometry and variables at the quadrature points of some cells or facets, for many times at once.
+
+Arrays are [point, cell, time], with length one along an axis on which they do not depend.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import SolveError, describe
+from ale_heat.case import formula
+from ale_heat.case.case import Case
+from ale_heat.case.formula import Variables
+from ale_heat.discrete.movement import Movement, spread
+from ale_heat.discrete.space import Rule, Space
+
+# A cell this much smaller than in the reference mesh has collapsed, up to rounding.
+COLLAPSED = 1e-12
+
+
+class Patch:
+    """Facets are held as their cells, turned so that the facet is opposite the first corner."""
+
+    def __init__(self, space: Space, entities: Ints, on_facets: bool, rule: Rule | None = None) -> None:
+        mesh = space.mesh
+        self.space, self.on_facets = space, on_facets
+        self.points, self.weights = rule or (space.facet_rule if on_facets else space.cell_rule)
+        if on_facets:
+            cells, sides = mesh.split(entities)
+            self.nodes = np.ascontiguousarray(space.cell_nodes[cells[:, None], space.side_orders[sides]].T)
+            self.points = np.hstack([np.zeros((len(self.points), 1)), self.points])
+        else:
+            self.nodes = np.ascontiguousarray(space.cell_nodes[entities].T)
+        self.corners = self.nodes[: mesh.dimension + 1, :, None]
+        self.shapes = space.shapes(self.points)
+        self.reference = Geometry(self, [axis[self.corners] for axis in mesh.axes])
+
+    def place(self, movement: Movement) -> "Geometry":
+        """The patch where the movement puts it. A tangled cell raises SolveError."""
+        if not any(movement.case.courses):
+            return self.reference
+        axes = range(self.space.mesh.dimension)
+        geometry = Geometry(self, [movement.position(axis, self.corners) for axis in axes])
+        check_volumes(geometry.stretch.T, movement)
+        return geometry
+
+    @cached_property
+    def ends(self) -> Ints:
+        return self.space.ends(self.nodes.ravel()).reshape(2, *self.nodes.shape)
+
+
+def check_volumes(stretch: Floats, movement: Movement) -> None:
+    """`stretch` is [time, cell]: each cell's signed volume over its reference volume."""
+    if stretch.size == 0 or (stretch.min() > COLLAPSED and stretch.max() < math.inf):
+        return
+    step = int(np.argmin(((stretch > COLLAPSED) & (stretch < math.inf)).all(axis=1)))
+    key = "a boundary's displacement" if movement.case.displaced else "[motion]"
+    where = describe(movement.values, movement.times[step] if movement.case.time else None)
+    if not np.isfinite(stretch[step]).all():
+        raise SolveError(f"The mesh has no position{where}: {key} gives NaN or infinity.")
+    raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.")
+
+
+def interpolate(shapes: Floats, nodal: Floats) -> Floats:
+    """Values [point, cell, time] from shapes [point, node] and nodal values [node, cell, time]."""
+    return (shapes @ nodal.reshape(len(nodal), -1)).reshape(len(shapes), *nodal.shape[1:])
+
+
+class Geometry:
+    """A patch with its corners, one array [corner, cell, time] per axis."""
+
+    def __init__(self, patch: Patch, corners: list[Floats]) -> None:
+        self.patch, self.corners = patch, corners
+
+    @cached_property
+    def _edges(self) -> list[Floats]:
+        return [axis[1:] - axis[0] for axis in self.corners]
+
+    def _cofactor(self, axis: int, edge: int) -> Any:
+        edges = self._edges
+        if len(edges) == 1:
+            return 1.0
+        if len(edges) == 2:
+            return edges[1 - axis][1 - edge] if axis == edge else -edges[1 - axis][1 - edge]
+        a, b, i, j = edges[axis - 2], edges[axis - 1], edge - 2, edge - 1
+        return a[i] * b[j] - a[j] * b[i]
+
+    @cached_property
+    def determinant(self) -> Floats:
+        # Expanded along the last axis: it is the one that usually moves, so the cofactors stay small.
+        last = len(self.corners) - 1
+        total = self._edges[last][0] * self._cofactor(last, 0)
+        for edge in range(1, last + 1):
+            total += self._edges[last][edge] * self._cofactor(last, edge)
+        return total
+
+    @cached_property
+    def stretch(self) -> Floats:
+        return self.determinant * self.patch.reference._inverse_determinant
+
+    @cached_property
+    def _inverse_determinant(self) -> Floats:
+        return 1 / self.determinant
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The gradients of the barycentric coordinates [axis, corner, cell, time]."""
+        dimension = len(self.corners)
+        slopes = np.empty((dimension, dimension + 1, *self.determinant.shape))
+        for axis, along in enumerate(slopes):
+            for edge in range(dimension):
+                np.multiply(self._cofactor(axis, edge), self._inverse_determinant, out=along[edge + 1])
+            np.negative(along[1], out=along[0])
+            for others in along[2:]:
+                along[0] -= others
+        return slopes
+
+    @cached_property
+    def _inverse_height(self) -> Floats:
+        return np.sqrt(np.square(self.slopes[:, 0]).sum(axis=0))
+
+    @cached_property
+    def normal(self) -> Floats:
+        """The facets' outward normals [axis, cell, time]."""
+        return -self.slopes[:, 0] / self._inverse_height
+
+    @cached_property
+    def size(self) -> Floats:
+        """The volume of each cell, or the area of each facet [cell, time]."""
+        dimension = len(self.corners)
+        if self.patch.on_facets:
+            return np.abs(self.determinant) * self._inverse_height / math.factorial(dimension - 1)
+        if self is not self.patch.reference:
+            return self.stretch * self.patch.reference.size
+        return np.abs(self.determinant) / math.factorial(dimension)
+
+    def gradient(self, nodal: Floats) -> Floats:
+        """The gradient [axis, point, cell, time] of a field with nodal values [node, cell, time]."""
+        by_corner = np.einsum("qna,nct->qact", self.patch.space.slopes(self.patch.points), nodal)
+        return np.einsum("qact,dact->dqct", by_corner, self.slopes)
+
+    def variables(self, movement: Movement) -> Variables:
+        patch, axes = self.patch, range(len(self.corners))
+
+        def compute(name: str) -> Floats:
+            if name in formula.CURRENT:
+                return interpolate(patch.points, self.corners[formula.CURRENT.index(name)])
+            if name in formula.REFERENCE:
+                return interpolate(patch.points, patch.reference.corners[formula.REFERENCE.index(name)])
+            if name in formula.MESH_VELOCITY:
+                return interpolate(patch.points, movement.velocity(int(name[-1]), patch.corners))
+            if name in formula.NORMAL:
+                return self.normal[int(name[-1])][None]
+            if name == formula.MESH_DIVERGENCE:
+                parts = [movement.velocity(axis, patch.corners) * self.slopes[axis] for axis in axes]
+                return np.sum(parts, axis=(0, 1))[None]
+            of, by = int(name[-3]), int(name[-1])  # formula.REFERENCE_GRADIENT
+            return (patch.reference.corners[of] * self.slopes[by]).sum(axis=0)[None]
+
+        return Variables(movement.known, compute)
+
+
+def with_state(
+    case: Case, patch: Patch, at_points: Mapping[str, Any], at_nodes: Mapping[str, Any], state: Floats
+) -> Variables:
+    """The variables at the points, with those that follow from u's nodal values [node, cell, time]."""
+
+    def compute(name: str) -> Any:
+        if name == "u":
+            return interpolate(patch.shapes, state)
+        if name not in case.nodal:
+            return at_points[name]
+        nodal = case.nodal[name].formula(Variables({"u": state}, at_nodes.__getitem__))
+        return interpolate(patch.shapes, spread(nodal, state.shape))
+
+    return Variables({}, compute)
+
+
+def variables_on(patch: Patch, movement: Movement, field: Floats | None) -> tuple[Geometry, Variables]:
+    """The placed patch and its variables, with u from `field` [node, time] if there is one."""
+    geometry = patch.place(movement)
+    variables = geometry.variables(movement)
+    if field is not None:
+        at_nodes = movement.at_nodes(patch.ends)
+        variables = with_state(movement.case, patch, variables, at_nodes, field[patch.nodes])
+    return geometry, variables
+
+
+def pieces(entities: Ints, size: int = 20_000) -> list[Ints]:
+    """Parts of a large set of cells, so that arrays over them stay small."""
+    return [entities[start : start + size] for start in range(0, len(entities), size)]

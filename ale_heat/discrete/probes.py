@@ -1,0 +1,54 @@
+"""Outputs at a point: which nodes they read at each time, and with what weights."""
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case, Output
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.space import Space
+from ale_heat.mesh.locate import SLACK, barycentric, containing_cell
+
+_LONGEST_WALK = 1000
+
+
+class Probe:
+    def __init__(self, case: Case, space: Space, output: Output) -> None:
+        self._space, self._point = space, np.array(output.point)
+        self._moves_in_mesh = output.kind == "point" and any(case.courses)
+        cell, coordinates = containing_cell(case.mesh.axes, case.mesh.cells, self._point)
+        self._in_reference = np.array([cell]), coordinates[None]
+
+    def __call__(self, movement: Movement) -> tuple[Ints, Floats]:
+        """Nodes and weights, each [time or 1, node]. The weights are NaN while the point is outside."""
+        cells, coordinates = self._follow(movement) if self._moves_in_mesh else self._in_reference
+        return self._space.cell_nodes[cells], self._space.shapes(coordinates)
+
+    def _follow(self, movement: Movement) -> tuple[Ints, Floats]:
+        """Walk from cell to cell, at all times together; search the whole mesh where a walk ends at a wall."""
+        mesh = self._space.mesh
+        if "t" not in movement.case.motion_names:
+            movement = movement.during(slice(1))
+        cells = np.full(len(movement.times), max(self._in_reference[0][0], 0))
+        coordinates = np.full((len(cells), mesh.dimension + 1), -np.inf)
+        walking = np.arange(len(cells))
+        for _ in range(_LONGEST_WALK):
+            now, vertices = movement.during(walking), mesh.cells[cells[walking]].T
+            corners = np.array([now.position(axis, vertices) for axis in range(mesh.dimension)]).T
+            try:
+                coordinates[walking] = found = barycentric(corners, self._point)
+            except np.linalg.LinAlgError:  # a collapsed cell: the check of the mesh reports it
+                return cells, coordinates * np.nan
+            onward = mesh.neighbours[cells[walking], found.argmin(axis=1)]
+            going = (found.min(axis=1) < -SLACK) & (onward >= 0)
+            walking = walking[going]
+            cells[walking] = onward[going]
+            if not len(walking):
+                break
+        for step in np.flatnonzero(coordinates.min(axis=1) < -SLACK):
+            points = movement.during(slice(step, step + 1)).points()[0]
+            cells[step], coordinates[step] = containing_cell(points.T, mesh.cells, self._point)
+        return cells, coordinates
+
+
+def probes(case: Case, space: Space) -> dict[str, Probe]:
+    return {name: Probe(case, space, output) for name, output in case.outputs.items() if output.point}

@@ -1,0 +1,111 @@
+"""P1 and P2 Lagrange elements, in the node order that users see: vertices, then edges."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.mesh.mesh import EDGES, Mesh, label_rows
+
+
+class Rule(NamedTuple):
+    """A quadrature rule: barycentric points [point, corner], and weights that sum to one."""
+
+    points: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    mesh: Mesh
+    degree: int
+    cell_nodes: Ints
+    # The two vertices of each node beyond the vertices themselves.
+    edges: Ints
+    cell_rule: Rule
+    facet_rule: Rule
+
+    @classmethod
+    def on(cls, mesh: Mesh, degree: int, cell_rule: Rule, facet_rule: Rule) -> "Space":
+        if degree == 1:
+            return cls(mesh, 1, mesh.cells, np.zeros((0, 2), dtype=np.int32), cell_rule, facet_rule)
+        ends = mesh.cells[:, EDGES[mesh.dimension]].reshape(-1, 2)
+        labels = label_rows(ends)
+        edges = np.empty((labels.max() + 1, 2), dtype=np.int32)
+        edges[labels] = np.sort(ends, axis=1)
+        nodes = np.hstack([mesh.cells, len(mesh.points) + labels.reshape(len(mesh.cells), -1)])
+        return cls(mesh, 2, nodes.astype(np.int32), edges, cell_rule, facet_rule)
+
+    @property
+    def size(self) -> int:
+        return len(self.mesh.points) + len(self.edges)
+
+    def shapes(self, points: Floats) -> Floats:
+        """The shape functions [..., node] at barycentric points [..., corner]."""
+        if self.degree == 1:
+            return points
+        first, second = EDGES[self.mesh.dimension].T
+        return np.concatenate([points * (2 * points - 1), 4 * points[..., first] * points[..., second]], axis=-1)
+
+    def slopes(self, points: Floats) -> Floats:
+        """Their derivatives by each barycentric coordinate [point, node, corner]; for P1, of one point."""
+        identity = np.eye(self.mesh.dimension + 1)
+        if self.degree == 1:
+            return identity[None]
+        first, second = EDGES[self.mesh.dimension].T
+        edges = identity[first] * points[:, second, None] + identity[second] * points[:, first, None]
+        return np.concatenate([identity * (4 * points - 1)[:, :, None], 4 * edges], axis=1)
+
+    def ends(self, nodes: Ints) -> Ints:
+        """The two vertices [2, node] that each node lies halfway between; a vertex gives itself twice."""
+        ends = np.stack([nodes, nodes])
+        on_edge = nodes >= len(self.mesh.points)
+        ends[:, on_edge] = self.edges[nodes[on_edge] - len(self.mesh.points)].T
+        return ends
+
+    def node_points(self, vertex_points: Floats) -> Floats:
+        return np.vstack([vertex_points, vertex_points[self.edges].mean(axis=1)])
+
+    @cached_property
+    def side_orders(self) -> Ints:
+        """For each side, the local nodes when the corner opposite it is made the first."""
+        corners = range(self.mesh.dimension + 1)
+        edges = [set(edge) for edge in EDGES[self.mesh.dimension]] if self.degree == 2 else []
+        orders = [[side, *(corner for corner in corners if corner != side)] for side in corners]
+        return np.array(
+            [
+                order + [len(corners) + edges.index({order[corner] for corner in edge}) for edge in edges]
+                for order in orders
+            ]
+        )
+
+    def facet_nodes(self, facets: Ints) -> Ints:
+        cells, sides = self.mesh.split(facets)
+        inside_facet = np.r_[0.0, np.full(self.mesh.dimension, 0.3)]
+        return self.cell_nodes[cells[:, None], self.side_orders[:, self.shapes(inside_facet) != 0][sides]]
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return np.abs(self.mesh.determinants) / math.factorial(self.mesh.dimension)
+
+    @cached_property
+    def unit_mass(self) -> Floats:
+        """The mass matrix of a cell of volume one."""
+        shapes = self.shapes(self.cell_rule.points)
+        return (shapes.T * self.cell_rule.weights) @ shapes
+
+    @cached_property
+    def node_weights(self) -> Floats:
+        """A diagonal stand-in for the reference mass matrix, positive for P2 too, and summing to one."""
+        shares = self.volumes[:, None] * np.diag(self.unit_mass)
+        return np.bincount(self.cell_nodes.ravel(), shares.ravel()) / shares.sum()
+
+    def matrix(self, local: Floats) -> Any:
+        """The sparse sum of cell matrices [cell, node, node]."""
+        from scipy.sparse import csr_array  # not needed to predict, and slow to import
+
+        rows, columns = np.broadcast_arrays(self.cell_nodes[:, :, None], self.cell_nodes[:, None, :])
+        return csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(self.size, self.size))

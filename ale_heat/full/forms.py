@@ -1,0 +1,126 @@
+"""The UFL forms of a case. docs/method.md has the same integrals as formulas."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ale_heat.base.arrays import Ints
+from ale_heat.case import formula
+from ale_heat.case.case import Case, Operator, Site
+from ale_heat.case.formula import Variables
+from ale_heat.full.domain import Domain
+from ale_heat.full.rules import cell_degree, facet_degree
+
+_INTEGRANDS: dict[str, Callable[[Any, Any, Any], Any]] = {
+    "product": lambda c, u, v: c * u * v,
+    "diffusion": lambda k, u, v: k * ufl.dot(ufl.grad(u), ufl.grad(v)),
+    "transport": lambda b, u, v: ufl.dot(b, ufl.grad(u)) * v,
+    "load": lambda f, u, v: f * v,
+}
+
+_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh")},
+    **{name: getattr(ufl, name) for name in ("cosh", "tanh", "exp", "sqrt", "sign", "erf")},
+    "add": operator.add, "multiply": operator.mul, "divide": operator.truediv, "power": operator.pow,
+    "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value, "where": ufl.conditional,
+    "less": ufl.lt, "less_equal": ufl.le, "and": ufl.And, "or": ufl.Or, "not": ufl.Not,
+}  # fmt: skip
+
+
+class Forms:
+    """Builds forms, and holds the constants and functions that they read."""
+
+    def __init__(self, case: Case, domain: Domain) -> None:
+        self._case, self._domain = case, domain
+        self.scalar_names = ["t", *case.values(None)]
+        # The named ones, then the BDF weight, then a zero.
+        self.scalars = fem.Constant(domain.mesh, np.zeros(len(self.scalar_names) + 2))
+        self.state = fem.Function(domain.functions)
+        # ∂u/∂t is weight · u + history.
+        self.weight = self.scalars[len(self.scalar_names)]
+        self.history = fem.Function(domain.functions)
+        self.nodal = {name: fem.Function(domain.functions) for name in case.nodal}
+        # X and w live on the vertices, like the geometry: w is then the velocity of the actual cells.
+        axes = range(case.mesh.dimension)
+        self.reference = [fem.Function(domain.linear) for _ in axes]
+        for function, coordinates in zip(self.reference, case.mesh.axes, strict=True):
+            function.x.array[:] = coordinates[domain.vertices]
+        self.mesh_velocity = {axis: fem.Function(domain.linear) for axis in case.moving_axes}
+        self._test, self._trial = ufl.TestFunction(domain.functions), ufl.TrialFunction(domain.functions)
+        self._sites: list[Site] = []
+        self._variables = Variables({"u": self.state, **self.nodal}, self._variable)
+
+    def of(self, item: Operator, argument: Any = None) -> Any:
+        """An operator's form; with an `argument` in place of the trial function, its action on that."""
+        argument = self._trial if argument is None else argument
+        integrals = []
+        for term in item.terms:
+            values = [ufl.as_ufl(each(self._variables, _UFL)) for each in term.coefficients]
+            coefficient = ufl.as_vector(values) if item.integrand == "transport" else values[0]
+            if isinstance(coefficient, ufl.constantvalue.Zero):  # UFL drops an integral that it knows is zero
+                coefficient = self.scalars[len(self.scalar_names) + 1]
+            integrand = _INTEGRANDS[item.integrand](coefficient, argument, self._test)
+            integrals.append(integrand * self._measure(term.site))
+        return functools.reduce(operator.add, integrals)
+
+    def residual(self, operators: Mapping[str, Operator]) -> Any:
+        """These operators' share of M ∂u/∂t + A u − F."""
+        rate = self.weight * self.state + self.history
+        parts = [
+            -self.of(item) if item.integrand == "load" else self.of(item, rate if name == "mass" else self.state)
+            for name, item in operators.items()
+        ]
+        return functools.reduce(operator.add, parts)
+
+    def derivative(self, residual: Any, function: Any) -> Any:
+        """None if the residual does not depend on the function."""
+        form = ufl.algorithms.expand_derivatives(ufl.derivative(residual, function, self._trial))
+        return None if form.empty() else form
+
+    def attach(self, compiled: Any) -> Any:
+        """A compiled form, bound to this rank's cells and to the data."""
+        form = compiled.ufl_form
+        places: dict[Any, dict[int, Ints]] = {}
+        for integral in form.integrals():
+            index = integral.subdomain_id()
+            site = self._sites[index]
+            on_facets = site.boundary is not None
+            kind = fem.IntegralType.exterior_facet if on_facets else fem.IntegralType.cell
+            if index not in places.setdefault(kind, {}):
+                places[kind][index] = self._domain.local_entities(self._case.entities(site), on_facets)
+        return fem.create_form(
+            compiled,
+            [self._domain.functions] * len(form.arguments()),
+            self._domain.mesh,
+            {kind: list(entities.items()) for kind, entities in places.items()},
+            {function: function for function in form.coefficients()},
+            {constant: constant for constant in form.constants()},
+        )
+
+    def _measure(self, site: Site) -> Any:
+        if site not in self._sites:
+            self._sites.append(site)
+        case, on_cells = self._case, site.boundary is None
+        degree = cell_degree(case.mesh.dimension, case.degree) if on_cells else facet_degree(case.degree)
+        measure = ufl.dx if on_cells else ufl.ds
+        return measure(self._sites.index(site), domain=self._domain.mesh, degree=degree)
+
+    def _variable(self, name: str) -> Any:
+        if name in self.scalar_names:
+            return self.scalars[self.scalar_names.index(name)]
+        if name in formula.CURRENT:
+            return ufl.SpatialCoordinate(self._domain.mesh)[formula.CURRENT.index(name)]
+        if name in formula.REFERENCE:
+            return self.reference[formula.REFERENCE.index(name)]
+        if name in formula.MESH_VELOCITY:
+            return self.mesh_velocity[int(name[-1])]
+        if name in formula.NORMAL:
+            return ufl.FacetNormal(self._domain.mesh)[int(name[-1])]
+        if name == formula.MESH_DIVERGENCE:
+            return sum(component.dx(axis) for axis, component in self.mesh_velocity.items())
+        return self.reference[int(name[-3])].dx(int(name[-1]))  # formula.REFERENCE_GRADIENT

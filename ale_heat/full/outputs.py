@@ -1,0 +1,92 @@
+"""The outputs of the full model, as functionals of the field."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case, Output
+from ale_heat.discrete.patch import Patch
+from ale_heat.discrete.probes import probes
+from ale_heat.discrete.space import Space
+from ale_heat.full.assembly import Assembler, Frame
+
+
+class Integral:
+    """∫u over a place is the entities' stretch, times `matrix`, times u; ∫1 has `sizes` for the last two."""
+
+    def __init__(self, case: Case, space: Space, output: Output) -> None:
+        self.entities = case.place(output)
+        patch = Patch(space, self.entities, output.on_facets)
+        self.facets = patch if output.on_facets else None
+        self.sizes = patch.reference.size[:, 0]
+        values = np.outer(self.sizes, patch.weights @ patch.shapes)
+        starts = np.arange(len(self.sizes) + 1) * len(patch.nodes)
+        shape = (len(self.sizes), space.size)
+        self.matrix: Any = csr_array((values.ravel(), patch.nodes.T.ravel(), starts), shape=shape)
+
+    def stretch(self, frame: Frame) -> Floats:
+        if self.facets is not None:
+            return self.facets.place(frame.moment).size[:, 0] / self.sizes
+        return frame.stretch if len(self.entities) == len(frame.stretch) else frame.stretch[self.entities]
+
+
+def prescribed_shares(case: Case, space: Space, output: Output) -> Floats:
+    """Each node's part in the heat flow through a place: its `value` facets there, of all of them, by size."""
+    valued = [facets for boundary, facets in zip(case.boundaries, case.facets, strict=True) if boundary.value]
+    everywhere = np.concatenate([np.zeros(0, dtype=int), *valued])
+
+    def sizes_at_nodes(facets: Ints) -> Floats:
+        nodes = space.facet_nodes(facets)
+        sizes = np.repeat(space.mesh.facet_sizes(facets), nodes.shape[1])
+        return np.bincount(nodes.ravel(), sizes, minlength=space.size)
+
+    total = sizes_at_nodes(everywhere)
+    return sizes_at_nodes(np.intersect1d(everywhere, case.place(output))) / np.where(total > 0, total, 1.0)
+
+
+class Outputs:
+    def __init__(self, assembler: Assembler) -> None:
+        self._assembler = assembler
+        self._case = case = assembler.case
+        space = assembler.domain.space
+        self.probes = probes(case, space)
+        self.integrals = {
+            name: Integral(case, space, output)
+            for name, output in case.outputs.items()
+            if output.kind in ("mean", "integral")
+        }
+        self.shares = {
+            name: prescribed_shares(case, space, output)
+            for name, output in case.outputs.items()
+            if output.kind == "heat_flow"
+        }
+
+    def __call__(
+        self, frame: Frame, field: Floats, readings: Mapping[str, tuple[Ints, Floats]], first: bool
+    ) -> dict[str, float]:
+        """`readings` has each probe's nodes and weights at this time."""
+        values = {name: float(field[nodes] @ weights) for name, (nodes, weights) in readings.items()}
+        for name, integral in self.integrals.items():
+            stretch = integral.stretch(frame)
+            total = stretch @ (integral.matrix @ field)
+            values[name] = float(total / (stretch @ integral.sizes if self._case.outputs[name].kind == "mean" else 1))
+        if self.shares:
+            values |= dict.fromkeys(self.shares, np.nan) if first and self._case.time else self._heat_flows(field)
+        return {name: values[name] for name in self._case.outputs}
+
+    def _heat_flows(self, field: Floats) -> dict[str, float]:
+        assembler, domain = self._assembler, self._assembler.domain
+        local = field[domain.nodes]
+        imbalance = assembler.imbalance(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
+        flows = {}
+        for name, shares in self.shares.items():
+            flow = shares[domain.nodes] @ imbalance
+            if f"outputs.{name}.flux" in self._case.operators:
+                flow += assembler.entries(f"outputs.{name}.flux").sum()
+            if f"outputs.{name}.transfer" in self._case.operators:
+                flow -= assembler.entries(f"outputs.{name}.transfer") @ local
+            flows[name] = float(domain.total(flow))
+        return flows

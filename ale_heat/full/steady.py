@@ -1,0 +1,56 @@
+"""What only a steady case needs: that its solution is unique, and a first guess if it is nonlinear."""
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError, describe
+from ale_heat.discrete.movement import Movement
+from ale_heat.full.assembly import Assembler
+from ale_heat.full.extension import components
+
+
+def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> None:
+    """Refuse a piece of the domain where nothing fixes the level of u."""
+    case, domain = assembler.case, assembler.domain
+    piece = components(domain.space)
+    anchored = np.zeros(piece.max() + 1, dtype=bool)
+    anchored[piece[prescribed]] = True
+    for name in {"reaction", "transfer", "source", "flux"} & set(case.operators):
+        if case.operators[name].nonlinear:
+            return
+    if not anchored.all():
+        # Each piece's row sums: diffusion and transport give none, so they are left out with their rounding.
+        sums = np.zeros(len(anchored))
+        for name in {"reaction", "transfer"} & set(case.operators):
+            rows = piece[domain.nodes[assembler.pattern.rows]]
+            sums += np.bincount(rows, np.abs(assembler.entries(name)), minlength=len(sums))
+        anchored |= domain.total(sums) > 0
+    if not anchored.all():
+        part = "" if len(anchored) == 1 else " on a separate piece of the mesh"
+        raise InputError(
+            f"boundary: this steady case has no unique solution{part}{describe(moment.values)}, because nothing "
+            "fixes the level of u. Give a boundary a `value` or a `transfer`, or set equation.reaction."
+        )
+
+
+def level_guess(assembler: Assembler, boundary: Floats) -> float:
+    """A uniform u to start from: the mean prescribed value, or else the one at which heat balances."""
+    if len(boundary):
+        return float(boundary.mean())
+    domain = assembler.domain
+
+    def loss(level: float) -> float:
+        state = np.full(len(domain.nodes), level)
+        assembler.freeze(state)
+        return float(domain.total(assembler.imbalance(state).sum()))
+
+    # Positive levels come first: radiation balances at a negative one too, which has no meaning.
+    for levels in (np.geomspace(1e-3, 1e6, 28), np.r_[-np.geomspace(1e6, 1e-3, 28), 1e-3]):
+        losses = np.array([loss(level) for level in levels])
+        for index in np.flatnonzero((losses[:-1] <= 0) & (losses[1:] > 0))[:1]:
+            low, high = levels[index : index + 2]
+            for _ in range(8):
+                middle = (low + high) / 2
+                low, high = (low, middle) if loss(middle) > 0 else (middle, high)
+            return float(high)
+    return 1.0

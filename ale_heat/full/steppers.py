@@ -1,0 +1,124 @@
+"""Solving one step: directly, by Picard's iteration, or by Newton's through SNES."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ale_heat.base.arrays import Floats
+from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, NoConvergenceError, stalled
+from ale_heat.full.assembly import Assembler
+from ale_heat.full.linear import LinearSolver, petsc_options
+
+# From a guess that has the step's boundary values, to the step's solution.
+Stepper = Callable[[Floats], Floats]
+
+
+@contextmanager
+def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper]:
+    case = assembler.case
+    matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
+    constant = case.time is None or all(map(assembler.is_steady, matrices))
+    with linear.running(constant and not (case.time and case.nonlinear and case.solver.newton)):
+        if case.nonlinear and case.solver.newton:
+            newton = _Newton(assembler, linear)
+            try:
+                with petsc_options(newton.snes, case.solver.petsc):
+                    newton.snes.setFromOptions()
+                    yield newton
+            finally:
+                newton.snes.destroy()
+            return
+        with petsc_options(linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}):
+            if linear.user_chosen:
+                linear.ksp.setFromOptions()
+            solve = _picard if case.nonlinear else _linear
+            yield lambda guess: solve(assembler, linear, guess)
+
+
+def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Floats) -> Floats:
+    linear.set_matrix(matrix)
+    linear.aim_at(guess)
+    return guess + linear.solve(residual)
+
+
+def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats) -> Floats:
+    matrix, load = assembler.system()
+    return correct(linear, matrix, load - assembler.pattern.multiply(matrix, guess), guess)
+
+
+def _picard(assembler: Assembler, linear: LinearSolver, state: Floats) -> Floats:
+    domain, solver = assembler.domain, assembler.case.solver
+
+    def norm(vector: Floats) -> float:
+        return math.sqrt(domain.dot(vector, vector))
+
+    residuals = []
+    for _ in range(solver.iterations or PICARD_ITERATIONS):
+        assembler.freeze(state)
+        matrix, load = assembler.system()
+        residual = load - assembler.pattern.multiply(matrix, state)
+        residuals.append(norm(np.where(linear.prescribed, 0.0, domain.sum_shared(residual))))
+        if not math.isfinite(residuals[-1]):
+            break
+        previous, state = state, correct(linear, matrix, residual, state)
+        converged = not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
+        if converged or len(residuals) == solver.iterations:
+            return state
+    raise stalled(False, assembler.case.time is None, residuals)
+
+
+class _Newton:
+    def __init__(self, assembler: Assembler, linear: LinearSolver) -> None:
+        self._assembler, self._linear = assembler, linear
+        solver = assembler.case.solver
+        self._unknown, residual = linear.matrix.createVecs()
+        self.snes = snes = PETSc.SNES().create(assembler.domain.comm)
+        snes.setOptionsPrefix(linear.prefix)
+        snes.setKSP(linear.ksp)
+        snes.setFunction(self._residual, residual)
+        snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
+        snes.setTolerances(
+            rtol=0.0,
+            atol=1e-100,
+            stol=0.0 if solver.iterations else solver.tolerance,
+            max_it=solver.iterations or NEWTON_ITERATIONS,
+        )
+        snes.setDivergenceTolerance(-1.0)
+        snes.getLineSearch().setType("basic" if solver.iterations else "bt")
+        self._residuals: list[float] = []
+        snes.setMonitor(lambda _snes, _iteration, norm: self._residuals.append(norm))
+
+    def __call__(self, guess: Floats) -> Floats:
+        assembler, linear, reasons = self._assembler, self._linear, PETSc.SNES.ConvergedReason
+        self._guess = guess
+        linear.aim_at(guess)
+        while True:
+            self._residuals.clear()
+            self._unknown.array_w[:] = guess[: assembler.domain.owned]
+            self.snes.solve(None, self._unknown)
+            reason = self.snes.getConvergedReason()
+            if reason > 0 or (reason == reasons.DIVERGED_MAX_IT and assembler.case.solver.iterations):
+                state = self._state(self._unknown)
+                assembler.freeze(state)
+                return state
+            if reason == reasons.DIVERGED_LINEAR_SOLVE and linear.user_chosen:
+                raise NoConvergenceError(linear.failure())
+            if reason != reasons.DIVERGED_LINEAR_SOLVE or not linear.fall_back():
+                raise stalled(True, assembler.case.time is None, self._residuals or [math.nan])
+            self.snes.setJacobian(self._jacobian, linear.matrix, linear.matrix)
+
+    def _state(self, unknown: Any) -> Floats:
+        domain = self._assembler.domain
+        return domain.with_ghosts(np.where(self._linear.prescribed, self._guess[: domain.owned], unknown.array_r))
+
+    def _residual(self, _snes: Any, unknown: Any, result: Any) -> None:
+        residual = self._assembler.domain.sum_shared(self._assembler.residual(self._state(unknown)))
+        result.array_w[:] = np.where(self._linear.prescribed, 0.0, residual)
+
+    def _jacobian(self, _snes: Any, unknown: Any, _matrix: Any, _preconditioner: Any) -> None:
+        self._assembler.freeze(self._state(unknown))
+        self._linear.set_matrix(self._assembler.jacobian())

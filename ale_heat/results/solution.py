@@ -1,0 +1,89 @@
+"""What a solve returns, and the steps that it is made of."""
+
+import operator
+import tempfile
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError
+from ale_heat.base.files import writing
+from ale_heat.discrete.space import Space
+
+_MEMORY_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state at one time. `vertices` is where the mesh's vertices are."""
+
+    index: int
+    time: float
+    values: Floats
+    vertices: Floats
+    outputs: dict[str, float]
+
+
+class Solution(ABC):
+    """`times`, `outputs` (one value per time) and `parameters`, with the field at each step."""
+
+    def __init__(
+        self, space: Space, parameters: dict[str, float], times: Floats, outputs: dict[str, Floats]
+    ) -> None:
+        self.parameters, self.times, self.outputs = parameters, times, outputs
+        self._space = space
+
+    def values(self, step: int = -1) -> Floats:
+        """The nodal values at a step."""
+        return self._values(self._index(step))
+
+    def points(self, step: int = -1) -> Floats:
+        """Where the nodes are at a step, with shape (nodes, dimension)."""
+        return self._space.node_points(self._vertices(self._index(step)))
+
+    @abstractmethod
+    def _values(self, index: int) -> Floats: ...
+
+    @abstractmethod
+    def _vertices(self, index: int) -> Floats: ...
+
+    def _index(self, step: int) -> int:
+        if not -len(self.times) <= operator.index(step) < len(self.times):
+            raise _NoSuchStep(f"There is no step {step}: the steps are 0 to {len(self.times) - 1}.")
+        return operator.index(step) % len(self.times)
+
+    def _steps(self) -> Iterator[Step]:
+        for index, time in enumerate(self.times):
+            outputs = {name: float(series[index]) for name, series in self.outputs.items()}
+            yield Step(index, float(time), self._values(index), self._vertices(index), outputs)
+
+
+class _NoSuchStep(InputError, IndexError):
+    pass
+
+
+class Spool:
+    """Arrays of one shape: in memory while they are few, then in a temporary file."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(max_size=_MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self.shape: tuple[int, ...] = ()
+        self.count = 0
+
+    def append(self, array: Floats) -> None:
+        with writing("a temporary file"):
+            self._file.seek(self.count * array.nbytes)
+            self._file.write(np.ascontiguousarray(array, dtype=float).data.cast("B"))
+        self.shape = array.shape
+        self.count += 1
+
+    def __getitem__(self, index: int) -> Floats:
+        array = np.empty(self.shape)
+        self._file.seek(index * array.nbytes)
+        self._file.readinto(array.data.cast("B"))
+        return array
