@@ -15,6 +15,7 @@ SAMPLES = 100_000
 CASE_BYTES = 2**20
 TABLE_BYTES = 2**28
 MODEL_BYTES = 2**32
+MODEL_EXPANSION = 100
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:

@@ -4,7 +4,7 @@ import math
 import numbers
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -36,6 +36,16 @@ class Parameter:
     low: float
     high: float
     log: bool
+
+    def at(self, share: float) -> float:
+        """The value that lies this share of the way through the range, on its scale."""
+        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
+        return min(max(value, self.low), self.high)
+
+    def share(self, value: float) -> float:
+        if self.log and value / self.low > 0:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
 
 
 @dataclass(frozen=True)
@@ -217,23 +227,26 @@ class Case:
             values[name] = finite_number(name, value)
         return values
 
-    def times(self, values: Mapping[str, float]) -> Floats:
+    def times(self, values: Mapping[str, float], steps: int | None = None) -> Floats:
         if self.time is None:
+            if steps is not None:
+                raise InputError("steps: this case is steady, so it has no time steps.")
             return np.zeros(1)
+        steps = self.time.steps if steps is None else limits.whole_number("steps", steps, 1, limits.STEPS)
         with np.errstate(all="ignore"):
             start, end = float(self.time.start(values)), float(self.time.end(values))
         if not (math.isfinite(end - start) and start < end):
             raise InputError(
                 f"time.end ({end:g}) must be finite and after time.start ({start:g}){describe(values)}."
             )
-        return np.linspace(start, end, self.time.steps + 1)
+        return np.linspace(start, end, steps + 1)
 
-    def with_steps(self, steps: int | None) -> "Case":
-        if steps is None:
-            return self
-        if self.time is None:
-            raise InputError("steps: this case is steady, so it has no time steps.")
-        return replace(self, time=replace(self.time, steps=limits.whole_number("steps", steps, 1, limits.STEPS)))
+    def from_unit(self, point: Floats) -> dict[str, float]:
+        """The parameters at a point of the unit cube."""
+        return {name: each.at(float(s)) for (name, each), s in zip(self.parameters.items(), point, strict=True)}
+
+    def to_unit(self, values: Mapping[str, float]) -> Floats:
+        return np.array([each.share(values[name]) for name, each in self.parameters.items()])
 
     @cached_property
     def material_of(self) -> Ints:

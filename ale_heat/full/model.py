@@ -55,7 +55,7 @@ class FullModel:
     def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> FullSolution:
         """Parameters that are not given keep their defaults."""
         values = self.case.values(parameters, frozen=self.case.built_in)
-        times = self.case.with_steps(steps).times(values)
+        times = self.case.times(values, steps)
         return FullSolution(self._problem, values, times, stream(self._problem, values, times))
 
 

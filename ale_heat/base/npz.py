@@ -1,0 +1,72 @@
+"""NumPy archives with a JSON header: nothing pickled, nothing unpacked past a limit, never half written."""
+
+import json
+import math
+import os
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base import limits
+from ale_heat.base.arrays import Floats
+from ale_heat.base.files import PathLike, replacing
+
+
+class TooLargeError(ValueError):
+    pass
+
+
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+    text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=text, **arrays)  # type: ignore[arg-type]
+        file.flush()
+        os.fsync(file.fileno())
+
+
+class Archive:
+    """Reads arrays one at a time. A damaged file raises one of `DAMAGE`."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._zip = zipfile.ZipFile(path)
+        self.names = [name.removesuffix(".npy") for name in self._zip.namelist()]
+
+    def __enter__(self) -> "Archive":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._zip.close()
+
+    def check_size(self) -> None:
+        unpacked = sum(member.file_size for member in self._zip.infolist())
+        packed = sum(member.compress_size for member in self._zip.infolist())
+        if unpacked > min(limits.MODEL_BYTES, max(2**26, limits.MODEL_EXPANSION * packed)):
+            raise TooLargeError(
+                f"it unpacks to {unpacked / 2**20:,.0f} MiB, and the limit is {limits.MODEL_BYTES // 2**20:,} MiB, "
+                f"or {limits.MODEL_EXPANSION} times its packed size"
+            )
+
+    def header(self) -> Any:
+        return json.loads(self["header"].tobytes())
+
+    def __getitem__(self, name: str) -> Floats:
+        with self._zip.open(f"{name}.npy") as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{name} is in an unknown format")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            expected = self._zip.getinfo(f"{name}.npy").file_size - member.tell()
+            if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize != expected:
+                raise ValueError(f"{name} is not an array of numbers of the size that it claims")
+            member.seek(0)
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+
+# zipfile and NumPy raise all of these, depending on which byte is wrong.
+DAMAGE = (
+    zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, LookupError, OSError, RuntimeError, SyntaxError,
+    TypeError, ValueError, AttributeError,
+)  # fmt: skip

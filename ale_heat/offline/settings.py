@@ -1,0 +1,74 @@
+"""The options of a training run, checked, and the tolerances that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+from ale_heat.base import limits
+from ale_heat.base.errors import InputError
+from ale_heat.case.case import Case, finite_number
+
+DEFAULT_TOL = 1e-3
+# With a number of modes there is no tolerance to scale by: keep all that the solver resolves.
+_RESOLVED = 1e-6
+_MOST_MODES = 300
+
+
+def richer(count: int) -> int:
+    """The size of the model that estimates the error of one with `count` modes."""
+    return math.ceil(1.35 * count) + 3
+
+
+def poorer(count: int) -> int:
+    return max(math.floor((count - 3) / 1.35), (count + 1) // 2)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that shapes a saved sample. `tol` is None if `modes` is given."""
+
+    tol: float | None
+    modes: int | None
+    time_tol: float
+    parameter_tol: float
+    seed: int
+
+    @classmethod
+    def checked(
+        cls, tol: float | None, modes: int | None, time_tol: float | None, parameter_tol: float | None, seed: int
+    ) -> "Settings":
+        if tol is not None and modes is not None:
+            raise InputError("Give either tol or modes, not both.")
+        for name, value in (("tol", tol), ("time_tol", time_tol), ("parameter_tol", parameter_tol)):
+            if value is not None and not 0 < finite_number(name, value) < 1:
+                raise InputError(f"{name} must be between 0 and 1, not {value:g}.")
+        if modes is None:
+            tol = float(tol or DEFAULT_TOL)
+        else:
+            modes = limits.whole_number("modes", modes, 1, limits.SAMPLES)
+        scale = tol or _RESOLVED
+        return cls(
+            tol,
+            modes,
+            float(time_tol or 3e-3 * scale),
+            float(parameter_tol or 1e-2 * scale),
+            limits.whole_number("seed", seed, 0, 2**63),
+        )
+
+    @property
+    def scale(self) -> float:
+        return self.tol or _RESOLVED
+
+    def iteration_tol(self, case: Case, contrast: float) -> float:
+        """For reduced nonlinear steps: far below the model's error, summed over all steps."""
+        return max(case.solver.tolerance, 1e-4 * self.scale * contrast)
+
+    def operator_tol(self, case: Case, name: str) -> float:
+        """At the time level; the parameter level takes twice this."""
+        nonlinear = name in case.operators and case.operators[name].nonlinear
+        return (5e-3 if nonlinear else 1e-3) * self.scale
+
+    def most_modes(self, name: str, is_matrix: bool) -> int:
+        """Beyond this, a model would no longer be fast."""
+        if name == "solution":
+            return _MOST_MODES if self.modes is None else richer(richer(self.modes))
+        return 150 if is_matrix else 400

@@ -1,0 +1,125 @@
+"""Choosing the smallest model that keeps an error, judged by the largest on many candidate parameters."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.offline.settings import poorer, richer
+from ale_heat.online import nonlinear
+from ale_heat.online.level import BreakdownError, Level, Trajectory
+from ale_heat.online.outputs import Reference
+from ale_heat.online.reduction import Reduction, Sizes
+from rom._deim import interpolation_points
+from rom._svd import count_above
+from rom._sweep import share
+
+# The number of modes of the `solution` and of each expansion.
+Counts = dict[str, int]
+
+_HARDEST = 8
+_CACHE_BYTES = 2**27
+# The basis may use this share of the allowed error; the operators get the rest.
+_BASIS_SHARE = 0.8
+
+
+class Judge:
+    """Measures models against the largest one of a reduction, with reduced solves only."""
+
+    def __init__(
+        self, reduction: Reduction, points: Sequence[Mapping[str, float]], iteration_tol: float, comm: MPI.Intracomm
+    ) -> None:
+        self.reduction, self._points, self._iteration_tol, self._comm = reduction, points, iteration_tol, comm
+        self.largest: Counts = {"solution": reduction.modes} | {
+            name: len(expansion.pieces) for name, expansion in reduction.expansions.items()
+        }
+        self._largest_level = self.level(self.largest)
+        steps = reduction.case.time.steps if reduction.case.time else 1
+        self._room = _CACHE_BYTES // (8 * steps * (reduction.basis.shape[1] + 1))
+        self._references: dict[int, Reference] = {}
+
+    def sizes(self, counts: Counts) -> Sizes:
+        points = {}
+        for name, expansion in self.reduction.expansions.items():
+            points[name] = interpolation_points(np.linalg.qr(expansion.samples[:, : counts[name]])[0])
+        return Sizes(counts["solution"], points)
+
+    def level(self, counts: Counts) -> Level:
+        return Level(self.reduction, self.sizes(counts))
+
+    def resized(self, counts: Counts, rule: Callable[[int], int]) -> Counts:
+        return {name: min(rule(count), self.largest[name]) for name, count in counts.items()}
+
+    def solve(self, level: Level, values: Mapping[str, float]) -> Trajectory:
+        with np.errstate(all="ignore"):
+            movement = self.reduction.movement(values, self.reduction.case.times(values))
+            return nonlinear.solve(level, movement, self._iteration_tol)
+
+    def distances(self, counts: Counts, among: Ints | None = None) -> Floats:
+        """Infinite where a model breaks down; NaN where the case itself is invalid, as on a tangled mesh."""
+        indices = list(range(len(self._points)) if among is None else among)
+        return np.array(share(self._comm, functools.partial(self._distance, self.level(counts)), indices))
+
+    def _distance(self, level: Level, index: int) -> float:
+        values = self._points[index]
+        try:
+            reference = self._references.get(index) or Reference(self._largest_level, self.solve(self._largest_level, values))
+            self._references[index] = reference
+            if len(self._references) > max(self._room, 4 * _HARDEST):
+                del self._references[next(iter(self._references))]
+            return reference.distance(level, self.solve(level, values))
+        except BreakdownError:
+            return math.inf
+        except (InputError, SolveError):
+            return math.nan
+
+    def indicator(self) -> Floats:
+        """How far from converged the largest model is at each point: its distance from a poorer one."""
+        return self.distances(self.resized(self.largest, poorer))
+
+    def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
+        """Small counts whose distance is within `allowed` at each point; with `modes`, only the operators'.
+
+        The search sees only the hardest points. Where its result fails, those join it and it goes on.
+        """
+        usable = np.isfinite(difficulty) & np.isfinite(allowed)
+        order = np.argsort(-np.where(usable, difficulty / allowed, -1.0), kind="stable")[: usable.sum()]
+        hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 4])
+        searched = [name for name in self.reduction.case.equation if self.largest[name] > 3]
+        least = dict.fromkeys(["solution", *searched], 1) | ({} if modes is None else {"solution": modes})
+        for _ in range(5):
+            counts = self._search(hard, allowed, least, modes is None)
+            excess = np.where(usable, np.nan_to_num(self.distances(counts) / allowed, posinf=1e30), 0.0)
+            if excess.max(initial=0.0) <= 1:
+                return counts
+            hard = np.union1d(hard, np.argsort(-excess, kind="stable")[: min(6, (excess > 1).sum())])
+            least = {name: counts[name] for name in least}
+        return self.resized(counts, richer) | ({} if modes is None else {"solution": counts["solution"]})
+
+    def _search(self, hard: Ints, allowed: Floats, least: Counts, free_basis: bool) -> Counts:
+        counts = self.largest | self._data_counts()
+        shares = np.linspace(_BASIS_SHARE if free_basis else 0.95, 1.0, len(least))
+        for (name, low), limit in zip(least.items(), shares, strict=True):
+            high = counts[name] if free_basis or name != "solution" else min(low, counts[name])
+            while low < high:
+                middle = (low + high) // 2
+                if (self.distances(counts | {name: middle}, hard) <= 0.97 * limit * allowed[hard]).all():
+                    high = middle
+                else:
+                    low = middle + 1
+            counts[name] = high
+        return counts
+
+    def _data_counts(self) -> Counts:
+        """Boundary and initial values give up the tail of their modes, so that the estimate sees them too."""
+        counts = {}
+        for name in ("boundary", "initial"):
+            values = self.reduction.expansions[name].singular_values
+            dropped = float(np.linalg.norm(values[self.largest[name] :]))
+            counts[name] = min(count_above(values, 3 * dropped), self.largest[name])
+        return counts

@@ -1,0 +1,95 @@
+"""One full solve, compressed in time while it runs."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.discrete.norms import Magnitude, magnitude
+from ale_heat.full.problem import Problem
+from ale_heat.offline.quantities import Quantities
+from ale_heat.offline.settings import Settings
+from rom._stream import Stream
+from rom._svd import count_above
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of a sample without reading its arrays."""
+
+    seconds: float
+    peclet: float
+    # The divisor of the error, and its share of the solution's own norm.
+    divisor: float
+    contrast: float
+
+
+class _RunningSize:
+    """The solution's spread and norm so far, in the weights of the POD."""
+
+    def __init__(self, weights: Floats) -> None:
+        self._weights, self._totals, self._offset = weights, np.zeros(3), 0.0
+        self.spread, self.contrast = 0.0, 1.0
+
+    def add(self, field: Floats) -> float:
+        """Returns what the field adds to the spread, in the sense of a 2-norm."""
+        if not self._totals[0]:
+            self._offset = float(self._weights @ field)
+        shifted = field - self._offset
+        weighted = self._weights * shifted
+        self._totals += 1.0, weighted.sum(), weighted @ shifted
+        size, before = Magnitude.of(self._totals, self._offset), self.spread
+        if size.norm:
+            self.spread, self.contrast = size.divisor, size.divisor / size.norm
+        return math.sqrt(max(self.spread**2 - before**2, 0.0))
+
+
+def record(
+    problem: Problem, quantities: Quantities | None, settings: Settings, values: Mapping[str, float]
+) -> tuple[Facts, dict[str, Floats]]:
+    """The trajectory as `fields` [mode, node] times `history` [mode, time].
+
+    With `quantities`, also the modes of each and of the lifted `solution`, scaled by their singular
+    values, and so that a tolerance means the same in every sample.
+    """
+    case, space, times = problem.case, problem.space, problem.case.times(values)
+    roots, size = np.sqrt(space.node_weights), _RunningSize(space.node_weights)
+    # The trajectory is also the truth that errors are measured against, whatever time_tol is.
+    solution = Stream(space.size, min(settings.time_tol, 3e-3 * settings.scale), len(times), remember=True)
+    streams = {
+        name: Stream(len(item.entries), settings.operator_tol(case, name), settings.most_modes(name, item.is_matrix))
+        for name, item in (quantities.all if quantities else {}).items()
+    }
+    seconds, clock = 0.0, time.perf_counter()
+    for step, frame in problem.march(values, times):
+        seconds += time.perf_counter() - clock
+        solution.add(roots * step.values, size.add(step.values))
+        for name, stream in streams.items():
+            assert quantities is not None
+            # No equation is solved at the first time of an unsteady case.
+            first = int(name in case.operators and not name.startswith("projection.") and case.time is not None)
+            if step.index == first or (step.index > first and quantities.changes(name)):
+                snapshot = quantities.snapshot(name, frame)
+                contrast = size.contrast if quantities.all[name].feels_offset else 1.0
+                stream.add(snapshot, contrast * math.sqrt(snapshot @ snapshot))
+        clock = time.perf_counter()
+
+    modes, singular_values, history = solution.decompose()
+    fields = modes / roots
+    arrays = {"fields": fields, "history": history}
+    if quantities:
+        kept = count_above(singular_values, settings.time_tol * solution.size)
+        scaled = fields[:kept].T * (singular_values[: len(fields)][:kept] / (solution.size or 1.0))
+        shapes, amplitudes = problem.lifting.factored(scaled[problem.boundary.nodes])
+        lifted = scaled - shapes @ amplitudes
+        lifted[problem.boundary.nodes] = 0.0
+        arrays["solution"] = lifted.T * roots
+    for index, stream in enumerate(streams.values()):
+        modes, singular_values, _ = stream.decompose()
+        arrays[f"quantity/{index}"] = modes * (singular_values[: len(modes), None] / (stream.size or 1.0))
+    with np.errstate(all="ignore"):
+        divisor = magnitude(space, problem.movement(values, times), lambda steps: fields.T @ history[:, steps]).divisor
+    return Facts(seconds, min(problem.peclet, 1e300), divisor, size.contrast), arrays

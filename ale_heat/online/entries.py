@@ -1,0 +1,123 @@
+"""The second integrator: chosen entries of an operator, from the few cells that touch them.
+
+It uses the quadrature rules of the UFL forms, and evaluates all times in one pass.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case, Integrand, Operator, Term
+from ale_heat.discrete.checks import is_negative
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.patch import Geometry, Patch, with_state
+from ale_heat.discrete.space import Space
+
+# u's nodal values [node, cell, time] on a patch.
+State = Callable[[Patch], Floats]
+
+
+class BadCoefficientError(Exception):
+    """A sampled coefficient is NaN, or negative where it may not be."""
+
+
+class SampledTerm:
+    """What one term adds to the entries: a column of the patch for each cell and entry that meet."""
+
+    def __init__(self, case: Case, space: Space, integrand: Integrand, term: Term, entries: Ints) -> None:
+        self.term, self._integrand = term, integrand
+        on_facets, entities = term.site.boundary is not None, case.entities(term.site)
+        wanted = np.zeros(space.size, dtype=bool)
+        wanted[entries[:, 0]] = True
+        entities = entities[wanted[space.facet_nodes(entities) if on_facets else space.cell_nodes[entities]].any(1)]
+        nodes = space.facet_nodes(entities) if on_facets else space.cell_nodes[entities]
+        meets = [(nodes[:, :, None] == column).any(axis=1) for column in entries.T]
+        which, self.targets = np.nonzero(np.logical_and.reduce(meets))
+
+        self.entities = entities[which]
+        self.patch = patch = Patch(space, self.entities, on_facets)
+        test, trial = ((patch.nodes == entries[self.targets, k]).argmax(axis=0) for k in (0, -1))
+        # The part of each integrand that is the same on every cell of every shape [point, cell].
+        self.fixed = np.repeat(patch.weights[:, None], len(which), axis=1)
+        if integrand != "diffusion":
+            self.fixed *= patch.shapes[:, test]
+        if integrand == "product":
+            self.fixed *= patch.shapes[:, trial]
+        self._test, self._trial = (space.slopes(patch.points)[:, local] for local in (test, trial))
+        self._unmoved: list[Floats] | None = None
+
+    def factors(self, geometry: Geometry) -> list[Floats]:
+        """The rest of the integrand [point, cell, time], for each coefficient."""
+        if geometry is not self.patch.reference:
+            return self._factors(geometry)
+        self._unmoved = self._unmoved or self._factors(geometry)
+        return self._unmoved
+
+    def _factors(self, geometry: Geometry) -> list[Floats]:
+        size = geometry.size[None]
+        if self._integrand in ("product", "load"):
+            return [size]
+        trial = np.einsum("qca,dact->dqct", self._trial, geometry.slopes)
+        if self._integrand == "transport":
+            return list(trial * size)
+        test = np.einsum("qca,dact->dqct", self._test, geometry.slopes)
+        return [np.einsum("dqct,dqct->qct", test, trial) * size]
+
+    def integrate(self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False) -> Floats:
+        """The contributions [cell, time]."""
+        total: Any = 0.0
+        for formula, factor in zip(self.term.coefficients, factors, strict=True):
+            values = formula(variables)
+            if positive and is_negative(values):
+                raise BadCoefficientError
+            if np.ndim(values) < 3:  # the same everywhere
+                total = total + _sum_points(self.fixed, factor) * values
+            elif len(factor) == 1:
+                total = total + _sum_points(self.fixed, values) * factor[0]
+            else:
+                total = total + _sum_points(self.fixed, values * factor)
+        return total
+
+
+def _sum_points(weights: Floats, values: Floats) -> Floats:
+    if len(values) == 1:
+        return weights.sum(axis=0)[:, None] * values[0]
+    return np.einsum("qc,qct->ct", weights, values)
+
+
+class SampledOperator:
+    """`mix` times an operator's entries. `entries` has a row and a column for each, or just a row."""
+
+    def __init__(self, case: Case, space: Space, name: str, entries: Ints, mix: Floats) -> None:
+        self._case, self._count = case, len(mix)
+        self.operator: Operator = case.operators[name]
+        self._positive = name in ("mass", "diffusion") and not self.operator.nonlinear
+        terms = [SampledTerm(case, space, self.operator.integrand, t, entries) for t in self.operator.terms]
+        self.terms = [(term, mix[:, term.targets]) for term in terms if len(term.targets)]
+
+    def __call__(self, movement: Movement, state: State | None = None) -> Floats:
+        """[entry, time], with one time if the operator does not change."""
+        total = np.zeros((self._count, 1))
+        for term, mix in self.terms:
+            geometry = term.patch.place(movement)
+            variables = geometry.variables(movement)
+            if state is not None:
+                at_nodes = movement.at_nodes(term.patch.ends)
+                variables = with_state(self._case, term.patch, variables, at_nodes, state(term.patch))
+            total = total + mix @ term.integrate(term.factors(geometry), variables, self._positive)
+        if not np.isfinite(total).all():
+            raise BadCoefficientError
+        return total
+
+
+class SampledStretch:
+    """`mix` times the sizes of some cells or facets, relative to the reference mesh."""
+
+    def __init__(self, space: Space, entities: Ints, on_facets: bool, mix: Floats) -> None:
+        self.entities, self._patch = entities, Patch(space, entities, on_facets)
+        self._mix = mix / self._patch.reference.size[:, 0]
+
+    def __call__(self, movement: Movement) -> Floats:
+        return self._mix @ self._patch.place(movement).size

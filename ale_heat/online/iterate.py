@@ -1,0 +1,97 @@
+"""Nonlinear iterations on a small dense system."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
+from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, NoConvergenceError, stalled
+
+# A Jacobian is kept, from step to step too, while each iteration shrinks the change by this much.
+_GOOD_RATE = 0.03
+
+
+class System(Protocol):
+    def residual(self, state: Floats) -> Floats: ...
+
+    def matrix(self, newton: bool) -> Floats:
+        """The Jacobian, or Picard's matrix, at the state of the latest residual."""
+
+    def norm(self, state: Floats) -> float:
+        """The size of the whole field, lifting included."""
+
+
+class Iteration:
+    """Solves the steps of one run. `frozen` is the state at which the last operators were evaluated."""
+
+    def __init__(self, case: Case, tolerance: float) -> None:
+        self._solver, self._steady, self._tolerance = case.solver, case.time is None, tolerance
+        self._inverse: Floats | None = None
+        self.frozen = np.zeros(0)
+
+    def solve(self, system: System, guess: Floats, last: Floats) -> Floats:
+        solver = self._solver
+        if solver.iterations:
+            return self._plain(system, last, solver.newton, solver.iterations)
+        # Both methods end at the same solution, so the faster goes first, whichever the case names.
+        try:
+            self.frozen = self._newton(system, guess)
+        except NoConvergenceError:
+            self._inverse = None
+            self.frozen = self._newton(system, last) if solver.newton else self._plain(system, last, False, None)
+        return self.frozen
+
+    def _plain(self, system: System, state: Floats, newton: bool, count: int | None) -> Floats:
+        sizes = []
+        for _ in range(count or PICARD_ITERATIONS):
+            residual = system.residual(state)
+            sizes.append(_length(residual))
+            change = _inverse(system.matrix(newton)) @ residual
+            if not math.isfinite(_length(change)):
+                break
+            state, self.frozen = state - change, state - change if newton else state
+            if len(sizes) == count or (not count and _length(change) <= self._tolerance * system.norm(state)):
+                return state
+        raise stalled(newton, self._steady, sizes)
+
+    def _newton(self, system: System, state: Floats) -> Floats:
+        """With an old Jacobian while that converges fast, and with damping while the changes do not shrink."""
+        residual, goal = system.residual(state), self._tolerance * system.norm(state)
+        sizes = [_length(residual)]
+        for _ in range(2 * NEWTON_ITERATIONS):
+            fresh = self._inverse is None
+            inverse = self._inverse = _inverse(system.matrix(True)) if self._inverse is None else self._inverse
+            change = inverse @ residual
+            if (size := _length(change)) <= goal:
+                return state - change
+            for damping in 0.5 ** np.arange(16 if fresh else 1):
+                trial = state - damping * change
+                residual = system.residual(trial)
+                following = inverse @ residual
+                if (rate := _length(following) / size) <= 1 - damping / 4:
+                    break
+            else:
+                if fresh:
+                    break
+                residual, self._inverse = system.residual(state), None
+                continue
+            state, goal = trial, self._tolerance * system.norm(trial)
+            sizes.append(_length(residual))
+            if rate > _GOOD_RATE:
+                self._inverse = None
+            if damping == 1 and rate * rate * size <= goal:
+                return state - following
+        raise stalled(True, self._steady, sizes)
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(vector @ vector)
+
+
+def _inverse(matrix: Floats) -> Floats:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full(matrix.shape, np.nan)

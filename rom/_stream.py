@@ -1,0 +1,108 @@
+"""POD of snapshots that arrive one by one, in memory that follows their rank and not their number."""
+
+import math
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dgemm
+
+from rom._svd import NOISE, Array, count_above, left_singular_pairs
+
+_BLOCK = 16
+
+
+class Stream:
+    """Keeps an orthonormal frame, and each snapshot's coordinates in it.
+
+    All that is dropped stays below `tol` times the 2-norm of the snapshots' sizes, unless that
+    takes more than `most` modes. A snapshot's size is its norm, unless `add` is told otherwise.
+    """
+
+    def __init__(self, length: int, tol: float, most: int, remember: bool = False) -> None:
+        self._tol, self._most, self._remember = tol, most, remember
+        self._block = np.empty((_BLOCK, length))
+        self._waiting = self._rank = 0
+        self._frame = np.empty((0, length))
+        self._coordinates: list[Array] = []
+        self._squared_size = self._dropped = 0.0
+
+    def add(self, snapshot: Array, size: float | None = None) -> None:
+        self._block[self._waiting] = snapshot
+        self._squared_size += float(snapshot @ snapshot) if size is None else size**2
+        self._waiting += 1
+        if self._waiting == _BLOCK:
+            self._absorb()
+
+    def add_group(self, snapshots: Array, size: float) -> None:
+        """Rows that have this size together."""
+        self._squared_size += size**2
+        for snapshot in snapshots:
+            self.add(snapshot, 0.0)
+
+    @property
+    def size(self) -> float:
+        return math.sqrt(self._squared_size)
+
+    def decompose(self) -> tuple[Array, Array, Array]:
+        """Modes [mode, entry], all singular values, and the snapshots' coefficients [mode, snapshot].
+
+        The coefficients are those of the actual snapshots only if the stream was told to remember.
+        """
+        self._absorb()
+        coordinates = self._all_coordinates()
+        rotation, singular_values = left_singular_pairs(coordinates)
+        allowed = math.sqrt(max(self._tol**2 * self._squared_size - self._dropped, 0.0))
+        rotation = rotation[:, : min(count_above(singular_values, allowed), self._most)]
+        return rotation.T @ self._frame[: self._rank], singular_values, rotation.T @ coordinates
+
+    def _absorb(self) -> None:
+        block, self._waiting = self._block[: self._waiting], 0
+        if not block.size:
+            return
+        if not math.isfinite(energy := float(np.vdot(block, block))):
+            raise ValueError("A snapshot has NaN or infinite entries.")
+        # A tenth of the squared allowance is spent here; the rest goes to the optimal cut at the end.
+        allowed = max(0.1 * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy / 100)
+        parts = [_project_out(block, self._frame[: self._rank])]
+        while np.trace(gram := block @ block.T) > allowed and self._rank < block.shape[1]:
+            # The Gram matrix resolves only the leading directions of the rest; another pass finds more.
+            squares, directions = np.linalg.eigh(gram)
+            wanted = (np.cumsum(squares) > allowed / 4) & (squares > 1e-10 * squares[-1])
+            new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(block.shape[1] - self._rank) :] @ block
+            parts.append(_project_out(block, self._extend(new)))
+        self._dropped += float(np.trace(gram))
+        self._coordinates.append(np.vstack(parts))
+        if self._rank > 1.5 * self._most + _BLOCK:
+            self._shrink()
+        elif not self._remember and len(self._coordinates) * _BLOCK > 4 * self._rank + 256:
+            self._coordinates = [np.linalg.qr(self._all_coordinates().T, mode="r").T]
+
+    def _extend(self, new: Array) -> Array:
+        _project_out(new, self._frame[: self._rank])
+        lower = np.linalg.cholesky(new @ new.T)
+        end = self._rank + len(new)
+        if end > len(self._frame):
+            frame, self._frame = self._frame, np.empty((end + end // 2, new.shape[1]))
+            self._frame[: self._rank] = frame[: self._rank]
+        added = self._frame[self._rank : end]
+        np.matmul(solve_triangular(lower, np.eye(len(new)), lower=True), new, out=added)
+        self._rank = end
+        return added
+
+    def _shrink(self) -> None:
+        coordinates = self._all_coordinates()
+        rotation = left_singular_pairs(coordinates)[0][:, : self._most + self._most // 8]
+        self._frame[: rotation.shape[1]] = rotation.T @ self._frame[: self._rank]
+        self._rank, self._coordinates = rotation.shape[1], [rotation.T @ coordinates]
+
+    def _all_coordinates(self) -> Array:
+        padded = [np.pad(part, ((0, self._rank - len(part)), (0, 0))) for part in self._coordinates]
+        return np.hstack([np.zeros((self._rank, 0)), *padded])
+
+
+def _project_out(rows: Array, frame: Array) -> Array:
+    """Remove the frame's directions from the rows, in place. Returns the coordinates [direction, row]."""
+    coordinates = frame @ rows.T
+    if len(frame):
+        dgemm(-1.0, frame.T, coordinates, beta=1.0, c=rows.T, overwrite_c=True)
+    return coordinates
