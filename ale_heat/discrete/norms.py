@@ -73,14 +73,13 @@ def _moments(fields: Floats, nodes: Ints, volumes: Floats, mass: Floats) -> Floa
     return result.T
 
 
-def moments(space: Space, movement: Movement, *fields: Callable[[slice], Floats]) -> Floats:
-    """∫1, ∫u and ∫u² [field, time, 3] of fields, each a function from steps to values [node, time]."""
-    result = np.empty((len(fields), len(movement.times), 3))
+def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
+    """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
+    result = np.empty((len(movement.times), 3))
     for steps, block in movement.blocks(max(4, min(256, 2**20 // len(space.mesh.cells)))):
         volumes = checked_stretch(block)
         volumes *= space.volumes
-        for row, field in zip(result, fields, strict=True):
-            row[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
+        result[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
     return result
 
 
@@ -111,5 +110,5 @@ class Magnitude:
 def magnitude(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Magnitude:
     count = len(movement.times)
     offset = float(space.node_weights @ field(slice(count - 1, count))[:, 0])
-    totals = moments(space, movement, lambda steps: field(steps) - offset)[0, counted_steps(count)].sum(axis=0)
+    totals = moments(space, movement, lambda steps: field(steps) - offset)[counted_steps(count)].sum(axis=0)
     return Magnitude.of(totals, offset)

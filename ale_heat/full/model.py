@@ -59,9 +59,9 @@ class FullModel:
         return FullSolution(self._problem, values, times, stream(self._problem, values, times))
 
 
-def stream(problem: Problem, values: Mapping[str, float], times: Floats) -> Iterator[Step]:
+def stream(problem: Problem, values: Mapping[str, float], times: Floats, label: str = "Solving") -> Iterator[Step]:
     """The steps of a full solve, one at a time, with progress and warnings."""
-    with track("Solving", len(times)) as advance:
+    with track(label, len(times)) as advance:
         for step, _ in problem.march(values, times):
             yield step
             advance(1)

@@ -1,7 +1,7 @@
 """A case made ready to solve, and the march through its steps."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -101,9 +101,16 @@ class Problem:
         ]
 
     def march(
-        self, values: Mapping[str, float], times: Floats, stepper: AbstractContextManager[Stepper] | None = None
+        self,
+        values: Mapping[str, float],
+        times: Floats,
+        stepper: AbstractContextManager[Stepper] | None = None,
+        admissible: Callable[[Floats], Floats] = lambda state: state,
     ) -> Iterator[tuple[Step, Frame]]:
-        """Each step as it is done. While it is held, the assembler gives that step's operators."""
+        """Each step as it is done. While it is held, the assembler gives that step's operators.
+
+        A model in a subspace brings its own `stepper`, and makes the initial field `admissible`.
+        """
         weights = rate_weights(self.case, times)
         recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
         peclet_steps = set(np.linspace(0, len(times) - 1, _PECLET_CHECKS).astype(int))
@@ -115,7 +122,7 @@ class Problem:
                     self.assembler.move(frame, weights[index, 0], history)
                     if index == 0:
                         check_inputs(self.space, frame.moment)
-                        state = self._first_state(frame, solve)
+                        state = admissible(self._first_state(frame, solve))
                     else:
                         state = self._solve_step(frame, solve, list(recent))
                     recent.appendleft(state)

@@ -21,7 +21,7 @@ from ale_heat.offline.checkpoint import Sample, Store
 from ale_heat.offline.quantities import Quantities
 from ale_heat.offline.settings import Settings
 from ale_heat.offline.snapshots import Facts, record
-from ale_heat.offline.truth import reduced_fields, relative_error, squared_differences
+from ale_heat.offline.truth import Truth, reduced_fields
 from ale_heat.online.level import BreakdownError, Level, Trajectory
 from rom._sampling import sobol
 from rom._sweep import share
@@ -89,12 +89,8 @@ class Sweep:
             except BreakdownError:
                 return math.inf
             fields, history = self._store.read(sample, "fields", "history")
-            squares = squared_differences(
-                self._problem.space,
-                trajectory.movement,
-                lambda steps: fields.T @ history[:, steps],
-                reduced_fields(level, trajectory),
-            )
-            return relative_error(squares, next(facts.divisor for each, facts in self.facts if each is sample))
+            divisor = next(facts.divisor for each, facts in self.facts if each is sample)
+            truth = Truth(self._problem.space, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor)
+            return truth.error(reduced_fields(level, trajectory))
 
         return np.array(share(self._comm, error, samples))

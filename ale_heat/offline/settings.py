@@ -49,8 +49,8 @@ class Settings:
         return cls(
             tol,
             modes,
-            float(time_tol or 3e-3 * scale),
-            float(parameter_tol or 1e-2 * scale),
+            float(time_tol or 1e-3 * scale),
+            float(parameter_tol or 2e-3 * scale),
             limits.whole_number("seed", seed, 0, 2**63),
         )
 

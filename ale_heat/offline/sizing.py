@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -52,8 +52,8 @@ class Judge:
     def level(self, counts: Counts) -> Level:
         return Level(self.reduction, self.sizes(counts))
 
-    def resized(self, counts: Counts, rule: Callable[[int], int]) -> Counts:
-        return {name: min(rule(count), self.largest[name]) for name, count in counts.items()}
+    def enriched(self, counts: Counts) -> Counts:
+        return {name: min(richer(count), self.largest[name]) for name, count in counts.items()}
 
     def solve(self, level: Level, values: Mapping[str, float]) -> Trajectory:
         with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class Judge:
 
     def indicator(self) -> Floats:
         """How far from converged the largest model is at each point: its distance from a poorer one."""
-        return self.distances(self.resized(self.largest, poorer))
+        return self.distances({name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()})
 
     def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
         """Small counts whose distance is within `allowed` at each point; with `modes`, only the operators'.
@@ -99,10 +99,11 @@ class Judge:
                 return counts
             hard = np.union1d(hard, np.argsort(-excess, kind="stable")[: min(6, (excess > 1).sum())])
             least = {name: counts[name] for name in least}
-        return self.resized(counts, richer) | ({} if modes is None else {"solution": counts["solution"]})
+        return self.enriched(counts) | ({} if modes is None else {"solution": counts["solution"]})
 
     def _search(self, hard: Ints, allowed: Floats, least: Counts, free_basis: bool) -> Counts:
-        counts = self.largest | self._data_counts()
+        # Boundary and initial values give up the tail of their modes, so that the estimate sees them too.
+        counts = self.largest | {name: self._without_tail(name, 3) for name in ("boundary", "initial")}
         shares = np.linspace(_BASIS_SHARE if free_basis else 0.95, 1.0, len(least))
         for (name, low), limit in zip(least.items(), shares, strict=True):
             high = counts[name] if free_basis or name != "solution" else min(low, counts[name])
@@ -115,11 +116,8 @@ class Judge:
             counts[name] = high
         return counts
 
-    def _data_counts(self) -> Counts:
-        """Boundary and initial values give up the tail of their modes, so that the estimate sees them too."""
-        counts = {}
-        for name in ("boundary", "initial"):
-            values = self.reduction.expansions[name].singular_values
-            dropped = float(np.linalg.norm(values[self.largest[name] :]))
-            counts[name] = min(count_above(values, 3 * dropped), self.largest[name])
-        return counts
+    def _without_tail(self, name: str, factor: float) -> int:
+        """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""
+        values = (self.reduction if name == "solution" else self.reduction.expansions[name]).singular_values
+        dropped = float(np.linalg.norm(values[self.largest[name] :]))
+        return min(count_above(values, factor * dropped), self.largest[name])

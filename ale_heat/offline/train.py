@@ -20,14 +20,15 @@ from ale_heat.discrete.checks import peclet_advice
 from ale_heat.full.problem import Problem
 from ale_heat.offline.checkpoint import Sample, Store, fingerprint, open_store
 from ale_heat.offline.quantities import Quantities
+from ale_heat.offline.ranks import on_every_rank
 from ale_heat.offline.reductor import Reductor, reduce_motion
 from ale_heat.offline.samples import Purpose, Sweep, Values, chosen_samples, draw
-from ale_heat.offline.settings import Settings, richer
+from ale_heat.offline.settings import Settings
 from ale_heat.offline.sizing import Counts, Judge
 from ale_heat.online.archive import Contents, Training
 from ale_heat.online.model import ReducedModel
 from rom._sampling import corners, worst_and_apart
-from rom._sweep import on_first_rank, share
+from rom._sweep import on_first_rank
 
 _FIRST_SAMPLES, _SAMPLES_FOR_MODES, _HELD_OUT, _BATCH = 16, 32, 16, 8
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
@@ -107,9 +108,8 @@ class _Round:
 class _Run:
     def __init__(self, case: Case, settings: Settings, store: Store, comm: MPI.Intracomm) -> None:
         self._case, self._settings, self._comm = case, settings, comm
-        built: list[tuple[Problem, Quantities]] = []
-        share(comm, lambda _: built.append((problem := Problem(case), Quantities(problem))), range(comm.size))
-        problem, quantities = built[0]
+        problem = on_every_rank(comm, lambda: Problem(case))
+        quantities = Quantities(problem)
         self._sweep = Sweep(problem, quantities, settings, store, comm)
         self._reductor = Reductor(problem, quantities, settings, store, comm)
         self._training: list[Sample] = []
@@ -127,7 +127,7 @@ class _Run:
 
     def sample(self, first: list[Values], most: int) -> _Round:
         """Add samples until the largest model is well within the tolerance, or nothing more can be done."""
-        tol, new, extra = self._settings.tol, first, self._held_out
+        tol, new, extra, worst = self._settings.tol, first, self._held_out, np.inf
         while True:
             batch = [Sample(values, True) for values in new]
             self._sweep.run(batch + extra, "Solving samples" if extra else f"Adding {len(batch)} samples")
@@ -140,7 +140,12 @@ class _Run:
                 indicator = judge.indicator()
                 advance(1)
             predicted = _predicted(indicator, indicator[self._candidates :], errors)
-            if tol is None or (errors.max() <= _CONVERGED * tol and _worst(predicted / self._leeway) <= _PREDICTED * tol):
+            # A model needs a richer one above it for its estimate: go on while that margin is thin and growing.
+            before, worst = worst, _worst(indicator / self._leeway)
+            roomy = worst <= self._settings.scale or worst > 0.8 * before
+            if tol is None or (
+                roomy and errors.max() <= _CONVERGED * tol and _worst(predicted / self._leeway) <= _PREDICTED * tol
+            ):
                 return _Round(judge, errors, indicator, predicted, "the interpolation of its operators")
             if limit := self._limit(judge, errors, most):
                 return _Round(judge, errors, indicator, predicted, limit)
@@ -200,7 +205,7 @@ class _Run:
         judge, settings, sweep = last.judge, self._settings, self._sweep
         with track("Choosing the model's size", 1) as advance:
             counts, errors = self._choose(last)
-            rich = judge.resized(counts, richer)
+            rich = judge.enriched(counts)
             rich_errors = np.minimum(self._errors(judge, rich, self._held_out), 1e30)
             advance(1)
         # The less the richer model gains, the more of the error its difference cannot see.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import SolveError, describe
 from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.checks import check_inputs
@@ -137,6 +137,14 @@ class Level:
             step = int(np.argmin((np.abs(coefficients) < 1e150).all(axis=1)))
             raise BreakdownError.at(movement, step, "its matrix is singular, or its solution overflows")
         return Trajectory(movement, coefficients, coefficients)
+
+    def cells(self) -> Ints:
+        """The reduced mesh: the cells that a solve integrates over."""
+        parts = [self.samplers["volume"].entities]
+        for name in self.case.operators:
+            for term, _ in self.samplers[name].terms:
+                parts.append(self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities)
+        return np.unique(np.concatenate(parts))
 
     def widened(self, coefficients: Floats) -> Floats:
         """Coefficients [..., column of the basis], with zeros for the columns that this level does not use."""

@@ -17,6 +17,7 @@ from ale_heat.online import loop
 from ale_heat.online.entries import SampledTerm
 from ale_heat.online.iterate import Iteration
 from ale_heat.online.level import BLOCK_STEPS, INDEFINITE, BreakdownError, Level, Trajectory
+from ale_heat.online.reduction import Reduction
 
 
 def _at_step(variables: Mapping[str, Any], step: int) -> Variables:
@@ -139,7 +140,7 @@ def solve(level: Level, movement: Movement, tolerance: float) -> Trajectory:
         return level.solve_linear(movement)
     coefficients, weights = level.start(movement), rate_weights(case, movement.times)
     if case.time is None:
-        coefficients[0, :modes] = _nearest_anchor(level, movement.values)
+        coefficients[0, :modes] = nearest_anchor(level.reduction, movement.values)[:modes]
     frozen, iteration = coefficients.copy(), Iteration(case, tolerance)
     for first in range(0 if case.time is None else 1, len(weights), BLOCK_STEPS):
         steps = _Steps(level, movement.during(slice(first, first + BLOCK_STEPS)))
@@ -156,6 +157,7 @@ def solve(level: Level, movement: Movement, tolerance: float) -> Trajectory:
     return Trajectory(movement, coefficients, frozen)
 
 
-def _nearest_anchor(level: Level, values: Mapping[str, float]) -> Floats:
-    anchors, here = level.reduction.anchors, level.case.to_unit(values)
-    return anchors[np.linalg.norm(anchors[:, : len(here)] - here, axis=1).argmin(), len(here) :][: level.modes]
+def nearest_anchor(reduction: Reduction, values: Mapping[str, float]) -> Floats:
+    """The coefficients of the nearest training sample: where a steady iteration starts."""
+    anchors, here = reduction.anchors, reduction.case.to_unit(values)
+    return anchors[np.linalg.norm(anchors[:, : len(here)] - here, axis=1).argmin(), len(here) :]

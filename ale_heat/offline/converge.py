@@ -1,0 +1,134 @@
+"""Convergence studies in space and in time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base import limits
+from ale_heat.base.errors import InputError, warn
+from ale_heat.base.record import Record
+from ale_heat.case.case import Case, Grid
+from ale_heat.case.geometry import check_cell_count
+from ale_heat.case.load import CaseLike, as_case
+from ale_heat.discrete.norms import magnitude
+from ale_heat.full.errors import Norms, distance, exact_errors
+from ale_heat.full.model import stream
+from ale_heat.full.problem import Problem
+from ale_heat.mesh.box import box_mesh
+from ale_heat.mesh.mesh import EDGES
+from ale_heat.mesh.refine import refine
+
+_NORMS = ("l2", "h1")
+# Below this share of the solution's norm, an error is that of the solvers and of rounding.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class ConvergenceLevel(Record):
+    """Errors at the last time. Without `exact` they are differences from the level before; the first has None."""
+
+    h: float
+    dt: float | None
+    dofs: int
+    l2: float | None
+    h1: float | None
+
+
+@dataclass(frozen=True)
+class Convergence(Record):
+    """`orders` is between each level and the one before, `order` the last of them, `expected` the theory's."""
+
+    levels: list[ConvergenceLevel]
+    order: dict[str, float | None]
+    orders: list[dict[str, float | None]]
+    expected: dict[str, int]
+    refined: str
+    against: str
+    notes: list[str]
+
+
+def converge(
+    case: CaseLike, refine: str = "space", levels: int = 4, parameters: dict[str, float] | None = None
+) -> Convergence:
+    """Halve h ("space") or Δt ("time") from the case's own, and measure the order."""
+    case = as_case(case)
+    values = case.values(parameters, frozen=case.built_in)
+    _check(case, refine, limits.whole_number("levels", levels, 2, 30))
+    steps = case.time.steps if case.time else None
+    problem, before, rows, differences = Problem(case), None, [], []
+    for level in range(levels):
+        if level and refine == "space":
+            problem = Problem(_refined(problem.case))
+        elif level and steps:
+            steps *= 2
+        times = case.times(values, steps)
+        for step in stream(problem, values, times, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
+            pass
+        space, moment = problem.space, problem.movement(values, times[-1:])
+        differences.append(None if before is None else distance(space, moment, step.values, *before))
+        before = space, step.vertices, step.values
+        errors: Any = exact_errors(space, moment, step.values) or differences[-1] or dict.fromkeys(_NORMS)
+        ends = space.mesh.points[space.mesh.cells[:, EDGES[space.mesh.dimension]]]
+        h = float(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max())
+        rows.append(ConvergenceLevel(h, float(times[1] - times[0]) if steps else None, space.size, **errors))
+
+    orders = [{n: _order(a[n], b[n]) for n in _NORMS} for a, b in zip([rows[0], *rows], rows, strict=False)]
+    orders[0] = dict.fromkeys(_NORMS)
+    in_time = 1 + (case.time is not None and case.time.scheme == "bdf2")
+    expected = {"l2": case.degree + 1, "h1": case.degree} if refine == "space" else dict.fromkeys(_NORMS, in_time)
+    size = magnitude(space, moment, lambda _: step.values[:, None]).norm
+    notes = _notes(case, refine, rows[-1], orders[-1], [each for each in differences if each], expected, size)
+    for note in notes:
+        warn(note)
+    return Convergence(rows, orders[-1], orders, expected, refine, "exact" if case.exact else "previous", notes)
+
+
+def _check(case: Case, direction: str, levels: int) -> None:
+    if direction == "space":
+        check_cell_count(len(case.mesh.cells) * 2 ** (case.mesh.dimension * (levels - 1)))
+    elif direction != "time":
+        raise InputError(f"A study refines in 'space' or in 'time', not {direction!r}.")
+    elif case.time is None:
+        raise InputError("This case is steady, so it cannot be refined in time.")
+    else:
+        limits.whole_number("The last level's time.steps", case.time.steps * 2 ** (levels - 1), 1, limits.STEPS)
+
+
+def _refined(case: Case) -> Case:
+    if case.grid is None:
+        return replace(case, mesh=refine(case.mesh))
+    grid = Grid(case.grid.bounds, tuple(2 * count for count in case.grid.counts))
+    return replace(case, mesh=box_mesh(grid.bounds, grid.counts), grid=grid)
+
+
+def _order(coarse: float | None, fine: float | None) -> float | None:
+    return math.log2(coarse / fine) if coarse and fine else None
+
+
+def _notes(
+    case: Case,
+    direction: str,
+    last: ConvergenceLevel,
+    order: dict[str, float | None],
+    differences: list[Norms],
+    expected: dict[str, int],
+    size: float,
+) -> list[str]:
+    if last.l2 is not None and last.l2 <= _ROUNDING * size:
+        return ["The error is at the level of rounding, so the observed order means nothing."]
+    if not case.exact:
+        return [] if len(differences) > 1 else ["Without equation.exact, an order takes at least 3 levels."]
+    # Differences between levels hold only the error that is being refined, so they show its share.
+    hidden = []
+    for norm in _NORMS if case.time else ():
+        own_order = _order(differences[-2][norm], differences[-1][norm]) if len(differences) > 1 else None
+        own_order = min(max(own_order or expected[norm], 0.25), expected[norm])
+        own = differences[-1][norm] / (2**own_order - 1)
+        if abs((order[norm] or 0.0) - own_order) > 0.15 and not 0.85 * last[norm] < own < 2 * last[norm]:
+            hidden.append(norm.upper())
+    if not hidden:
+        return []
+    other, remedy = ("time", "more steps") if direction == "space" else ("space", "more cells, or degree 2")
+    return [f"The error in {other} hides the {' and '.join(hidden)} order in {direction}. Use {remedy}."]

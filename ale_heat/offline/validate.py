@@ -1,0 +1,92 @@
+"""The reduced model against the full one, on parameters that it has not seen."""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ale_heat.base import limits
+from ale_heat.base.errors import AleHeatWarning, warn
+from ale_heat.base.files import PathLike, check_writable
+from ale_heat.base.progress import track
+from ale_heat.base.record import Record
+from ale_heat.full.model import FullSolution
+from ale_heat.full.problem import Problem
+from ale_heat.offline.ranks import on_every_rank
+from ale_heat.offline.samples import Purpose, Values, draw
+from ale_heat.offline.truth import Truth, reduced_fields
+from ale_heat.online.level import BreakdownError
+from ale_heat.online.model import ModelLike, ReducedModel, as_model
+from rom._sweep import on_first_rank, share
+
+
+@dataclass(frozen=True)
+class ValidationSample(Record):
+    """Both errors are infinite if the reduced model broke down."""
+
+    parameters: Values
+    error: float
+    error_estimate: float
+
+
+@dataclass(frozen=True)
+class Validation(Record):
+    """`seconds` has the mean time of one `full` solve, one `reduced` one, and one `with_estimate`."""
+
+    samples: list[ValidationSample]
+    max_error: float
+    speedup: float
+    seconds: dict[str, float]
+
+
+def validate(
+    model: ModelLike,
+    samples: int = 16,
+    seed: int = 1,
+    report: PathLike | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> Validation:
+    """True errors, estimates and timings on new parameters; with `report`, also as an HTML page.
+
+    Under mpirun all ranks of `comm` (by default, of the world) must call this.
+    """
+    model, comm = as_model(model), MPI.COMM_WORLD if comm is None else comm
+    count = limits.whole_number("samples", samples, 1, limits.SAMPLES)
+    points = draw(model.case, count, limits.whole_number("seed", seed, 0, 2**63), Purpose.VALIDATION)
+    if report is not None:
+        on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
+    problem = on_every_rank(comm, lambda: Problem(model.case))
+    with track("Validating", len(points)) as advance:
+        rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
+    means = {name: float(np.mean([each[name] for each in seconds])) for name in seconds[0]}
+    result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
+    if comm.rank == 0 and (broken := sum(math.isinf(row.error) for row in rows)):
+        warn(f"The reduced model broke down on {broken} of {len(rows)} samples.")
+    if report is not None:
+        from ale_heat.offline.findings import write_findings  # Matplotlib is slow to import
+
+        write_findings(report, model, problem, result, comm)
+    return result
+
+
+def _compare(model: ReducedModel, problem: Problem, values: Values) -> tuple[ValidationSample, dict[str, float]]:
+    times, start = model.case.times(values), time.perf_counter()
+    full = FullSolution(problem, values, times, (step for step, _ in problem.march(values, times)))
+    seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
+    try:
+        with warnings.catch_warnings(action="ignore", category=AleHeatWarning):
+            # The first solve also loads code and fills the caches; the second is what a sweep pays.
+            estimate = model.solve(values).error_estimate
+            start = time.perf_counter()
+            fast = model.solve(values)
+            seconds["reduced"] = time.perf_counter() - start
+            estimate = fast.error_estimate
+            seconds["with_estimate"] = time.perf_counter() - start
+    except BreakdownError:
+        return ValidationSample(values, math.inf, math.inf), seconds
+    error = Truth.of(problem, full).error(reduced_fields(model._level, fast._trajectory))
+    return ValidationSample(values, error, estimate), seconds
