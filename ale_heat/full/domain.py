@@ -48,6 +48,8 @@ class Domain:
     def local_entities(self, entities: Ints, on_facets: bool) -> Ints:
         """This rank's cells, or its (cell, side) pairs, as DOLFINx's assembler takes them."""
         cells, sides = self.space.mesh.split(entities) if on_facets else (entities, entities)
+        if self.space.mesh.dimension == 1:  # Basix numbers an interval's ends by the vertex, not its opposite
+            sides = 1 - sides
         local = self._local_cell[cells]
         order = np.argsort(local, kind="stable")[np.count_nonzero(local < 0) :]
         chosen = np.column_stack([local[order], sides[order]]).ravel() if on_facets else local[order]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 
-# Local edges in Basix's order. Side s of a cell is the facet opposite its vertex s.
+# Local edges in Basix's order. Side s of a cell is the facet opposite its corner s.
 EDGES = {
     1: np.array([(0, 1)]),
     2: np.array([(1, 2), (0, 2), (0, 1)]),

@@ -7,7 +7,7 @@ from ale_heat.mesh.assemble import mesh_from_groups
 from ale_heat.mesh.mesh import EDGES, Mesh
 
 # Children in a simplex's local nodes: its vertices, then the midpoints of its edges.
-_CHILDREN = {
+CHILDREN = {
     0: [(0,)],
     1: [(0, 2), (2, 1)],
     2: [(0, 5, 4), (5, 1, 3), (4, 3, 2), (3, 4, 5)],
@@ -30,7 +30,7 @@ def refine(mesh: Mesh) -> Mesh:
         corners = simplices.shape[1]
         if corners > 1:
             simplices = np.hstack([simplices, count + np.searchsorted(edges, edge_keys(simplices))])
-        return simplices[:, _CHILDREN[corners - 1]].reshape(-1, corners)
+        return simplices[:, CHILDREN[corners - 1]].reshape(-1, corners)
 
     family = np.arange(2**mesh.dimension)
     return mesh_from_groups(

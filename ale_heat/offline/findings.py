@@ -19,7 +19,8 @@ from ale_heat.online import nonlinear
 from ale_heat.online.level import BreakdownError, Level
 from ale_heat.online.model import ReducedModel
 from ale_heat.online.reduction import Sizes
-from ale_heat.results.report import Findings, write_report
+from ale_heat.results.report import write_report
+from ale_heat.results.report_figures import Findings
 from rom._sweep import on_first_rank
 
 
@@ -44,10 +45,9 @@ def _findings(model: ReducedModel, problem: Problem, result: Validation) -> Find
     squares = truth.squares(reduced_fields(model._level, fast._trajectory))
     step = len(times) - len(squares) + int(squares.argmax())
     return Findings(
-        title=model.case.title,
+        case=model.case,
         space=problem.space,
         tol=model.tol,
-        met=model.met,
         sizes={"solution": model.modes, **model.operator_modes},
         singular_values={"solution": reduction.singular_values}
         | {name: expansion.singular_values for name, expansion in reduction.expansions.items()},

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
 from ale_heat.base.errors import AleHeatWarning, warn
@@ -60,7 +61,7 @@ def validate(
     if report is not None:
         on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
     problem = on_every_rank(comm, lambda: Problem(model.case))
-    with track("Validating", len(points)) as advance:
+    with track("Validating", len(points)) as advance, threadpool_limits(1):
         rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
     means = {name: float(np.mean([each[name] for each in seconds])) for name in seconds[0]}
     result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)

@@ -1,0 +1,189 @@
+"""The commands on reduced models."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from ale_heat.base.errors import InputError
+from ale_heat.base.words import duration
+from ale_heat.cli import options as opt
+from ale_heat.cli import ranks
+from ale_heat.cli.terminal import MISSED_TOLERANCE, Terminal, command
+
+if TYPE_CHECKING:
+    from ale_heat.case.case import Case
+    from ale_heat.online.model import ReducedModel
+
+Count = Annotated[int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")]
+
+
+def train(
+    case: opt.CaseName,
+    out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
+    tol: Annotated[float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")] = None,
+    modes: Annotated[int | None, Option(metavar="N", help="A number of modes, in place of --tol.")] = None,
+    samples: Count = None,
+    samples_from: Annotated[Path | None, Option(metavar="FILE.csv", help="Start from these samples.")] = None,
+    max_samples: Annotated[int | None, Option(metavar="N", help="Default: 128, or 400 if steady.")] = None,
+    seed: Annotated[int, Option(metavar="N", help="Seeds the choice of samples.")] = 0,
+    time_tol: Annotated[float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")] = None,
+    parameter_tol: Annotated[float | None, Option(help="And across parameters. Default: tol / 500.")] = None,
+    settings: opt.Settings = None,
+    cells: opt.Cells = None,
+    degree: opt.Degree = None,
+    steps: opt.Steps = None,
+    scheme: opt.Scheme = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Build a reduced model. A run that was stopped carries on; under mpirun, the ranks share the samples."""
+    with command(as_json) as terminal:
+        from ale_heat.cli.delivery import check_targets
+
+        check_targets((out, ()), inputs=[case, samples_from])
+        loaded = opt.load(case, settings, cells, degree, steps, scheme)
+        accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
+        _train(terminal, loaded, out, accuracy, samples=samples, samples_from=samples_from, max_samples=max_samples)
+
+
+def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
+    from ale_heat.offline import checkpoint
+    from ale_heat.offline.settings import Settings
+    from ale_heat.offline.train import train as build
+
+    folder, name = out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy))
+    resume = f"Finished samples are kept in {folder}: run the same command to resume."
+    try:
+        model = build(case, **accuracy, **sampling, checkpoint=folder)
+        ranks.first_does(lambda: model.save(out))
+    except BaseException as error:
+        if any((folder / name).glob("*.npz")):
+            terminal.aftermath = resume
+        else:
+            terminal.aftermath = "Run the same command to resume." * isinstance(error, KeyboardInterrupt)
+            if ranks.is_first():
+                checkpoint.discard(folder, name)
+        raise
+    if model.met is not False:
+        ranks.first_does(lambda: checkpoint.discard(folder, name))
+    keys = ("modes", "operator_modes", "samples", "full_solves", "resumed", "validation_error", "met", "seconds")
+    terminal.document |= {key: getattr(model, key) for key in keys}
+    verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
+    terminal.table(
+        ["", ""],
+        [
+            ("modes", str(model.modes)),
+            ("operator modes", ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count)),
+            ("full solves", f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis"),
+            ("validation error", f"{model.validation_error:.2e}{verdict}"),
+            ("time", f"{duration(model.seconds['total'])}; the full solves add up to {duration(model.seconds['full_solves'])}"),
+        ],
+    )
+    terminal.say(f"\nWrote {out}")
+    if model.met is False:
+        terminal.say(f"The samples are kept in {folder}, for a run with a larger --max-samples.")
+        terminal.status = MISSED_TOLERANCE
+    return model
+
+
+def predict(
+    model: opt.ModelPath,
+    settings: opt.Settings = None,
+    steps: opt.Steps = None,
+    sweep: Annotated[Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")] = None,
+    out: opt.Out = None,
+    plot: opt.Plot = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Solve with a reduced model. Needs no FEniCSx."""
+    with command(as_json) as terminal:
+        from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_outputs
+        from ale_heat.online.model import load_model
+
+        targets = [(out, (".csv",)), (plot, (".png",))] if sweep else field_targets(out, plot)
+        check_targets(*targets, inputs=[model, sweep])
+        values, loaded = opt.parse_settings(settings), load_model(model)
+        if sweep is not None:
+            from ale_heat.cli.sweep import run_sweep
+
+            run_sweep(terminal, loaded, sweep, values, steps, out, plot)
+            return
+        fast = loaded.solve(values, steps)
+        show_outputs(terminal, loaded.case.title, fast.parameters, fast.times, fast.outputs)
+        terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
+        terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
+        if out or plot:
+            deliver(terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot)
+
+
+def validate(
+    model: opt.ModelPath,
+    samples: Annotated[int, Option(metavar="N", help="How many unseen parameters.")] = 16,
+    seed: Annotated[int, Option(metavar="N", help="Seeds their choice.")] = 1,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a report page.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Compare a reduced model with the full one on unseen parameters."""
+    with command(as_json) as terminal:
+        from ale_heat.online.model import load_model
+
+        _validate(terminal, load_model(model), samples, seed, report)
+
+
+def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None) -> None:
+    from ale_heat.offline.validate import validate as compare
+
+    result, names = compare(model, samples, seed, report), list(model.case.parameters)
+    terminal.document |= result
+    rows = [
+        [*(float(f"{each.parameters[name]:.4g}") for name in names), f"{each.error:.2e}", f"{each.error_estimate:.2e}"]
+        for each in result.samples
+    ]
+    terminal.table([*names, "error", "estimate"], rows)
+    full, reduced = duration(result.seconds["full"]), duration(result.seconds["reduced"])
+    terminal.say(f"\nLargest error on {len(rows)} unseen parameters: {result.max_error:.2e}")
+    terminal.say(f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)")
+    if report is not None:
+        terminal.say(f"Wrote {report}")
+
+
+def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Json = False) -> None:
+    """Prove an upper bound on a reduced solution's error, with no full solve."""
+    with command(as_json) as terminal:
+        from ale_heat.online.model import load_model
+
+        values, loaded = opt.parse_settings(settings), load_model(model)
+        from ale_heat.offline.certify import certify as prove
+
+        result = ranks.first_does(lambda: prove(loaded, values))
+        terminal.document |= result
+        if result.error_bound is None:
+            terminal.say("No bound: the model is too poor at these parameters to be bounded.")
+        else:
+            terminal.say(f"Proven bound on the error: {result.error_bound:.2e}")
+        terminal.say(f"Estimated error: {result.error_estimate:.1e}")
+
+
+def demo(
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"), as_json: opt.Json = False
+) -> None:
+    """Train a small `channel`, draw it, validate it and write a report."""
+    with command(as_json) as terminal:
+        from ale_heat.case.load import load_case
+        from ale_heat.cli.delivery import check_targets, deliver
+
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
+        files = {kind: out / name for kind, name in (("model", "channel.rom"), ("plot", "channel.gif"), ("report", "report.html"))}
+        check_targets(*((path, ()) for path in files.values()))
+        case = load_case("channel", cells=(64, 32), steps=100)
+        terminal.say(f"{case.title}\n\nTraining on a small mesh, which takes about a minute.\n")
+        accuracy = {"tol": 1e-3, "modes": None, "time_tol": None, "parameter_tol": None, "seed": 0}
+        model = _train(terminal, case, files["model"], accuracy)
+        fast = model.solve()
+        deliver(terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"])
+        terminal.say()
+        _validate(terminal, model, 8, 1, files["report"])
+        terminal.document["files"] = {kind: str(path) for kind, path in files.items()}

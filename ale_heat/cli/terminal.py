@@ -1,0 +1,160 @@
+"""What a command prints, and its exit status."""
+
+import json
+import math
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import typer
+
+from ale_heat.base import progress
+from ale_heat.base.errors import AleHeatWarning, InputError, SolveError
+from ale_heat.cli import ranks
+
+FAILED, BAD_INPUT, MISSED_TOLERANCE, INTERRUPTED = 1, 2, 3, 130
+_STARTED = time.perf_counter()
+# Without a terminal, progress is a line now and then, for a job's log.
+_LOG_SECONDS = 15
+
+
+def _printable(words: str) -> str:
+    """Text from a file must not steer the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else "?" for char in words)
+
+
+def note(message: str) -> None:
+    if ranks.is_first():
+        print(_printable(message), file=sys.stderr, flush=True)
+
+
+class Terminal:
+    """Collects the JSON document, or prints tables in its place."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json = as_json
+        self.document: dict[str, Any] = {}
+        self.status = 0
+        # What to add to the message if the command fails or is interrupted.
+        self.aftermath = ""
+
+    def say(self, words: str = "") -> None:
+        if not self.as_json and ranks.is_first():
+            print(_printable(words), flush=True)
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        if self.as_json or not ranks.is_first():
+            return
+        from rich import box
+        from rich.console import Console
+        from rich.table import Table
+        from rich.text import Text
+
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, show_header=any(header))
+        lines = [list(row) for row in rows]
+        for index, name in enumerate(header):
+            is_text = all(isinstance(line[index], str) for line in lines)
+            table.add_column(Text(_printable(name)), justify="left" if is_text else "right", overflow="fold")
+        for line in lines:
+            table.add_row(*(Text(_printable(_shown(value))) for value in line))
+        Console(width=None if sys.stdout.isatty() else 400).print(table)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.2e}" if 0 < abs(value) < 1e-3 else f"{value:.6g}"
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def _bar(label: str, total: int) -> Iterator[progress.Advance]:
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        task = bars.add_task(label, total=total)
+        yield lambda count: bars.advance(task, count)
+
+
+@contextmanager
+def _log(label: str, total: int) -> Iterator[progress.Advance]:
+    done, last = 0, time.monotonic()
+
+    def advance(count: int) -> None:
+        nonlocal done, last
+        done += count
+        if time.monotonic() - last > _LOG_SECONDS:
+            note(f"{label}: {done} of {total}")
+            last = time.monotonic()
+
+    yield advance
+
+
+@contextmanager
+def _standard_output_reserved(active: bool) -> Iterator[None]:
+    """Send what libraries print, PETSc's monitors for one, to standard error."""
+    kept = os.dup(1)
+    if active:
+        os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _failure(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, "Interrupted."
+    if isinstance(error, InputError | SolveError):
+        return BAD_INPUT if isinstance(error, InputError) else FAILED, f"Error: {error}"
+    if isinstance(error, MemoryError):
+        return FAILED, "Error: out of memory. Use fewer cells or steps."
+    if os.environ.get("ALE_HEAT_DEBUG"):
+        traceback.print_exception(error)
+    return FAILED, f"Error: unexpected {type(error).__name__}: {error}. Set ALE_HEAT_DEBUG=1 to see where."
+
+
+@contextmanager
+def command(as_json: bool) -> Iterator[Terminal]:
+    """Runs a command's body: warnings and errors become one line each, and the exit status is set."""
+    terminal = Terminal(as_json)
+    display = progress.silent if not ranks.is_first() else _bar if sys.stderr.isatty() else _log
+    try:
+        with warnings.catch_warnings(), progress.showing(display), _standard_output_reserved(as_json):
+            warnings.simplefilter("default", AleHeatWarning)
+            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            yield terminal
+    except BrokenPipeError:
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        terminal.status, message = _failure(error)
+        message = f"{message} {terminal.aftermath}".strip()
+        terminal.document = {"error": message.removeprefix("Error: ")}
+        if ranks.world() and not isinstance(error, InputError | SolveError | KeyboardInterrupt):
+            # The other ranks know nothing of it, and would wait for this one for ever.
+            print(message, file=sys.stderr, flush=True)
+            ranks.world().Abort(FAILED)
+        note(message)
+    if as_json and ranks.is_first():
+        seconds = {**terminal.document.get("seconds", {}), "total": time.perf_counter() - _STARTED}
+        print(json.dumps(_jsonable({**terminal.document, "seconds": seconds})), flush=True)
+    raise typer.Exit(terminal.status)

@@ -1,0 +1,77 @@
+"""What all pictures share. Figures are made without pyplot, so no window or global state is involved."""
+
+import textwrap
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.files import replacing
+from ale_heat.results.section import Section
+
+HEAT, SIGNED = "inferno", "RdBu_r"
+BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2e8555", "#8a8f98"
+
+
+def text(words: str, width: int = 80) -> str:
+    """Users' words, kept from being read as mathematics."""
+    return textwrap.fill(words[:240], width).replace("$", r"\$")
+
+
+def new_figure(width: float, height: float, title: str = "") -> Figure:
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    if title:
+        figure.suptitle(text(title, int(11 * width)))
+    return figure
+
+
+def colour_range(low: float, high: float) -> dict[str, float]:
+    """Widened if the field is uniform, whose rounding would otherwise fill the scale."""
+    margin = 0.0 if high - low > 1e-9 * max(abs(low), abs(high)) else 0.01 * abs(high) or 1.0
+    return {"vmin": low - margin, "vmax": high + margin}
+
+
+def draw_section(axes: Any, cut: Section, cmap: str = HEAT, **limits: float) -> Any:
+    picture = axes.tripcolor(*cut.points.T, cut.triangles, cut.values, shading="gouraud", cmap=cmap, **limits)
+    frame_points(axes, cut.points, cut.axes)
+    return picture
+
+
+def frame_points(axes: Any, points: Floats, names: str) -> None:
+    """Limits that hold the points, to scale unless the domain is too slender to see."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = 0.02 * (high - low)
+    ratio = (high[1] - low[1]) / (high[0] - low[0])
+    axes.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
+    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal" if 0.1 < ratio < 10 else "auto")
+
+
+def add_colour_bar(axes: Any, picture: Any, label: str = "u") -> None:
+    """As tall as the axes are drawn, whatever their aspect."""
+    axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label, ticks=MaxNLocator(5))
+
+
+def tidy(axes: Any) -> None:
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def positive(values: Any) -> Floats:
+    """For a logarithmic axis: NaN in place of what cannot be drawn on it."""
+    values = np.array(values, dtype=float)
+    return np.where((values > 0) & np.isfinite(values), values, np.nan)
+
+
+def render(figure: Figure, file: BinaryIO | Path, kind: str = "png") -> None:
+    # Matplotlib warns of letters that its font lacks and of empty log axes; neither is the user's to mend.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        figure.savefig(file, format=kind, bbox_inches=None)
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as temporary:
+        render(figure, temporary, path.suffix[1:].lower())
