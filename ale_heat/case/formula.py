@@ -41,6 +41,9 @@ _BINARY: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 NUMPY: dict[str, Callable[..., Any]] = {**_UNARY, **_BINARY, "where": np.where}
 ARITY = {**dict.fromkeys(_UNARY, 1), **dict.fromkeys(_BINARY, 2), "where": 3}
+# A large intermediate array that is not needed again takes the next result: it is still in the cache.
+_IN_PLACE = {"add": np.add, "multiply": np.multiply, "divide": np.divide, "exp": np.exp}
+_LARGE = 8192
 
 # A number, a variable's name, or an operation with the positions of its arguments.
 Instruction = float | str | tuple[str, tuple[int, ...]]
@@ -76,7 +79,7 @@ class Formula:
             [item if isinstance(item, float) else None for item in self.code],
             [(at, item) for at, item in enumerate(self.code) if isinstance(item, str)],
             [
-                (at, item[0], item[1], [i for i in item[1] if last_use[i] == at])
+                (at, item[0], item[1], [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)])
                 for at, item in enumerate(self.code)
                 if isinstance(item, tuple)
             ],
@@ -88,10 +91,19 @@ class Formula:
         for at, name in loads:
             values[at] = variables[name]
         for at, name, arguments, spent in operations:
-            values[at] = table[name](*[values[i] for i in arguments])
-            for i in spent:  # large arrays go back to the allocator while they are still in the cache
-                values[i] = None
+            operands = [values[i] for i in arguments]
+            for i in spent:
+                scratch, values[i] = values[i], None
+                if type(scratch) is np.ndarray and scratch.size > _LARGE and _can_hold(scratch, name, operands):
+                    values[at] = _IN_PLACE[name](*operands, out=scratch)
+                    break
+            else:
+                values[at] = table[name](*operands)
         return values[-1]
+
+
+def _can_hold(scratch: Any, name: str, operands: list[Any]) -> bool:
+    return name in _IN_PLACE and np.broadcast(*operands).shape == scratch.shape
 
 
 class Variables(dict[str, Any]):

@@ -1,5 +1,6 @@
 """The entry point. Commands import what they need when they run, so that each starts fast."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -49,10 +50,14 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # Importing Numba makes so many objects that collecting them takes a fifth of a short run.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="ale-heat") if ranks.is_first() else _quietly()
     except BrokenPipeError:
         os._exit(0)
+    finally:
+        gc.freeze()
 
 
 def _quietly() -> None:

@@ -72,11 +72,18 @@ class _Part:
 
 
 class Assembler:
-    def __init__(self, case: Case, domain: Domain) -> None:
+    """With `apart`, each operator can be had by itself. Without, a moving mesh takes one pass per step."""
+
+    def __init__(self, case: Case, domain: Domain, apart: bool) -> None:
         self.case, self.domain = case, domain
         self._forms = forms = Forms(case, domain)
-        symbolic = {name: forms.of(item) for name, item in case.operators.items()}
         nonlinear = {name: case.operators[name] for name in case.equation if case.operators[name].nonlinear}
+        linear = {name: case.operators[name] for name in case.equation if name not in nonlinear}
+        self._linear, self._nonlinear = tuple(linear), tuple(nonlinear)
+        self._joined = not apart and bool(case.moving_axes) and "mass" in linear
+        symbolic = {n: forms.of(item) for n, item in case.operators.items() if not (self._joined and n in linear)}
+        if self._joined:
+            symbolic["matrix"], symbolic["load"] = forms.system(linear)
         if nonlinear and case.solver.newton:
             symbolic["residual"] = residual = forms.residual(nonlinear)
             for name, function in {"u": forms.state, **forms.nodal}.items():
@@ -84,12 +91,11 @@ class Assembler:
                     symbolic[name] = derivative
         attached = dict(zip(symbolic, map(forms.attach, compile_together(list(symbolic.values()))), strict=True))
         size = len(domain.nodes)
-        self.pattern = Pattern(attached["diffusion"], size)
+        self.pattern = Pattern(attached["matrix" if self._joined else "diffusion"], size)
         self._parts = {
             name: _Part(form, self.pattern, size, set(symbolic[name].coefficients()) <= set(forms.reference))
             for name, form in attached.items()
         }
-        self._linear = tuple(name for name in case.equation if name not in nonlinear)
         self._varying = {n for n, o in case.operators.items() if "t" in case.motion_names | o.names}
         self._moved_axes = [axis for axis, courses in enumerate(case.courses) if courses]
         self._node_ends = domain.space.ends(domain.nodes)
@@ -98,7 +104,7 @@ class Assembler:
         self._solves = self._moves = self._states = 0
         self._weight = 0.0
         self._linear_system: tuple[Floats, Floats] | None = None
-        self._summed: tuple[object, Floats] | None = None
+        self._sums: dict[tuple[str, ...], tuple[object, Floats]] = {}
 
     def is_steady(self, name: str) -> bool:
         """Whether an operator stays the same throughout a solve."""
@@ -135,24 +141,29 @@ class Assembler:
             part.stamp = stamp
         return part.entries
 
-    def system(self, names: tuple[str, ...] | None = None) -> tuple[Floats, Floats]:
+    def system(self) -> tuple[Floats, Floats]:
         """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array."""
-        names = self.case.equation if names is None else names
+        if not self._nonlinear:
+            return self._linear_share()
+        (matrix, load), (more, more_load) = self._linear_share(), self._sum(self._nonlinear)
+        return matrix + more, load + more_load
+
+    def _sum(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         matrices = [name for name in names if self.case.operators[name].integrand != "load"]
-        stamp = (self._weight, [(name, self._stamp(name)) for name in matrices])
-        if self._summed is None or self._summed[0] != stamp:
+        stamp = (self._weight, [self._stamp(name) for name in matrices])
+        if names not in self._sums or self._sums[names][0] != stamp:
             has_mass = "mass" in names
             matrix = self._weight * self.entries("mass") if has_mass else np.zeros(len(self.pattern.rows))
             for name in matrices[has_mass:]:
                 matrix += self.entries(name)
-            self._summed = stamp, matrix
+            self._sums[names] = stamp, matrix
         load = np.zeros(len(self._history))
         for name in names:
             if name == "mass":
                 load -= self.pattern.multiply(self.entries(name), self._history)
             elif name not in matrices:
                 load += self.entries(name)
-        return self._summed[1], load
+        return self._sums[names][1], load
 
     def imbalance(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F, with the coefficients of the frozen u."""
@@ -179,8 +190,11 @@ class Assembler:
         return matrix
 
     def _linear_share(self) -> tuple[Floats, Floats]:
+        if self._linear_system is None and self._joined:
+            matrix, load = (self._parts[name].assemble(self._scalars).copy() for name in ("matrix", "load"))
+            self._linear_system = matrix, load
         if self._linear_system is None:
-            self._linear_system = self.system(self._linear)
+            self._linear_system = self._sum(self._linear)
         return self._linear_system
 
     def _stamp(self, name: str) -> tuple[int, int, int]:

@@ -68,6 +68,14 @@ class Forms:
             integrals.append(integrand * self._measure(term.site))
         return functools.reduce(operator.add, integrals)
 
+    def system(self, operators: Mapping[str, Operator]) -> tuple[Any, Any]:
+        """These operators' share of the step's matrix and of its right-hand side, each as one form."""
+        mass = operators["mass"]
+        others = [item for name, item in operators.items() if name != "mass"]
+        matrices = [self.of(item) for item in others if item.integrand != "load"]
+        loads = [self.of(item) for item in others if item.integrand == "load"]
+        return sum(matrices, self.of(mass, self.weight * self._trial)), sum(loads, self.of(mass, -self.history))
+
     def residual(self, operators: Mapping[str, Operator]) -> Any:
         """These operators' share of M ∂u/∂t + A u − F."""
         rate = self.weight * self.state + self.history

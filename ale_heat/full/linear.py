@@ -64,7 +64,7 @@ class LinearSolver:
     """Finds corrections that are zero at the prescribed nodes.
 
     Small and 1D systems are factored. Others go to GMRES, whose preconditioner is rebuilt only
-    when the iterations that it wastes have cost as much as a new one, and to a direct solver if
+    when the iterations that it wastes have cost as much as a new one, and to stronger methods if
     that stalls. No choice depends on a clock, so a solve is repeatable to the last bit.
     """
 
@@ -93,56 +93,69 @@ class LinearSolver:
     @contextmanager
     def running(self, constant: bool) -> Iterator[None]:
         """A fresh solver for one solve. `constant` says that the matrix will hardly ever change."""
-        self.ksp = ksp = PETSc.KSP().create(self._domain.comm)
-        ksp.setOptionsPrefix(self.prefix)
+        self.ksp = PETSc.KSP().create(self._domain.comm)
+        self.ksp.setOptionsPrefix(self.prefix)
         self._entries: Floats | None = None
-        self._fewest, self._wasted = math.inf, math.inf
-        self._patience = 0.0
-        self._pivoting = False
-        self._choose(constant)
-        ksp.setOperators(self.matrix, self.lagged if self._patience else self.matrix)
+        self._methods = self._ladder(constant)
+        self.fall_back()
         try:
             yield
         finally:
-            ksp.destroy()
+            self.ksp.destroy()
 
-    def _choose(self, constant: bool) -> None:
-        ksp, pc, size = self.ksp, self.ksp.getPC(), self._domain.space.size
-        dimension, serial = self._case.mesh.dimension, self._domain.comm.size == 1
-        ksp.setTolerances(rtol=_ACCURACY if self._case.time else 1e-3 * _ACCURACY, max_it=300)
+    def _ladder(self, constant: bool) -> list[str]:
+        """The methods to try, each when the one before it stalls."""
+        size, dimension = self._domain.space.size, self._case.mesh.dimension
         if self.user_chosen:
-            ksp.setTolerances(max_it=10_000)
-            if self._case.solver.petsc.get("ksp_type") == "preonly":
-                pc.setType("lu")
-            return
-        direct = dimension == 1 or size <= _SMALL or (constant and (dimension == 2 or size <= _LARGEST_3D_FACTOR))
-        if direct and not (serial and (dimension < 3 or size <= _SMALL) and self._case.time):
-            self.fall_back()
-        elif direct:
-            ksp.setType("preonly")
-            pc.setType("lu")
-            pc.setFactorOrdering("natural" if dimension == 1 else "nd")
-        elif dimension == 2:
-            self._patience = 40.0
-            if serial:
-                pc.setType("lu")
-            else:
-                use_direct_solver(pc)
-        else:
-            self._patience = 4.0 if self._case.time else 40.0
-            pc.setType("gamg" if self._case.time is None else "ilu" if serial else "bjacobi")
+            return ["user"]
+        if dimension == 3 and size > (_LARGEST_3D_FACTOR if constant else _SMALL):
+            return ["incomplete", "multigrid", "pivoting"][self._case.time is None :]
+        if self._case.time is None:
+            return ["pivoting"]
+        if dimension == 1 or size <= _SMALL or constant:
+            return ["plain", "pivoting"][self._domain.comm.size > 1 or (dimension == 3 and size > _SMALL) :]
+        return ["incomplete", "lagged", "pivoting"]
 
     def fall_back(self) -> bool:
-        """Change to a pivoting direct solver; False if there is nothing to change to."""
-        if self.user_chosen or self._pivoting:
+        """Change to the next method; False if there is none."""
+        if not self._methods:
             return False
-        self._pivoting, self._patience = True, 0.0
-        self.ksp.reset()
-        self.ksp.setType("preonly")
-        self.ksp.getPC().setType("none")
-        use_direct_solver(self.ksp.getPC())
-        self.ksp.setOperators(self.matrix, self.matrix)
+        method, ksp, pc = self._methods.pop(0), self.ksp, self.ksp.getPC()
+        dimension, serial = self._case.mesh.dimension, self._domain.comm.size == 1
+        # How many wasted iterations cost as much as a new preconditioner.
+        self._patience = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}.get(method, 0.0)
+        self._fewest, self._wasted = math.inf, math.inf
+        ksp.reset()
+        ksp.setOperators(self.matrix, self.lagged if self._patience else self.matrix)
+        ksp.setType("preonly" if method in ("plain", "pivoting") else "gmres")
+        most = 10_000 if method == "user" else 60 if dimension == 2 and serial else 300
+        ksp.setTolerances(rtol=_ACCURACY if self._case.time else 1e-3 * _ACCURACY, max_it=most)
+        if method == "user":
+            if self._case.solver.petsc.get("ksp_type") == "preonly":
+                pc.setType("lu")
+            return True
+        pc.setType("none")  # forgets the settings of the method before
+        if method == "multigrid":
+            pc.setType("gamg")
+        elif method == "incomplete":
+            pc.setType("ilu" if serial else "bjacobi")
+            pc.setFactorLevels(2 if dimension == 2 else 0)
+        elif method == "pivoting" or not serial:
+            use_direct_solver(pc)
+        else:
+            pc.setType("lu")
+            pc.setFactorOrdering("natural" if dimension == 1 else "nd")
+        self._refresh()
         return True
+
+    @property
+    def iterates(self) -> bool:
+        return self.user_chosen or self._patience > 0
+
+    def _refresh(self) -> None:
+        if self._patience and self._entries is not None and self._wasted > self._patience:
+            self.matrix.copy(self.lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._fewest, self._wasted = math.inf, 0.0
 
     def set_matrix(self, entries: Floats) -> None:
         if entries is not self._entries:
@@ -152,13 +165,10 @@ class LinearSolver:
             entries[self._ones] = 1.0
             self.matrix.setValuesCOO(entries)
             entries[self._zeros] = kept
-        if self._patience:
-            if iterations := self.ksp.getIterationNumber():
-                self._fewest = min(self._fewest, iterations)
-                self._wasted += iterations - self._fewest
-            if self._wasted > self._patience:
-                self.matrix.copy(self.lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                self._fewest, self._wasted = math.inf, 0.0
+        if self._patience and (iterations := self.ksp.getIterationNumber()):
+            self._fewest = min(self._fewest, iterations)
+            self._wasted += iterations - self._fewest
+        self._refresh()
 
     def aim_at(self, field: Floats) -> None:
         """Scale the accuracy to the field's variation, so that kelvin and Celsius get the same."""

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
 from ale_heat.base.errors import describe, warn
 from ale_heat.case.case import Case
 from ale_heat.discrete.checks import SignCheck, check_inputs, peclet_advice, peclet_number
@@ -29,14 +29,15 @@ from ale_heat.full.steppers import Stepper, correct, full_stepper
 from ale_heat.results.solution import Step
 
 Readings = dict[str, tuple[Ints, Floats]]
-_EXTRAPOLATED_STEPS = 6
+_EXTRAPOLATED_STEPS = 8
 _PECLET_CHECKS = 7
 
 
 class Problem:
-    """Compiled once; the steps and the parameters may differ from march to march."""
+    """Compiled once; the steps and the parameters may differ from march to march. For `apart`, see Assembler."""
 
-    def __init__(self, case: Case, comm: MPI.Intracomm = MPI.COMM_SELF) -> None:
+    def __init__(self, case: Case, comm: MPI.Intracomm = MPI.COMM_SELF, apart: bool = False) -> None:
+        keep_freed_memory()
         self.case = case
         self.space = make_space(case.mesh, case.degree)
         self.boundary = boundary_values(case, self.space)
@@ -44,7 +45,7 @@ class Problem:
         self.lifting = Extension(self.space, self.boundary.nodes)
         self.harmonic = HarmonicMotion(case) if case.displaced else None
         self.domain = Domain(self.space, comm)
-        self.assembler = Assembler(case, self.domain)
+        self.assembler = Assembler(case, self.domain, apart)
         self.outputs = Outputs(self.assembler)
         position = np.full(self.space.size, -1)
         position[self.boundary.nodes] = np.arange(len(self.boundary.nodes))
@@ -124,7 +125,9 @@ class Problem:
                         check_inputs(self.space, frame.moment)
                         state = admissible(self._first_state(frame, solve))
                     else:
-                        state = self._solve_step(frame, solve, list(recent))
+                        # A good guess is worth its cost only to an iteration.
+                        iterates = self.case.nonlinear or (stepper is None and self._linear.iterates)
+                        state = self._solve_step(frame, solve, list(recent) if iterates else [recent[0]])
                     recent.appendleft(state)
                     field = self.domain.gather(state)
                     if self.case.nonlinear:

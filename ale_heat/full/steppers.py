@@ -109,7 +109,7 @@ class _Newton:
                 raise NoConvergenceError(linear.failure())
             if reason != reasons.DIVERGED_LINEAR_SOLVE or not linear.fall_back():
                 raise stalled(True, assembler.case.time is None, self._residuals or [math.nan])
-            self.snes.setJacobian(self._jacobian, linear.matrix, linear.matrix)
+            self.snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
 
     def _state(self, unknown: Any) -> Floats:
         domain = self._assembler.domain

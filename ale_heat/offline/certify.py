@@ -47,7 +47,7 @@ def certify(model: ModelLike, parameters: Mapping[str, float] | None = None) -> 
         if item.formula.nonlinear:
             raise refusal(f"the equation must be linear, and {item.key} makes it nonlinear")
     values = case.values(parameters, frozen=tuple(case.constants))
-    problem, times = Problem(case), case.times(values)
+    problem, times = Problem(case, apart=True), case.times(values)
     with np.errstate(all="ignore"):
         residuals = _Residuals(problem, values, times)
         try:

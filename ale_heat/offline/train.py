@@ -108,7 +108,7 @@ class _Round:
 class _Run:
     def __init__(self, case: Case, settings: Settings, store: Store, comm: MPI.Intracomm) -> None:
         self._case, self._settings, self._comm = case, settings, comm
-        problem = on_every_rank(comm, lambda: Problem(case))
+        problem = on_every_rank(comm, lambda: Problem(case, apart=True))
         quantities = Quantities(problem)
         self._sweep = Sweep(problem, quantities, settings, store, comm)
         self._reductor = Reductor(problem, quantities, settings, store, comm)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
 from ale_heat.base.errors import SolveError, describe
 from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.checks import check_inputs
@@ -46,6 +46,7 @@ class Trajectory:
 
 class Level:
     def __init__(self, reduction: Reduction, sizes: Sizes) -> None:
+        keep_freed_memory()
         self.reduction, self.sizes, self.case = reduction, sizes, reduction.case
         self.modes, self.columns = sizes.modes, reduction.columns(sizes)
         self.pieces = {name: reduction.pieces(name, sizes) for name in reduction.expansions}

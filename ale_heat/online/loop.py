@@ -15,8 +15,8 @@ _BLOCK = 8
 @compiled
 def _multiply(matrix: Floats, vector: Floats, result: Floats) -> None:
     """Four rows at a time, which share the loads of the vector."""
-    size = len(vector)
-    for i in range(0, size - 3, 4):
+    rows, size = matrix.shape
+    for i in range(0, rows - 3, 4):
         a = b = c = d = 0.0
         for j in range(size):
             a += matrix[i, j] * vector[j]
@@ -24,7 +24,7 @@ def _multiply(matrix: Floats, vector: Floats, result: Floats) -> None:
             c += matrix[i + 2, j] * vector[j]
             d += matrix[i + 3, j] * vector[j]
         result[i], result[i + 1], result[i + 2], result[i + 3] = a, b, c, d
-    for i in range(size - size % 4, size):
+    for i in range(rows - rows % 4, rows):
         a = 0.0
         for j in range(size):
             a += matrix[i, j] * vector[j]
@@ -78,13 +78,17 @@ def is_definite(matrix: Floats) -> bool:
     size, shift = len(matrix), 0.0
     for i in range(size):
         shift = max(shift, 1e-6 * matrix[i, i])
-    lower = np.zeros((size, size))
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j] - _dot(lower[i], lower[j])
-            if i == j and not rest + shift > 0:
-                return False
-            lower[i, j] = np.sqrt(rest + shift) if i == j else rest / lower[j, j]
+    lower, row, products = np.zeros((size, size)), np.zeros(size), np.empty(size)
+    for j in range(size):
+        for k in range(j):
+            row[k] = lower[j, k]
+        _multiply(lower[j:], row, products)
+        pivot = matrix[j, j] + shift - products[0]
+        if not pivot > 0:
+            return False
+        scale = 1 / np.sqrt(pivot)
+        for i in range(j + 1, size):
+            lower[i, j] = (matrix[j, i] - products[i - j]) * scale
     return True
 
 
