@@ -67,9 +67,12 @@ def _parents(fine: Mesh, coarse: Mesh) -> Ints:
     corners = coarse.points[coarse.cells]
     widths = np.ptp(corners, axis=1).mean(axis=0)
     tree, centres = KDTree(corners.mean(axis=1) / widths), fine.points[fine.cells].mean(axis=1)
-    parents, open_cells, rank = np.zeros(len(centres), dtype=int), np.arange(len(centres)), 0
-    while len(open_cells):
-        rank += 1
-        parents[open_cells] = tree.query(centres[open_cells] / widths, k=[rank])[1][:, 0]
-        open_cells = open_cells[barycentric(corners[parents[open_cells]], centres[open_cells]).min(axis=1) < 0]
+    parents = np.zeros(len(centres), dtype=int)
+    for open_cells in pieces(np.arange(len(centres))):
+        count = 1
+        while len(open_cells):
+            near = tree.query(centres[open_cells] / widths, k=range(1, min(count, len(corners)) + 1))[1]
+            depths = barycentric(corners[near], centres[open_cells, None]).min(axis=2)
+            parents[open_cells] = near[np.arange(len(near)), depths.argmax(axis=1)]
+            open_cells, count = open_cells[(depths.max(axis=1) < 0) & (count < len(corners))], 4 * count
     return parents

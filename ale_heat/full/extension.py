@@ -32,6 +32,7 @@ class Cholesky:
         if pc.getFactorSolverType() == "mumps":
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
+            pc.getFactorMatrix().setMumpsIcntl(24, 1)  # count zero pivots too, for the inertia
         pc.setUp()
         self._solution, self._right = self._matrix.createVecs()
 

@@ -1,0 +1,41 @@
+BIN := .venv/bin
+IMAGE_BASE ?= build/trixie
+
+.PHONY: setup demo test lint bench bench-long verification accuracy image-check clean
+
+# `make setup EXTRAS=test` adds the tools of that extra.
+setup:
+	@sh scripts/setup.sh $(EXTRAS)
+
+demo: setup
+	$(BIN)/ale-heat demo
+
+test lint: EXTRAS = test
+bench bench-long: EXTRAS = bench
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+bench: setup
+	$(BIN)/python -m benchmarks.speed
+
+bench-long: setup
+	$(BIN)/python -m benchmarks.speed --long
+
+verification: setup
+	$(BIN)/python -m benchmarks.verification
+
+accuracy: setup
+	$(BIN)/python -m benchmarks.accuracy
+
+image-check:
+	sh docker/check.sh $(IMAGE_BASE)
+
+clean:
+	rm -rf .venv build dist demo *.egg-info

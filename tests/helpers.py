@@ -1,0 +1,79 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import ale_heat
+
+ROOT = Path(__file__).parent.parent
+BIN = Path(sys.executable).parent
+ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+
+# Shared by tests that need a quick training: their forms then compile once.
+SMALL_ROD = ("rod", "--cells", "40", "--steps", "10")
+
+
+def command_line(*arguments, ranks=None):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, "-m", "ale_heat", *map(str, arguments)]
+
+
+def run(*arguments, status=0, ranks=None, **options):
+    options = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL, "timeout": 300} | options
+    done = subprocess.run(command_line(*arguments, ranks=ranks), capture_output=True, text=True, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def run_json(*arguments, **options):
+    document = json.loads(run(*arguments, "--json", **options).stdout, parse_constant=_not_json)
+    assert document["seconds"]["total"] > 0
+    return document
+
+
+def _not_json(word):
+    raise AssertionError(f"{word} is not JSON")
+
+
+def interval(cells=10, **tables):
+    return {"mesh": {"bounds": [[0, 1]], "cells": cells}, "equation": {"diffusion": 1}} | tables
+
+
+def square(cells=4, **tables):
+    return interval(**tables) | {"mesh": {"bounds": [[0, 1], [0, 1]], "cells": cells}}
+
+
+def solve(case, **parameters):
+    return ale_heat.FullModel(case).solve(parameters)
+
+
+def fields(solution):
+    return np.array([solution.values(step) for step in range(len(solution.times))])
+
+
+def rod_error(full, other):
+    """The error as the manual defines it, by Simpson's rule on a P1 interval."""
+
+    def integral(step, first, second):
+        a, b, widths = first(step), second(step), np.diff(full.points(step)[:, 0])
+        return widths @ (a[:-1] * b[:-1] + a[1:] * b[1:] + (a[:-1] + a[1:]) * (b[:-1] + b[1:])) / 6
+
+    def total(first, second):
+        return sum(integral(step, first, second) for step in range(1, len(full.times)))
+
+    def one(step):
+        return np.ones(len(full.values(step)))
+
+    def difference(step):
+        return full.values(step) - other.values(step)
+
+    mean = total(full.values, one) / total(one, one)
+
+    def variation(step):
+        return full.values(step) - mean
+
+    return np.sqrt(total(difference, difference) / total(variation, variation))

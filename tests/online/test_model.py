@@ -1,0 +1,138 @@
+import dataclasses
+import io
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+
+import ale_heat
+from ale_heat import InputError, SolveError, load_case, load_model
+from ale_heat.online.model import ReducedModel
+from tests.helpers import fields, interval, rod_error, solve
+
+
+def test_a_saved_model_answers_the_same(rod_model, rod_file):
+    before, after = (model.solve({"heater": 0.55}) for model in (rod_model, load_model(rod_file)))
+    np.testing.assert_allclose(fields(before), fields(after), atol=1e-12)
+    assert before.error_estimate == pytest.approx(after.error_estimate)
+    assert before.parameters == {"conductivity": 0.1, "stretch": 0.2, "omega": 4, "heater": 0.55}
+
+
+@pytest.mark.parametrize("steps", [25, 1200])
+def test_another_number_of_steps(rod_model, steps):
+    fast, full = rod_model.solve(steps=steps), solve(load_case("rod", cells=100, steps=steps))
+    assert rod_error(full, fast) < 1e-3
+    np.testing.assert_allclose(fast.points(7), full.points(7))
+    np.testing.assert_allclose(fast.outputs["mean"], full.outputs["mean"], atol=1e-3)
+
+
+def test_it_predicts_without_fenicsx_mpi_sympy_or_a_compiler(rod_model, rod_file):
+    blocked = ["dolfinx", "ufl", "basix", "ffcx", "petsc4py", "slepc4py", "mpi4py", "sympy"]
+    script = f"import sys; sys.modules.update(dict.fromkeys({blocked})); from ale_heat.cli.main import main; main()"
+
+    def run(*arguments):
+        return subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, env={"PATH": ""})
+
+    assert json.loads(run("predict", rod_file, "--json").stdout)["outputs"]["mean"] == pytest.approx(rod_model.solve().outputs["mean"])
+    refused = run("validate", rod_file)
+    assert refused.returncode == 2
+    assert "`fenicsx` extra" in refused.stderr
+
+
+def test_a_solve_reads_nothing_of_the_mesh_size(rod_file):
+    model = load_model(rod_file)
+    expected = model.solve()
+    outputs, estimate = expected.outputs["mean"], expected.error_estimate
+    reduction = model._contents.reduction
+    used = np.union1d(model._level.cells(), model._rich_level.cells())
+    unused = np.setdiff1d(np.arange(101), reduction.case.mesh.cells[used])
+    assert len(unused) > 20
+    reduction.basis[:] = reduction.case.mesh.axes[:, unused] = np.nan
+    again = model.solve()
+    assert (again.outputs["mean"].tolist(), again.error_estimate) == (outputs.tolist(), estimate)
+
+
+def test_extrapolation_is_named(rod_model):
+    with pytest.warns(UserWarning, match="heater = 0.8 is outside"):
+        fast = rod_model.solve({"heater": 0.8})
+    assert fast.extrapolated == ["heater"]
+    assert fast.error_estimate > 1e-2
+    assert rod_model.solve({"heater": 0.6}).extrapolated == []
+
+
+@pytest.mark.filterwarnings("ignore:.*trained range")
+@pytest.mark.parametrize(
+    ("parameters", "error", "message"),
+    [
+        ({"stretch": 1.5}, SolveError, "tangled at t = .*stretch = 1.5"),
+        ({"conductivity": -1}, InputError, "equation.diffusion is negative"),
+        ({"heatr": 1}, InputError, "'heater'"),
+        ({"heater": np.nan}, InputError, "finite"),
+        ({"heater": "0.5"}, InputError, "number"),
+    ],
+)
+def test_bad_parameters(rod_model, parameters, error, message):
+    with pytest.raises(error, match=f"Row 2: .*{message}"):
+        rod_model.sweep([{}, parameters])
+
+
+def test_a_field_is_refused_if_the_mesh_tangled_outside_the_reduced_one():
+    tables = interval(
+        50,
+        parameters={"a": {"default": 0, "range": [0, 1]}, "b": 1},
+        motion={"x": "X + a*t*0.1*exp(-((X - 0.5)/0.02)^2)"},
+        equation={"diffusion": 1, "source": "b"},
+        time={"end": 1, "steps": 4},
+    )
+    with pytest.warns(UserWarning, match="left out|rank"):
+        model = ale_heat.train(tables | {"parameters": tables["parameters"] | {"a": {"default": 0, "range": [0, 0.2]}}}, modes=2)
+    with pytest.raises(InputError, match="'b' is a constant"):
+        model.solve({"b": 2})
+    with pytest.raises(SolveError, match="tangled"), pytest.warns(UserWarning, match="outside"):
+        model.solve({"a": 1})
+
+
+def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
+    contents = rod_model._contents
+    mass = contents.reduction.expansions["mass"]
+    pieces = mass.pieces.copy()
+    pieces[:, 3, 3] *= -1
+    expansions = {**contents.reduction.expansions, "mass": dataclasses.replace(mass, pieces=pieces)}
+    broken = dataclasses.replace(contents, reduction=dataclasses.replace(contents.reduction, expansions=expansions))
+    with pytest.raises(SolveError, match="not positive definite"):
+        ReducedModel(broken).solve()
+
+
+def rewritten(source, target, **members):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            array = members.get(name.removesuffix(".npy"))
+            buffer = io.BytesIO()
+            if array is not None:
+                np.save(buffer, array)
+            new.writestr(name, buffer.getvalue() or old.read(name))
+    return target
+
+
+def test_damaged_files(rod_file, tmp_path):
+    data, path = rod_file.read_bytes(), tmp_path / "bad.rom"
+    with zipfile.ZipFile(rod_file) as archive:
+        inside = archive.getinfo("basis.npy").header_offset + 1000
+    for bad in (b"", data[:100], data[:-30], data[:inside] + b"12345678" + data[inside + 8 :]):
+        path.write_bytes(bad)
+        with pytest.raises(InputError, match=r"bad.rom .*truncated or damaged"):
+            load_model(path)
+    for members in ({"basis": np.array([print], dtype=object)}, {"basis": np.zeros((3, 3))}, {"mesh/cells": np.full((100, 2), 999)}):
+        with pytest.raises(InputError, match="damaged"):
+            load_model(rewritten(rod_file, path, **members))
+    with pytest.raises(InputError, match=r"too large.*limit"):
+        load_model(rewritten(rod_file, path, basis=np.zeros(2**24)))
+
+
+def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
+    with pytest.raises(InputError, match="Upgrade"):
+        load_model(rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8)))

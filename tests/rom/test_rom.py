@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from scipy.linalg import qr
+from scipy.sparse import csr_array, diags_array
+
+import rom
+from rom._deim import interpolation_points
+from rom._sampling import sobol, worst_and_apart
+from rom._stream import Stream
+
+
+def with_spectrum(values, rows=300, columns=120, seed=0):
+    random = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(random.normal(size=(n, len(values))))[0] for n in (rows, columns))
+    return left * values @ right.T
+
+
+SPECTRUM = 10.0 ** -np.arange(0, 12.5, 0.25)
+SNAPSHOTS = with_spectrum(SPECTRUM)
+
+
+def missed(modes, snapshots=SNAPSHOTS):
+    return np.linalg.norm(snapshots - modes @ (modes.T @ snapshots)) / np.linalg.norm(snapshots)
+
+
+def test_small_singular_values_survive():
+    np.testing.assert_allclose(rom.pod(SNAPSHOTS).singular_values, SPECTRUM, rtol=1e-3)
+
+
+def test_a_tolerance_keeps_the_fewest_modes():
+    modes, _ = rom.pod(SNAPSHOTS, tol=2e-6)
+    assert missed(modes) <= 2e-6 < missed(modes[:, :-1])
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_inner_product(as_matrix):
+    weights = np.linspace(1, 9, 300)
+    modes, values = rom.pod(SNAPSHOTS, modes=5, product=diags_array(weights) if as_matrix else weights)
+    np.testing.assert_allclose(modes.T * weights @ modes, np.eye(5), atol=1e-13)
+    np.testing.assert_allclose(values, np.linalg.svd(np.sqrt(weights)[:, None] * SNAPSHOTS)[1][:5])
+
+
+def test_more_modes_than_the_rank():
+    with pytest.warns(UserWarning, match="rank 3"):
+        assert rom.pod(with_spectrum([3, 2, 1]), modes=10).modes.shape == (300, 3)
+
+
+def test_zero_data():
+    zero = np.zeros((7, 3))
+    assert rom.pod(zero).modes.shape == rom.nested_pod([zero, zero]).modes.shape == (7, 0)
+    assert rom.deim(zero).interpolate(np.zeros(0)).tolist() == [0] * 7
+
+
+def test_nested_pod_weighs_modes_by_their_singular_values():
+    modes, values = rom.nested_pod(np.split(SNAPSHOTS, 12, axis=1), time_tol=1e-9, parameter_tol=1e-5)
+    assert missed(modes) <= 1.001e-5
+    assert len(values) <= len(rom.pod(SNAPSHOTS, tol=1e-5).singular_values) + 1
+    np.testing.assert_allclose(values[:10], SPECTRUM[:10], rtol=1e-6)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-11])
+def test_a_stream_keeps_its_tolerance(tol):
+    stream = Stream(300, tol, 300, remember=True)
+    for snapshot in SNAPSHOTS.T:
+        stream.add(snapshot)
+    modes, _, coefficients = stream.decompose()
+    assert np.linalg.norm(modes.T @ coefficients - SNAPSHOTS) <= tol * np.linalg.norm(SNAPSHOTS)
+    np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-12)
+
+
+def test_a_stream_of_noise_stays_within_its_limit():
+    stream = Stream(500, 1e-8, 10)
+    for snapshot in np.random.default_rng(0).normal(size=(400, 500)):
+        stream.add(snapshot)
+    assert len(stream.decompose()[0]) == 10
+    assert len(stream._frame) < 100
+
+
+def test_points_are_the_pivots_of_qr():
+    modes = rom.pod(SNAPSHOTS, modes=20).modes
+    assert interpolation_points(modes).tolist() == qr(modes.T, pivoting=True)[2][:20].tolist()
+
+
+def test_mdeim_recovers_an_affine_family():
+    def matrix(a):
+        return csr_array(diags_array([np.full(9, a), np.arange(1.0, 11), np.full(9, a**2)], offsets=[-1, 0, 1]))
+
+    family = rom.mdeim(matrix(a) for a in (1.0, 2.0, 3.0, 4.0, 5.0))
+    unseen, basis = matrix(7.0), np.random.default_rng(0).normal(size=(10, 2))
+    entries = unseen[family.rows, family.columns]
+    assert len(entries) == 3
+    np.testing.assert_allclose(family.interpolate(entries).toarray(), unseen.toarray(), atol=1e-11)
+    np.testing.assert_allclose(np.tensordot(family.coefficients(entries), family.project(basis), 1), basis.T @ unseen @ basis)
+    with pytest.raises(ValueError, match="pattern"):
+        rom.mdeim([unseen, csr_array(np.eye(10))])
+
+
+def test_sobol_points_are_seeded_and_even():
+    points = sobol(16, 3, [1])
+    assert np.array_equal(points[:5], sobol(5, 3, [1]))
+    assert not np.array_equal(points, sobol(16, 3, [2]))
+    assert (np.sort((16 * points).astype(int), axis=0).T == np.arange(16)).all()
+
+
+def test_new_samples_are_bad_and_apart():
+    candidates = np.array([[0.0], [0.5], [0.99], [1.0]])
+    assert worst_and_apart(candidates, np.array([99, 1, 5, 5]), candidates[:1], 9) == [3, 1, 2]
