@@ -29,7 +29,10 @@ _CASE = {
 def pulled_back_difference(degree: int) -> float:
     """The largest difference from ale-heat's moving-mesh solution, over all nodes and steps."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, 6, 5)
-    space, maps = fem.functionspace(domain, ("Lagrange", degree)), fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    space, maps = (
+        fem.functionspace(domain, ("Lagrange", degree)),
+        fem.functionspace(domain, ("Lagrange", 1, (2,))),
+    )
     position, w = fem.Function(maps), fem.Function(maps)
     now, old, older, wall = (fem.Function(space) for _ in range(4))
     t, bdf, dt = fem.Constant(domain, 0.0), fem.Constant(domain, np.zeros(3)), 0.05
@@ -42,7 +45,9 @@ def pulled_back_difference(degree: int) -> float:
     dx, ds = ufl.dx(domain, degree=2 * degree), ufl.ds(1, domain=domain, subdomain_data=top, degree=4)
     du, dv = inverse.T * ufl.grad(u), inverse.T * ufl.grad(v)
     rate = (bdf[0] * u + bdf[1] * old + bdf[2] * older) / dt + ufl.dot(ufl.as_vector([y, -x * t]) - w, du)
-    residual = (((2 + x) * rate + x**2 * u - ufl.exp(x - t)) * v + (1 + x * y) * ufl.dot(du, dv)) * volume * dx
+    residual = (
+        (((2 + x) * rate + x**2 * u - ufl.exp(x - t)) * v + (1 + x * y) * ufl.dot(du, dv)) * volume * dx
+    )
     residual -= (x + 2 * (t - u)) * v * area * ds
     left = fem.locate_dofs_geometrical(space, lambda p: np.isclose(p[0], 0))
     problem = LinearProblem(
@@ -60,7 +65,12 @@ def pulled_back_difference(degree: int) -> float:
     for step in range(1, 11):
         t.value = time = step * dt
         bdf.value = (1.5, -2, 0.5) if step > 1 else (1, -1, 0)
-        position.interpolate(lambda p, s=time: (p[0] + 0.2 * s * p[1] ** 2, p[1] * (1 + 0.3 * np.sin(2 * s) * np.sin(3 * p[0]))))
+        position.interpolate(
+            lambda p, s=time: (
+                p[0] + 0.2 * s * p[1] ** 2,
+                p[1] * (1 + 0.3 * np.sin(2 * s) * np.sin(3 * p[0])),
+            )
+        )
         w.interpolate(lambda p, s=time: (0.2 * p[1] ** 2, 0.6 * p[1] * np.cos(2 * s) * np.sin(3 * p[0])))
         wall.interpolate(lambda p, s=time: s * p[1])  # on the left edge, y stays Y
         problem.solve()

@@ -113,12 +113,22 @@ for _d in (1, 2, 3):
         check(f"Order in L², P{_p}, moving mesh, {_d}D", _p + 1, 0.15, order, space_study, "l2", _d, _p)
         check(f"Order in H¹, P{_p}, moving mesh, {_d}D", _p, 0.15, order, space_study, "h1", _d, _p)
     for _q in (1, 2):
-        check(f"Order in time, BDF-{_q}, moving mesh, {_d}D", _q, 0.15, order, time_study, "l2", _d, f"bdf{_q}")
+        check(
+            f"Order in time, BDF-{_q}, moving mesh, {_d}D", _q, 0.15, order, time_study, "l2", _d, f"bdf{_q}"
+        )
 for _name in ("mfp1", "mfp2", "mfp1-fixed", "mfp2-fixed"):
     check(f"Order in L², `{_name}`", 2, 0.15, built_in_order, _name, "space", {"cells": 10, "steps": 1000})
 for _name in ("gauss", "gauss-gradient", "gauss-degenerate", "sine"):
     check(f"Order in L², `{_name}`", 2, 0.15, built_in_order, _name, "space", {})
-check("Order in time, `gauss-transient`", 2, 0.15, built_in_order, "gauss-transient", "time", {"degree": 2, "cells": 24, "steps": 20})
+check(
+    "Order in time, `gauss-transient`",
+    2,
+    0.15,
+    built_in_order,
+    "gauss-transient",
+    "time",
+    {"degree": 2, "cells": 24, "steps": 20},
+)
 
 check("`adr`: u(1)", 0.1858425, 5e-8, last, "adr", "middle")
 check("`adr-lifted`: u(1)", 1.6823885, 5e-8, last, "adr-lifted", "middle")
@@ -131,7 +141,9 @@ check("`channel` at t = 2: downstream", 2.152, 1e-3, lambda: _channel()["downstr
 
 def constant_drift(dimension: int, cells: int) -> float:
     tables = warped(dimension, "0") | {"boundary": {}}
-    tables["equation"] = {key: tables["equation"][key] for key in ("capacity", "diffusion", "velocity")} | {"initial": 1}
+    tables["equation"] = {key: tables["equation"][key] for key in ("capacity", "diffusion", "velocity")} | {
+        "initial": 1
+    }
     solution = solve(ale_heat.load_case(tables, cells=cells, steps=20))
     return max(np.abs(solution.values(step) - 1).max() for step in range(21))
 
@@ -150,7 +162,12 @@ def heat_drift_order() -> float:
 
 
 def heat_imbalance() -> float:
-    sides = {"left": {"value": "y"}, "bottom": {"value": "x"}, "right": {"transfer": 3, "ambient": 1}, "top": {"flux": "x"}}
+    sides = {
+        "left": {"value": "y"},
+        "bottom": {"value": "x"},
+        "right": {"transfer": 3, "ambient": 1},
+        "top": {"flux": "x"},
+    }
     tables = {
         "mesh": {"bounds": [[0, 2], [0, 1]], "cells": [14, 5], "degree": 2},
         "equation": {"diffusion": "1 + x*y", "source": "3*x"},
@@ -215,17 +232,41 @@ def picard_difference() -> float:
 
 
 for _p in (1, 2):
-    check(f"Nonlinear: order in L², P{_p}, moving mesh, 2D", _p + 1, 0.15, order, space_study, "l2", 2, _p, True)
+    check(
+        f"Nonlinear: order in L², P{_p}, moving mesh, 2D", _p + 1, 0.15, order, space_study, "l2", 2, _p, True
+    )
     check(f"Nonlinear: order in H¹, P{_p}, moving mesh, 2D", _p, 0.15, order, space_study, "h1", 2, _p, True)
-    check(f"Nonlinear: order in time, BDF-{_p}", _p, 0.15, built_in_order, "nonlinear-moving", "time", {"scheme": f"bdf{_p}"})
+    check(
+        f"Nonlinear: order in time, BDF-{_p}",
+        _p,
+        0.15,
+        built_in_order,
+        "nonlinear-moving",
+        "time",
+        {"scheme": f"bdf{_p}"},
+    )
 check("Nonlinear: order in L², `nonlinear-rod`", 2, 0.15, built_in_order, "nonlinear-rod", "space", {})
 check("Nodal coefficients: order in L², P1, 2D", 2, 0.15, order, space_study, "l2", 2, 1, True, True)
-check("One Picard step: order in time", 1, 0.15, built_in_order, "nonlinear-moving", "time", {"steps": 160}, {"nonlinear": "picard", "iterations": 1})
+check(
+    "One Picard step: order in time",
+    1,
+    0.15,
+    built_in_order,
+    "nonlinear-moving",
+    "time",
+    {"steps": 160},
+    {"nonlinear": "picard", "iterations": 1},
+)
 check("Newton: order of convergence", 2, 0.15, newton_rate)
 check("Converged Picard less Newton", 0, 1e-8, picard_difference)
 check("Steady k = 1 + u² less its Kirchhoff transform", 0, 1e-5, kirchhoff_error)
 check("Radiating bar: end temperature in K", _BALANCED, 1e-6, _radiating_bar)
-check("`bump`: change of its heat, relative", 0, 1e-8, lambda: np.ptp(heat := solve("bump").outputs["heat"]) / heat[0])
+check(
+    "`bump`: change of its heat, relative",
+    0,
+    1e-8,
+    lambda: np.ptp(heat := solve("bump").outputs["heat"]) / heat[0],
+)
 
 
 def main() -> None:

@@ -39,7 +39,11 @@ class Parameter:
 
     def at(self, share: float) -> float:
         """The value that lies this share of the way through the range, on its scale."""
-        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
+        value = (
+            self.low * (self.high / self.low) ** share
+            if self.log
+            else self.low + (self.high - self.low) * share
+        )
         return min(max(value, self.low), self.high)
 
     def share(self, value: float) -> float:
@@ -178,11 +182,17 @@ class Case:
     tables: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
+        return (
+            f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
+        )
 
     @cached_property
     def nonlinear(self) -> bool:
         return any(self.operators[name].nonlinear for name in self.equation)
+
+    @property
+    def unconverged_newton(self) -> bool:
+        return self.nonlinear and self.solver.newton and self.solver.iterations is not None
 
     @cached_property
     def equation(self) -> tuple[str, ...]:
@@ -202,7 +212,9 @@ class Case:
     @cached_property
     def moving_axes(self) -> list[int]:
         """The axes along which the mesh has a velocity."""
-        return [axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)]
+        return [
+            axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)
+        ]
 
     @cached_property
     def motion_names(self) -> frozenset[str]:
@@ -243,7 +255,9 @@ class Case:
 
     def from_unit(self, point: Floats) -> dict[str, float]:
         """The parameters at a point of the unit cube."""
-        return {name: each.at(float(s)) for (name, each), s in zip(self.parameters.items(), point, strict=True)}
+        return {
+            name: each.at(float(s)) for (name, each), s in zip(self.parameters.items(), point, strict=True)
+        }
 
     def to_unit(self, values: Mapping[str, float]) -> Floats:
         return np.array([each.share(values[name]) for name, each in self.parameters.items()])

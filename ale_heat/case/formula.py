@@ -72,6 +72,18 @@ class Formula:
     def nonlinear(self) -> bool:
         return any(name == "u" or name.startswith(NODAL) for name in self.names)
 
+    def part(self, position: int) -> "Formula":
+        """The formula of one instruction's result."""
+        needed = {position}
+        for at in range(position, -1, -1):
+            if at in needed and isinstance(item := self.code[at], tuple):
+                needed.update(item[1])
+        moved = {old: new for new, old in enumerate(sorted(needed))}
+        kept = [self.code[at] for at in moved]
+        return Formula(
+            tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept)
+        )
+
     @cached_property
     def _plan(self) -> tuple[list[Any], list[tuple[int, str]], list[Any]]:
         last_use = {i: at for at, item in enumerate(self.code) if isinstance(item, tuple) for i in item[1]}
@@ -79,7 +91,12 @@ class Formula:
             [item if isinstance(item, float) else None for item in self.code],
             [(at, item) for at, item in enumerate(self.code) if isinstance(item, str)],
             [
-                (at, item[0], item[1], [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)])
+                (
+                    at,
+                    item[0],
+                    item[1],
+                    [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)],
+                )
                 for at, item in enumerate(self.code)
                 if isinstance(item, tuple)
             ],
@@ -94,7 +111,11 @@ class Formula:
             operands = [values[i] for i in arguments]
             for i in spent:
                 scratch, values[i] = values[i], None
-                if type(scratch) is np.ndarray and scratch.size > _LARGE and _can_hold(scratch, name, operands):
+                if (
+                    type(scratch) is np.ndarray
+                    and scratch.size > _LARGE
+                    and _can_hold(scratch, name, operands)
+                ):
                     values[at] = _IN_PLACE[name](*operands, out=scratch)
                     break
             else:

@@ -16,7 +16,9 @@ from ale_heat.results.solution import Step
 _ROWS_SHOWN = 6
 
 
-def check_targets(*targets: tuple[Path | None, Sequence[str]], inputs: Iterable[Path | str | None] = ()) -> None:
+def check_targets(
+    *targets: tuple[Path | None, Sequence[str]], inputs: Iterable[Path | str | None] = ()
+) -> None:
     """Each target is a path, if one was given, and the endings that it may have."""
 
     def check() -> None:
@@ -70,12 +72,24 @@ def deliver(
         terminal.say(f"Wrote {path}")
 
 
-def show_outputs(terminal: Terminal, title: str, parameters: Mapping[str, float], times: Any, outputs: Mapping[str, Any]) -> None:
+def show_outputs(
+    terminal: Terminal, title: str, parameters: Mapping[str, float], times: Any, outputs: Mapping[str, Any]
+) -> None:
     terminal.document |= {"parameters": parameters, "times": times, "outputs": outputs}
-    terminal.say("\n".join(filter(None, [title, ", ".join(f"{name} = {value:g}" for name, value in parameters.items())])))
+    terminal.say(
+        "\n".join(
+            filter(None, [title, ", ".join(f"{name} = {value:g}" for name, value in parameters.items())])
+        )
+    )
     if outputs:
         terminal.say()
         shown = sorted({round(row * (len(times) - 1) / (_ROWS_SHOWN - 1)) for row in range(_ROWS_SHOWN)})
-        columns = {"t": times, **{f"{name} " * (name == "t") or name: s for name, s in outputs.items()}} if len(times) > 1 else outputs
-        terminal.table(list(columns), [[float(series[index]) for series in columns.values()] for index in shown])
+        columns = (
+            {"t": times, **{f"{name} " * (name == "t") or name: s for name, s in outputs.items()}}
+            if len(times) > 1
+            else outputs
+        )
+        terminal.table(
+            list(columns), [[float(series[index]) for series in columns.values()] for index in shown]
+        )
         terminal.say()

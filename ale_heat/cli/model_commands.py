@@ -15,19 +15,25 @@ if TYPE_CHECKING:
     from ale_heat.case.case import Case
     from ale_heat.online.model import ReducedModel
 
-Count = Annotated[int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")]
+Count = Annotated[
+    int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")
+]
 
 
 def train(
     case: opt.CaseName,
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
-    tol: Annotated[float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")] = None,
+    tol: Annotated[
+        float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")
+    ] = None,
     modes: Annotated[int | None, Option(metavar="N", help="A number of modes, in place of --tol.")] = None,
     samples: Count = None,
     samples_from: Annotated[Path | None, Option(metavar="FILE.csv", help="Start from these samples.")] = None,
     max_samples: Annotated[int | None, Option(metavar="N", help="Default: 128, or 400 if steady.")] = None,
     seed: Annotated[int, Option(metavar="N", help="Seeds the choice of samples.")] = 0,
-    time_tol: Annotated[float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")] = None,
+    time_tol: Annotated[
+        float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")
+    ] = None,
     parameter_tol: Annotated[float | None, Option(help="And across parameters. Default: tol / 500.")] = None,
     settings: opt.Settings = None,
     cells: opt.Cells = None,
@@ -42,16 +48,35 @@ def train(
 
         check_targets((out, ()), inputs=[case, samples_from])
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
-        accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
-        _train(terminal, loaded, out, accuracy, samples=samples, samples_from=samples_from, max_samples=max_samples)
+        accuracy = {
+            "tol": tol,
+            "modes": modes,
+            "time_tol": time_tol,
+            "parameter_tol": parameter_tol,
+            "seed": seed,
+        }
+        _train(
+            terminal,
+            loaded,
+            out,
+            accuracy,
+            samples=samples,
+            samples_from=samples_from,
+            max_samples=max_samples,
+        )
 
 
-def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
+def _train(
+    terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any
+) -> "ReducedModel":
     from ale_heat.offline import checkpoint
     from ale_heat.offline.settings import Settings
     from ale_heat.offline.train import train as build
 
-    folder, name = out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy))
+    folder, name = (
+        out.with_name(f"{out.name}.checkpoint"),
+        checkpoint.fingerprint(case, Settings.checked(**accuracy)),
+    )
     resume = f"Finished samples are kept in {folder}: run the same command to resume."
     try:
         model = build(case, **accuracy, **sampling, checkpoint=folder)
@@ -66,17 +91,37 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
         raise
     if model.met is not False:
         ranks.first_does(lambda: checkpoint.discard(folder, name))
-    keys = ("modes", "operator_modes", "samples", "full_solves", "resumed", "validation_error", "met", "seconds")
+    keys = (
+        "modes",
+        "operator_modes",
+        "samples",
+        "full_solves",
+        "resumed",
+        "validation_error",
+        "met",
+        "seconds",
+    )
     terminal.document |= {key: getattr(model, key) for key in keys}
-    verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
+    verdict = (
+        "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
+    )
     terminal.table(
         ["", ""],
         [
             ("modes", str(model.modes)),
-            ("operator modes", ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count)),
-            ("full solves", f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis"),
+            (
+                "operator modes",
+                ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count),
+            ),
+            (
+                "full solves",
+                f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis",
+            ),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
-            ("time", f"{duration(model.seconds['total'])}; the full solves add up to {duration(model.seconds['full_solves'])}"),
+            (
+                "time",
+                f"{duration(model.seconds['total'])}; the full solves add up to {duration(model.seconds['full_solves'])}",
+            ),
         ],
     )
     terminal.say(f"\nWrote {out}")
@@ -90,7 +135,9 @@ def predict(
     model: opt.ModelPath,
     settings: opt.Settings = None,
     steps: opt.Steps = None,
-    sweep: Annotated[Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")] = None,
+    sweep: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")
+    ] = None,
     out: opt.Out = None,
     plot: opt.Plot = None,
     as_json: opt.Json = False,
@@ -113,7 +160,9 @@ def predict(
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
-            deliver(terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot)
+            deliver(
+                terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot
+            )
 
 
 def validate(
@@ -130,19 +179,27 @@ def validate(
         _validate(terminal, load_model(model), samples, seed, report)
 
 
-def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None) -> None:
+def _validate(
+    terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None
+) -> None:
     from ale_heat.offline.validate import validate as compare
 
     result, names = compare(model, samples, seed, report), list(model.case.parameters)
     terminal.document |= result
     rows = [
-        [*(float(f"{each.parameters[name]:.4g}") for name in names), f"{each.error:.2e}", f"{each.error_estimate:.2e}"]
+        [
+            *(float(f"{each.parameters[name]:.4g}") for name in names),
+            f"{each.error:.2e}",
+            f"{each.error_estimate:.2e}",
+        ]
         for each in result.samples
     ]
     terminal.table([*names, "error", "estimate"], rows)
     full, reduced = duration(result.seconds["full"]), duration(result.seconds["reduced"])
     terminal.say(f"\nLargest error on {len(rows)} unseen parameters: {result.max_error:.2e}")
-    terminal.say(f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)")
+    terminal.say(
+        f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)"
+    )
     if report is not None:
         terminal.say(f"Wrote {report}")
 
@@ -165,7 +222,8 @@ def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Js
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"), as_json: opt.Json = False
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"),
+    as_json: opt.Json = False,
 ) -> None:
     """Train a small `channel`, draw it, validate it and write a report."""
     with command(as_json) as terminal:
@@ -176,14 +234,19 @@ def demo(
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
-        files = {kind: out / name for kind, name in (("model", "channel.rom"), ("plot", "channel.gif"), ("report", "report.html"))}
+        files = {
+            kind: out / name
+            for kind, name in (("model", "channel.rom"), ("plot", "channel.gif"), ("report", "report.html"))
+        }
         check_targets(*((path, ()) for path in files.values()))
         case = load_case("channel", cells=(64, 32), steps=100)
         terminal.say(f"{case.title}\n\nTraining on a small mesh, which takes about a minute.\n")
         accuracy = {"tol": 1e-3, "modes": None, "time_tol": None, "parameter_tol": None, "seed": 0}
         model = _train(terminal, case, files["model"], accuracy)
         fast = model.solve()
-        deliver(terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"])
+        deliver(
+            terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"]
+        )
         terminal.say()
         _validate(terminal, model, 8, 1, files["report"])
         terminal.document["files"] = {kind: str(path) for kind, path in files.items()}

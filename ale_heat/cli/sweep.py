@@ -16,7 +16,13 @@ _ROWS_SHOWN = 20
 
 
 def run_sweep(
-    terminal: Terminal, model: ReducedModel, path: Path, fixed: dict[str, float], steps: int | None, out: Path | None, plot: Path | None
+    terminal: Terminal,
+    model: ReducedModel,
+    path: Path,
+    fixed: dict[str, float],
+    steps: int | None,
+    out: Path | None,
+    plot: Path | None,
 ) -> None:
     case = model.case
     case.times(case.values(fixed, frozen=tuple(case.constants)), steps)
@@ -41,10 +47,15 @@ def run_sweep(
             "extrapolated": solution.extrapolated,
         }
 
-    with track("Sweeping", len(table.rows)) as advance, warnings.catch_warnings(action="ignore", category=AleHeatWarning):
+    with (
+        track("Sweeping", len(table.rows)) as advance,
+        warnings.catch_warnings(action="ignore", category=AleHeatWarning),
+    ):
         rows = ranks.share(solve, table.rows, advance)
     for name, limits in case.parameters.items():
-        if lines := [row.line for row, result in zip(table.rows, rows, strict=True) if name in result["extrapolated"]]:
+        if lines := [
+            row.line for row, result in zip(table.rows, rows, strict=True) if name in result["extrapolated"]
+        ]:
             warn(
                 f"{name} is outside its trained range [{limits.low:g}, {limits.high:g}] in {len(lines)} of "
                 f"{len(rows)} rows, first on line {lines[0]}; those results may be poor."
@@ -54,7 +65,12 @@ def run_sweep(
 
 
 def _deliver(
-    terminal: Terminal, model: ReducedModel, labels: list[str], rows: list[dict[str, Any]], out: Path | None, plot: Path | None
+    terminal: Terminal,
+    model: ReducedModel,
+    labels: list[str],
+    rows: list[dict[str, Any]],
+    out: Path | None,
+    plot: Path | None,
 ) -> None:
     inputs = {name: [row["parameters"][name] for row in rows] for name in model.case.parameters}
     results = {name: [float(row["outputs"][name][-1]) for row in rows] for name in model.case.outputs}
@@ -62,7 +78,10 @@ def _deliver(
     own = distinct([*inputs, *results, "error_estimate", "extrapolated"], ())
     header = [*distinct(labels, own), *own]
     numbers = zip(*inputs.values(), *results.values(), estimates, strict=True)
-    lines = [[*row["labels"].values(), *values, " ".join(row["extrapolated"])] for row, values in zip(rows, numbers, strict=True)]
+    lines = [
+        [*row["labels"].values(), *values, " ".join(row["extrapolated"])]
+        for row, values in zip(rows, numbers, strict=True)
+    ]
     terminal.table(header, lines[:_ROWS_SHOWN] if out else lines)
     if out is not None:
         ranks.first_does(lambda: write_table(out, header, lines))
@@ -70,5 +89,7 @@ def _deliver(
     if plot is not None:
         from ale_heat.results.charts import plot_sweep
 
-        ranks.first_does(lambda: plot_sweep(plot, model.case.title, inputs, results or {"error estimate": estimates}))
+        ranks.first_does(
+            lambda: plot_sweep(plot, model.case.title, inputs, results or {"error estimate": estimates})
+        )
         terminal.say(f"Wrote {plot}")

@@ -23,6 +23,6 @@ def stalled(newton: bool, steady: bool, residuals: Sequence[float]) -> NoConverg
     first = "an equation.initial near the solution" if steady else "more time.steps"
     method, other = ("Newton's", "picard") if newton else ("Picard's", "newton")
     return NoConvergenceError(
-        f"{method} residuals were {listed}. Try {first}, solver.nonlinear = \"{other}\", or a larger "
+        f'{method} residuals were {listed}. Try {first}, solver.nonlinear = "{other}", or a larger '
         "solver.tolerance, and check that a solution exists"
     )

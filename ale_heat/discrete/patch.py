@@ -43,10 +43,21 @@ class Patch:
         """The patch where the movement puts it. A tangled cell raises SolveError."""
         if not any(movement.case.courses):
             return self.reference
-        axes = range(self.space.mesh.dimension)
-        geometry = Geometry(self, [movement.position(axis, self.corners) for axis in axes])
+        vertices, copies = self._distinct_corners
+        corners = [
+            movement.position(axis, vertices).take(copies, axis=0)
+            if courses
+            else self.reference.corners[axis]
+            for axis, courses in enumerate(movement.case.courses)
+        ]
+        geometry = Geometry(self, corners)
         check_volumes(geometry.stretch.T, movement)
         return geometry
+
+    @cached_property
+    def _distinct_corners(self) -> tuple[Ints, Ints]:
+        vertices, copies = np.unique(self.corners, return_inverse=True)
+        return vertices[:, None], copies.reshape(self.corners.shape[:2])
 
     @cached_property
     def ends(self) -> Ints:

@@ -68,7 +68,9 @@ class LinearSolver:
     that stalls. No choice depends on a clock, so a solve is repeatable to the last bit.
     """
 
-    def __init__(self, case: Case, domain: Domain, pattern: Pattern, prescribed: Floats, own_options: bool = True) -> None:
+    def __init__(
+        self, case: Case, domain: Domain, pattern: Pattern, prescribed: Floats, own_options: bool = True
+    ) -> None:
         self._case, self._domain = case, domain
         self.prescribed = prescribed[: domain.owned]
         on_diagonal = (pattern.rows == pattern.columns) & pattern.local & (pattern.rows < domain.owned)
@@ -198,4 +200,6 @@ class LinearSolver:
         name = next((n for n, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
         if self.user_chosen:
             return f"the linear solver stopped with {name}. Try other solver.petsc options, or none"
-        return "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
+        return (
+            "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
+        )

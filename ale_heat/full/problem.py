@@ -75,7 +75,11 @@ class Problem:
                 frames = None
             # A fault ends the run at its own step, and not before the good steps of its block.
             for index in range(len(block.times)):
-                yield frames[index] if frames else self._frames_of(self.movement(values, block.times[[index]]))[0]
+                yield (
+                    frames[index]
+                    if frames
+                    else self._frames_of(self.movement(values, block.times[[index]]))[0]
+                )
 
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):
@@ -165,7 +169,7 @@ class Problem:
             return state
         check_unique(self.assembler, self.boundary.nodes, frame.moment)
         if self.case.initial is None and (self.case.nonlinear or len(frame.boundary)):
-            state[:] = level_guess(self.assembler, frame.boundary)
+            state[~self._prescribed] = level_guess(self.assembler, frame.boundary)
         return self._solve_step(frame, solve, [state])
 
     def _solve_step(self, frame: Frame, solve: Stepper, recent: list[Floats]) -> Floats:
@@ -175,7 +179,7 @@ class Problem:
         for guess in guesses:
             guess[self._local_prescribed] = frame.boundary[self._boundary_rows]
             try:
-                return solve(guess)
+                return solve(guess, recent[0])
             except NoConvergenceError as error:
                 failure = error.failure(frame.moment)
         check_inputs(self.space, frame.moment, self.domain.gather(guesses[-1]))

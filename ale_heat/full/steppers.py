@@ -1,5 +1,6 @@
 """Solving one step: directly, by Picard's iteration, or by Newton's through SNES."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,8 +14,8 @@ from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, No
 from ale_heat.full.assembly import Assembler
 from ale_heat.full.linear import LinearSolver, petsc_options
 
-# From a guess that has the step's boundary values, to the step's solution.
-Stepper = Callable[[Floats], Floats]
+# From a guess that has the step's boundary values, and the step before, to the step's solution.
+Stepper = Callable[[Floats, Floats], Floats]
 
 
 @contextmanager
@@ -23,7 +24,7 @@ def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper
     matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
     constant = case.time is None or all(map(assembler.is_steady, matrices))
     with linear.running(constant and not (case.time and case.nonlinear and case.solver.newton)):
-        if case.nonlinear and case.solver.newton:
+        if case.nonlinear and case.solver.newton and not case.solver.iterations:
             newton = _Newton(assembler, linear)
             try:
                 with petsc_options(newton.snes, case.solver.petsc):
@@ -32,11 +33,12 @@ def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper
             finally:
                 newton.snes.destroy()
             return
-        with petsc_options(linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}):
+        with petsc_options(
+            linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}
+        ):
             if linear.user_chosen:
                 linear.ksp.setFromOptions()
-            solve = _picard if case.nonlinear else _linear
-            yield lambda guess: solve(assembler, linear, guess)
+            yield functools.partial(_iterate if case.nonlinear else _linear, assembler, linear)
 
 
 def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Floats) -> Floats:
@@ -45,30 +47,41 @@ def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Float
     return guess + linear.solve(residual)
 
 
-def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats) -> Floats:
+def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats, _last: Floats) -> Floats:
     matrix, load = assembler.system()
     return correct(linear, matrix, load - assembler.pattern.multiply(matrix, guess), guess)
 
 
-def _picard(assembler: Assembler, linear: LinearSolver, state: Floats) -> Floats:
-    domain, solver = assembler.domain, assembler.case.solver
+def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Floats) -> Floats:
+    """Picard's iteration, or a fixed number of Newton's steps: neither has a line search."""
+    domain, solver, multiply = assembler.domain, assembler.case.solver, assembler.pattern.multiply
 
     def norm(vector: Floats) -> float:
         return math.sqrt(domain.dot(vector, vector))
 
-    residuals = []
+    # A fixed number starts from the last step's u, with that step's boundary values.
+    about, residuals = last if solver.iterations else state, []
     for _ in range(solver.iterations or PICARD_ITERATIONS):
-        assembler.freeze(state)
-        matrix, load = assembler.system()
-        residual = load - assembler.pattern.multiply(matrix, state)
+        if solver.newton:
+            residual, matrix = -assembler.residual(about), assembler.jacobian()
+            residual -= multiply(matrix, state - about)
+        else:
+            assembler.freeze(about)
+            matrix, load = assembler.system()
+            residual = load - multiply(matrix, state)
         residuals.append(norm(np.where(linear.prescribed, 0.0, domain.sum_shared(residual))))
         if not math.isfinite(residuals[-1]):
             break
-        previous, state = state, correct(linear, matrix, residual, state)
-        converged = not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
+        previous, state = about, correct(linear, matrix, residual, state)
+        about = state
+        converged = (
+            not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
+        )
         if converged or len(residuals) == solver.iterations:
+            if solver.newton:
+                assembler.freeze(state)
             return state
-    raise stalled(False, assembler.case.time is None, residuals)
+    raise stalled(solver.newton, assembler.case.time is None, residuals)
 
 
 class _Newton:
@@ -81,18 +94,13 @@ class _Newton:
         snes.setKSP(linear.ksp)
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
-        snes.setTolerances(
-            rtol=0.0,
-            atol=1e-100,
-            stol=0.0 if solver.iterations else solver.tolerance,
-            max_it=solver.iterations or NEWTON_ITERATIONS,
-        )
+        snes.setTolerances(rtol=0.0, atol=1e-100, stol=solver.tolerance, max_it=NEWTON_ITERATIONS)
         snes.setDivergenceTolerance(-1.0)
-        snes.getLineSearch().setType("basic" if solver.iterations else "bt")
+        snes.getLineSearch().setType("bt")
         self._residuals: list[float] = []
         snes.setMonitor(lambda _snes, _iteration, norm: self._residuals.append(norm))
 
-    def __call__(self, guess: Floats) -> Floats:
+    def __call__(self, guess: Floats, _last: Floats) -> Floats:
         assembler, linear, reasons = self._assembler, self._linear, PETSc.SNES.ConvergedReason
         self._guess = guess
         linear.aim_at(guess)
@@ -101,7 +109,7 @@ class _Newton:
             self._unknown.array_w[:] = guess[: assembler.domain.owned]
             self.snes.solve(None, self._unknown)
             reason = self.snes.getConvergedReason()
-            if reason > 0 or (reason == reasons.DIVERGED_MAX_IT and assembler.case.solver.iterations):
+            if reason > 0:
                 state = self._state(self._unknown)
                 assembler.freeze(state)
                 return state
@@ -113,7 +121,9 @@ class _Newton:
 
     def _state(self, unknown: Any) -> Floats:
         domain = self._assembler.domain
-        return domain.with_ghosts(np.where(self._linear.prescribed, self._guess[: domain.owned], unknown.array_r))
+        return domain.with_ghosts(
+            np.where(self._linear.prescribed, self._guess[: domain.owned], unknown.array_r)
+        )
 
     def _residual(self, _snes: Any, unknown: Any, result: Any) -> None:
         residual = self._assembler.domain.sum_shared(self._assembler.residual(self._state(unknown)))

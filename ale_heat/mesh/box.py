@@ -29,7 +29,7 @@ def box_mesh(bounds: Sequence[tuple[float, float]], counts: Sequence[int]) -> Me
 
     strides = np.cumprod([1, *shape[:-1]])
     offsets = (np.array(_SIMPLICES[dimension])[..., None] >> np.arange(dimension) & 1) @ strides
-    origins = np.flatnonzero((grid.T < counts).all(axis=1))
+    origins = np.flatnonzero((counts > grid.T).all(axis=1))
     cells = (origins[:, None, None] + offsets).reshape(-1, dimension + 1).astype(np.int32)
 
     facets = all_facets(cells)

@@ -82,7 +82,9 @@ class _Residuals:
         if problem.case.time is None:
             check_unique(assembler, problem.boundary.nodes, frame.moment)
         entries = assembler.entries("diffusion")
-        with_transfer = "transfer" in problem.case.operators and (problem.case.time is None or assembler.is_steady("transfer"))
+        with_transfer = "transfer" in problem.case.operators and (
+            problem.case.time is None or assembler.is_steady("transfer")
+        )
         if with_transfer:
             entries = entries + assembler.entries("transfer")
         nodes = problem.domain.nodes
@@ -97,7 +99,9 @@ class _Residuals:
             self._factors = Cholesky(rows[:, free]) if len(free) else None
             if self._factors is None or self._factors.is_positive_definite:
                 return
-        raise refusal("the diffusion, with the boundaries and the reaction, must be positive definite", frame.moment)
+        raise refusal(
+            "the diffusion, with the boundaries and the reaction, must be positive definite", frame.moment
+        )
 
     def _solve(self, right: Floats) -> Floats:
         return self._factors.solve(right) if self._factors and right.any() else np.zeros(len(right))
@@ -117,7 +121,9 @@ class _Residuals:
                 mending[prescribed] = frame.boundary - field[prescribed]
                 mending[free] = self._solve(-(self._coupling @ mending[prescribed]))
                 state = (field + mending)[local]
-                assembler.move(frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0)
+                assembler.move(
+                    frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0
+                )
                 recent.appendleft(state)
                 if solved:
                     residual = problem.domain.gather(assembler.imbalance(state))[free]
@@ -129,10 +135,14 @@ class _Residuals:
                 advance(1)
         if problem.case.time is None:
             if constants[0].damping <= 0:
-                raise refusal("in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment)
+                raise refusal(
+                    "in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment
+                )
             squared = forcing[0] / constants[0].damping
         else:
-            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme)
+            squared = _summed_over_time(
+                constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme
+            )
         return math.sqrt(squared) + math.sqrt(mended) if squared < math.inf else math.inf
 
 
@@ -148,7 +158,9 @@ def _lowest_eigenvalue(stiffness: Any, mass: Any) -> float:
     return float(vector @ (stiffness @ vector) / (vector @ (mass @ vector)))
 
 
-def _summed_over_time(steps: Sequence[Constants], forcing: Sequence[float], initial: float, dt: float, scheme: str) -> float:
+def _summed_over_time(
+    steps: Sequence[Constants], forcing: Sequence[float], initial: float, dt: float, scheme: str
+) -> float:
     """Add up the steps' energy inequalities, each with the least weight that makes the sum bound the error."""
     total = later = owed = 0.0
     for index in reversed(range(len(steps))):

@@ -24,7 +24,9 @@ from ale_heat.results.report_figures import Findings
 from rom._sweep import on_first_rank
 
 
-def write_findings(path: PathLike, model: ReducedModel, problem: Problem, result: Validation, comm: MPI.Intracomm) -> None:
+def write_findings(
+    path: PathLike, model: ReducedModel, problem: Problem, result: Validation, comm: MPI.Intracomm
+) -> None:
     on_first_rank(comm, lambda: write_report(path, _findings(model, problem, result)))
 
 
@@ -78,14 +80,18 @@ def _errors_at(model: ReducedModel, problem: Problem, truth: Truth, modes: int) 
         return lifting + basis @ (basis.T @ (problem.space.node_weights[:, None] * (fields - lifting)))
 
     try:
-        galerkin = truth.error(stored_fields(solve_galerkin(problem, contents.reduction, modes, values, times)))
+        galerkin = truth.error(
+            stored_fields(solve_galerkin(problem, contents.reduction, modes, values, times))
+        )
     except SolveError:
         galerkin = math.nan
     level = Level(contents.reduction, Sizes(modes, contents.sizes.points))
     try:
         with np.errstate(all="ignore"):
             movement = contents.reduction.movement(values, times)
-            hyper = truth.error(reduced_fields(level, nonlinear.solve(level, movement, contents.training.iteration_tol)))
+            hyper = truth.error(
+                reduced_fields(level, nonlinear.solve(level, movement, contents.training.iteration_tol))
+            )
     except BreakdownError:
         hyper = math.nan
     return truth.error(projection), galerkin, hyper

@@ -11,8 +11,7 @@ from ale_heat.base.limits import whole_number
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
-from ale_heat.online.iterate import Iteration
-from ale_heat.online.level import solve_or_nan
+from ale_heat.online.iterate import Iteration, solve_or_nan
 from ale_heat.online.model import ModelLike, as_model
 from ale_heat.online.nonlinear import nearest_anchor
 from ale_heat.online.reduction import Reduction
@@ -30,7 +29,9 @@ class GalerkinModel:
 
     def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> FullSolution:
         values = self.case.values(parameters, frozen=tuple(self.case.constants))
-        return solve_galerkin(self._problem, self._reduction, self.modes, values, self.case.times(values, steps))
+        return solve_galerkin(
+            self._problem, self._reduction, self.modes, values, self.case.times(values, steps)
+        )
 
 
 def solve_galerkin(
@@ -42,49 +43,51 @@ def solve_galerkin(
 
 
 class _Stepper:
-    """Solves a step for the coefficients of u = lifting + basis · coefficients, in DOLFINx's numbering."""
+    """Solves a step in the span of the basis and two liftings, this step's and the last, in DOLFINx's numbering."""
 
     def __init__(self, problem: Problem, reduction: Reduction, modes: int, values: dict[str, float]) -> None:
-        self._problem, self._assembler, case = problem, problem.assembler, problem.case
-        self._basis = np.ascontiguousarray(reduction.basis[problem.domain.nodes, :modes])
-        self._weights = problem.space.node_weights[problem.domain.nodes]
-        self._iteration = Iteration(case, case.solver.tolerance)
+        self._problem, self._assembler, self._modes = problem, problem.assembler, modes
+        self._fields = np.zeros((problem.space.size, modes + 2))
+        self._fields[:, :modes] = reduction.basis[problem.domain.nodes, :modes]
+        self._basis, self._weights = self._fields[:, :modes], problem.space.node_weights[problem.domain.nodes]
+        self._iteration = Iteration(problem.case, problem.case.solver.tolerance)
         self._start = nearest_anchor(reduction, values)[:modes] if len(reduction.anchors) else None
 
-    def _split(self, state: Floats) -> Floats:
+    def _state(self, field: Floats, slot: int) -> Floats:
+        """The field's projection, with its lifting in one of the two slots."""
         problem = self._problem
-        boundary = problem.domain.gather(state)[problem.boundary.nodes, None]
-        self._lifting = problem.lifting(boundary)[problem.domain.nodes, 0]
-        return (self._weights * (state - self._lifting)) @ self._basis
+        boundary = problem.domain.gather(field)[problem.boundary.nodes, None]
+        self._fields[:, self._modes + slot] = lifting = problem.lifting(boundary)[problem.domain.nodes, 0]
+        return np.r_[(self._weights * (field - lifting)) @ self._basis, np.eye(2)[slot]]
 
-    def admissible(self, state: Floats) -> Floats:
+    def admissible(self, field: Floats) -> Floats:
         """The nearest field of the reduced space that has the same boundary values."""
-        return self._field(self._split(state))
+        state = self._state(field, 0)
+        return self._fields @ state
 
-    def _field(self, coefficients: Floats) -> Floats:
-        return self._lifting + self._basis @ coefficients
-
-    def __call__(self, guess: Floats) -> Floats:
-        coefficients = self._split(guess)
+    def __call__(self, guess: Floats, last: Floats) -> Floats:
+        state, modes = self._state(guess, 0), self._modes
         if self._problem.case.nonlinear:
-            coefficients = coefficients if self._start is None else self._start
-            coefficients = self._iteration.solve(self, coefficients, coefficients)
-            self._assembler.freeze(self._field(self._iteration.frozen))
+            before = self._state(last, 1)
+            if self._start is not None:
+                state[:modes] = before[:modes] = self._start
+            state = self._iteration.solve(self, state, before, modes)
+            self._assembler.freeze(self._fields @ self._iteration.frozen)
         else:
-            residual = self.residual(coefficients)
-            coefficients -= solve_or_nan(self.matrix(newton=False), residual)
-        if not np.isfinite(coefficients).all():
+            residual = self.residual(state)
+            state[:modes] -= solve_or_nan(self.matrix(newton=False)[:, :modes], residual)
+        if not np.isfinite(state).all():
             raise NoConvergenceError("the projected matrix is singular")
-        return self._field(coefficients)
+        return self._fields @ state
 
     def residual(self, state: Floats) -> Floats:
-        self._assembler.freeze(field := self._field(state))
+        self._assembler.freeze(field := self._fields @ state)
         return self._assembler.imbalance(field) @ self._basis
 
     def matrix(self, newton: bool) -> Floats:
         exact = newton and self._problem.case.solver.newton
         entries = self._assembler.jacobian() if exact else self._assembler.system()[0]
-        return self._basis.T @ self._assembler.pattern.multiply(entries, self._basis)
+        return self._basis.T @ self._assembler.pattern.multiply(entries, self._fields)
 
     def norm(self, state: Floats) -> float:
-        return math.sqrt(self._weights @ self._field(state) ** 2)
+        return math.sqrt(self._weights @ (self._fields @ state) ** 2)

@@ -1,5 +1,6 @@
 """The quantities that training compresses, and how each is laid out as a vector."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,11 @@ class Quantity:
         source = np.arange(len(rows))
         if self.symmetric:
             above = source[rows != columns]
-            rows, columns, source = np.r_[rows, columns[above]], np.r_[columns, rows[above]], np.r_[source, above]
+            rows, columns, source = (
+                np.r_[rows, columns[above]],
+                np.r_[columns, rows[above]],
+                np.r_[source, above],
+            )
         matrix = csr_array((source + 1.0, (rows, columns)), shape=(size, size))
         order = matrix.data.astype(np.intp) - 1
         for mode in modes:
@@ -86,14 +91,25 @@ class Quantities:
 
     def _operator(self, name: str, diagonal: Floats | None) -> Quantity:
         problem = self._problem
-        case, space, nodes, pattern = problem.case, problem.space, problem.domain.nodes, problem.assembler.pattern
+        case, space, nodes, pattern = (
+            problem.case,
+            problem.space,
+            problem.domain.nodes,
+            problem.assembler.pattern,
+        )
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
         for term in operator.terms:
             entities = case.entities(term.site)
-            touched[space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)] = True
+            touched[
+                space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
+            ] = True
         if operator.integrand == "load":
             return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
-        rows, columns, symmetric = nodes[pattern.rows], nodes[pattern.columns], operator.integrand != "transport"
+        rows, columns, symmetric = (
+            nodes[pattern.rows],
+            nodes[pattern.columns],
+            operator.integrand != "transport",
+        )
         kept = np.flatnonzero(touched[rows] & touched[columns] & ((rows <= columns) | (not symmetric)))
         kept = kept[np.lexsort((columns[kept], rows[kept]))]
         weights = None if diagonal is None else 1 / np.sqrt(diagonal[rows[kept]] * diagonal[columns[kept]])
@@ -122,7 +138,9 @@ class Quantities:
                         variables = with_state(case, patch, at_points, at_nodes, field[patch.nodes])
                         mean = float(np.mean(term.coefficients[0](variables)))
                     scales[cells] *= mean if 0 < mean < np.inf else 1.0
-            diagonals[name] = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
+            diagonals[name] = np.bincount(
+                space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1])
+            )
         return diagonals
 
     def changes(self, name: str) -> bool:
@@ -146,3 +164,14 @@ class Quantities:
         if name == "surface":
             return (self._facets.place(frame.moment).size / self._facets.reference.size)[:, 0]
         return frame.boundary if name == "boundary" else frame.stretch
+
+    def linearised(self, start: Floats, end: Floats) -> Iterator[tuple[str, Floats]]:
+        """What an unconverged Newton step sees of each nonlinear operator: its value at `start`, and its tangent."""
+        assembler, nodes, nudge = self._problem.assembler, self._problem.domain.nodes, 1e-4
+        names = [name for name in assembler.case.equation if assembler.case.operators[name].nonlinear]
+        pairs = []
+        for state in (start, start + nudge * (end - start)):
+            assembler.freeze(state[nodes])
+            pairs.append([self.all[name].snapshot(assembler.entries(name)) for name in names])
+        for name, here, near in zip(names, *pairs, strict=True):
+            yield from ((name, here), (name, here + (near - here) / nudge))

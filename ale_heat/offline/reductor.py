@@ -56,7 +56,9 @@ class Reductor:
 
         bases = dict(zip(self._names, share(self._comm, merge, self._names), strict=True))
         self._merged = len(samples)
-        (weighted, singular_values), (boundary, _), (initial, _) = (bases[name] or modes[name] for name in _BASES)
+        (weighted, singular_values), (boundary, _), (initial, _) = (
+            bases[name] or modes[name] for name in _BASES
+        )
         roots = np.sqrt(space.node_weights)
         free = np.ones(space.size)
         free[problem.boundary.nodes] = 0.0
@@ -73,23 +75,35 @@ class Reductor:
             quantity = self._quantities[name]
             pool = _candidate_points(own)
             own = own / scales[:, None] if name == "boundary" else quantity.unweighted(own)
-            expansion = Expansion(quantity.entries[pool], own[:, pool].T, projector.pieces(quantity, own), values)
+            expansion = Expansion(
+                quantity.entries[pool], own[:, pool].T, projector.pieces(quantity, own), values
+            )
             return expansion, projector.masses(own, values) if name == "volume" else None
 
-        expanded = {n: each for n, each in zip(self._names, share(self._comm, expand, self._names), strict=True) if each}
+        expanded = {
+            n: each
+            for n, each in zip(self._names, share(self._comm, expand, self._names), strict=True)
+            if each
+        }
         norm = expanded["volume"][1]
         assert norm is not None
         anchors = np.zeros((0, len(case.parameters) + len(weighted)))
         if case.nonlinear and case.time is None:
-            anchors = np.array(share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples))
+            anchors = np.array(
+                share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples)
+            )
         expansions = {name: expanded[name][0] for name in self._quantities}
-        return Reduction(case, space, basis, len(weighted), singular_values, expansions, motion, norm, anchors)
+        return Reduction(
+            case, space, basis, len(weighted), singular_values, expansions, motion, norm, anchors
+        )
 
     @cached_property
     def _flow_tests(self) -> Floats:
         """Extended into the domain, a heat flow's test function hardly sees the reduced field's error."""
         problem = self._problem
         shares = np.array(list(problem.outputs.shares.values())).reshape(-1, problem.space.size)
+        if problem.case.unconverged_newton:  # its residual is not zero inside, so the extension would count
+            return shares.T
         return on_first_rank(self._comm, lambda: problem.lifting(shares[:, problem.boundary.nodes].T))
 
     def _merge(self, name: str, samples: Sequence[Sample]) -> tuple[Floats, Floats]:
@@ -98,7 +112,11 @@ class Reductor:
             key, length, tol, is_matrix = name, problem.space.size, settings.parameter_tol, False
         else:
             quantity, key = self._quantities[name], f"quantity/{list(self._quantities).index(name)}"
-            length, tol, is_matrix = len(quantity.entries), 2 * settings.operator_tol(problem.case, name), quantity.is_matrix
+            length, tol, is_matrix = (
+                len(quantity.entries),
+                2 * settings.operator_tol(problem.case, name),
+                quantity.is_matrix,
+            )
         if name not in self._streams:
             self._streams[name] = Stream(length, tol, settings.most_modes(name, is_matrix))
         for sample in samples:
@@ -121,7 +139,9 @@ def _candidate_points(modes: Floats) -> Floats:
 class _Projector:
     """Turns modes into the pieces that `piece_axes` describes."""
 
-    def __init__(self, problem: Problem, basis: Floats, modes: int, initial: Floats, flow_tests: Floats) -> None:
+    def __init__(
+        self, problem: Problem, basis: Floats, modes: int, initial: Floats, flow_tests: Floats
+    ) -> None:
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
         self._tests = np.hstack([basis[:, :modes], flow_tests])
         self._measured = np.hstack([basis, np.ones((len(basis), 1))])
@@ -135,7 +155,9 @@ class _Projector:
             keys = measured_outputs(problem.case, name)
             pieces = np.empty((len(modes), len(keys), self._measured.shape[1]))
             for place, integral in enumerate(problem.outputs.integrals[key] for key in keys):
-                pieces[:, place] = (modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix) @ self._measured
+                pieces[:, place] = (
+                    modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
+                ) @ self._measured
             return pieces
         tests, trials = self._tests, self._basis
         if name.startswith("projection."):
@@ -155,7 +177,8 @@ class _Projector:
         count = count_above(singular_values, _NORM_ACCURACY * float(np.linalg.norm(singular_values)))
         return np.array(
             [
-                self._measured.T @ (space.matrix((stretch * space.volumes)[:, None, None] * space.unit_mass) @ self._measured)
+                self._measured.T
+                @ (space.matrix((stretch * space.volumes)[:, None, None] * space.unit_mass) @ self._measured)
                 for stretch in stretches[: min(count, _MOST_NORM_MODES)]
             ]
         )
@@ -178,5 +201,7 @@ def reduce_motion(problem: Problem, points: Sequence[dict[str, float]]) -> tuple
                         stream.add_group(columns.T / np.linalg.norm(columns), 1.0)
         modes, singular_values, _ = stream.decompose()
         chosen = interpolation_points(modes.T)
-        expansions.append(Expansion(chosen[:, None], modes[:, chosen].T, extension(modes.T).T, singular_values))
+        expansions.append(
+            Expansion(chosen[:, None], modes[:, chosen].T, extension(modes.T).T, singular_values)
+        )
     return tuple(expansions)

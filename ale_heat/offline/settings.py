@@ -34,7 +34,12 @@ class Settings:
 
     @classmethod
     def checked(
-        cls, tol: float | None, modes: int | None, time_tol: float | None, parameter_tol: float | None, seed: int
+        cls,
+        tol: float | None,
+        modes: int | None,
+        time_tol: float | None,
+        parameter_tol: float | None,
+        seed: int,
     ) -> "Settings":
         if tol is not None and modes is not None:
             raise InputError("Give either tol or modes, not both.")
@@ -58,9 +63,9 @@ class Settings:
     def scale(self) -> float:
         return self.tol or _RESOLVED
 
-    def iteration_tol(self, case: Case, contrast: float) -> float:
-        """For reduced nonlinear steps: far below the model's error, summed over all steps."""
-        return max(case.solver.tolerance, 1e-4 * self.scale * contrast)
+    def iteration_tol(self, contrast: float) -> float:
+        """For the iteration in a reduced step: far below the model's error, even summed over all steps."""
+        return max(1e-5 * self.scale * contrast, 1e-13)
 
     def operator_tol(self, case: Case, name: str) -> float:
         """At the time level; the parameter level takes twice this."""

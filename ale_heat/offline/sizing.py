@@ -10,6 +10,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.case import LOADS
 from ale_heat.offline.settings import poorer, richer
 from ale_heat.online import nonlinear
 from ale_heat.online.level import BreakdownError, Level, Trajectory
@@ -25,14 +26,18 @@ Counts = dict[str, int]
 _HARDEST = 8
 _CACHE_BYTES = 2**27
 # The basis may use this share of the allowed error; the operators get the rest.
-_BASIS_SHARE = 0.8
+_BASIS_SHARE = 0.75
 
 
 class Judge:
     """Measures models against the largest one of a reduction, with reduced solves only."""
 
     def __init__(
-        self, reduction: Reduction, points: Sequence[Mapping[str, float]], iteration_tol: float, comm: MPI.Intracomm
+        self,
+        reduction: Reduction,
+        points: Sequence[Mapping[str, float]],
+        iteration_tol: float,
+        comm: MPI.Intracomm,
     ) -> None:
         self.reduction, self._points, self._iteration_tol, self._comm = reduction, points, iteration_tol, comm
         self.largest: Counts = {"solution": reduction.modes} | {
@@ -68,7 +73,9 @@ class Judge:
     def _distance(self, level: Level, index: int) -> float:
         values = self._points[index]
         try:
-            reference = self._references.get(index) or Reference(self._largest_level, self.solve(self._largest_level, values))
+            reference = self._references.get(index) or Reference(
+                self._largest_level, self.solve(self._largest_level, values)
+            )
             self._references[index] = reference
             if len(self._references) > max(self._room, 4 * _HARDEST):
                 del self._references[next(iter(self._references))]
@@ -80,7 +87,9 @@ class Judge:
 
     def indicator(self) -> Floats:
         """How far from converged the largest model is at each point: its distance from a poorer one."""
-        return self.distances({name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()})
+        return self.distances(
+            {name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()}
+        )
 
     def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
         """Small counts whose distance is within `allowed` at each point; with `modes`, only the operators'.
@@ -104,7 +113,9 @@ class Judge:
     def _search(self, hard: Ints, allowed: Floats, least: Counts, free_basis: bool) -> Counts:
         # Boundary and initial values give up the tail of their modes, so that the estimate sees them too.
         counts = self.largest | {name: self._without_tail(name, 3) for name in ("boundary", "initial")}
-        shares = np.linspace(_BASIS_SHARE if free_basis else 0.95, 1.0, len(least))
+        # The dearer an operator, the more of the rest it may use.
+        first, costs = _BASIS_SHARE if free_basis else 0.92, np.cumsum([0, *map(self._cost, list(least)[1:])])
+        shares = first + (1 - first) * costs / costs[-1] if costs[-1] else [1.0]
         for (name, low), limit in zip(least.items(), shares, strict=True):
             high = counts[name] if free_basis or name != "solution" else min(low, counts[name])
             while low < high:
@@ -115,6 +126,9 @@ class Judge:
                     low = middle + 1
             counts[name] = high
         return counts
+
+    def _cost(self, name: str) -> int:
+        return self.largest[name] * (1 if name in LOADS else 3)
 
     def _without_tail(self, name: str, factor: float) -> int:
         """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""

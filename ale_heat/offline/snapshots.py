@@ -60,22 +60,29 @@ def record(
     # The trajectory is also the truth that errors are measured against, whatever time_tol is.
     solution = Stream(space.size, min(settings.time_tol, 3e-3 * settings.scale), len(times), remember=True)
     streams = {
-        name: Stream(len(item.entries), settings.operator_tol(case, name), settings.most_modes(name, item.is_matrix))
+        name: Stream(
+            len(item.entries), settings.operator_tol(case, name), settings.most_modes(name, item.is_matrix)
+        )
         for name, item in (quantities.all if quantities else {}).items()
     }
-    seconds, clock = 0.0, time.perf_counter()
+    seconds, previous, clock = 0.0, np.zeros(0), time.perf_counter()
     for step, frame in problem.march(values, times):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))
         for name, stream in streams.items():
             assert quantities is not None
             # No equation is solved at the first time of an unsteady case.
-            first = int(name in case.operators and not name.startswith("projection.") and case.time is not None)
+            first = int(
+                name in case.operators and not name.startswith("projection.") and case.time is not None
+            )
             if step.index == first or (step.index > first and quantities.changes(name)):
                 snapshot = quantities.snapshot(name, frame)
                 contrast = size.contrast if quantities.all[name].feels_offset else 1.0
                 stream.add(snapshot, contrast * math.sqrt(snapshot @ snapshot))
-        clock = time.perf_counter()
+        if quantities and step.index and case.unconverged_newton:
+            for name, snapshot in quantities.linearised(previous, step.values):
+                streams[name].add(snapshot, 0.0)
+        previous, clock = step.values, time.perf_counter()
 
     modes, singular_values, history = solution.decompose()
     fields = modes / roots
@@ -90,6 +97,11 @@ def record(
     for index, stream in enumerate(streams.values()):
         modes, singular_values, _ = stream.decompose()
         arrays[f"quantity/{index}"] = modes * (singular_values[: len(modes), None] / (stream.size or 1.0))
-    with np.errstate(all="ignore"):
-        divisor = magnitude(space, problem.movement(values, times), lambda steps: fields.T @ history[:, steps]).divisor
+    # A training sample's error only tells what limits a model, and a rough divisor will do for that.
+    divisor = size.spread * math.sqrt(frame.stretch @ space.volumes) or 1.0
+    if not quantities:
+        with np.errstate(all="ignore"):
+            divisor = magnitude(
+                space, problem.movement(values, times), lambda steps: fields.T @ history[:, steps]
+            ).divisor
     return Facts(seconds, min(problem.peclet, 1e300), divisor, size.contrast), arrays

@@ -86,7 +86,9 @@ def _first_samples(
     if count is None:
         count = min(_FIRST_SAMPLES if settings.tol else _SAMPLES_FOR_MODES, most or limits.SAMPLES)
     count = limits.whole_number("samples", count, 1, limits.SAMPLES)
-    first = draw(case, count, settings.seed, Purpose.TRAINING) if source is None else chosen_samples(case, source)
+    first = (
+        draw(case, count, settings.seed, Purpose.TRAINING) if source is None else chosen_samples(case, source)
+    )
     if most is not None and most < len(first):
         raise InputError(f"max_samples ({most}) is below the number of samples to start from ({len(first)}).")
     return first, most or max(len(first), _MOST_SAMPLES if case.time else _MOST_STEADY_SAMPLES)
@@ -113,10 +115,14 @@ class _Run:
         self._sweep = Sweep(problem, quantities, settings, store, comm)
         self._reductor = Reductor(problem, quantities, settings, store, comm)
         self._training: list[Sample] = []
-        self._held_out = [Sample(values, False) for values in draw(case, _HELD_OUT, settings.seed, Purpose.HELD_OUT)]
+        self._held_out = [
+            Sample(values, False) for values in draw(case, _HELD_OUT, settings.seed, Purpose.HELD_OUT)
+        ]
 
         inner = draw(case, _CANDIDATES, settings.seed, Purpose.CANDIDATES)
-        outer = [case.values(case.from_unit(p)) for p in corners(_CORNERS, len(case.parameters), [settings.seed])]
+        outer = [
+            case.values(case.from_unit(p)) for p in corners(_CORNERS, len(case.parameters), [settings.seed])
+        ]
         self._motion = on_first_rank(comm, lambda: reduce_motion(problem, outer + inner))
         if settings.tol is None:
             inner, outer = inner[:_CANDIDATES_FOR_MODES], []
@@ -133,7 +139,12 @@ class _Run:
             self._sweep.run(batch + extra, "Solving samples" if extra else f"Adding {len(batch)} samples")
             self._training += batch
             with track("Reducing", 3) as advance:
-                judge = Judge(self._reductor.reduce(self._training, self._motion), self._points, self._iteration_tol, self._comm)
+                judge = Judge(
+                    self._reductor.reduce(self._training, self._motion),
+                    self._points,
+                    self._iteration_tol,
+                    self._comm,
+                )
                 advance(1)
                 errors = self._errors(judge, judge.largest, self._held_out)
                 advance(1)
@@ -144,7 +155,9 @@ class _Run:
             before, worst = worst, _worst(indicator / self._leeway)
             roomy = worst <= self._settings.scale or worst > 0.8 * before
             if tol is None or (
-                roomy and errors.max() <= _CONVERGED * tol and _worst(predicted / self._leeway) <= _PREDICTED * tol
+                roomy
+                and errors.max() <= _CONVERGED * tol
+                and _worst(predicted / self._leeway) <= _PREDICTED * tol
             ):
                 return _Round(judge, errors, indicator, predicted, "the interpolation of its operators")
             if limit := self._limit(judge, errors, most):
@@ -152,13 +165,18 @@ class _Run:
             count = min(_BATCH * (1 + len(self._training) // (4 * _BATCH)), most - len(self._training))
             new, extra = self._next_samples(indicator[: self._candidates], count), []
             if not new:
-                return _Round(judge, errors, indicator, predicted, "the candidates for new samples, which are used up")
+                return _Round(
+                    judge, errors, indicator, predicted, "the candidates for new samples, which are used up"
+                )
 
     def _limit(self, judge: Judge, errors: Floats, most: int) -> str | None:
         """What keeps more samples from helping, if anything does."""
         settings, count = self._settings, len(self._training)
         own = self._errors(judge, judge.largest, self._training[:: 1 + count // 5])
-        if np.median(own) > max(0.7 * np.median(errors), _CONVERGED * settings.scale) and np.isfinite(own).all():
+        if (
+            np.median(own) > max(0.7 * np.median(errors), _CONVERGED * settings.scale)
+            and np.isfinite(own).all()
+        ):
             capped = judge.largest["solution"] >= settings.most_modes("solution", False)
             return (
                 f"{f'the limit of {judge.reduction.modes} modes' if capped else 'the POD tolerances, or the limit on operator modes'}: "
@@ -177,7 +195,7 @@ class _Run:
 
     @property
     def _iteration_tol(self) -> float:
-        return self._settings.iteration_tol(self._case, min(facts.contrast for _, facts in self._sweep.facts))
+        return self._settings.iteration_tol(min(facts.contrast for _, facts in self._sweep.facts))
 
     def _errors(self, judge: Judge, counts: Counts, samples: list[Sample]) -> Floats:
         return self._sweep.errors(samples, judge.level(counts), judge.solve)
@@ -226,17 +244,25 @@ class _Run:
         sample, facts = max(sweep.facts, key=lambda pair: pair[1].peclet)
         warnings = [advice] if (advice := peclet_advice(facts.peclet, describe(sample.values))) else []
         if invalid := np.flatnonzero(np.isnan(last.indicator)).tolist():
-            warnings.append(f"Part of the ranges cannot be solved, and is left out{describe(self._points[invalid[0]])}.")
+            warnings.append(
+                f"Part of the ranges cannot be solved, and is left out{describe(self._points[invalid[0]])}."
+            )
         if settings.modes is not None and counts["solution"] < settings.modes:
-            warnings.append(f"Asked for {settings.modes} modes, but the snapshots have rank {counts['solution']}: the model has that many.")
+            warnings.append(
+                f"Asked for {settings.modes} modes, but the snapshots have rank {counts['solution']}: the model has that many."
+            )
         if met is False:
-            elsewhere = f", and an estimated {expected:.1e} elsewhere in the ranges" if expected > error else ""
+            elsewhere = (
+                f", and an estimated {expected:.1e} elsewhere in the ranges" if expected > error else ""
+            )
             warnings.append(
                 f"The model misses the tolerance {settings.tol:g}: its error is up to {error:.1e} on the validation "
                 f"samples{elsewhere}. It was limited by {last.limit}."
             )
         rich_sizes = judge.sizes(rich)
-        return Contents(judge.reduction.trimmed(rich_sizes), judge.sizes(counts), rich_sizes, training), warnings
+        return Contents(
+            judge.reduction.trimmed(rich_sizes), judge.sizes(counts), rich_sizes, training
+        ), warnings
 
 
 def _predicted(indicator: Floats, calibration: Floats, errors: Floats) -> Floats:

@@ -29,7 +29,10 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
     _require(mesh.cells.shape == (cells, corners) and _indices(mesh.cells, len(mesh.points)), "the mesh")
-    _require(all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())), "a group")
+    _require(
+        all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())),
+        "a group",
+    )
     _require(all(_indices(group, cells) for group in mesh.regions.values()), "a group")
     nodes = corners if case.degree == 1 else corners * (corners + 1) // 2
     _require(space.cell_nodes.shape == (cells, nodes) and _indices(space.cell_nodes, space.size), "the space")
@@ -66,7 +69,13 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
 def _check_case(case: Case) -> None:
     axes = case.mesh.dimension
     known = {"t", "u", formula.MESH_DIVERGENCE, *case.parameters, *case.constants, *case.nodal}
-    for names in (formula.CURRENT, formula.REFERENCE, formula.MESH_VELOCITY, formula.NORMAL, *formula.REFERENCE_GRADIENT):
+    for names in (
+        formula.CURRENT,
+        formula.REFERENCE,
+        formula.MESH_VELOCITY,
+        formula.NORMAL,
+        *formula.REFERENCE_GRADIENT,
+    ):
         known.update(names[:axes])
     _require(all(item.names <= known for item in case.operators.values()), "an operator")
     _require(len(case.motion) == axes and case.motion_names <= known, "the motion")

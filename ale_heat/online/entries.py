@@ -15,6 +15,9 @@ from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, with_state
 from ale_heat.discrete.space import Space
 
+# Steps whose entries are evaluated together; it bounds the memory of a very long run.
+BLOCK_STEPS = 512
+
 # u's nodal values [node, cell, time] on a patch.
 State = Callable[[Patch], Floats]
 
@@ -23,24 +26,27 @@ class BadCoefficientError(Exception):
     """A sampled coefficient is NaN, or negative where it may not be."""
 
 
+def _meetings(case: Case, space: Space, term: Term, entries: Ints) -> tuple[Ints, Ints]:
+    """Each pair of one of the term's cells or facets and an entry that it adds to."""
+    entities, wanted = case.entities(term.site), np.zeros(space.size, dtype=bool)
+    nodes = space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
+    wanted[entries[:, 0]] = True
+    near = wanted[nodes].any(axis=1)
+    meets = [(nodes[near][:, :, None] == column).any(axis=1) for column in entries.T]
+    targets, which = np.nonzero(np.logical_and.reduce(meets).T)
+    return entities[near][which], targets
+
+
 class SampledTerm:
-    """What one term adds to the entries: a column of the patch for each cell and entry that meet."""
+    """What a term adds to the entries: its patch has a cell or facet of `entities` for each of `targets`."""
 
     def __init__(self, case: Case, space: Space, integrand: Integrand, term: Term, entries: Ints) -> None:
-        self.term, self._integrand = term, integrand
-        on_facets, entities = term.site.boundary is not None, case.entities(term.site)
-        wanted = np.zeros(space.size, dtype=bool)
-        wanted[entries[:, 0]] = True
-        entities = entities[wanted[space.facet_nodes(entities) if on_facets else space.cell_nodes[entities]].any(1)]
-        nodes = space.facet_nodes(entities) if on_facets else space.cell_nodes[entities]
-        meets = [(nodes[:, :, None] == column).any(axis=1) for column in entries.T]
-        which, self.targets = np.nonzero(np.logical_and.reduce(meets))
-
-        self.entities = entities[which]
-        self.patch = patch = Patch(space, self.entities, on_facets)
+        entities, targets = _meetings(case, space, term, entries)
+        self.term, self._integrand, self.entities, self.targets = term, integrand, entities, targets
+        self.patch = patch = Patch(space, entities, term.site.boundary is not None)
         test, trial = ((patch.nodes == entries[self.targets, k]).argmax(axis=0) for k in (0, -1))
         # The part of each integrand that is the same on every cell of every shape [point, cell].
-        self.fixed = np.repeat(patch.weights[:, None], len(which), axis=1)
+        self.fixed = np.repeat(patch.weights[:, None], len(entities), axis=1)
         if integrand != "diffusion":
             self.fixed *= patch.shapes[:, test]
         if integrand == "product":
@@ -65,7 +71,9 @@ class SampledTerm:
         test = np.einsum("qca,dact->dqct", self._test, geometry.slopes)
         return [np.einsum("dqct,dqct->qct", test, trial) * size]
 
-    def integrate(self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False) -> Floats:
+    def integrate(
+        self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False
+    ) -> Floats:
         """The contributions [cell, time]."""
         total: Any = 0.0
         for formula, factor in zip(self.term.coefficients, factors, strict=True):
@@ -91,7 +99,7 @@ class SampledOperator:
     """`mix` times an operator's entries. `entries` has a row and a column for each, or just a row."""
 
     def __init__(self, case: Case, space: Space, name: str, entries: Ints, mix: Floats) -> None:
-        self._case, self._count = case, len(mix)
+        self._case, self.mix = case, mix
         self.operator: Operator = case.operators[name]
         self._positive = name in ("mass", "diffusion") and not self.operator.nonlinear
         terms = [SampledTerm(case, space, self.operator.integrand, t, entries) for t in self.operator.terms]
@@ -99,7 +107,7 @@ class SampledOperator:
 
     def __call__(self, movement: Movement, state: State | None = None) -> Floats:
         """[entry, time], with one time if the operator does not change."""
-        total = np.zeros((self._count, 1))
+        total = np.zeros((len(self.mix), 1))
         for term, mix in self.terms:
             geometry = term.patch.place(movement)
             variables = geometry.variables(movement)

@@ -1,4 +1,7 @@
-"""Nonlinear iterations on a small dense system."""
+"""Nonlinear iterations on a small dense system.
+
+A state has the unknown coefficients first, and after them those of the lifting, which are given.
+"""
 
 import math
 from typing import Protocol
@@ -10,17 +13,17 @@ from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, NoConvergenceError, stalled
 
 # A Jacobian is kept, from step to step too, while each iteration shrinks the change by this much.
-_GOOD_RATE = 0.03
+_GOOD_RATE = 0.05
+_DAMPINGS = [0.5**count for count in range(16)]
 
 
 class System(Protocol):
     def residual(self, state: Floats) -> Floats: ...
 
     def matrix(self, newton: bool) -> Floats:
-        """The Jacobian, or Picard's matrix, at the state of the latest residual."""
+        """The Jacobian, or Picard's matrix, at the state of the latest residual, with a column for all of it."""
 
-    def norm(self, state: Floats) -> float:
-        """The size of the whole field, lifting included."""
+    def norm(self, state: Floats) -> float: ...
 
 
 class Iteration:
@@ -31,24 +34,32 @@ class Iteration:
         self._inverse: Floats | None = None
         self.frozen = np.zeros(0)
 
-    def solve(self, system: System, guess: Floats, last: Floats) -> Floats:
-        solver = self._solver
+    def solve(self, system: System, guess: Floats, last: Floats, unknowns: int) -> Floats:
+        """`guess` has this step's lifting, and `last` is the step before."""
+        solver, lifting = self._solver, guess[unknowns:]
         if solver.iterations:
-            return self._plain(system, last, solver.newton, solver.iterations)
+            return self._plain(system, last, lifting, solver.newton, solver.iterations)
         # Both methods end at the same solution, so the faster goes first, whichever the case names.
         try:
             self.frozen = self._newton(system, guess)
         except NoConvergenceError:
-            self._inverse = None
-            self.frozen = self._newton(system, last) if solver.newton else self._plain(system, last, False, None)
+            self._inverse, start = None, np.r_[last[:unknowns], lifting]
+            self.frozen = (
+                self._newton(system, start)
+                if solver.newton
+                else self._plain(system, start, lifting, False, None)
+            )
         return self.frozen
 
-    def _plain(self, system: System, state: Floats, newton: bool, count: int | None) -> Floats:
+    def _plain(
+        self, system: System, state: Floats, lifting: Floats, newton: bool, count: int | None
+    ) -> Floats:
         sizes = []
         for _ in range(count or PICARD_ITERATIONS):
-            residual = system.residual(state)
+            residual, matrix = system.residual(state), system.matrix(newton)
             sizes.append(_length(residual))
-            change = _inverse(system.matrix(newton)) @ residual
+            change = np.r_[np.zeros(len(residual)), state[len(residual) :] - lifting]
+            change += _inverse(matrix) @ (residual - matrix @ change)
             if not math.isfinite(_length(change)):
                 break
             state, self.frozen = state - change, state - change if newton else state
@@ -62,11 +73,13 @@ class Iteration:
         sizes = [_length(residual)]
         for _ in range(2 * NEWTON_ITERATIONS):
             fresh = self._inverse is None
-            inverse = self._inverse = _inverse(system.matrix(True)) if self._inverse is None else self._inverse
+            inverse = self._inverse = (
+                _inverse(system.matrix(True)) if self._inverse is None else self._inverse
+            )
             change = inverse @ residual
             if (size := _length(change)) <= goal:
                 return state - change
-            for damping in 0.5 ** np.arange(16 if fresh else 1):
+            for damping in _DAMPINGS if fresh else _DAMPINGS[:1]:
                 trial = state - damping * change
                 residual = system.residual(trial)
                 following = inverse @ residual
@@ -78,11 +91,11 @@ class Iteration:
                 residual, self._inverse = system.residual(state), None
                 continue
             state, goal = trial, self._tolerance * system.norm(trial)
-            sizes.append(_length(residual))
             if rate > _GOOD_RATE:
                 self._inverse = None
             if damping == 1 and rate * rate * size <= goal:
                 return state - following
+            sizes.append(_length(residual))
         raise stalled(True, self._steady, sizes)
 
 
@@ -91,7 +104,14 @@ def _length(vector: Floats) -> float:
 
 
 def _inverse(matrix: Floats) -> Floats:
+    """From a residual to a change of the state, which leaves the lifting alone."""
+    inverse = np.zeros(matrix.shape[::-1])
+    inverse[: len(matrix)] = solve_or_nan(matrix[:, : len(matrix)], np.eye(len(matrix)))
+    return inverse
+
+
+def solve_or_nan(matrix: Floats, right: Floats) -> Floats:
     try:
-        return np.linalg.inv(matrix)
+        return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
-        return np.full(matrix.shape, np.nan)
+        return np.full(right.shape, np.nan)

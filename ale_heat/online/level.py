@@ -13,11 +13,9 @@ from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.stepping import rate_weights, rates
 from ale_heat.online import loop
-from ale_heat.online.entries import BadCoefficientError
+from ale_heat.online.entries import BLOCK_STEPS, BadCoefficientError
+from ale_heat.online.iterate import solve_or_nan
 from ale_heat.online.reduction import Reduction, Sizes
-
-# Steps whose entries are evaluated together; it bounds the memory of a very long run.
-BLOCK_STEPS = 512
 
 
 class BreakdownError(SolveError):
@@ -57,8 +55,12 @@ class Level:
         self.masses = len(sizes.points["mass"]) if "mass" in linear else 0
         modes, width = self.modes, len(self.columns)
         # The pieces of the operators that do not depend on u, with those of the mass first.
-        self.matrix_pieces = np.concatenate([np.zeros((0, modes, width))] + [self.pieces[n][:, :modes] for n in self._matrices])
-        self._load_pieces = np.concatenate([np.zeros((0, modes))] + [self.pieces[n][:, :modes] for n in self._loads])
+        self.matrix_pieces = np.concatenate(
+            [np.zeros((0, modes, width))] + [self.pieces[n][:, :modes] for n in self._matrices]
+        )
+        self._load_pieces = np.concatenate(
+            [np.zeros((0, modes))] + [self.pieces[n][:, :modes] for n in self._loads]
+        )
         self._local_bases: dict[Patch, Floats] = {}
 
     @cached_property
@@ -72,7 +74,9 @@ class Level:
     def local_basis(self, patch: Patch) -> Floats:
         """The basis on the reduced mesh [node, cell, column]."""
         if patch not in self._local_bases:
-            self._local_bases[patch] = np.ascontiguousarray(self.reduction.basis[patch.nodes][..., self.columns])
+            self._local_bases[patch] = np.ascontiguousarray(
+                self.reduction.basis[patch.nodes][..., self.columns]
+            )
         return self._local_bases[patch]
 
     def amplitudes(self, name: str, movement: Movement, frozen: Floats | None = None) -> Floats:
@@ -90,7 +94,9 @@ class Level:
         """The amplitudes of `matrix_pieces` [time or 1, piece], and the load [time, mode]."""
         matrices = _stacked([self.amplitudes(name, movement) for name in self._matrices])
         loads = _stacked([self.amplitudes(name, movement) for name in self._loads]) @ self._load_pieces
-        return matrices, loads if len(loads) == len(movement.times) else loads.repeat(len(movement.times), axis=0)
+        return matrices, loads if len(loads) == len(movement.times) else loads.repeat(
+            len(movement.times), axis=0
+        )
 
     def start(self, movement: Movement) -> Floats:
         """Coefficients [time, column] with the lifting at all times, and the initial field at the first."""
@@ -111,7 +117,7 @@ class Level:
         )
         return np.linalg.lstsq(mass, load)[0]
 
-    def solve_linear(self, movement: Movement) -> Trajectory:
+    def solve_linear(self, movement: Movement, accuracy: float) -> Trajectory:
         coefficients, modes = self.start(movement), self.modes
         weights = rate_weights(self.case, movement.times)
         lifting = coefficients[:, modes:]
@@ -130,7 +136,9 @@ class Level:
                 states[1] = solve_or_nan((amplitudes @ self._square_pieces).reshape(modes, modes), loads[0])
                 break
             window = states[first - 1 : steps.stop + 1]
-            failed = loop.march(self._square_pieces, amplitudes, self.masses, weights[steps], loads, window)
+            failed = loop.march(
+                self._square_pieces, amplitudes, self.masses, weights[steps], loads, window, accuracy
+            )
             if failed >= 0:
                 raise BreakdownError.at(movement, first + failed, INDEFINITE)
         coefficients[:, :modes] = states[1:]
@@ -144,7 +152,9 @@ class Level:
         parts = [self.samplers["volume"].entities]
         for name in self.case.operators:
             for term, _ in self.samplers[name].terms:
-                parts.append(self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities)
+                parts.append(
+                    self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities
+                )
         return np.unique(np.concatenate(parts))
 
     def widened(self, coefficients: Floats) -> Floats:
@@ -162,10 +172,3 @@ def _stacked(parts: list[Floats]) -> Floats:
         result[:, start : start + len(part)] = part.T
         start += len(part)
     return result
-
-
-def solve_or_nan(matrix: Floats, right: Floats) -> Floats:
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)

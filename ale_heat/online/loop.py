@@ -4,10 +4,11 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.compiled import compiled
-from ale_heat.discrete.stepping import EXTRAPOLATION
 
-# A step ends when its error is below this share of the coefficients' norm.
-_ACCURACY = 1e-10
+# Up to this size, inverting at every step is about as fast as iterating, and exact.
+_SMALL = 12
+# The highest order of extrapolation, plus one.
+_DIFFERENCES = 8
 # The matrices of this many steps are formed together, and still fit in the cache.
 _BLOCK = 8
 
@@ -93,10 +94,12 @@ def is_definite(matrix: Floats) -> bool:
 
 
 @compiled
-def _refine(matrix: Floats, inverse: Floats, right: Floats, state: Floats, work: Floats, most: int) -> int:
+def _refine(
+    matrix: Floats, inverse: Floats, right: Floats, state: Floats, work: Floats, accuracy: float
+) -> int:
     """Richardson's iteration with an approximate inverse. Returns the iterations, or 0 if it is too slow."""
     residual, change, previous = work[0], work[1], 0.0
-    for iteration in range(1, most + 1):
+    for iteration in range(1, 30):
         _multiply(matrix, state, residual)
         for i in range(len(state)):
             residual[i] = right[i] - residual[i]
@@ -107,74 +110,99 @@ def _refine(matrix: Floats, inverse: Floats, right: Floats, state: Floats, work:
             return 0
         for i in range(len(state)):
             state[i] += change[i]
-        if size * rate <= _ACCURACY**2 * _dot(state, state):
+        if size * rate <= accuracy**2 * _dot(state, state):
             return iteration
         previous = size
     return 0
 
 
 @compiled
-def march(pieces: Floats, amplitudes: Floats, masses: int, weights: Floats, loads: Floats, states: Floats) -> int:
-    """Fill states [time, mode] from the third row on; the rows before it hold the past.
+def _extrapolate(differences: Floats, known: int, latest: Floats, guess: Floats) -> None:
+    """Take `latest` into the table of backward differences, and add up those that still shrink."""
+    carried, shrinking, size = latest.copy(), True, np.inf
+    for i in range(len(guess)):
+        guess[i] = 0.0
+    for order in range(min(known, len(differences))):
+        row, previous = differences[order], size
+        size = _dot(carried, carried) if order else np.inf
+        shrinking = shrinking and size <= 0.5 * previous
+        for i in range(len(guess)):
+            guess[i] += carried[i] if shrinking else 0.0
+            row[i], carried[i] = carried[i], carried[i] - row[i]
+
+
+@compiled
+def _mass_is_definite(pieces: Floats, amplitudes: Floats, masses: int, size: int) -> bool:
+    mass = np.zeros((size, size))
+    for piece in range(masses):
+        for i in range(size):
+            for j in range(size):
+                mass[i, j] += amplitudes[piece] * pieces[piece, i * size + j]
+    return is_definite(mass)
+
+
+@compiled
+def march(
+    pieces: Floats,
+    amplitudes: Floats,
+    masses: int,
+    weights: Floats,
+    loads: Floats,
+    states: Floats,
+    accuracy: float,
+) -> int:
+    """Fill states [time, mode] from the third row on, to a relative `accuracy`; the rows before hold the past.
 
     The first `masses` of pieces [piece, mode²] make up M. Row i of `amplitudes`, `weights` and `loads`
     belongs to state i + 2, and `amplitudes` has one row if no matrix changes. Returns the first row
-    at which M is not definite, or -1.
+    at which M is found not to be definite, or -1.
     """
     count, size, constant = len(loads), states.shape[1], len(amplitudes) == 1
     block = 1 if constant else _BLOCK
-    system_block, mass_block = np.empty((block, size * size)), np.empty((block, size * size))
-    systems, mass_matrices = system_block.reshape(block, size, size), mass_block.reshape(block, size, size)
-    inverse, work, right, past = np.empty((size, size)), np.empty((2, size)), np.empty(size), np.empty(size)
-    scaled, plain = np.zeros((block, len(pieces))), np.zeros((block, masses))
-    # An inverse costs as much as about this many iterations.
-    patience = 0.5 * size + 4
-    fewest, wasted = 100, 0.0
+    flat, scaled = np.empty((block, size * size)), np.zeros((block, len(pieces)))
+    systems, mass_rows = (
+        flat.reshape(block, size, size),
+        pieces.reshape(len(pieces) * size, size)[: masses * size],
+    )
+    inverse, work, differences = np.empty((size, size)), np.empty((2, size)), np.zeros((_DIFFERENCES, size))
+    right, past, products = np.empty(size), np.empty(size), np.empty(masses * size)
+    # An inverse costs about as much as `size` iterations.
+    wasted = 0
     for step in range(count):
-        now, slot = step + 2, step % block
+        now, slot, theta = step + 2, step % block, amplitudes[0 if constant else step]
         renew = step == 0 or weights[step, 0] != weights[step - 1, 0]
         if renew if constant else slot == 0:
             for row in range(min(block, count - step)):
-                source = 0 if constant else step + row
                 for piece in range(len(pieces)):
-                    scaled[row, piece] = amplitudes[source, piece]
-                for piece in range(masses):
-                    plain[row, piece] = amplitudes[source, piece]
-                    scaled[row, piece] *= weights[step + row, 0]
-            np.dot(scaled, pieces, system_block)
-            np.dot(plain, pieces[:masses], mass_block)
-        system, mass, state = systems[slot], mass_matrices[slot], states[now]
+                    factor = weights[step + row, 0] if piece < masses else 1.0
+                    scaled[row, piece] = factor * amplitudes[0 if constant else step + row, piece]
+            np.dot(scaled, pieces, flat)
 
         for i in range(size):
             past[i] = weights[step, 1] * states[now - 1, i] + weights[step, 2] * states[now - 2, i]
-        _multiply(mass, past, right)
-        if (renew or _dot(past, right) < 0) and not is_definite(mass):
-            return step
+            right[i] = 0.0
+        _multiply(mass_rows, past, products)
+        for piece in range(masses):
+            for i in range(size):
+                right[i] += theta[piece] * products[piece * size + i]
+        suspect = _dot(past, right) < 0
         for i in range(size):
             right[i] = loads[step, i] - right[i]
 
-        iterations = 0
-        if not (constant or renew):
-            if slot == 0 and wasted > patience:
+        iterations, inverted = 0, False
+        if not constant and size > _SMALL:
+            _extrapolate(differences, step + 1, states[now - 1], states[now])
+            if step == 0 or (slot == 0 and wasted > 0.7 * size):
                 # From the block's end: an inverse serves the steps on both sides of its own.
                 _invert(systems[min(block, count - step) - 1], inverse)
-                fewest, wasted = 100, 0.0
-                if not is_definite(mass):
-                    return step
-            order = min(step + 1, len(EXTRAPOLATION))
-            for i in range(size):
-                state[i] = 0.0
-            for back in range(order):
-                for i in range(size):
-                    state[i] += EXTRAPOLATION[order - 1, back] * states[now - 1 - back, i]
-            iterations = _refine(system, inverse, right, state, work, 20)
-            fewest = min(fewest, iterations)
-            wasted += iterations - min(fewest, 3)
+                wasted, inverted = 0, True
+            iterations = _refine(systems[slot], inverse, right, states[now], work, accuracy)
+            wasted += max(iterations - 2, 0)
         if iterations == 0:
             if renew or not constant:
-                if not (renew or is_definite(mass)):
-                    return step
-                _invert(system, inverse)
-                fewest, wasted = 100, 0.0
-            _multiply(inverse, right, state)
+                _invert(systems[slot], inverse)
+                wasted, inverted = 0, True
+            _multiply(inverse, right, states[now])
+        if (inverted or suspect) and not _mass_is_definite(pieces, theta, masses, size):
+            return step
     return -1

@@ -24,7 +24,9 @@ class ReducedSolution(Solution):
 
     def __init__(self, model: "ReducedModel", trajectory: Trajectory, extrapolated: list[str]) -> None:
         level, movement = model._level, trajectory.movement
-        super().__init__(level.reduction.space, dict(movement.values), movement.times, outputs(level, trajectory))
+        super().__init__(
+            level.reduction.space, dict(movement.values), movement.times, outputs(level, trajectory)
+        )
         self.extrapolated = extrapolated
         self._model, self._trajectory = model, trajectory
         self._sound_steps = len(self.times) if extrapolated else 0
@@ -73,10 +75,14 @@ class ReducedModel:
         training = contents.training
         self.case: Case = contents.reduction.case
         self.modes: int = contents.sizes.modes
-        self.operator_modes: dict[str, int] = {name: len(points) for name, points in contents.sizes.points.items()}
+        self.operator_modes: dict[str, int] = {
+            name: len(points) for name, points in contents.sizes.points.items()
+        }
         self.tol: float | None = training.tol
         self.met: bool | None = training.met
-        self.validation_error: float = math.inf if training.validation_error is None else training.validation_error
+        self.validation_error: float = (
+            math.inf if training.validation_error is None else training.validation_error
+        )
         self.samples: int = len(training.samples)
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
@@ -93,12 +99,16 @@ class ReducedModel:
     def _rich_level(self) -> Level:
         return Level(self._contents.reduction, self._contents.rich_sizes)
 
-    def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> ReducedSolution:
+    def solve(
+        self, parameters: Mapping[str, float] | None = None, steps: int | None = None
+    ) -> ReducedSolution:
         """Parameters that are not given keep their defaults."""
         case = self.case
         values = case.values(parameters, frozen=tuple(case.constants))
         times = case.times(values, steps)
-        outside = [name for name, range_ in case.parameters.items() if not range_.low <= values[name] <= range_.high]
+        outside = [
+            name for name, range_ in case.parameters.items() if not range_.low <= values[name] <= range_.high
+        ]
         for name in outside:
             warn(
                 f"{name} = {values[name]:g} is outside its trained range [{case.parameters[name].low:g}, "

@@ -8,7 +8,8 @@ from ale_heat.base.arrays import Floats
 from ale_heat.case.case import LOADS, Case
 from ale_heat.discrete.norms import Magnitude, counted_steps
 from ale_heat.discrete.stepping import rate_weights, rates
-from ale_heat.online.level import BLOCK_STEPS, Level, Trajectory
+from ale_heat.online.entries import BLOCK_STEPS
+from ale_heat.online.level import Level, Trajectory
 
 
 def measured_outputs(case: Case, name: str) -> list[str]:
@@ -74,7 +75,9 @@ class Reference:
         self._steps = counted_steps(len(trajectory.coefficients))
         self._masses = level.reduction.norm
         self._fields = level.widened(trajectory.coefficients[self._steps])
-        self._amplitudes = level.amplitudes("volume", trajectory.movement.during(self._steps))[: len(self._masses)]
+        self._amplitudes = level.amplitudes("volume", trajectory.movement.during(self._steps))[
+            : len(self._masses)
+        ]
         self._amplitudes = np.broadcast_to(self._amplitudes, (len(self._masses), len(self._fields)))
         size = self._amplitudes.sum(axis=1) @ self._masses[:, -1, -1]
         first = np.vdot(self._amplitudes @ self._fields, self._masses[:, -1, :-1])

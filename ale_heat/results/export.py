@@ -29,7 +29,9 @@ _VTK_CELLS = {
 
 def _vtk_cells(space: Space) -> tuple[str, np.ndarray]:
     kind, order = _VTK_CELLS[space.mesh.dimension, space.degree]
-    mirrored = space.cell_nodes[:, space.side_orders[1]]  # ParaView gives a left-handed cell a negative volume
+    mirrored = space.cell_nodes[
+        :, space.side_orders[1]
+    ]  # ParaView gives a left-handed cell a negative volume
     return kind, np.where(space.mesh.determinants[:, None] > 0, space.cell_nodes, mirrored)[:, order]
 
 
@@ -99,14 +101,20 @@ class _Npz(Export):
             "cells": _vtk_cells(space)[1],
             "parameters": np.array(json.dumps(dict(self._parameters))),
             # A name must not become a folder inside the archive.
-            **{f"output_{name.replace('/', '_').replace(chr(92), '_')}": s for name, s in zip(names, series.T, strict=True)},
+            **{
+                f"output_{name.replace('/', '_').replace(chr(92), '_')}": s
+                for name, s in zip(names, series.T, strict=True)
+            },
         }
         with zipfile.ZipFile(self._staging / "archive", "w") as archive:
             for name, array in small.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
             for name, shape in (("values", (space.size,)), ("points", (space.size, space.mesh.dimension))):
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member, (self._staging / name).open("rb") as raw:
+                with (
+                    archive.open(f"{name}.npy", "w", force_zip64=True) as member,
+                    (self._staging / name).open("rb") as raw,
+                ):
                     header = {"descr": "<f8", "fortran_order": False, "shape": (count, *shape)}
                     np.lib.format.write_array_header_1_0(member, header)
                     shutil.copyfileobj(raw, member)
@@ -131,7 +139,9 @@ class _Pvd(Export):
         collection = ElementTree.SubElement(root, "Collection")
         names = [f"step_{index:06d}.vtu" for index in range(len(self._times))]
         for name, time in zip(names, self._times, strict=True):
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}")
+            ElementTree.SubElement(
+                collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}"
+            )
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(self._staging / "index", encoding="utf-8", xml_declaration=True)
         for name in names:

@@ -40,7 +40,9 @@ class FieldPlot:
             order = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 2001).round().astype(int))]
             self._views.append((step.time, np.array([x[order], step.values[order]])))
         elif step.index in self._wanted:
-            self._views.append((step.time, section(self._space, step.vertices, step.values, slice_axis(self._case))))
+            self._views.append(
+                (step.time, section(self._space, step.vertices, step.values, slice_axis(self._case)))
+            )
 
     def finish(self, complete: bool) -> Path | None:
         if not complete:
@@ -60,11 +62,15 @@ class FieldPlot:
         profile = self._on_line and len(self._times) > 1
         side = bool(series) or profile
         figure = drawing.new_figure(10 if side else 6.5, 4.4, self._case.title)
-        parts = figure.add_gridspec(max(len(series) + profile, 1), 1 + side, width_ratios=[1.7, 1][: 1 + side])
+        parts = figure.add_gridspec(
+            max(len(series) + profile, 1), 1 + side, width_ratios=[1.7, 1][: 1 + side]
+        )
         main = figure.add_subplot(parts[:, 0])
         cursors = []
         for row, (name, values) in enumerate(series.items(), start=profile):
-            axes = figure.add_subplot(parts[row, 1], ylabel=drawing.text(name, 18), xlim=(self._times[0], self._times[-1]))
+            axes = figure.add_subplot(
+                parts[row, 1], ylabel=drawing.text(name, 18), xlim=(self._times[0], self._times[-1])
+            )
             axes.plot(self._times, values, color=drawing.BLUE)
             axes.set_xlabel("t" * (row == len(series) + profile - 1))
             drawing.tidy(axes)
@@ -86,7 +92,11 @@ class FieldPlot:
 
     def _profile(self, axes: Any) -> Any:
         lines = np.array([view for _, view in self._views])
-        (line,) = axes.plot([lines[:, 0].min(), lines[:, 0].max()], [lines[:, 1].min(), lines[:, 1].max()], color=drawing.ORANGE)
+        (line,) = axes.plot(
+            [lines[:, 0].min(), lines[:, 0].max()],
+            [lines[:, 1].min(), lines[:, 1].max()],
+            color=drawing.ORANGE,
+        )
         axes.set(xlabel="x", ylabel="u")
         drawing.tidy(axes)
 
@@ -99,11 +109,19 @@ class FieldPlot:
     def _space_time(self, axes: Any, beside: Any) -> Any:
         x, values = np.array([view for _, view in self._views]).transpose(1, 0, 2)
         times = np.broadcast_to(np.array([time for time, _ in self._views])[:, None], x.shape)
-        limits, thin = drawing.colour_range(values.min(), values.max()), np.unique(np.linspace(0, x.shape[1] - 1, 300).astype(int))
-        picture = axes.pcolormesh(x[:, thin], times[:, thin], values[:, thin], shading="gouraud", cmap=drawing.HEAT, **limits)
+        limits, thin = (
+            drawing.colour_range(values.min(), values.max()),
+            np.unique(np.linspace(0, x.shape[1] - 1, 300).astype(int)),
+        )
+        picture = axes.pcolormesh(
+            x[:, thin], times[:, thin], values[:, thin], shading="gouraud", cmap=drawing.HEAT, **limits
+        )
         axes.set(xlabel="x", ylabel="t")
         drawing.add_colour_bar(axes, picture)
-        cursor, profile = axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated), self._profile(beside)
+        cursor, profile = (
+            axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated),
+            self._profile(beside),
+        )
 
         def show(time: float, view: Any) -> None:
             cursor.set_ydata([time, time])
@@ -113,7 +131,9 @@ class FieldPlot:
 
     def _surface(self, axes: Any) -> Any:
         cuts = [view for _, view in self._views]
-        limits = drawing.colour_range(min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts))
+        limits = drawing.colour_range(
+            min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts)
+        )
         extent = np.vstack([bound(cut.points, axis=0) for cut in cuts for bound in (np.min, np.max)])
         pictures = [drawing.draw_section(axes, cuts[0], **limits)]
         drawing.add_colour_bar(axes, pictures[0])
@@ -130,4 +150,6 @@ class FieldPlot:
 def _image(figure: Figure) -> Image.Image:
     buffer = io.BytesIO()
     drawing.render(figure, buffer)
-    return Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    return (
+        Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    )

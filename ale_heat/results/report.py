@@ -37,9 +37,18 @@ def write_report(path: PathLike, found: Findings) -> None:
     title, cells = escape(found.case.title or "Reduced model"), len(found.space.mesh.cells)
     moment = "" if found.time is None else f", at t = {found.time:.4g}, where its error peaks"
     seconds, names = found.seconds, list(found.case.parameters)
-    timings = [("full solve", "full"), ("reduced solve", "reduced"), ("with its estimate", "with_estimate"), ("training", "training")]
+    timings = [
+        ("full solve", "full"),
+        ("reduced solve", "reduced"),
+        ("with its estimate", "with_estimate"),
+        ("training", "training"),
+    ]
     samples = [
-        [*(f"{sample['parameters'][name]:.4g}" for name in names), f"{sample['error']:.2e}", f"{sample['error_estimate']:.2e}"]
+        [
+            *(f"{sample['parameters'][name]:.4g}" for name in names),
+            f"{sample['error']:.2e}",
+            f"{sample['error_estimate']:.2e}",
+        ]
         for sample in found.samples
     ]
     page = f"""<!DOCTYPE html>
@@ -72,18 +81,30 @@ def _tiles(found: Findings) -> str:
     within = sum(sample["error"] <= (found.tol or 0) for sample in found.samples)
     verdict = "" if found.tol is None else f"; {within} within the tolerance {found.tol:g}"
     tiles = [
-        (f"{worst:.1e}", f"largest error on {count} unseen samples{verdict}", found.tol is not None and within < 0.9 * count),
+        (
+            f"{worst:.1e}",
+            f"largest error on {count} unseen samples{verdict}",
+            found.tol is not None and within < 0.9 * count,
+        ),
         (f"{found.seconds['full'] / found.seconds['reduced']:,.0f}×", "faster than the full model", False),
         (duration(found.seconds["reduced"]), "for one reduced solve", False),
-        (f"{found.sizes['solution']} modes", f"for {found.space.size:,} unknowns, from {found.training_samples} samples", False),
+        (
+            f"{found.sizes['solution']} modes",
+            f"for {found.space.size:,} unknowns, from {found.training_samples} samples",
+            False,
+        ),
     ]
-    return "".join(f'<div class="tile{" missed" * bad}"><b>{value}</b>{label}</div>' for value, label, bad in tiles)
+    return "".join(
+        f'<div class="tile{" missed" * bad}"><b>{value}</b>{label}</div>' for value, label, bad in tiles
+    )
 
 
 def _figure(heading: str, caption: str, figure: Figure) -> str:
     render(figure, buffer := io.BytesIO())
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<section><h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}"></section>'
+    return (
+        f'<section><h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}"></section>'
+    )
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

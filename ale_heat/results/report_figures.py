@@ -50,12 +50,18 @@ def _tolerance_line(axes: Any, found: Findings) -> None:
 
 
 def singular_values(found: Findings) -> Figure:
-    spectra = {name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0}
+    spectra = {
+        name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0
+    }
     rows = max(1, math.ceil(len(spectra) / 4))
     figure = new_figure(10, 2.3 * rows)
     for index, (name, values) in enumerate(spectra.items(), start=1):
         axes = figure.add_subplot(rows, 4, index, yscale="log")
-        used, numbers, relative = found.sizes[name], np.arange(1, len(values) + 1), positive(values / values[0])
+        used, numbers, relative = (
+            found.sizes[name],
+            np.arange(1, len(values) + 1),
+            positive(values / values[0]),
+        )
         axes.plot(numbers[used:], relative[used:], ".", color=GREY, markersize=4)
         axes.plot(numbers[:used], relative[:used], ".", color=BLUE, markersize=6)
         axes.set_title(drawing.text(f"{name}: {used} in use", 30), fontsize=10)
@@ -68,7 +74,9 @@ def singular_values(found: Findings) -> Figure:
 def error_by_modes(found: Findings) -> Figure:
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(yscale="log", xlabel="modes", ylabel="error")
-    for (name, errors), colour, marker in zip(found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True):
+    for (name, errors), colour, marker in zip(
+        found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True
+    ):
         axes.plot(found.mode_counts, positive(errors), marker=marker, color=colour, label=name)
     axes.axvline(found.sizes["solution"], color=GREY, linestyle="--", label="this model")
     _tolerance_line(axes, found)
@@ -79,12 +87,18 @@ def error_by_modes(found: Findings) -> Figure:
 
 
 def estimate_against_error(found: Findings) -> Figure:
-    errors, estimates = (positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate"))
+    errors, estimates = (
+        positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate")
+    )
     drawn = [value for value in (*errors, *estimates) if value > 0] or [1e-16]
     span = np.array([min(drawn) / 4, max(drawn) * 4])
     figure = new_figure(5, 3.7)
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span)
-    axes.fill_between(span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3")
+    axes = figure.add_subplot(
+        xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span
+    )
+    axes.fill_between(
+        span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3"
+    )
     axes.plot(span, span, color=GREY, linewidth=1)
     axes.plot(errors, estimates, "o", color=BLUE, label="unseen parameters")
     axes.legend(loc="upper left")
@@ -95,7 +109,13 @@ def estimate_against_error(found: Findings) -> Figure:
 def error_over_time(found: Findings) -> Figure:
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(yscale="log", xlabel="t", ylabel="error of the step")
-    axes.plot(found.times, positive(found.errors_over_time), "o" if len(found.times) == 1 else "-", color=BLUE, label="worst sample")
+    axes.plot(
+        found.times,
+        positive(found.errors_over_time),
+        "o" if len(found.times) == 1 else "-",
+        color=BLUE,
+        label="worst sample",
+    )
     _tolerance_line(axes, found)
     axes.legend()
     tidy(axes)
@@ -107,15 +127,34 @@ def reduced_mesh(found: Findings) -> Figure:
     axes, chosen = figure.add_subplot(), mesh.cells[found.reduced_cells]
     if mesh.dimension == 1:
         axes.plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "|", color=GREY, markersize=10)
-        axes.bar(mesh.points[chosen, 0].mean(axis=1), 1, np.ptp(mesh.points[chosen, 0], axis=1), -0.5, color=ORANGE, edgecolor=ORANGE)
+        axes.bar(
+            mesh.points[chosen, 0].mean(axis=1),
+            1,
+            np.ptp(mesh.points[chosen, 0], axis=1),
+            -0.5,
+            color=ORANGE,
+            edgecolor=ORANGE,
+        )
         axes.set(xlabel="X", yticks=[], ylim=(-2, 2))
         return figure
     # In 3D, an oblique view of the boundary's mesh, with the reduced cells seen through it.
-    flat = mesh.points if mesh.dimension == 2 else mesh.points[:, [0, 2]] + np.outer(mesh.points[:, 1], [0.45, 0.3])
+    flat = (
+        mesh.points
+        if mesh.dimension == 2
+        else mesh.points[:, [0, 2]] + np.outer(mesh.points[:, 1], [0.45, 0.3])
+    )
     outline = mesh.cells if mesh.dimension == 2 else mesh.facet_vertices(mesh.exterior)
-    axes.add_collection(LineCollection(flat[outline[:, EDGES[2]]].reshape(-1, 2, 2), colors="#c9cdd3", linewidths=0.25))
-    faces = chosen if mesh.dimension == 2 else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
-    axes.add_collection(PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors=ORANGE, linewidths=0.5, zorder=3))
+    axes.add_collection(
+        LineCollection(flat[outline[:, EDGES[2]]].reshape(-1, 2, 2), colors="#c9cdd3", linewidths=0.25)
+    )
+    faces = (
+        chosen
+        if mesh.dimension == 2
+        else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
+    )
+    axes.add_collection(
+        PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors=ORANGE, linewidths=0.5, zorder=3)
+    )
     drawing.frame_points(axes, flat, "XY" if mesh.dimension == 2 else "XZ")
     return figure
 

@@ -28,7 +28,10 @@ class Section(NamedTuple):
 
 def slice_axis(case: Case) -> int:
     """An axis along which nothing moves, so that the slice shows the motion."""
-    return next((axis for axis in reversed(range(case.mesh.dimension)) if not case.courses[axis]), case.mesh.dimension - 1)
+    return next(
+        (axis for axis in reversed(range(case.mesh.dimension)) if not case.courses[axis]),
+        case.mesh.dimension - 1,
+    )
 
 
 def section(space: Space, vertices: Floats, values: Floats, axis: int) -> Section:
@@ -51,7 +54,9 @@ def section(space: Space, vertices: Floats, values: Floats, axis: int) -> Sectio
     data = np.column_stack([points[:, others], values])
     cut = (1 - share) * data[low] + share * data[high]
     triangles = np.arange(len(cut)).reshape(-1, 3)
-    return Section(cut[:, :2], triangles, cut[:, 2], "".join("xyz"[k] for k in others), f"{'xyz'[axis]} = {middle:.3g}")
+    return Section(
+        cut[:, :2], triangles, cut[:, 2], "".join("xyz"[k] for k in others), f"{'xyz'[axis]} = {middle:.3g}"
+    )
 
 
 def _crosses(heights: Floats, level: float) -> bool:

@@ -32,9 +32,17 @@ def test_outputs_on_a_stretching_square():
     }
     walls = {"left": {"value": 0}, "right": {"gradient": 1}}
     equation = {"diffusion": 3, "initial": "x"}
-    solution = solve(square(motion={"x": "X*(1 + t)"}, equation=equation, boundary=walls, time=TIME, outputs=kinds))
+    solution = solve(
+        square(motion={"x": "X*(1 + t)"}, equation=equation, boundary=walls, time=TIME, outputs=kinds)
+    )
     length, one = 1 + solution.times, np.r_[np.nan, np.ones(10)]
-    expected = [0.3 * length, np.where(length >= 1.45, 1.45, np.nan), length / 2, length**2 / 2, length**2 / 2]
+    expected = [
+        0.3 * length,
+        np.where(length >= 1.45, 1.45, np.nan),
+        length / 2,
+        length**2 / 2,
+        length**2 / 2,
+    ]
     for name, series in zip(kinds, [*expected, length / 2, 3 * one, -3 * one, 0 * one], strict=True):
         np.testing.assert_allclose(solution.outputs[name], series, atol=1e-12, err_msg=name)
     np.testing.assert_allclose(solution.values(4), solution.points(4)[:, 0], atol=1e-13)
@@ -52,7 +60,9 @@ def test_a_corner_goes_to_the_later_table_and_its_flow_is_shared_by_size():
 
 @pytest.mark.parametrize("method", ["interpolate", "project"])
 def test_value_boundaries_override_the_initial_field(method):
-    tables = interval(2, equation={"diffusion": 1, "initial": "x^2"}, boundary={"left": {"value": 7}}, time=TIME)
+    tables = interval(
+        2, equation={"diffusion": 1, "initial": "x^2"}, boundary={"left": {"value": 7}}, time=TIME
+    )
     # On a uniform mesh, the projection of x² lies h²/6 below it at every node.
     expected = np.array([0.25, 1]) - (method == "project") / 24
     np.testing.assert_allclose(solve(tables | {"solver": {"initial": method}}).values(0), [7, *expected])
@@ -71,7 +81,9 @@ def test_value_boundaries_override_the_initial_field(method):
 def test_manufactured_data_covers_the_whole_equation(change):
     tables = warped(1, "(1 + t)*sin(1 + x)")
     tables["equation"] |= change
-    assert ale_heat.converge(load_case(tables, cells=4, steps=400), "space", 3).order["l2"] == pytest.approx(2, abs=0.15)
+    assert ale_heat.converge(load_case(tables, cells=4, steps=400), "space", 3).order["l2"] == pytest.approx(
+        2, abs=0.15
+    )
 
 
 def test_time_may_start_anywhere_and_depend_on_parameters():
@@ -84,16 +96,30 @@ def test_time_may_start_anywhere_and_depend_on_parameters():
 
 def test_displacements_extend_harmonically_with_their_velocity():
     sliding = {"displacement": ["free", 0]}
-    walls = {"right": {"displacement": ["0.5*sin(t)", 0], "value": "x"}, "left": {"value": 0}, "top": sliding, "bottom": sliding}
+    walls = {
+        "right": {"displacement": ["0.5*sin(t)", 0], "value": "x"},
+        "left": {"value": 0},
+        "top": sliding,
+        "bottom": sliding,
+    }
     solution = solve(square(equation={"diffusion": 1, "initial": "x"}, boundary=walls, time=TIME))
     np.testing.assert_allclose(solution.points(-1), solution.points(0) * [1 + 0.5 * np.sin(1), 1], atol=1e-13)
     mapped = {"right": {"value": "x"}, "left": {"value": 0}}
-    same = square(equation={"diffusion": 1, "initial": "x"}, boundary=mapped, time=TIME, motion={"x": "X*(1 + 0.5*sin(t))"})
+    same = square(
+        equation={"diffusion": 1, "initial": "x"},
+        boundary=mapped,
+        time=TIME,
+        motion={"x": "X*(1 + 0.5*sin(t))"},
+    )
     np.testing.assert_allclose(fields(solution), fields(solve(same)), atol=1e-13)
 
 
 def test_an_expression_beats_fixed_which_beats_free():
-    walls = {"right": {"displacement": [0.1, "free"]}, "top": {"displacement": ["free", 0.2]}, "left": {"value": 0}}
+    walls = {
+        "right": {"displacement": [0.1, "free"]},
+        "top": {"displacement": ["free", 0.2]},
+        "left": {"value": 0},
+    }
     points = solve(square(2, boundary=walls)).points()
     np.testing.assert_allclose(points[[0, 2, 6, 8]], [[0, 0], [1.1, 0], [0, 1.2], [1.1, 1.2]], atol=1e-15)
 
@@ -101,15 +127,39 @@ def test_an_expression_beats_fixed_which_beats_free():
 @pytest.mark.parametrize(
     ("tables", "error", "message"),
     [
-        (interval(motion={"x": "X*(1 - 1.5*t)"}, time=TIME, parameters={"a": 2}), SolveError, r"tangled at t = 0.7 \(a = 2\)"),
+        (
+            interval(motion={"x": "X*(1 - 1.5*t)"}, time=TIME, parameters={"a": 2}),
+            SolveError,
+            r"tangled at t = 0.7 \(a = 2\)",
+        ),
         (interval(equation={"diffusion": -1}, time=TIME), InputError, "equation.diffusion is negative"),
-        (interval(equation={"diffusion": "0.55 - t"}, time=TIME), InputError, "equation.diffusion is negative.*t = 0.6"),
-        (interval(equation={"diffusion": 1, "capacity": "x - 0.5"}, time=TIME), InputError, "equation.capacity is negative"),
-        (interval(equation={"diffusion": 1, "source": "sqrt(0.55 - t)"}, time=TIME), InputError, "equation.source is NaN.*0.6"),
+        (
+            interval(equation={"diffusion": "0.55 - t"}, time=TIME),
+            InputError,
+            "equation.diffusion is negative.*t = 0.6",
+        ),
+        (
+            interval(equation={"diffusion": 1, "capacity": "x - 0.5"}, time=TIME),
+            InputError,
+            "equation.capacity is negative",
+        ),
+        (
+            interval(equation={"diffusion": 1, "source": "sqrt(0.55 - t)"}, time=TIME),
+            InputError,
+            "equation.source is NaN.*0.6",
+        ),
         (interval(boundary={"left": {"value": "log(x - 1)"}}), InputError, "boundary.left.value is NaN"),
-        (interval(equation={"diffusion": 1, "initial": "1/x"}, time=TIME), InputError, "equation.initial is NaN"),
+        (
+            interval(equation={"diffusion": 1, "initial": "1/x"}, time=TIME),
+            InputError,
+            "equation.initial is NaN",
+        ),
         (interval(boundary={"left": {"flux": 1}}), InputError, "boundary: .*no unique solution"),
-        (interval(time=TIME, solver={"petsc": {"ksp_type": "nonsense"}}), InputError, "solver.petsc: .*nonsense"),
+        (
+            interval(time=TIME, solver={"petsc": {"ksp_type": "nonsense"}}),
+            InputError,
+            "solver.petsc: .*nonsense",
+        ),
     ],
 )
 def test_failures_name_their_cause(tables, error, message):
@@ -119,7 +169,9 @@ def test_failures_name_their_cause(tables, error, message):
 
 def test_the_peclet_warning_comes_with_the_oscillation():
     walls = {"left": {"value": 0}, "right": {"value": 1}}
-    model = ale_heat.FullModel(interval(parameters={"b": 1}, equation={"diffusion": 1, "velocity": ["b"]}, boundary=walls))
+    model = ale_heat.FullModel(
+        interval(parameters={"b": 1}, equation={"diffusion": 1, "velocity": ["b"]}, boundary=walls)
+    )
     with pytest.warns(UserWarning, match="Péclet number reaches 2.5.*mesh.cells.*3"):
         assert model.solve({"b": 50}).values().min() < -0.1
     with np.testing.assert_no_warnings():
@@ -128,7 +180,14 @@ def test_the_peclet_warning_comes_with_the_oscillation():
 
 def test_petsc_options_are_used():
     def with_options(**options):
-        return solve(square(8, equation={"diffusion": 1, "source": 1}, boundary={"left": {"value": 0}}, solver={"petsc": options}))
+        return solve(
+            square(
+                8,
+                equation={"diffusion": 1, "source": 1},
+                boundary={"left": {"value": 0}},
+                solver={"petsc": options},
+            )
+        )
 
     assert with_options(ksp_type="cg", pc_type="jacobi").values().max() == pytest.approx(0.5, abs=0.01)
     with pytest.raises(SolveError, match="solver.petsc"):
@@ -141,7 +200,9 @@ def test_petsc_options_are_used():
 def test_a_stalled_krylov_solve_falls_back(nonlinear):
     """Steps so long that the incomplete factorisation is not enough."""
     equation = {"diffusion": "1 + t" + " + 0.01*u^2" * nonlinear, "velocity": [3, 0], "source": "sin(9*x*t)"}
-    tables = square([600, 60], equation=equation, boundary={"left": {"value": 1}}, time={"end": 100, "steps": 3})
+    tables = square(
+        [600, 60], equation=equation, boundary={"left": {"value": 1}}, time={"end": 100, "steps": 3}
+    )
     direct = solve(tables | {"solver": {"petsc": {"ksp_type": "preonly"}}})
     np.testing.assert_allclose(solve(tables).values(), direct.values(), atol=1e-8)
 

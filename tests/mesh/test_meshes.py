@@ -21,9 +21,13 @@ def as_set(corners):
 @pytest.mark.parametrize("counts", [(3, 2), (2, 3, 2)])
 def test_boxes_are_cut_as_dolfinx_cuts_them(counts):
     size = len(counts)
-    theirs = (dolfinx_mesh.create_rectangle, dolfinx_mesh.create_box)[size - 2](MPI.COMM_SELF, [[0] * size, [1] * size], counts)
+    theirs = (dolfinx_mesh.create_rectangle, dolfinx_mesh.create_box)[size - 2](
+        MPI.COMM_SELF, [[0] * size, [1] * size], counts
+    )
     ours = box_mesh([(0, 1)] * size, counts)
-    assert as_set(ours.points[ours.cells]) == as_set(theirs.geometry.x[theirs.geometry.dofmaps[0]][..., :size])
+    assert as_set(ours.points[ours.cells]) == as_set(
+        theirs.geometry.x[theirs.geometry.dofmaps[0]][..., :size]
+    )
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -50,7 +54,9 @@ def write_41(path, binary):
         return numbers(f"i6dQ{len(groups)}iQ", tag, 0, 0, 0, 1, 1, 0, len(groups), *groups, 0)
 
     def block(dimension, tag, *nodes):
-        return numbers("3iQ", dimension, tag, dimension, 1) + numbers(f"{len(nodes) + 1}Q", 10 * dimension + tag, *nodes)
+        return numbers("3iQ", dimension, tag, dimension, 1) + numbers(
+            f"{len(nodes) + 1}Q", 10 * dimension + tag, *nodes
+        )
 
     path.write_bytes(
         section("MeshFormat", f"4.1 {int(binary)} 8\n".encode(), numbers("i", 1) * binary)
@@ -68,7 +74,11 @@ def write_41(path, binary):
 def test_gmsh_41(tmp_path, binary):
     mesh = read_mesh(write_41(tmp_path / "plaque carrée.msh", binary))
     assert mesh.points.tolist() == [[0, 0], [1, 0], [1, 1], [0, 1]]
-    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {"steel": [0], "1": [0], "2": [1]}
+    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {
+        "steel": [0],
+        "1": [0],
+        "2": [1],
+    }
     for name in ("paroi chaude é", "1", "7"):
         assert mesh.facet_vertices(mesh.boundaries[name]).tolist() == [[0, 3]]
 

@@ -5,7 +5,10 @@ from ale_heat import InputError, load_case
 from benchmarks.verification import built_in
 
 
-@pytest.mark.parametrize(("refine", "options", "other"), [("space", {"cells": 50, "steps": 10}, "time"), ("time", {"cells": 5, "steps": 50}, "space")])
+@pytest.mark.parametrize(
+    ("refine", "options", "other"),
+    [("space", {"cells": 50, "steps": 10}, "time"), ("time", {"cells": 5, "steps": 50}, "space")],
+)
 def test_it_says_when_the_other_error_hides_the_order(refine, options, other):
     with pytest.warns(UserWarning, match=f"error in {other} hides"):
         assert ale_heat.converge(load_case("mfp2", **options), refine, 3).order["l2"] < 1
@@ -29,7 +32,9 @@ def test_without_exact_it_compares_levels(case, refine, orders):
 def test_errors_are_the_full_norms():
     """The solution is zero, so its errors are the norms of x on [0, 1]."""
     tables = built_in("nonlinear-rod") | {"equation": {"diffusion": 1, "exact": "x"}}
-    assert ale_heat.FullModel(tables).solve().errors == pytest.approx({"l2": (1 / 3) ** 0.5, "h1": (4 / 3) ** 0.5})
+    assert ale_heat.FullModel(tables).solve().errors == pytest.approx(
+        {"l2": (1 / 3) ** 0.5, "h1": (4 / 3) ** 0.5}
+    )
 
 
 def test_studies_that_cannot_be_made():

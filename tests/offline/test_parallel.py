@@ -32,19 +32,31 @@ def serial():
 def test_the_model_does_not_depend_on_the_ranks(serial, ranks, tmp_path):
     document = run_json(*TRAIN, "--out", tmp_path / "rod.rom", ranks=ranks)
     assert document["full_solves"] == serial.full_solves > 18
-    np.testing.assert_allclose(prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0)
+    np.testing.assert_allclose(
+        prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["rod.rom"]
 
 
 def test_a_script_shares_its_training(serial, tmp_path):
     script = "import ale_heat as a; a.train(a.load_case('rod', cells=40, steps=10), samples=2, seed=3).save('rod.rom')"
-    subprocess.run(["mpirun", "-n", "2", sys.executable, "-c", script], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=200)
-    np.testing.assert_allclose(prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0)
+    subprocess.run(
+        ["mpirun", "-n", "2", sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=ENVIRONMENT,
+        check=True,
+        timeout=200,
+    )
+    np.testing.assert_allclose(
+        prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0
+    )
 
 
 def test_validate_and_sweep_are_shared(rod_model, rod_file, tmp_path):
     expected = [sample.error for sample in ale_heat.validate(rod_model, 2).samples]
-    assert [each["error"] for each in run_json("validate", rod_file, "--samples", 2, ranks=3)["samples"]] == pytest.approx(expected)
+    assert [
+        each["error"] for each in run_json("validate", rod_file, "--samples", 2, ranks=3)["samples"]
+    ] == pytest.approx(expected)
     (tmp_path / "rows.csv").write_text("heater\n0.3\n0.4\n0.5\n")
     rows = run_json("predict", rod_file, "--sweep", tmp_path / "rows.csv", ranks=2)["rows"]
     assert [row["outputs"]["mean"][-1] for row in rows] == pytest.approx(
@@ -99,13 +111,13 @@ def test_a_failing_sample_stops_all_ranks_with_one_message(tmp_path):
 
 
 def test_a_full_disk(serial, tmp_path):
-    def small_files():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
-
-    environment = ENVIRONMENT | {"UCX_TLS": "self", "PYTHONDONTWRITEBYTECODE": "1"}
-    done = run(*TRAIN, "--out", tmp_path / "rod.rom", status=1, preexec_fn=small_files, env=environment)
-    assert "heater = " in done.stderr
-    assert "File too large" in done.stderr
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4000, limits[1]))
+    try:
+        with pytest.raises(ale_heat.SolveError, match=r"heater = .*File too large"):
+            ale_heat.train(serial.case, checkpoint=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert not list(tmp_path.rglob("*.*"))
 
 
@@ -122,13 +134,24 @@ outputs = { held = { heat_flow = "all" }, top = { mean = "back" } }
 
 @pytest.mark.parametrize(
     "arguments",
-    [("moving-hole", "--steps", 5), ("channel-nonlinear", "--cells", "60,30", "--steps", 8), ("nafems-t4",), ("mfp1", "--cells", 2, "--steps", 5), ("3d.toml",)],
+    [
+        ("moving-hole", "--steps", 5),
+        ("channel-nonlinear", "--cells", "60,30", "--steps", 8),
+        ("nafems-t4",),
+        ("mfp1", "--cells", 2, "--steps", 5),
+        ("3d.toml",),
+    ],
     ids=lambda arguments: arguments[0],
 )
 def test_a_split_solve_equals_the_serial_one(arguments, tmp_path):
     (tmp_path / "3d.toml").write_text(PROJECTED)
-    one, split = (run_json("solve", *arguments, "--out", f"{ranks}.npz", ranks=ranks, cwd=tmp_path) for ranks in (None, 3))
+    one, split = (
+        run_json("solve", *arguments, "--out", f"{ranks}.npz", ranks=ranks, cwd=tmp_path)
+        for ranks in (None, 3)
+    )
     assert one["dofs"] == split["dofs"]
     with np.load(tmp_path / "None.npz") as expected, np.load(tmp_path / "3.npz") as found:
         for name in set(expected) - {"parameters"}:
-            np.testing.assert_allclose(found[name], expected[name], atol=1e-8 * np.nanmax(np.abs(expected[name])), err_msg=name)
+            np.testing.assert_allclose(
+                found[name], expected[name], atol=1e-8 * np.nanmax(np.abs(expected[name])), err_msg=name
+            )

@@ -48,11 +48,20 @@ OUTPUTS = {
     "held": {"heat_flow": "left"},
     "cooled": {"heat_flow": "right"},
 }
-WALLS = {"left": {"value": "a*sin(b*y + t)"}, "right": {"transfer": "1 + b", "ambient": "a"}, "top": {"gradient": "x*a"}}
+WALLS = {
+    "left": {"value": "a*sin(b*y + t)"},
+    "right": {"transfer": "1 + b", "ambient": "a"},
+    "top": {"gradient": "x*a"},
+}
 MOVING = {
     "parameters": {"a": between(0.5, 2), "b": between(1, 3)},
     "motion": {"x": "X*(1 + 0.1*b*Y*sin(2*t + 1))"},
-    "equation": {"diffusion": "0.3*(1 + a*x)", "initial": "a*sin(b*y)*exp(-b*x)", "reaction": "b", "source": "y"},
+    "equation": {
+        "diffusion": "0.3*(1 + a*x)",
+        "initial": "a*sin(b*y)*exp(-b*x)",
+        "reaction": "b",
+        "source": "y",
+    },
     "boundary": WALLS,
     "outputs": OUTPUTS,
     "time": TIME,
@@ -61,18 +70,31 @@ STEADY = {key: table for key, table in MOVING.items() if key != "time"} | {
     "motion": {"x": "X*(1 + 0.1*b*Y)"},
     "boundary": WALLS | {"left": {"value": "a*sin(b*y)"}},
 }
-NONLINEAR = {"diffusion": "0.3 + 0.1*a*u^2", "capacity": "1 + 0.1*u^2", "source": "b*exp(-u^2)", "initial": "a*sin(b*y)"}
+NONLINEAR = {
+    "diffusion": "0.3 + 0.1*a*u^2",
+    "capacity": "1 + 0.1*u^2",
+    "source": "b*exp(-u^2)",
+    "initial": "a*sin(b*y)",
+}
 RADIATING = {"left": {"value": "400*a"}, "right": {"flux": "b*2e-8*(300^4 - u^4)"}}
 VARIANTS = {
     "P2 with varying data": (MOVING, 2),
     "projected": (MOVING | {"solver": {"initial": "project"}}, 1),
-    "conservative medium": (MOVING | {"equation": MOVING["equation"] | {"velocity": "mesh", "conservative": True}}, 1),
+    "conservative medium": (
+        MOVING | {"equation": MOVING["equation"] | {"velocity": "mesh", "conservative": True}},
+        1,
+    ),
     "steady shape": (STEADY, 1),
     "newton": (MOVING | {"equation": NONLINEAR}, 1),
     "one picard step, nodal": (
-        MOVING | {"equation": NONLINEAR, "solver": {"nonlinear": "picard", "iterations": 1, "nodal_coefficients": True}},
+        MOVING
+        | {
+            "equation": NONLINEAR,
+            "solver": {"nonlinear": "picard", "iterations": 1, "nodal_coefficients": True},
+        },
         1,
     ),
+    "one newton step": (MOVING | {"equation": NONLINEAR | {"capacity": 1}, "solver": {"iterations": 1}}, 1),
     "steady radiation": (STEADY | {"equation": {"diffusion": "5 + u/100"}, "boundary": RADIATING}, 1),
 }
 
@@ -91,7 +113,9 @@ def test_each_kind_of_case_reduces(variant, tmp_path):
         np.testing.assert_allclose(other.points(-1), full.points(-1), atol=1e-12)
         np.testing.assert_allclose(fields(other), fields(full), atol=1e-2 * scale)
         for name, series in full.outputs.items():
-            np.testing.assert_allclose(other.outputs[name], series, atol=4e-3 * max(np.nanmax(np.abs(series)), scale), err_msg=name)
+            np.testing.assert_allclose(
+                other.outputs[name], series, atol=4e-3 * max(np.nanmax(np.abs(series)), scale), err_msg=name
+            )
 
 
 def test_the_nonlinear_channel():
@@ -114,8 +138,12 @@ def test_kelvin_trains_like_celsius():
 
 @pytest.mark.parametrize("level", [0, 300])
 def test_a_solution_that_never_varies(level):
-    tables = interval(parameters={"k": between(1, 2)}, equation={"diffusion": "k", "initial": level}, time=TIME)
-    model = ale_heat.train(tables | {"boundary": {"left": {"value": level}}, "outputs": {"mean": {"mean": "domain"}}})
+    tables = interval(
+        parameters={"k": between(1, 2)}, equation={"diffusion": "k", "initial": level}, time=TIME
+    )
+    model = ale_heat.train(
+        tables | {"boundary": {"left": {"value": level}}, "outputs": {"mean": {"mean": "domain"}}}
+    )
     fast = model.solve()
     assert (model.met, model.modes, model.operator_modes["mass"]) == (True, 0, 1)
     np.testing.assert_allclose([*fast.outputs["mean"], *fast.values(3)], level, rtol=1e-13)
@@ -124,7 +152,9 @@ def test_a_solution_that_never_varies(level):
 
 def test_more_modes_than_the_rank():
     equation = {"diffusion": 1, "source": "a + b*x"}
-    tables = interval(parameters={"a": between(1, 2), "b": between(0, 1)}, equation=equation, boundary={"all": {"value": 0}})
+    tables = interval(
+        parameters={"a": between(1, 2), "b": between(0, 1)}, equation=equation, boundary={"all": {"value": 0}}
+    )
     with pytest.warns(UserWarning, match="rank 2"):
         model = ale_heat.train(tables, modes=10, samples=6)
     assert (model.modes, model.met) == (2, None)
@@ -138,7 +168,9 @@ def test_a_case_without_parameters():
 
 
 def test_samples_are_added_where_the_model_is_worst():
-    model = ale_heat.train(load_case("rod", cells=100, steps=20), samples_from=[{"heater": 0.3}, {"heater": 0.31}])
+    model = ale_heat.train(
+        load_case("rod", cells=100, steps=20), samples_from=[{"heater": 0.3}, {"heater": 0.31}]
+    )
     heaters = [sample["heater"] for sample in model._contents.training.samples]
     assert model.met
     assert heaters[:2] == [0.3, 0.31]
@@ -152,7 +184,15 @@ def test_a_loose_pod_tolerance_is_named_as_the_limit():
 
 
 @pytest.mark.parametrize(
-    "options", [{"tol": 0}, {"tol": 1e-3, "modes": 3}, {"modes": 0}, {"samples": 0}, {"samples": 9, "max_samples": 4}, {"seed": -1}]
+    "options",
+    [
+        {"tol": 0},
+        {"tol": 1e-3, "modes": 3},
+        {"modes": 0},
+        {"samples": 0},
+        {"samples": 9, "max_samples": 4},
+        {"seed": -1},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises(InputError, match=next(iter(options))):
@@ -161,7 +201,9 @@ def test_bad_options(options):
 
 def test_a_checkpoint_serves_only_its_own_case_and_setting(tmp_path):
     def train(steps=10, **options):
-        return ale_heat.train(load_case("rod", cells=40, steps=steps), modes=4, samples=3, checkpoint=tmp_path, **options)
+        return ale_heat.train(
+            load_case("rod", cells=40, steps=steps), modes=4, samples=3, checkpoint=tmp_path, **options
+        )
 
     first = train()
     saved = sorted(tmp_path.glob("*/*.npz"))

@@ -8,8 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ale_heat import load_case
+from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
+from ale_heat.full.rules import make_space
 from ale_heat.online.entries import SampledOperator
+from ale_heat.online.tape import LoadedTape, Tape
 from benchmarks.verification import built_in, warped
 from problems import path
 
@@ -23,7 +26,11 @@ def problem(kind, degree):
         tables["solver"] = {"nodal_coefficients": True, "nonlinear": "picard"}
     else:
         tables = warped(kind, "sin(1 + x)*(1 + t)", nonlinear=True)
-        tables["equation"] |= {"conservative": True, "velocity": ["X*x + erf(u)"] * kind, "source": "where(x < 0.61, u, t)"}
+        tables["equation"] |= {
+            "conservative": True,
+            "velocity": ["X*x + erf(u)"] * kind,
+            "source": "where(x < 0.61, u, t)",
+        }
         tables["solver"] = {"nonlinear": "picard"}
         tables["outputs"] = {"flow": {"heat_flow": "right"}}
     return Problem(load_case(tables, degree=degree), apart=True)
@@ -36,7 +43,11 @@ def problem(kind, degree):
 def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):
     full, random = problem(kind, degree), np.random.default_rng(seed)
     case, assembler, nodes = full.case, full.assembler, full.domain.nodes
-    values, times, states = case.values(None), np.sort(random.uniform(0, 1, 2)), random.uniform(0, 1, (len(nodes), 2))
+    values, times, states = (
+        case.values(None),
+        np.sort(random.uniform(0, 1, 2)),
+        random.uniform(0, 1, (len(nodes), 2)),
+    )
     assembled = {name: [] for name in case.operators}
     for (frame, _), state in zip(full.frames(values, times), states.T, strict=True):
         assembler.move(frame, 1.0, 0.0)
@@ -48,8 +59,42 @@ def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):
     for name, snapshots in assembled.items():
         expected = np.transpose(snapshots)
         is_load = case.operators[name].integrand == "load"
-        entries = nodes[:, None] if is_load else nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
-        chosen = np.union1d(random.choice(np.flatnonzero(expected[:, 0]), 40), random.choice(len(entries), 10))
+        entries = (
+            nodes[:, None]
+            if is_load
+            else nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
+        )
+        chosen = np.union1d(
+            random.choice(np.flatnonzero(expected[:, 0]), 40), random.choice(len(entries), 10)
+        )
         sampler = SampledOperator(case, full.space, name, entries[chosen], np.eye(len(chosen)))
         sampled = sampler(full.movement(values, times), lambda patch: states[patch.nodes])
         assert np.abs(sampled - expected[chosen]).max() <= 1e-12 * np.abs(expected).max(), name
+
+
+EVERY_FUNCTION = (
+    "sin(u) + cos(u) + tan(u) + asin(u/2) + acos(u/3) + atan(u) + atan2(u, x) + sinh(u) + cosh(u) + tanh(u) + exp(u)"
+    " + log(1 + u) + sqrt(1 + u) + abs(u - 2) + sign(u - 2) + erf(u) + min(u, 3) + max(u, -t) + (1 + u)^x + 1/(1 + u)"
+    " + where(u < 2 and not u <= -1, u, 1) + where(u > 2 or t > 9, 1, u^2) + where(x < 0.4, u, 0)"
+)
+
+
+@pytest.mark.parametrize("nodal", [False, True])
+def test_the_tape_gives_the_same_entries_and_their_derivatives(nodal):
+    tables = warped(2, "x") | {"solver": {"nodal_coefficients": nodal}}
+    tables["equation"] |= {"source": EVERY_FUNCTION, "velocity": ["u*t", "y"]}
+    case = load_case(tables, degree=2)
+    space, movement = make_space(case.mesh, 2), MappedMovement(case, {}, np.array([0.1, 0.3]))
+    entries = {"source": np.array([[0], [4], [12]]), "transport": space.cell_nodes[:3, [0, 4]]}
+    samplers = [SampledOperator(case, space, name, chosen, np.eye(3)) for name, chosen in entries.items()]
+    tape = Tape(case, [(term, 3 * k) for k, each in enumerate(samplers) for term, _ in each.terms], 6)
+    field, direction = np.random.default_rng(0).uniform(0.1, 0.9, (2, space.size, 1))
+
+    def expected(u):
+        return np.concatenate([sampler(movement, lambda patch: u[patch.nodes])[:, 1] for sampler in samplers])
+
+    loaded = LoadedTape(tape, movement)
+    loaded.go_to(1)
+    np.testing.assert_allclose(loaded.entries(field[tape.nodes, 0]), expected(field), rtol=1e-11)
+    slopes = (expected(field + 1e-5 * direction) - expected(field - 1e-5 * direction)) / 2e-5
+    np.testing.assert_allclose(loaded.derivatives(direction[tape.nodes])[:, 0], slopes, rtol=1e-4)

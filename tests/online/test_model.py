@@ -34,9 +34,13 @@ def test_it_predicts_without_fenicsx_mpi_sympy_or_a_compiler(rod_model, rod_file
     script = f"import sys; sys.modules.update(dict.fromkeys({blocked})); from ale_heat.cli.main import main; main()"
 
     def run(*arguments):
-        return subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True, env={"PATH": ""})
+        return subprocess.run(
+            [sys.executable, "-c", script, *arguments], capture_output=True, text=True, env={"PATH": ""}
+        )
 
-    assert json.loads(run("predict", rod_file, "--json").stdout)["outputs"]["mean"] == pytest.approx(rod_model.solve().outputs["mean"])
+    assert json.loads(run("predict", rod_file, "--json").stdout)["outputs"]["mean"] == pytest.approx(
+        rod_model.solve().outputs["mean"]
+    )
     refused = run("validate", rod_file)
     assert refused.returncode == 2
     assert "`fenicsx` extra" in refused.stderr
@@ -88,7 +92,9 @@ def test_a_field_is_refused_if_the_mesh_tangled_outside_the_reduced_one():
         time={"end": 1, "steps": 4},
     )
     with pytest.warns(UserWarning, match="left out|rank"):
-        model = ale_heat.train(tables | {"parameters": tables["parameters"] | {"a": {"default": 0, "range": [0, 0.2]}}}, modes=2)
+        model = ale_heat.train(
+            tables | {"parameters": tables["parameters"] | {"a": {"default": 0, "range": [0, 0.2]}}}, modes=2
+        )
     with pytest.raises(InputError, match="'b' is a constant"):
         model.solve({"b": 2})
     with pytest.raises(SolveError, match="tangled"), pytest.warns(UserWarning, match="outside"):
@@ -101,7 +107,9 @@ def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
     pieces = mass.pieces.copy()
     pieces[:, 3, 3] *= -1
     expansions = {**contents.reduction.expansions, "mass": dataclasses.replace(mass, pieces=pieces)}
-    broken = dataclasses.replace(contents, reduction=dataclasses.replace(contents.reduction, expansions=expansions))
+    broken = dataclasses.replace(
+        contents, reduction=dataclasses.replace(contents.reduction, expansions=expansions)
+    )
     with pytest.raises(SolveError, match="not positive definite"):
         ReducedModel(broken).solve()
 
@@ -125,7 +133,11 @@ def test_damaged_files(rod_file, tmp_path):
         path.write_bytes(bad)
         with pytest.raises(InputError, match=r"bad.rom .*truncated or damaged"):
             load_model(path)
-    for members in ({"basis": np.array([print], dtype=object)}, {"basis": np.zeros((3, 3))}, {"mesh/cells": np.full((100, 2), 999)}):
+    for members in (
+        {"basis": np.array([print], dtype=object)},
+        {"basis": np.zeros((3, 3))},
+        {"mesh/cells": np.full((100, 2), 999)},
+    ):
         with pytest.raises(InputError, match="damaged"):
             load_model(rewritten(rod_file, path, **members))
     with pytest.raises(InputError, match=r"too large.*limit"):
@@ -135,4 +147,8 @@ def test_damaged_files(rod_file, tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
     header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
     with pytest.raises(InputError, match="Upgrade"):
-        load_model(rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8)))
+        load_model(
+            rewritten(
+                rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8)
+            )
+        )

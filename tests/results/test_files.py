@@ -41,7 +41,11 @@ def write(case, out=None, plot=None):
 
 
 # The two corners that each further node of a quadratic VTK cell lies between.
-VTK_EDGES = {"line3": [(0, 1)], "triangle6": [(0, 1), (1, 2), (2, 0)], "tetra10": [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]}
+VTK_EDGES = {
+    "line3": [(0, 1)],
+    "triangle6": [(0, 1), (1, 2), (2, 0)],
+    "tetra10": [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)],
+}
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -55,8 +59,12 @@ def test_pvd_moves_and_keeps_p2(dimension, tmp_path):
         assert mesh.points[:, 0].max() == 1 + time
         np.testing.assert_allclose(mesh.point_data["u"], mesh.points[:, 0] + time, atol=1e-12)
         corners = mesh.points[mesh.cells[0].data]
-        np.testing.assert_allclose(corners[:, dimension + 1 :], corners[:, VTK_EDGES[mesh.cells[0].type]].mean(axis=2))
-        assert (np.linalg.det(corners[:, 1 : dimension + 1, :dimension] - corners[:, :1, :dimension]) > 0).all()
+        np.testing.assert_allclose(
+            corners[:, dimension + 1 :], corners[:, VTK_EDGES[mesh.cells[0].type]].mean(axis=2)
+        )
+        assert (
+            np.linalg.det(corners[:, 1 : dimension + 1, :dimension] - corners[:, :1, :dimension]) > 0
+        ).all()
 
 
 def test_csv_and_npz(tmp_path):
@@ -67,7 +75,9 @@ def test_csv_and_npz(tmp_path):
     times, means = np.array(rows, dtype=float).T
     np.testing.assert_allclose(means, (1 + times) / 2 + times)
     with np.load(tmp_path / "u.npz") as archive:
-        np.testing.assert_allclose(archive["values"], archive["points"][..., 0] + archive["times"][:, None], atol=1e-12)
+        np.testing.assert_allclose(
+            archive["values"], archive["points"][..., 0] + archive["times"][:, None], atol=1e-12
+        )
         assert archive[f"output_{HOSTILE}"].tolist() == means.tolist()
     assert len(list(tmp_path.iterdir())) == 2
 
@@ -120,7 +130,8 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("sine", {}), ("piston", {"cells": 3, "steps": 5}), ("bump", {"cells": 6, "steps": 5})]
+    ("name", "options"),
+    [("sine", {}), ("piston", {"cells": 3, "steps": 5}), ("bump", {"cells": 6, "steps": 5})],
 )
 def test_the_report_stands_alone_and_keeps_text_as_text(name, options, tmp_path):
     title = "<script>alert(1)</script> & $\\nope$"

@@ -83,14 +83,18 @@ def test_points_are_the_pivots_of_qr():
 
 def test_mdeim_recovers_an_affine_family():
     def matrix(a):
-        return csr_array(diags_array([np.full(9, a), np.arange(1.0, 11), np.full(9, a**2)], offsets=[-1, 0, 1]))
+        return csr_array(
+            diags_array([np.full(9, a), np.arange(1.0, 11), np.full(9, a**2)], offsets=[-1, 0, 1])
+        )
 
     family = rom.mdeim(matrix(a) for a in (1.0, 2.0, 3.0, 4.0, 5.0))
     unseen, basis = matrix(7.0), np.random.default_rng(0).normal(size=(10, 2))
     entries = unseen[family.rows, family.columns]
     assert len(entries) == 3
     np.testing.assert_allclose(family.interpolate(entries).toarray(), unseen.toarray(), atol=1e-11)
-    np.testing.assert_allclose(np.tensordot(family.coefficients(entries), family.project(basis), 1), basis.T @ unseen @ basis)
+    np.testing.assert_allclose(
+        np.tensordot(family.coefficients(entries), family.project(basis), 1), basis.T @ unseen @ basis
+    )
     with pytest.raises(ValueError, match="pattern"):
         rom.mdeim([unseen, csr_array(np.eye(10))])
 
@@ -99,7 +103,7 @@ def test_sobol_points_are_seeded_and_even():
     points = sobol(16, 3, [1])
     assert np.array_equal(points[:5], sobol(5, 3, [1]))
     assert not np.array_equal(points, sobol(16, 3, [2]))
-    assert (np.sort((16 * points).astype(int), axis=0).T == np.arange(16)).all()
+    assert (np.arange(16) == np.sort((16 * points).astype(int), axis=0).T).all()
 
 
 def test_new_samples_are_bad_and_apart():

@@ -1,0 +1,239 @@
+"""Speed and memory, as ratios measured side by side on one thread. Run it on an idle machine.
+
+Name some parts to run only those; a whole run rewrites its table in docs/performance.md.
+"""
+
+import argparse
+import functools
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ale_heat
+from ale_heat.base.words import duration
+from benchmarks import plain, thermal_block
+from benchmarks.measure import BIN, Process, command, side_by_side
+from benchmarks.tables import markdown, publish
+
+_FOLDER = tempfile.TemporaryDirectory(prefix="ale-heat-bench-")
+FOLDER = Path(_FOLDER.name)
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: str
+    beside: str
+    ratio: float
+    # The least or the most that the ratio may be.
+    least: float = 0.0
+    most: float = np.inf
+    error: str = ""
+
+    def cells(self) -> list[str]:
+        low, high = f"≥ {self.least:,g}" * (self.least > 0), f"≤ {self.most:g}" * (self.most < np.inf)
+        target = ", ".join(filter(None, (low, high))) + ", **missed**" * (
+            not self.least <= self.ratio <= self.most
+        )
+        ratio = f"{self.ratio:,.0f}" if self.ratio >= 20 else f"{self.ratio:.2f}"
+        return [self.work, self.ours, self.beside, ratio, target, self.error]
+
+
+def faster(work: str, ours: float, peer: str, theirs: float, least: float, error: str) -> Row:
+    return Row(work, duration(ours), f"{peer}: {duration(theirs)}", theirs / ours, least=least, error=error)
+
+
+def slower(work: str, ours: float, peer: str, theirs: float, most: float, error: str = "") -> Row:
+    return Row(work, duration(ours), f"{peer}: {duration(theirs)}", ours / theirs, most=most, error=error)
+
+
+def heavier(work: str, ours: Process, peer: str, theirs: Process, most: float) -> Row:
+    return Row(
+        work,
+        f"{ours.megabytes:.0f} MB",
+        f"{peer}: {theirs.megabytes:.0f} MB",
+        ours.megabytes / theirs.megabytes,
+        most=most,
+    )
+
+
+@functools.cache
+def trained(*arguments: object, ranks: int = 1) -> tuple[Path, Process]:
+    path = FOLDER / f"{'_'.join(map(str, (*arguments, ranks)))}.rom"
+    command(
+        "train", arguments[0], "--cells", 4, "--steps", 4, "--modes", 2, "--samples", 2, "--out", path
+    )  # compiles
+    return path, command("train", *arguments, "--out", path, "--json", ranks=ranks)
+
+
+def warm(path: Path) -> Any:
+    model = ale_heat.load_model(path)
+    assert model.solve().error_estimate >= 0
+    return model
+
+
+def warm_full(case: Any) -> Any:
+    model = ale_heat.FullModel(case)
+    model.solve(steps=2)
+    return model
+
+
+def unseen(model: Any, samples: int = 16) -> str:
+    return f"{ale_heat.validate(model, samples).max_error:.1e}, worst of {samples} unseen"
+
+
+def difference(ours: Any, theirs: dict[str, Any]) -> str:
+    return f"{max(np.abs(ours.outputs[name] - series).max() for name, series in theirs.items()):.0e} apart"
+
+
+def training_row(name: str, run: Process, ranks: int = 1) -> Row:
+    inside, error = run.document["seconds"]["full_solves"] / ranks, f"{run.document['validation_error']:.1e}"
+    work = f"Training `{name}`" + f" on {ranks} ranks" * (ranks > 1)
+    return slower(work, run.seconds, f"its {run.document['full_solves']} full solves", inside, 1.5, error)
+
+
+def channel() -> Iterator[Row]:
+    path, run = trained("channel")
+    model, full, script = warm(path), warm_full("channel"), plain.channel()
+    apart = difference(full.solve(), script())
+    works = (model.solve, 50), (lambda: model.solve().error_estimate, 20), (full.solve, 1), (script, 1)
+    reduced, estimated, ours, theirs = side_by_side(*works)
+    yield faster(
+        f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 1500, unseen(model)
+    )
+    yield slower("The same with its estimate", estimated, "without", reduced, 4)
+    yield faster("Full `channel`", ours, "plain script", theirs, 2.5, apart)
+    yield training_row("channel", run)
+    yield Row("Its peak memory", f"{run.megabytes:.0f} MB", "2 GB", run.megabytes / 2000, most=1)
+
+    lines = [BIN / "ale-heat", "predict", path], [sys.executable, "-c", "import numpy, scipy.linalg, sympy"]
+    whole, imports = side_by_side(
+        *((functools.partial(subprocess.run, line, check=True, capture_output=True), 2) for line in lines)
+    )
+    yield slower("`ale-heat predict`, whole process", whole, "importing NumPy, SciPy, SymPy", imports, 2)
+
+    long, usual = side_by_side((lambda: model.solve(steps=2000), 5), (model.solve, 20))
+    yield slower("Reduced, 10× the steps", long, "usual", usual, 11)
+    sweeps = []
+    for count in (2000, 200):
+        (FOLDER / "rows.csv").write_text("\n".join(["heater", *map(str, np.linspace(0.4, 1.2, count))]))
+        sweeps.append(
+            command("predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv")
+        )
+    yield slower("Sweep of 2,000 rows", sweeps[0].seconds, "200 rows", sweeps[1].seconds, 11)
+    yield heavier("Its peak memory", sweeps[0], "200 rows", sweeps[1], 1.2)
+
+
+def ranks() -> Iterator[Row]:
+    (first, one), (second, two) = trained("channel"), trained("channel", ranks=2)
+    apart = difference(warm(first).solve(), warm(second).solve().outputs)
+    yield faster("Training `channel` on 2 ranks", two.seconds, "1 rank", one.seconds, 1.7, apart)
+    options = ("channel", "--cells", "100,50", "--steps", 50, "--samples")
+    many, few = (trained(*options, count, ranks=2)[1] for count in (160, 16))
+    yield heavier("Peak memory of a rank, 160 samples", many, "16 samples", few, 1.5)
+
+
+def mfp1() -> Iterator[Row]:
+    full, script = warm_full("mfp1"), plain.mfp1()
+    apart = difference(full.solve(), script())
+    ours, theirs = side_by_side((full.solve, 3), (script, 3))
+    yield faster("Full `mfp1`", ours, "plain script", theirs, 2, apart)
+
+
+def pymor() -> Iterator[Row]:
+    for varying in (False, True):
+        case = thermal_block.case(varying)
+        model = ale_heat.train(case, modes=thermal_block.MODES, samples=12)
+        peer, exact = thermal_block.pymor_models(varying, case.mesh.points, case.mesh.cells)
+        np.testing.assert_allclose(ale_heat.FullModel(case).solve().outputs["mean"], exact, atol=1e-9)
+        errors = [
+            np.abs(means - exact).max() / exact.max() for means in (model.solve().outputs["mean"], peer())
+        ]
+        ours, theirs = side_by_side((model.solve, 100), (peer, 10))
+        kind = "time-dependent" if varying else "constant"
+        yield faster(
+            f"Thermal block, {kind}",
+            ours,
+            "pyMOR",
+            theirs,
+            10,
+            f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}",
+        )
+
+
+def scaling() -> Iterator[Row]:
+    usual, long, fine = (
+        command("solve", "channel", "--cells", cells, "--steps", steps, "--out", FOLDER / "u.npz", "--json")
+        for cells, steps in (("200,100", 100), ("200,100", 1000), ("632,316", 100))
+    )
+    for name, run, memory in (("steps", long, 1.2), ("unknowns", fine, 10)):
+        yield slower(
+            f"Full, 10× the {name}",
+            *(run.document["seconds"]["solve"], "usual", usual.document["seconds"]["solve"]),
+            15,
+        )
+        yield heavier("Its peak memory", run, "usual", usual, memory)
+
+
+def mesh_independence(name: str, modes: int, samples: int) -> Iterator[Row]:
+    options = (name, "--modes", modes, "--samples", samples, "--steps", 50, "--cells")
+    fine, coarse = (warm(trained(*options, cells, ranks=2)[0]) for cells in ("400,200", "100,50"))
+    slow, fast = side_by_side(
+        *((functools.partial(model.solve, steps=200), 20) for model in (fine, coarse)), rounds=5
+    )
+    errors = f"{fine.validation_error:.1e} and {coarse.validation_error:.1e}"
+    work = f"Reduced `{name}`, {modes} modes, 80,601 unknowns"
+    yield Row(work, duration(slow), f"5,151 unknowns: {duration(fast)}", slow / fast, 0.7, 1.3, errors)
+
+
+def against_full(name: str, least: float, samples: int, *options: object) -> Iterator[Row]:
+    path, run = trained(name, *options, ranks=2)
+    model = warm(path)
+    full = warm_full(model.case)
+    reduced, ours = side_by_side((model.solve, 20), (full.solve, 1))
+    work = f"Reduced `{name}`, {model.modes} modes, {full.dofs:,} unknowns"
+    yield faster(work, reduced, "full model", ours, least, unseen(model, samples))
+    yield training_row(name, run, ranks=2)
+
+
+Part = Callable[[], Iterator[Row]]
+USUAL: dict[str, Part] = {
+    "channel": channel,
+    "mfp1": mfp1,
+    "pymor": pymor,
+    "scaling": scaling,
+    "mesh": lambda: mesh_independence("channel", 50, 16),
+    "ranks": ranks,
+}
+LONG: dict[str, Part] = {
+    "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),
+    "nonlinear": lambda: against_full("channel-nonlinear", 50, 16),
+    "nonlinear-mesh": lambda: mesh_independence("channel-nonlinear", 30, 8),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(USUAL | LONG))
+    parser.add_argument("--long", action="store_true", help=f"run {', '.join(LONG)} in place of the others")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in arguments.parts or (LONG if arguments.long else USUAL):
+        for row in (USUAL | LONG)[name]():
+            rows.append(row.cells())
+            print(" | ".join(rows[-1]), flush=True)
+    if not arguments.parts:
+        table = markdown(("Work", "Ours", "Beside", "Ratio", "Target", "Error"), rows)
+        publish("performance.md", "long" if arguments.long else "speed", table)
+
+
+if __name__ == "__main__":
+    main()
