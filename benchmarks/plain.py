@@ -77,9 +77,7 @@ def mfp1(cells: int = 500, steps: int = 500) -> Solve:
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     (x,) = ufl.SpatialCoordinate(domain)
     decay = ufl.exp(-beta * t)
-    source = beta * decay * (1 + delta**2 * x**2) - 2 * delta**2 * alpha0 * (1 + 3 * epsilon * x**2) * (
-        1 - decay
-    )
+    source = beta * decay * (1 + delta**2 * x**2) - 2 * delta**2 * alpha0 * (1 + 3 * epsilon * x**2) * (1 - decay)
     a = (bdf[0] / dt * u * v - w * u.dx(0) * v + alpha0 * (1 + epsilon * x**2) * u.dx(0) * v.dx(0)) * ufl.dx
     load = (source - (bdf[1] * old + bdf[2] * older) / dt) * v * ufl.dx
     bcs = [fem.dirichletbc(wall, np.sort(ends))]

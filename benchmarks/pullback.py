@@ -45,9 +45,7 @@ def pulled_back_difference(degree: int) -> float:
     dx, ds = ufl.dx(domain, degree=2 * degree), ufl.ds(1, domain=domain, subdomain_data=top, degree=4)
     du, dv = inverse.T * ufl.grad(u), inverse.T * ufl.grad(v)
     rate = (bdf[0] * u + bdf[1] * old + bdf[2] * older) / dt + ufl.dot(ufl.as_vector([y, -x * t]) - w, du)
-    residual = (
-        (((2 + x) * rate + x**2 * u - ufl.exp(x - t)) * v + (1 + x * y) * ufl.dot(du, dv)) * volume * dx
-    )
+    residual = (((2 + x) * rate + x**2 * u - ufl.exp(x - t)) * v + (1 + x * y) * ufl.dot(du, dv)) * volume * dx
     residual -= (x + 2 * (t - u)) * v * area * ds
     left = fem.locate_dofs_geometrical(space, lambda p: np.isclose(p[0], 0))
     problem = LinearProblem(

@@ -39,9 +39,7 @@ class Row:
 
     def cells(self) -> list[str]:
         low, high = f"≥ {self.least:,g}" * (self.least > 0), f"≤ {self.most:g}" * (self.most < np.inf)
-        target = ", ".join(filter(None, (low, high))) + ", **missed**" * (
-            not self.least <= self.ratio <= self.most
-        )
+        target = ", ".join(filter(None, (low, high))) + ", **missed**" * (not self.least <= self.ratio <= self.most)
         ratio = f"{self.ratio:,.0f}" if self.ratio >= 20 else f"{self.ratio:.2f}"
         return [self.work, self.ours, self.beside, ratio, target, self.error]
 
@@ -67,9 +65,7 @@ def heavier(work: str, ours: Process, peer: str, theirs: Process, most: float) -
 @functools.cache
 def trained(*arguments: object, ranks: int = 1) -> tuple[Path, Process]:
     path = FOLDER / f"{'_'.join(map(str, (*arguments, ranks)))}.rom"
-    command(
-        "train", arguments[0], "--cells", 4, "--steps", 4, "--modes", 2, "--samples", 2, "--out", path
-    )  # compiles
+    command("train", arguments[0], "--cells", 4, "--steps", 4, "--modes", 2, "--samples", 2, "--out", path)  # compiles
     return path, command("train", *arguments, "--out", path, "--json", ranks=ranks)
 
 
@@ -105,9 +101,7 @@ def channel() -> Iterator[Row]:
     apart = difference(full.solve(), script())
     works = (model.solve, 50), (lambda: model.solve().error_estimate, 20), (full.solve, 1), (script, 1)
     reduced, estimated, ours, theirs = side_by_side(*works)
-    yield faster(
-        f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 1500, unseen(model)
-    )
+    yield faster(f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 1500, unseen(model))
     yield slower("The same with its estimate", estimated, "without", reduced, 4)
     yield faster("Full `channel`", ours, "plain script", theirs, 2.5, apart)
     yield training_row("channel", run)
@@ -124,9 +118,7 @@ def channel() -> Iterator[Row]:
     sweeps = []
     for count in (2000, 200):
         (FOLDER / "rows.csv").write_text("\n".join(["heater", *map(str, np.linspace(0.4, 1.2, count))]))
-        sweeps.append(
-            command("predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv")
-        )
+        sweeps.append(command("predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv"))
     yield slower("Sweep of 2,000 rows", sweeps[0].seconds, "200 rows", sweeps[1].seconds, 11)
     yield heavier("Its peak memory", sweeps[0], "200 rows", sweeps[1], 1.2)
 
@@ -153,9 +145,7 @@ def pymor() -> Iterator[Row]:
         model = ale_heat.train(case, modes=thermal_block.MODES, samples=12)
         peer, exact = thermal_block.pymor_models(varying, case.mesh.points, case.mesh.cells)
         np.testing.assert_allclose(ale_heat.FullModel(case).solve().outputs["mean"], exact, atol=1e-9)
-        errors = [
-            np.abs(means - exact).max() / exact.max() for means in (model.solve().outputs["mean"], peer())
-        ]
+        errors = [np.abs(means - exact).max() / exact.max() for means in (model.solve().outputs["mean"], peer())]
         ours, theirs = side_by_side((model.solve, 100), (peer, 10))
         kind = "time-dependent" if varying else "constant"
         yield faster(
@@ -185,9 +175,7 @@ def scaling() -> Iterator[Row]:
 def mesh_independence(name: str, modes: int, samples: int) -> Iterator[Row]:
     options = (name, "--modes", modes, "--samples", samples, "--steps", 50, "--cells")
     fine, coarse = (warm(trained(*options, cells, ranks=2)[0]) for cells in ("400,200", "100,50"))
-    slow, fast = side_by_side(
-        *((functools.partial(model.solve, steps=200), 20) for model in (fine, coarse)), rounds=5
-    )
+    slow, fast = side_by_side(*((functools.partial(model.solve, steps=200), 20) for model in (fine, coarse)), rounds=5)
     errors = f"{fine.validation_error:.1e} and {coarse.validation_error:.1e}"
     work = f"Reduced `{name}`, {modes} modes, 80,601 unknowns"
     yield Row(work, duration(slow), f"5,151 unknowns: {duration(fast)}", slow / fast, 0.7, 1.3, errors)

@@ -16,6 +16,4 @@ if MPI.COMM_WORLD.rank == 0:
     solutions = model.sweep({"heater": position} for position in np.linspace(0.3, 0.6, 301))
     best = max(solutions, key=lambda solution: solution.outputs["middle"][-1])
     print(f"Best heater position: {best.parameters['heater']:.3f}")
-    print(
-        f"It gives u = {best.outputs['middle'][-1]:.4f}, with an estimated error of {best.error_estimate:.1e}"
-    )
+    print(f"It gives u = {best.outputs['middle'][-1]:.4f}, with an estimated error of {best.error_estimate:.1e}")

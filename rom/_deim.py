@@ -92,9 +92,7 @@ def mdeim(matrices: Iterable[Any], tol: float | None = None, modes: int | None =
         for matrix in map(as_sparse, matrices):
             matrix = matrix.sorted_indices()
             first[:] = first or [matrix]
-            same = np.array_equal(matrix.indptr, first[0].indptr) and np.array_equal(
-                matrix.indices, first[0].indices
-            )
+            same = np.array_equal(matrix.indptr, first[0].indptr) and np.array_equal(matrix.indices, first[0].indices)
             if not same:
                 raise ValueError("The matrices must all have the same sparsity pattern.")
             yield matrix.data

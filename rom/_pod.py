@@ -91,9 +91,7 @@ def _decompose(frame: Array, coordinates: Array, tol: float | None, modes: int |
     lower = np.eye(frame.shape[1])
     if product is not None:
         is_weights = isinstance(product, np.ndarray) and product.ndim == 1
-        lower = np.linalg.cholesky(
-            frame.T @ (product[:, None] * frame if is_weights else as_sparse(product) @ frame)
-        )
+        lower = np.linalg.cholesky(frame.T @ (product[:, None] * frame if is_weights else as_sparse(product) @ frame))
     rotation, singular_values = left_singular_pairs(lower.T @ coordinates)
     count = count_above(singular_values, (tol or 0.0) * float(np.linalg.norm(singular_values)))
     if modes is not None and modes > (rank := count_above(singular_values, 0.0)):

@@ -68,9 +68,7 @@ class Stream:
             # The Gram matrix resolves only the leading directions of the rest; another pass finds more.
             squares, directions = np.linalg.eigh(gram)
             wanted = (np.cumsum(squares) > allowed / 4) & (squares > 1e-10 * squares[-1])
-            new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[
-                -(block.shape[1] - self._rank) :
-            ] @ block
+            new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(block.shape[1] - self._rank) :] @ block
             parts.append(_project_out(block, self._extend(new)))
         self._dropped += float(np.trace(gram))
         self._coordinates.append(np.vstack(parts))

@@ -35,9 +35,7 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
     motion, displacements, calculus = _motion(file, scope, mesh.dimension)
     form = WeakForm(file, scope, calculus)
     boundaries = tuple(_boundary(name, file, mesh, form, displacements.get(name)) for name in file.boundary)
-    outputs = {
-        name: build_output(f"outputs.{name}", item, scope, mesh) for name, item in file.outputs.items()
-    }
+    outputs = {name: build_output(f"outputs.{name}", item, scope, mesh) for name, item in file.outputs.items()}
     initial = None if file.equation.initial is None else form.data("equation.initial", file.equation.initial)
 
     for name in file.region:
@@ -79,13 +77,9 @@ def _parameter(name: str, table: ParameterTable) -> Parameter:
     if not low < high:
         raise InputError(f"parameters.{name}.range: the low end ({low:g}) must be below the high ({high:g}).")
     if table.scale == "log" and low <= 0 <= high:
-        raise InputError(
-            f"parameters.{name}.range: a log scale cannot reach zero, as [{low:g}, {high:g}] does."
-        )
+        raise InputError(f"parameters.{name}.range: a log scale cannot reach zero, as [{low:g}, {high:g}] does.")
     if not low <= table.default <= high:
-        raise InputError(
-            f"parameters.{name}.default: {table.default:g} is outside its range [{low:g}, {high:g}]."
-        )
+        raise InputError(f"parameters.{name}.default: {table.default:g} is outside its range [{low:g}, {high:g}].")
     return Parameter(table.default, low, high, table.scale == "log")
 
 
@@ -137,9 +131,7 @@ def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[Courses, dict
     return tuple(motion), displacements, Calculus(None if displacements else mapping, moved, moving)
 
 
-def _boundary(
-    name: str, file: CaseFile, mesh: Mesh, form: WeakForm, displacement: Courses | None
-) -> Boundary:
+def _boundary(name: str, file: CaseFile, mesh: Mesh, form: WeakForm, displacement: Courses | None) -> Boundary:
     key, table = f"boundary.{name}", file.boundary[name]
     check_boundary(key, mesh, name)
     given = [role for role in ("value", "gradient", "flux", "transfer") if getattr(table, role) is not None]

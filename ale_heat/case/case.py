@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 
@@ -39,11 +39,7 @@ class Parameter:
 
     def at(self, share: float) -> float:
         """The value that lies this share of the way through the range, on its scale."""
-        value = (
-            self.low * (self.high / self.low) ** share
-            if self.log
-            else self.low + (self.high - self.low) * share
-        )
+        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
         return min(max(value, self.low), self.high)
 
     def share(self, value: float) -> float:
@@ -182,9 +178,7 @@ class Case:
     tables: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return (
-            f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
-        )
+        return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
 
     @cached_property
     def nonlinear(self) -> bool:
@@ -212,9 +206,7 @@ class Case:
     @cached_property
     def moving_axes(self) -> list[int]:
         """The axes along which the mesh has a velocity."""
-        return [
-            axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)
-        ]
+        return [axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)]
 
     @cached_property
     def motion_names(self) -> frozenset[str]:
@@ -248,16 +240,16 @@ class Case:
         with np.errstate(all="ignore"):
             start, end = float(self.time.start(values)), float(self.time.end(values))
         if not (math.isfinite(end - start) and start < end):
-            raise InputError(
-                f"time.end ({end:g}) must be finite and after time.start ({start:g}){describe(values)}."
-            )
+            raise InputError(f"time.end ({end:g}) must be finite and after time.start ({start:g}){describe(values)}.")
         return np.linspace(start, end, steps + 1)
+
+    def outside(self, values: Mapping[str, float]) -> list[str]:
+        """The parameters that are outside their ranges."""
+        return [name for name, each in self.parameters.items() if not each.low <= values[name] <= each.high]
 
     def from_unit(self, point: Floats) -> dict[str, float]:
         """The parameters at a point of the unit cube."""
-        return {
-            name: each.at(float(s)) for (name, each), s in zip(self.parameters.items(), point, strict=True)
-        }
+        return {name: each.at(float(s)) for (name, each), s in zip(self.parameters.items(), point, strict=True)}
 
     def to_unit(self, values: Mapping[str, float]) -> Floats:
         return np.array([each.share(values[name]) for name, each in self.parameters.items()])
@@ -283,7 +275,7 @@ class Case:
 
 
 def finite_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1.7e308:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 

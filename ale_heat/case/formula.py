@@ -80,9 +80,7 @@ class Formula:
                 needed.update(item[1])
         moved = {old: new for new, old in enumerate(sorted(needed))}
         kept = [self.code[at] for at in moved]
-        return Formula(
-            tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept)
-        )
+        return Formula(tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept))
 
     @cached_property
     def _plan(self) -> tuple[list[Any], list[tuple[int, str]], list[Any]]:
@@ -111,11 +109,7 @@ class Formula:
             operands = [values[i] for i in arguments]
             for i in spent:
                 scratch, values[i] = values[i], None
-                if (
-                    type(scratch) is np.ndarray
-                    and scratch.size > _LARGE
-                    and _can_hold(scratch, name, operands)
-                ):
+                if type(scratch) is np.ndarray and scratch.size > _LARGE and _can_hold(scratch, name, operands):
                     values[at] = _IN_PLACE[name](*operands, out=scratch)
                     break
             else:

@@ -78,12 +78,12 @@ def _read(path: Path) -> dict[str, Any]:
         quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:100]!r}" if line else ""
         raise InputError(f"{path} is not valid TOML: {str(error)[:200]}{quoted}.{hint}") from None
     parameters = tables.get("parameters")
-    if unicode_encoding(data) is None and isinstance(parameters, dict):
-        if foreign := [name for name in parameters if not name.isascii()]:
-            warn(
-                f"{path} is not Unicode, and does not say which code page it is in. As Windows-1252 it has "
-                f"the parameters {', '.join(foreign)}. If those are not their names, save it as UTF-8."
-            )
+    foreign = [name for name in parameters if not name.isascii()] if isinstance(parameters, dict) else []
+    if foreign and unicode_encoding(data) is None:
+        warn(
+            f"{path} is not Unicode, and does not say which code page it is in. As Windows-1252 it has "
+            f"the parameters {', '.join(foreign)}. If those are not their names, save it as UTF-8."
+        )
     return tables
 
 

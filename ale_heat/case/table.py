@@ -54,9 +54,7 @@ def _text(data: bytes, path: PathLike, names: list[str]) -> str:
     """A code page is not marked in the file, but only the right one spells the parameters' names."""
     if unicode_encoding(data):
         return decode(data, path)
-    found = {
-        page: sum(name in data[:100_000].decode(page, "replace") for name in names) for page in _CODE_PAGES
-    }
+    found = {page: sum(name in data[:100_000].decode(page, "replace") for name in names) for page in _CODE_PAGES}
     return decode(data, path, max(found, key=lambda page: found[page]))
 
 
@@ -88,14 +86,11 @@ def _split(text: str, names: list[str]) -> tuple[str, Lines]:
     if not count:
         words = re.findall(r"\w+", head)
         suspect = next((word for word in words if nearest(word, names)), words[0] if words else "")
-        raise InputError(
-            f"no header line names a parameter, between commas, semicolons or tabs: {unknown('parameter', suspect, names)}"
-        )
+        advice = unknown("parameter", suspect, names)
+        raise InputError(f"no header line names a parameter, between commas, semicolons or tabs: {advice}")
     if width == 1 and not declared and delimiter not in head.split("\n")[header_line - 1]:
         delimiter = ";"  # a single column, whose commas can only be decimal
-    return delimiter, [
-        (line, cells) for line, cells in _lines(text, delimiter, strict=True) if line >= header_line
-    ]
+    return delimiter, [(line, cells) for line, cells in _lines(text, delimiter, strict=True) if line >= header_line]
 
 
 def _table(lines: Lines, delimiter: str, case: Case, path: PathLike) -> Table:
@@ -114,16 +109,12 @@ def _table(lines: Lines, delimiter: str, case: Case, path: PathLike) -> Table:
         cells += [""] * (len(header) - len(cells))
     columns = {name: index for index, name in enumerate(header) if name in names}
     labels = [
-        i
-        for i, name in enumerate(header)
-        if name not in columns and (name or any(_clean(c[i]) for _, c in body))
+        i for i, name in enumerate(header) if name not in columns and (name or any(_clean(c[i]) for _, c in body))
     ]
     for index in labels:
         stem = re.sub(r"\s*[(\[].*", "", header[index])
         if close := nearest(stem, set(names) - set(columns), cutoff=0.7):
-            warn(
-                f"{path}: the column {header[index]!r} is kept as a label. Did you mean the parameter {close[0]!r}?"
-            )
+            warn(f"{path}: the column {header[index]!r} is kept as a label. Did you mean the parameter {close[0]!r}?")
 
     texts = [{name: _number_text(cells[index]) for name, index in columns.items()} for _, cells in body]
     marks = {mark for row in texts for text in row.values() if (mark := _decimal_mark(text))}

@@ -98,9 +98,7 @@ class WeakForm:
     def add_projection(self, index: int, initial: Expr) -> None:
         site = Site(index)
         self._add("projection.mass", site, ONE, integrand="product")
-        self._add(
-            "projection.load", site, self._register("equation.initial", site, initial), integrand="load"
-        )
+        self._add("projection.load", site, self._register("equation.initial", site, initial), integrand="load")
 
     def _add(self, name: str, site: Site, *coefficients: Expr, integrand: Integrand | None = None) -> None:
         # Diffusion stays even when zero, so that every case has a matrix with the full pattern.
@@ -170,6 +168,4 @@ class WeakForm:
 
 def check_length(key: str, vector: Sequence[object], dimension: int) -> None:
     if len(vector) != dimension:
-        raise InputError(
-            f"{key}: the mesh is {dimension}D, so this needs {dimension} entries, not {len(vector)}."
-        )
+        raise InputError(f"{key}: the mesh is {dimension}D, so this needs {dimension} entries, not {len(vector)}.")

@@ -16,16 +16,15 @@ from ale_heat.results.solution import Step
 _ROWS_SHOWN = 6
 
 
-def check_targets(
-    *targets: tuple[Path | None, Sequence[str]], inputs: Iterable[Path | str | None] = ()
-) -> None:
+def check_targets(*targets: tuple[Path | None, Sequence[str]], inputs: Iterable[Path | str | None] = ()) -> None:
     """Each target is a path, if one was given, and the endings that it may have."""
 
     def check() -> None:
         for path, suffixes in targets:
-            if path is not None and check_writable(path, suffixes).exists():
-                if any(source and Path(source).exists() and path.samefile(source) for source in inputs):
-                    raise InputError(f"Cannot write {path}: it is an input of this command.")
+            if path is None or not check_writable(path, suffixes).exists():
+                continue
+            if any(source and Path(source).exists() and path.samefile(source) for source in inputs):
+                raise InputError(f"Cannot write {path}: it is an input of this command.")
 
     ranks.first_does(check)
 
@@ -77,9 +76,7 @@ def show_outputs(
 ) -> None:
     terminal.document |= {"parameters": parameters, "times": times, "outputs": outputs}
     terminal.say(
-        "\n".join(
-            filter(None, [title, ", ".join(f"{name} = {value:g}" for name, value in parameters.items())])
-        )
+        "\n".join(filter(None, [title, ", ".join(f"{name} = {value:g}" for name, value in parameters.items())]))
     )
     if outputs:
         terminal.say()
@@ -89,7 +86,5 @@ def show_outputs(
             if len(times) > 1
             else outputs
         )
-        terminal.table(
-            list(columns), [[float(series[index]) for series in columns.values()] for index in shown]
-        )
+        terminal.table(list(columns), [[float(series[index]) for series in columns.values()] for index in shown])
         terminal.say()

@@ -25,10 +25,7 @@ def cases(
     """List the built-in problems, or print one to start from."""
     with command(as_json) as terminal:
         if name is None:
-            titles = {
-                each: tomllib.loads(problems.path(each).read_text("utf-8"))["title"]
-                for each in problems.names()
-            }
+            titles = {each: tomllib.loads(problems.path(each).read_text("utf-8"))["title"] for each in problems.names()}
             terminal.document["cases"] = [{"name": each, "title": title} for each, title in titles.items()]
             terminal.table(["name", "title"], titles.items())
             return
@@ -80,9 +77,7 @@ def solve(
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
             show_outputs(terminal, loaded.title, values, times, outputs)
             if errors:
-                terminal.say(
-                    f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹"
-                )
+                terminal.say(f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹")
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""
             terminal.say(f"Solved {problem.space.size:,} unknowns{in_steps}: {duration(seconds)}")
 
@@ -93,9 +88,7 @@ def converge(
     case: opt.CaseName,
     refine: Annotated[str, Option("--in", metavar="space|time", help="What to halve: h or Δt.")],
     levels: Annotated[int, Option(metavar="N", help="How many solves.")] = 4,
-    plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw a log-log plot: .png, .svg or .pdf.")
-    ] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a log-log plot: .png, .svg or .pdf.")] = None,
     settings: opt.Settings = None,
     cells: opt.Cells = None,
     degree: opt.Degree = None,

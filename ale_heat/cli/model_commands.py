@@ -15,25 +15,19 @@ if TYPE_CHECKING:
     from ale_heat.case.case import Case
     from ale_heat.online.model import ReducedModel
 
-Count = Annotated[
-    int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")
-]
+Count = Annotated[int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")]
 
 
 def train(
     case: opt.CaseName,
     out: Annotated[Path, Option(metavar="MODEL", help="The model file to write.")],
-    tol: Annotated[
-        float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")
-    ] = None,
+    tol: Annotated[float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")] = None,
     modes: Annotated[int | None, Option(metavar="N", help="A number of modes, in place of --tol.")] = None,
     samples: Count = None,
     samples_from: Annotated[Path | None, Option(metavar="FILE.csv", help="Start from these samples.")] = None,
     max_samples: Annotated[int | None, Option(metavar="N", help="Default: 128, or 400 if steady.")] = None,
     seed: Annotated[int, Option(metavar="N", help="Seeds the choice of samples.")] = 0,
-    time_tol: Annotated[
-        float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")
-    ] = None,
+    time_tol: Annotated[float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")] = None,
     parameter_tol: Annotated[float | None, Option(help="And across parameters. Default: tol / 500.")] = None,
     settings: opt.Settings = None,
     cells: opt.Cells = None,
@@ -66,9 +60,7 @@ def train(
         )
 
 
-def _train(
-    terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any
-) -> "ReducedModel":
+def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
     from ale_heat.offline import checkpoint
     from ale_heat.offline.settings import Settings
     from ale_heat.offline.train import train as build
@@ -102,9 +94,8 @@ def _train(
         "seconds",
     )
     terminal.document |= {key: getattr(model, key) for key in keys}
-    verdict = (
-        "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
-    )
+    times = {name: duration(seconds) for name, seconds in model.seconds.items()}
+    verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
     terminal.table(
         ["", ""],
         [
@@ -118,10 +109,7 @@ def _train(
                 f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis",
             ),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
-            (
-                "time",
-                f"{duration(model.seconds['total'])}; the full solves add up to {duration(model.seconds['full_solves'])}",
-            ),
+            ("time", "{total}; the full solves add up to {full_solves}".format_map(times)),
         ],
     )
     terminal.say(f"\nWrote {out}")
@@ -135,9 +123,7 @@ def predict(
     model: opt.ModelPath,
     settings: opt.Settings = None,
     steps: opt.Steps = None,
-    sweep: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")
-    ] = None,
+    sweep: Annotated[Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")] = None,
     out: opt.Out = None,
     plot: opt.Plot = None,
     as_json: opt.Json = False,
@@ -160,9 +146,7 @@ def predict(
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
-            deliver(
-                terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot
-            )
+            deliver(terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot)
 
 
 def validate(
@@ -179,9 +163,7 @@ def validate(
         _validate(terminal, load_model(model), samples, seed, report)
 
 
-def _validate(
-    terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None
-) -> None:
+def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None) -> None:
     from ale_heat.offline.validate import validate as compare
 
     result, names = compare(model, samples, seed, report), list(model.case.parameters)
@@ -197,9 +179,7 @@ def _validate(
     terminal.table([*names, "error", "estimate"], rows)
     full, reduced = duration(result.seconds["full"]), duration(result.seconds["reduced"])
     terminal.say(f"\nLargest error on {len(rows)} unseen parameters: {result.max_error:.2e}")
-    terminal.say(
-        f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)"
-    )
+    terminal.say(f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)")
     if report is not None:
         terminal.say(f"Wrote {report}")
 
@@ -244,9 +224,7 @@ def demo(
         accuracy = {"tol": 1e-3, "modes": None, "time_tol": None, "parameter_tol": None, "seed": 0}
         model = _train(terminal, case, files["model"], accuracy)
         fast = model.solve()
-        deliver(
-            terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"]
-        )
+        deliver(terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"])
         terminal.say()
         _validate(terminal, model, 8, 1, files["report"])
         terminal.document["files"] = {kind: str(path) for kind, path in files.items()}

@@ -14,9 +14,7 @@ if TYPE_CHECKING:
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A case file, or a built-in problem's name.")]
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file that `train` wrote.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeatable.")
-]
+Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeatable.")]
 Cells = Annotated[str | None, Option(metavar="N[,N..]", help="Cells along each axis.")]
 Degree = Annotated[int | None, Option(metavar="1|2", help="The elements' degree.")]
 Steps = Annotated[int | None, Option(metavar="N", help="The number of time steps.")]
@@ -57,6 +55,4 @@ def load(
         counts = None if cells is None else [int(count) for count in cells.split(",")]
     except ValueError:
         raise InputError(f"--cells takes whole numbers, such as 100 or 100,50, not {cells!r}.") from None
-    return load_case(
-        case, cells=counts, degree=degree, steps=steps, scheme=scheme, constants=parse_settings(settings)
-    )
+    return load_case(case, cells=counts, degree=degree, steps=steps, scheme=scheme, constants=parse_settings(settings))

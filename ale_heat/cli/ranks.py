@@ -27,9 +27,7 @@ def is_first() -> bool:
     return world() is None or bool(world().rank == 0)
 
 
-def share(
-    work: Callable[[Item], Result], items: Sequence[Item], advance: Callable[[int], None]
-) -> list[Result]:
+def share(work: Callable[[Item], Result], items: Sequence[Item], advance: Callable[[int], None]) -> list[Result]:
     if world() is not None:
         from rom._sweep import share as among_ranks
 

@@ -53,9 +53,7 @@ def run_sweep(
     ):
         rows = ranks.share(solve, table.rows, advance)
     for name, limits in case.parameters.items():
-        if lines := [
-            row.line for row, result in zip(table.rows, rows, strict=True) if name in result["extrapolated"]
-        ]:
+        if lines := [row.line for row, result in zip(table.rows, rows, strict=True) if name in result["extrapolated"]]:
             warn(
                 f"{name} is outside its trained range [{limits.low:g}, {limits.high:g}] in {len(lines)} of "
                 f"{len(rows)} rows, first on line {lines[0]}; those results may be poor."
@@ -89,7 +87,5 @@ def _deliver(
     if plot is not None:
         from ale_heat.results.charts import plot_sweep
 
-        ranks.first_does(
-            lambda: plot_sweep(plot, model.case.title, inputs, results or {"error estimate": estimates})
-        )
+        ranks.first_does(lambda: plot_sweep(plot, model.case.title, inputs, results or {"error estimate": estimates}))
         terminal.say(f"Wrote {plot}")

@@ -32,13 +32,16 @@ def _one_by_one(movement: Movement) -> Iterator[Movement]:
     return (moment for _, moment in movement.blocks(1))
 
 
-def check_inputs(space: Space, movement: Movement, field: Floats | None = None) -> None:
-    """Evaluate every coefficient at every quadrature point. Slow: for a first step, or after a failure."""
+def check_inputs(space: Space, movement: Movement, field: Floats | None = None, initial: bool = False) -> None:
+    """Evaluate every coefficient at every quadrature point. Slow: for a first step, or after a failure.
+
+    At the `initial` time no equation is solved, so a flux such as 1/sqrt(t) is not asked for there.
+    """
     case = movement.case
     for site in dict.fromkeys(item.site for item in case.inputs):
         items = [i for i in case.inputs if i.site == site and (field is not None or not i.formula.nonlinear)]
-        items = [item for item in items if item.formula.names or item.role in NEVER_NEGATIVE]
-        for entities in pieces(case.entities(site)):
+        items = [i for i in items if (i.role == "initial") == initial and (i.formula.names or i.role in NEVER_NEGATIVE)]
+        for entities in pieces(case.entities(site)) if items else ():
             patch = Patch(space, entities, site.boundary is not None)
             for moment in _one_by_one(movement):
                 _, variables = variables_on(patch, moment, None if field is None else field[:, None])
@@ -48,7 +51,7 @@ def check_inputs(space: Space, movement: Movement, field: Floats | None = None) 
                         _refuse(item, "NaN or infinite", moment)
                     if item.role in NEVER_NEGATIVE and is_negative(values):
                         _refuse(item, f"negative ({np.min(values):.3g})", moment)
-    for moment in _one_by_one(movement):
+    for moment in () if initial else _one_by_one(movement):
         for axis, course in enumerate(case.motion):
             if course and not np.isfinite(moment.velocity(axis, case.mesh.cells[..., None])).all():
                 where = describe(moment.values, moment.times[0])

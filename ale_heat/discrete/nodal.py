@@ -23,8 +23,10 @@ class _Part:
 class NodalData:
     """Values at `nodes`. `owners` gives each node's formula, by position; -1 stands for zero."""
 
-    def __init__(self, space: Space, nodes: Ints, owners: Ints, formulas: list[tuple[str, Formula]]) -> None:
-        self.nodes = nodes
+    def __init__(
+        self, space: Space, nodes: Ints, owners: Ints, formulas: list[tuple[str, Formula]], is_rate: bool = False
+    ) -> None:
+        self.nodes, self._is_rate = nodes, is_rate
         self._space, self._owners, self._formulas = space, owners, formulas
         rows = [np.flatnonzero(owners == index) for index in range(len(formulas))]
         self._parts = [
@@ -34,13 +36,16 @@ class NodalData:
         ]
 
     def subset(self, rows: Ints) -> "NodalData":
-        return NodalData(self._space, self.nodes[rows], self._owners[rows], self._formulas)
+        return NodalData(self._space, self.nodes[rows], self._owners[rows], self._formulas, self._is_rate)
 
     def __call__(self, movement: Movement) -> Floats:
         """The values [node, time]."""
         values = np.zeros((len(self.nodes), len(movement.times)))
         for part in self._parts:
             values[part.rows] = part.formula(movement.at_nodes(part.ends))
+        if self._is_rate and not np.isfinite(values).all():
+            # No equation is solved at the first time, so a front may start as sqrt(t).
+            values[:, movement.times == movement.case.times(movement.values)[0]] = 0.0
         if not np.isfinite(values).all():
             step, row = np.argwhere(~np.isfinite(values.T))[0]
             key = self._formulas[self._owners[row]][0]
@@ -87,4 +92,4 @@ def displacements(case: Case, space: Space, axis: int) -> tuple[NodalData, Nodal
             values.append((f"boundary.{name}.displacement", course.value))
             rates.append((f"The rate of boundary.{name}.displacement", course.rate))
     held = np.flatnonzero(owner != free)
-    return NodalData(space, held, owner[held], values), NodalData(space, held, owner[held], rates)
+    return NodalData(space, held, owner[held], values), NodalData(space, held, owner[held], rates, is_rate=True)

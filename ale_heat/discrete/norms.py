@@ -34,9 +34,7 @@ def _stretches(points: Floats, cells: Ints, determinants: Floats) -> Floats:
                 d = cells[cell, 3]
                 bz, cz = p[b, 2] - p[a, 2], p[c, 2] - p[a, 2]
                 signed *= p[d, 2] - p[a, 2]
-                signed += (by * cz - bz * cy) * (p[d, 0] - p[a, 0]) + (bz * cx - bx * cz) * (
-                    p[d, 1] - p[a, 1]
-                )
+                signed += (by * cz - bz * cy) * (p[d, 0] - p[a, 0]) + (bz * cx - bx * cz) * (p[d, 1] - p[a, 1])
             result[step, cell] = signed / determinants[cell]
     return result
 
@@ -81,9 +79,7 @@ def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) 
     for steps, block in movement.blocks(max(4, min(256, 2**20 // len(space.mesh.cells)))):
         volumes = checked_stretch(block)
         volumes *= space.volumes
-        result[steps] = _moments(
-            np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass
-        )
+        result[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
     return result
 
 

@@ -45,9 +45,7 @@ class Patch:
             return self.reference
         vertices, copies = self._distinct_corners
         corners = [
-            movement.position(axis, vertices).take(copies, axis=0)
-            if courses
-            else self.reference.corners[axis]
+            movement.position(axis, vertices).take(copies, axis=0) if courses else self.reference.corners[axis]
             for axis, courses in enumerate(movement.case.courses)
         ]
         geometry = Geometry(self, corners)

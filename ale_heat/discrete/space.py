@@ -48,9 +48,7 @@ class Space:
         if self.degree == 1:
             return points
         first, second = EDGES[self.mesh.dimension].T
-        return np.concatenate(
-            [points * (2 * points - 1), 4 * points[..., first] * points[..., second]], axis=-1
-        )
+        return np.concatenate([points * (2 * points - 1), 4 * points[..., first] * points[..., second]], axis=-1)
 
     def slopes(self, points: Floats) -> Floats:
         """Their derivatives by each barycentric coordinate [point, node, corner]; for P1, of one point."""

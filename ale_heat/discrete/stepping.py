@@ -1,6 +1,7 @@
 """The BDF formulas, and the first guess of a step."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def extrapolated(latest_first: Sequence[Floats], dot: Callable[[Floats, Floats],
     """The next value, by the highest order whose differences still shrink: a jump lowers the order."""
     guess, differences, size = latest_first[0].copy(), list(latest_first), np.inf
     while len(differences) > 1:
-        differences = [a - b for a, b in zip(differences, differences[1:], strict=False)]
+        differences = [a - b for a, b in pairwise(differences)]
         previous, size = size, dot(differences[0], differences[0])
         if size > 0.5 * previous:
             break

@@ -81,9 +81,7 @@ class Assembler:
         linear = {name: case.operators[name] for name in case.equation if name not in nonlinear}
         self._linear, self._nonlinear = tuple(linear), tuple(nonlinear)
         self._joined = not apart and bool(case.moving_axes) and "mass" in linear
-        symbolic = {
-            n: forms.of(item) for n, item in case.operators.items() if not (self._joined and n in linear)
-        }
+        symbolic = {n: forms.of(item) for n, item in case.operators.items() if not (self._joined and n in linear)}
         if self._joined:
             symbolic["matrix"], symbolic["load"] = forms.system(linear)
         if nonlinear and case.solver.newton:
@@ -91,9 +89,7 @@ class Assembler:
             for name, function in {"u": forms.state, **forms.nodal}.items():
                 if (derivative := forms.derivative(residual, function)) is not None:
                     symbolic[name] = derivative
-        attached = dict(
-            zip(symbolic, map(forms.attach, compile_together(list(symbolic.values()))), strict=True)
-        )
+        attached = dict(zip(symbolic, map(forms.attach, compile_together(list(symbolic.values()))), strict=True))
         size = len(domain.nodes)
         self.pattern = Pattern(attached["matrix" if self._joined else "diffusion"], size)
         self._parts = {
@@ -188,9 +184,7 @@ class Assembler:
         for name, item in self.case.nodal.items():
             if name in self._parts:  # the chain rule through a coefficient's nodal values
                 assert item.slope is not None
-                slopes = item.slope(self._at_nodes(self._forms.state.x.array)) + np.zeros(
-                    (len(self._history), 1)
-                )
+                slopes = item.slope(self._at_nodes(self._forms.state.x.array)) + np.zeros((len(self._history), 1))
                 by_value = self._parts[name].assemble(self._scalars)
                 matrix += np.where(by_value == 0, 0.0, by_value * slopes[self.pattern.columns, 0])
         return matrix

@@ -23,9 +23,7 @@ class Domain:
         source = space.mesh
         share = slice(None if comm.rank == 0 else 0)
         element = basix.ufl.element("Lagrange", CELL_NAMES[source.dimension], 1, shape=(source.dimension,))
-        self.mesh = dolfinx_mesh.create_mesh(
-            comm, source.cells[share], ufl.Mesh(element), source.points[share]
-        )
+        self.mesh = dolfinx_mesh.create_mesh(comm, source.cells[share], ufl.Mesh(element), source.points[share])
         self.functions = fem.functionspace(self.mesh, ("Lagrange", space.degree))
         self.linear = self.functions if space.degree == 1 else fem.functionspace(self.mesh, ("Lagrange", 1))
         self.index_map = self.functions.dofmap.index_map

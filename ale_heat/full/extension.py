@@ -53,9 +53,7 @@ def laplacian(space: Space) -> Any:
     local = []
     for cells in pieces(np.arange(len(space.mesh.cells))):
         geometry = Patch(space, cells, False).reference
-        metric = np.einsum(
-            "dac,dbc,c->cab", geometry.slopes[..., 0], geometry.slopes[..., 0], geometry.size[:, 0]
-        )
+        metric = np.einsum("dac,dbc,c->cab", geometry.slopes[..., 0], geometry.slopes[..., 0], geometry.size[:, 0])
         local.append(np.tensordot(metric, table))
     return space.matrix(np.concatenate(local))
 
@@ -63,9 +61,7 @@ def laplacian(space: Space) -> Any:
 def components(space: Space) -> Ints:
     """For each node, the number of the connected piece of the mesh that it is in."""
     count = space.cell_nodes.shape[1]
-    return connected_components(space.matrix(np.ones((len(space.cell_nodes), count, count))), directed=False)[
-        1
-    ]
+    return connected_components(space.matrix(np.ones((len(space.cell_nodes), count, count))), directed=False)[1]
 
 
 class Extension:

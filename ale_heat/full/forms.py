@@ -74,17 +74,13 @@ class Forms:
         others = [item for name, item in operators.items() if name != "mass"]
         matrices = [self.of(item) for item in others if item.integrand != "load"]
         loads = [self.of(item) for item in others if item.integrand == "load"]
-        return sum(matrices, self.of(mass, self.weight * self._trial)), sum(
-            loads, self.of(mass, -self.history)
-        )
+        return sum(matrices, self.of(mass, self.weight * self._trial)), sum(loads, self.of(mass, -self.history))
 
     def residual(self, operators: Mapping[str, Operator]) -> Any:
         """These operators' share of M ∂u/∂t + A u − F."""
         rate = self.weight * self.state + self.history
         parts = [
-            -self.of(item)
-            if item.integrand == "load"
-            else self.of(item, rate if name == "mass" else self.state)
+            -self.of(item) if item.integrand == "load" else self.of(item, rate if name == "mass" else self.state)
             for name, item in operators.items()
         ]
         return functools.reduce(operator.add, parts)

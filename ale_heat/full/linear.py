@@ -200,6 +200,4 @@ class LinearSolver:
         name = next((n for n, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
         if self.user_chosen:
             return f"the linear solver stopped with {name}. Try other solver.petsc options, or none"
-        return (
-            "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
-        )
+        return "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"

@@ -17,9 +17,7 @@ from ale_heat.results.solution import Solution, Spool, Step
 class FullSolution(Solution):
     """Also has `errors`: the `l2` and `h1` errors at the last time, or None without `exact`."""
 
-    def __init__(
-        self, problem: Problem, parameters: dict[str, float], times: Floats, steps: Iterable[Step]
-    ) -> None:
+    def __init__(self, problem: Problem, parameters: dict[str, float], times: Floats, steps: Iterable[Step]) -> None:
         outputs = {name: np.empty(len(times)) for name in problem.case.outputs}
         super().__init__(problem.space, parameters, times, outputs)
         self._problem, self._fields = problem, Spool()
@@ -30,9 +28,7 @@ class FullSolution(Solution):
 
     @property
     def errors(self) -> Norms | None:
-        return exact_errors(
-            self._space, self._problem.movement(self.parameters, self.times[-1:]), self.values(-1)
-        )
+        return exact_errors(self._space, self._problem.movement(self.parameters, self.times[-1:]), self.values(-1))
 
     def _values(self, index: int) -> Floats:
         return self._fields[index]
@@ -63,9 +59,7 @@ class FullModel:
         return FullSolution(self._problem, values, times, stream(self._problem, values, times))
 
 
-def stream(
-    problem: Problem, values: Mapping[str, float], times: Floats, label: str = "Solving"
-) -> Iterator[Step]:
+def stream(problem: Problem, values: Mapping[str, float], times: Floats, label: str = "Solving") -> Iterator[Step]:
     """The steps of a full solve, one at a time, with progress and warnings."""
     with track(label, len(times)) as advance:
         for step, _ in problem.march(values, times):

@@ -72,21 +72,15 @@ class Outputs:
         for name, integral in self.integrals.items():
             stretch = integral.stretch(frame)
             total = stretch @ (integral.matrix @ field)
-            values[name] = float(
-                total / (stretch @ integral.sizes if self._case.outputs[name].kind == "mean" else 1)
-            )
+            values[name] = float(total / (stretch @ integral.sizes if self._case.outputs[name].kind == "mean" else 1))
         if self.shares:
-            values |= (
-                dict.fromkeys(self.shares, np.nan) if first and self._case.time else self._heat_flows(field)
-            )
+            values |= dict.fromkeys(self.shares, np.nan) if first and self._case.time else self._heat_flows(field)
         return {name: values[name] for name in self._case.outputs}
 
     def _heat_flows(self, field: Floats) -> dict[str, float]:
         assembler, domain = self._assembler, self._assembler.domain
         local = field[domain.nodes]
-        imbalance = (
-            assembler.imbalance(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
-        )
+        imbalance = assembler.imbalance(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
         flows = {}
         for name, shares in self.shares.items():
             flow = shares[domain.nodes] @ imbalance

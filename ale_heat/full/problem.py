@@ -16,7 +16,7 @@ from ale_heat.discrete.checks import SignCheck, check_inputs, peclet_advice, pec
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
-from ale_heat.discrete.norms import checked_stretch
+from ale_heat.discrete.norms import checked_stretch, counted_steps
 from ale_heat.discrete.stepping import combine, extrapolated, rate_weights
 from ale_heat.full.assembly import Assembler, Frame
 from ale_heat.full.domain import Domain
@@ -75,11 +75,7 @@ class Problem:
                 frames = None
             # A fault ends the run at its own step, and not before the good steps of its block.
             for index in range(len(block.times)):
-                yield (
-                    frames[index]
-                    if frames
-                    else self._frames_of(self.movement(values, block.times[[index]]))[0]
-                )
+                yield (frames[index] if frames else self._frames_of(self.movement(values, block.times[[index]]))[0])
 
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):
@@ -118,15 +114,17 @@ class Problem:
         """
         weights = rate_weights(self.case, times)
         recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
-        peclet_steps = set(np.linspace(0, len(times) - 1, _PECLET_CHECKS).astype(int))
+        first_solved = counted_steps(len(times)).start
+        peclet_steps = set(np.linspace(first_solved, len(times) - 1, _PECLET_CHECKS).astype(int))
         self.peclet = 0.0
         with stepper or full_stepper(self.assembler, self._linear) as solve:
             for index, (frame, readings) in enumerate(self.frames(values, times)):
                 with np.errstate(all="ignore"):
                     history = combine(weights[index, 1:], list(recent)[:2]) if index else 0.0
                     self.assembler.move(frame, weights[index, 0], history)
+                    if index <= first_solved:
+                        check_inputs(self.space, frame.moment, initial=index < first_solved)
                     if index == 0:
-                        check_inputs(self.space, frame.moment)
                         state = admissible(self._first_state(frame, solve))
                     else:
                         # A good guess is worth its cost only to an iteration.

@@ -33,9 +33,7 @@ def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper
             finally:
                 newton.snes.destroy()
             return
-        with petsc_options(
-            linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}
-        ):
+        with petsc_options(linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}):
             if linear.user_chosen:
                 linear.ksp.setFromOptions()
             yield functools.partial(_iterate if case.nonlinear else _linear, assembler, linear)
@@ -74,9 +72,7 @@ def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Fl
             break
         previous, state = about, correct(linear, matrix, residual, state)
         about = state
-        converged = (
-            not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
-        )
+        converged = not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
         if converged or len(residuals) == solver.iterations:
             if solver.newton:
                 assembler.freeze(state)
@@ -121,9 +117,7 @@ class _Newton:
 
     def _state(self, unknown: Any) -> Floats:
         domain = self._assembler.domain
-        return domain.with_ghosts(
-            np.where(self._linear.prescribed, self._guess[: domain.owned], unknown.array_r)
-        )
+        return domain.with_ghosts(np.where(self._linear.prescribed, self._guess[: domain.owned], unknown.array_r))
 
     def _residual(self, _snes: Any, unknown: Any, result: Any) -> None:
         residual = self._assembler.domain.sum_shared(self._assembler.residual(self._state(unknown)))

@@ -10,7 +10,7 @@ from ale_heat.mesh.mesh import Mesh, all_facets
 SIDE_NAMES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 # Corners of one brick, with bit k set at the high end of axis k.
-_SIMPLICES = {
+_SIMPLICES: dict[int, list[tuple[int, ...]]] = {
     1: [(0, 1)],
     2: [(0, 1, 3), (0, 2, 3)],
     3: [(0, 1, 3, 7), (0, 1, 7, 5), (0, 5, 7, 4), (0, 3, 2, 7), (0, 6, 4, 7), (0, 2, 6, 7)],

@@ -55,7 +55,7 @@ def _groups(mesh: meshio.Mesh) -> Groups:
         for name, parts in mesh.cell_sets.items()
         if not name.startswith("gmsh:")
     ]
-    arrays = next((mesh.cell_data[name] for name in _TAG_ARRAYS if name in mesh.cell_data), [])
+    arrays: list[Ints] = next((mesh.cell_data[name] for name in _TAG_ARRAYS if name in mesh.cell_data), [])
     for index, values in enumerate(arrays):
         for tag in np.unique(values):
             members = {index: np.flatnonzero(values == tag)}
@@ -124,9 +124,10 @@ def _flattened(points: Floats, dimension: int) -> Floats:
         raise InputError("a node's coordinates are not finite.")
     extent = np.ptp(points, axis=0)
     if (extent[dimension:] > 1e-9 * extent.max()).any():
+        place = "along the x axis" if dimension == 1 else "in the xy plane"
         raise InputError(
-            f"its cells are {dimension}D but do not lie {('along the x axis', 'in the xy plane')[dimension - 1]}"
-            ". Gmsh saves only what is in a physical group: is the domain itself in one?"
+            f"its cells are {dimension}D but do not lie {place}. "
+            "Gmsh saves only what is in a physical group: is the domain itself in one?"
         )
     return points[:, :dimension]
 

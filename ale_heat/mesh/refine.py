@@ -7,7 +7,7 @@ from ale_heat.mesh.assemble import mesh_from_groups
 from ale_heat.mesh.mesh import EDGES, Mesh
 
 # Children in a simplex's local nodes: its vertices, then the midpoints of its edges.
-CHILDREN = {
+CHILDREN: dict[int, list[tuple[int, ...]]] = {
     0: [(0,)],
     1: [(0, 2), (2, 1)],
     2: [(0, 5, 4), (5, 1, 3), (4, 3, 2), (3, 4, 5)],

@@ -99,9 +99,7 @@ class _Residuals:
             self._factors = Cholesky(rows[:, free]) if len(free) else None
             if self._factors is None or self._factors.is_positive_definite:
                 return
-        raise refusal(
-            "the diffusion, with the boundaries and the reaction, must be positive definite", frame.moment
-        )
+        raise refusal("the diffusion, with the boundaries and the reaction, must be positive definite", frame.moment)
 
     def _solve(self, right: Floats) -> Floats:
         return self._factors.solve(right) if self._factors and right.any() else np.zeros(len(right))
@@ -121,13 +119,11 @@ class _Residuals:
                 mending[prescribed] = frame.boundary - field[prescribed]
                 mending[free] = self._solve(-(self._coupling @ mending[prescribed]))
                 state = (field + mending)[local]
-                assembler.move(
-                    frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0
-                )
+                assembler.move(frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0)
                 recent.appendleft(state)
                 if solved:
                     residual = problem.domain.gather(assembler.imbalance(state))[free]
-                    forcing.append(abs(residual @ self._solve(residual)) / (4 * constants[-1].coercivity))
+                    forcing.append(abs(float(residual @ self._solve(residual))) / (4 * constants[-1].coercivity))
                     mended += _squared_norm(problem, frame.moment, mending)
                 else:
                     error = problem.initial_field(frame)[local] - state
@@ -135,14 +131,10 @@ class _Residuals:
                 advance(1)
         if problem.case.time is None:
             if constants[0].damping <= 0:
-                raise refusal(
-                    "in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment
-                )
+                raise refusal("in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment)
             squared = forcing[0] / constants[0].damping
         else:
-            squared = _summed_over_time(
-                constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme
-            )
+            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme)
         return math.sqrt(squared) + math.sqrt(mended) if squared < math.inf else math.inf
 
 

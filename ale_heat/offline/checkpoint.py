@@ -45,9 +45,7 @@ def fingerprint(case: Case, settings: Settings) -> str:
     """From the tables as written and the mesh itself, so that it does not depend on a library's version."""
     mesh = case.mesh
     tables = {**case.tables, "title": "", "mesh": {**case.tables["mesh"], "file": ""}}
-    groups = [
-        [name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()
-    ]
+    groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]
     description = [FORMAT, VERSION, tables, groups, asdict(settings)]
     return _digest(description, mesh.points, mesh.cells, *mesh.boundaries.values(), *mesh.regions.values())
 
@@ -85,9 +83,7 @@ class Store:
             with Archive(self._path(sample)) as archive:
                 return [archive[name] for name in names]
         except DAMAGE as error:
-            raise SolveError(
-                f"Cannot read the saved sample {self._path(sample)}: {error}. Train again."
-            ) from None
+            raise SolveError(f"Cannot read the saved sample {self._path(sample)}: {error}. Train again.") from None
 
 
 @contextmanager
@@ -96,9 +92,7 @@ def open_store(comm: MPI.Intracomm, checkpoint: PathLike | None, name: str) -> I
 
     def prepare() -> Path:
         try:
-            folder = (
-                Path(tempfile.mkdtemp(prefix="ale-heat-")) if checkpoint is None else Path(checkpoint, name)
-            )
+            folder = Path(tempfile.mkdtemp(prefix="ale-heat-")) if checkpoint is None else Path(checkpoint, name)
             folder.mkdir(parents=True, exist_ok=True)
             for leftover in folder.glob(".*.tmp"):
                 leftover.unlink(missing_ok=True)
@@ -112,9 +106,7 @@ def open_store(comm: MPI.Intracomm, checkpoint: PathLike | None, name: str) -> I
     marker = on_first_rank(comm, prepare)
     try:
         if not all(comm.allgather(marker.exists())):
-            raise InputError(
-                f"Not every rank can see {marker.parent}. Give a checkpoint folder on a shared disk."
-            )
+            raise InputError(f"Not every rank can see {marker.parent}. Give a checkpoint folder on a shared disk.")
         if comm.rank == 0:
             marker.unlink()
         yield Store(marker.parent)

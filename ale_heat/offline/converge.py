@@ -57,7 +57,8 @@ def converge(
     values = case.values(parameters, frozen=case.built_in)
     _check(case, refine, limits.whole_number("levels", levels, 2, 30))
     steps = case.time.steps if case.time else None
-    problem, before, rows, differences = Problem(case), None, [], []
+    problem, before, rows = Problem(case), None, []
+    differences: list[Norms | None] = []
     for level in range(levels):
         if level and refine == "space":
             problem = Problem(_refined(problem.case))
@@ -77,16 +78,12 @@ def converge(
     orders = [{n: _order(a[n], b[n]) for n in _NORMS} for a, b in zip([rows[0], *rows], rows, strict=False)]
     orders[0] = dict.fromkeys(_NORMS)
     in_time = 1 + (case.time is not None and case.time.scheme == "bdf2")
-    expected = (
-        {"l2": case.degree + 1, "h1": case.degree} if refine == "space" else dict.fromkeys(_NORMS, in_time)
-    )
+    expected = {"l2": case.degree + 1, "h1": case.degree} if refine == "space" else dict.fromkeys(_NORMS, in_time)
     size = magnitude(space, moment, lambda _: step.values[:, None]).norm
     notes = _notes(case, refine, rows[-1], orders[-1], [each for each in differences if each], expected, size)
     for note in notes:
         warn(note)
-    return Convergence(
-        rows, orders[-1], orders, expected, refine, "exact" if case.exact else "previous", notes
-    )
+    return Convergence(rows, orders[-1], orders, expected, refine, "exact" if case.exact else "previous", notes)
 
 
 def _check(case: Case, direction: str, levels: int) -> None:
@@ -97,9 +94,7 @@ def _check(case: Case, direction: str, levels: int) -> None:
     elif case.time is None:
         raise InputError("This case is steady, so it cannot be refined in time.")
     else:
-        limits.whole_number(
-            "The last level's time.steps", case.time.steps * 2 ** (levels - 1), 1, limits.STEPS
-        )
+        limits.whole_number("The last level's time.steps", case.time.steps * 2 ** (levels - 1), 1, limits.STEPS)
 
 
 def _refined(case: Case) -> Case:

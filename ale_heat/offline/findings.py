@@ -80,9 +80,7 @@ def _errors_at(model: ReducedModel, problem: Problem, truth: Truth, modes: int) 
         return lifting + basis @ (basis.T @ (problem.space.node_weights[:, None] * (fields - lifting)))
 
     try:
-        galerkin = truth.error(
-            stored_fields(solve_galerkin(problem, contents.reduction, modes, values, times))
-        )
+        galerkin = truth.error(stored_fields(solve_galerkin(problem, contents.reduction, modes, values, times)))
     except SolveError:
         galerkin = math.nan
     level = Level(contents.reduction, Sizes(modes, contents.sizes.points))

@@ -29,9 +29,7 @@ class GalerkinModel:
 
     def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> FullSolution:
         values = self.case.values(parameters, frozen=tuple(self.case.constants))
-        return solve_galerkin(
-            self._problem, self._reduction, self.modes, values, self.case.times(values, steps)
-        )
+        return solve_galerkin(self._problem, self._reduction, self.modes, values, self.case.times(values, steps))
 
 
 def solve_galerkin(

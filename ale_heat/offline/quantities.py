@@ -100,9 +100,7 @@ class Quantities:
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
         for term in operator.terms:
             entities = case.entities(term.site)
-            touched[
-                space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
-            ] = True
+            touched[space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)] = True
         if operator.integrand == "load":
             return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
         rows, columns, symmetric = (
@@ -138,9 +136,7 @@ class Quantities:
                         variables = with_state(case, patch, at_points, at_nodes, field[patch.nodes])
                         mean = float(np.mean(term.coefficients[0](variables)))
                     scales[cells] *= mean if 0 < mean < np.inf else 1.0
-            diagonals[name] = np.bincount(
-                space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1])
-            )
+            diagonals[name] = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
         return diagonals
 
     def changes(self, name: str) -> bool:

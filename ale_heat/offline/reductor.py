@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
@@ -56,9 +56,7 @@ class Reductor:
 
         bases = dict(zip(self._names, share(self._comm, merge, self._names), strict=True))
         self._merged = len(samples)
-        (weighted, singular_values), (boundary, _), (initial, _) = (
-            bases[name] or modes[name] for name in _BASES
-        )
+        (weighted, singular_values), (boundary, _), (initial, _) = (bases[name] or modes[name] for name in _BASES)
         roots = np.sqrt(space.node_weights)
         free = np.ones(space.size)
         free[problem.boundary.nodes] = 0.0
@@ -75,27 +73,19 @@ class Reductor:
             quantity = self._quantities[name]
             pool = _candidate_points(own)
             own = own / scales[:, None] if name == "boundary" else quantity.unweighted(own)
-            expansion = Expansion(
-                quantity.entries[pool], own[:, pool].T, projector.pieces(quantity, own), values
-            )
+            expansion = Expansion(quantity.entries[pool], own[:, pool].T, projector.pieces(quantity, own), values)
             return expansion, projector.masses(own, values) if name == "volume" else None
 
         expanded = {
-            n: each
-            for n, each in zip(self._names, share(self._comm, expand, self._names), strict=True)
-            if each
+            n: each for n, each in zip(self._names, share(self._comm, expand, self._names), strict=True) if each
         }
         norm = expanded["volume"][1]
         assert norm is not None
         anchors = np.zeros((0, len(case.parameters) + len(weighted)))
         if case.nonlinear and case.time is None:
-            anchors = np.array(
-                share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples)
-            )
+            anchors = np.array(share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples))
         expansions = {name: expanded[name][0] for name in self._quantities}
-        return Reduction(
-            case, space, basis, len(weighted), singular_values, expansions, motion, norm, anchors
-        )
+        return Reduction(case, space, basis, len(weighted), singular_values, expansions, motion, norm, anchors)
 
     @cached_property
     def _flow_tests(self) -> Floats:
@@ -139,9 +129,7 @@ def _candidate_points(modes: Floats) -> Floats:
 class _Projector:
     """Turns modes into the pieces that `piece_axes` describes."""
 
-    def __init__(
-        self, problem: Problem, basis: Floats, modes: int, initial: Floats, flow_tests: Floats
-    ) -> None:
+    def __init__(self, problem: Problem, basis: Floats, modes: int, initial: Floats, flow_tests: Floats) -> None:
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
         self._tests = np.hstack([basis[:, :modes], flow_tests])
         self._measured = np.hstack([basis, np.ones((len(basis), 1))])
@@ -164,8 +152,8 @@ class _Projector:
             tests = trials = self._initial
         if not quantity.is_matrix:
             return modes @ (self._measured if name.startswith("outputs.") else tests)[nodes]
-        rows = np.unique(quantity.entries)
-        rows = slice(None) if 2 * len(rows) > len(trials) else rows
+        touched = np.unique(quantity.entries)
+        rows: Ints | slice = slice(None) if 2 * len(touched) > len(trials) else touched
         pieces, tests = np.empty((len(modes), tests.shape[1], trials.shape[1])), tests[rows]
         for piece, matrix in zip(pieces, quantity.matrices(modes, len(trials)), strict=True):
             piece[:] = tests.T @ (matrix @ trials)[rows]
@@ -201,7 +189,5 @@ def reduce_motion(problem: Problem, points: Sequence[dict[str, float]]) -> tuple
                         stream.add_group(columns.T / np.linalg.norm(columns), 1.0)
         modes, singular_values, _ = stream.decompose()
         chosen = interpolation_points(modes.T)
-        expansions.append(
-            Expansion(chosen[:, None], modes[:, chosen].T, extension(modes.T).T, singular_values)
-        )
+        expansions.append(Expansion(chosen[:, None], modes[:, chosen].T, extension(modes.T).T, singular_values))
     return tuple(expansions)

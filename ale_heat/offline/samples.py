@@ -36,9 +36,7 @@ class Purpose(IntEnum):
 
 
 def draw(case: Case, count: int, seed: int, purpose: Purpose) -> list[Values]:
-    return [
-        case.values(case.from_unit(point)) for point in sobol(count, len(case.parameters), [seed, purpose])
-    ]
+    return [case.values(case.from_unit(point)) for point in sobol(count, len(case.parameters), [seed, purpose])]
 
 
 def chosen_samples(case: Case, source: PathLike | Iterable[Mapping[str, float]]) -> list[Values]:
@@ -97,9 +95,7 @@ class Sweep:
                 return math.inf
             fields, history = self._store.read(sample, "fields", "history")
             divisor = next(facts.divisor for each, facts in self.facts if each is sample)
-            truth = Truth(
-                self._problem.space, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor
-            )
+            truth = Truth(self._problem.space, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor)
             return truth.error(reduced_fields(level, trajectory))
 
         return np.array(share(self._comm, error, samples))

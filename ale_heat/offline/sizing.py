@@ -39,7 +39,7 @@ class Judge:
         iteration_tol: float,
         comm: MPI.Intracomm,
     ) -> None:
-        self.reduction, self._points, self._iteration_tol, self._comm = reduction, points, iteration_tol, comm
+        self.reduction, self._points, self.iteration_tol, self._comm = reduction, points, iteration_tol, comm
         self.largest: Counts = {"solution": reduction.modes} | {
             name: len(expansion.pieces) for name, expansion in reduction.expansions.items()
         }
@@ -63,7 +63,7 @@ class Judge:
     def solve(self, level: Level, values: Mapping[str, float]) -> Trajectory:
         with np.errstate(all="ignore"):
             movement = self.reduction.movement(values, self.reduction.case.times(values))
-            return nonlinear.solve(level, movement, self._iteration_tol)
+            return nonlinear.solve(level, movement, self.iteration_tol)
 
     def distances(self, counts: Counts, among: Ints | None = None) -> Floats:
         """Infinite where a model breaks down; NaN where the case itself is invalid, as on a tangled mesh."""
@@ -86,10 +86,15 @@ class Judge:
             return math.nan
 
     def indicator(self) -> Floats:
-        """How far from converged the largest model is at each point: its distance from a poorer one."""
-        return self.distances(
-            {name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()}
-        )
+        """How far from converged the largest model is at each point: its distance from a poorer one.
+
+        Infinite only where the largest itself breaks down.
+        """
+        counts = {name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()}
+        distances = self.distances(counts)
+        broken = np.flatnonzero(np.isinf(distances))
+        distances[broken] = 1 + self.distances(self.largest, broken)
+        return distances
 
     def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
         """Small counts whose distance is within `allowed` at each point; with `modes`, only the operators'.
@@ -97,6 +102,9 @@ class Judge:
         The search sees only the hardest points. Where its result fails, those join it and it goes on.
         """
         usable = np.isfinite(difficulty) & np.isfinite(allowed)
+        if not usable.any():
+            return self.largest | ({} if modes is None else {"solution": min(modes, self.reduction.modes)})
+        allowed = np.where(usable, allowed, 1.0)
         order = np.argsort(-np.where(usable, difficulty / allowed, -1.0), kind="stable")[: usable.sum()]
         hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 4])
         searched = [name for name in self.reduction.case.equation if self.largest[name] > 3]

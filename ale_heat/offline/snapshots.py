@@ -40,7 +40,7 @@ class _RunningSize:
             self._offset = float(self._weights @ field)
         shifted = field - self._offset
         weighted = self._weights * shifted
-        self._totals += 1.0, weighted.sum(), weighted @ shifted
+        self._totals += np.array([1.0, weighted.sum(), weighted @ shifted])
         size, before = Magnitude.of(self._totals, self._offset), self.spread
         if size.norm:
             self.spread, self.contrast = size.divisor, size.divisor / size.norm
@@ -60,9 +60,7 @@ def record(
     # The trajectory is also the truth that errors are measured against, whatever time_tol is.
     solution = Stream(space.size, min(settings.time_tol, 3e-3 * settings.scale), len(times), remember=True)
     streams = {
-        name: Stream(
-            len(item.entries), settings.operator_tol(case, name), settings.most_modes(name, item.is_matrix)
-        )
+        name: Stream(len(item.entries), settings.operator_tol(case, name), settings.most_modes(name, item.is_matrix))
         for name, item in (quantities.all if quantities else {}).items()
     }
     seconds, previous, clock = 0.0, np.zeros(0), time.perf_counter()
@@ -72,9 +70,7 @@ def record(
         for name, stream in streams.items():
             assert quantities is not None
             # No equation is solved at the first time of an unsteady case.
-            first = int(
-                name in case.operators and not name.startswith("projection.") and case.time is not None
-            )
+            first = int(name in case.operators and not name.startswith("projection.") and case.time is not None)
             if step.index == first or (step.index > first and quantities.changes(name)):
                 snapshot = quantities.snapshot(name, frame)
                 contrast = size.contrast if quantities.all[name].feels_offset else 1.0

@@ -45,27 +45,19 @@ class Stability:
         self._cells = {site: case.entities(site) for site in sites}
         self._patch = Patch(space, np.arange(len(case.mesh.cells)), False)
         corners = case.mesh.dimension + 1
-        self._corners = Patch(
-            space, np.arange(len(case.mesh.cells)), False, Rule(np.eye(corners), np.ones(corners))
-        )
-        valued = [
-            facets for boundary, facets in zip(case.boundaries, case.facets, strict=True) if boundary.value
-        ]
+        self._corners = Patch(space, np.arange(len(case.mesh.cells)), False, Rule(np.eye(corners), np.ones(corners)))
+        valued = [facets for boundary, facets in zip(case.boundaries, case.facets, strict=True) if boundary.value]
         self._open = np.setdiff1d(case.mesh.exterior, np.concatenate([np.zeros(0, dtype=int), *valued]))
         self._walls = Patch(space, self._open, True)
         self._transfers = [
-            (item, Patch(space, case.entities(item.site), True))
-            for item in case.inputs
-            if item.role == "transfer"
+            (item, Patch(space, case.entities(item.site), True)) for item in case.inputs if item.role == "transfer"
         ]
         self._mass_before: Floats | None = None
 
     def _inputs(self, role: str) -> dict[Site, Input]:
         return {item.site: item for item in self._case.inputs if item.role == role}
 
-    def _field(
-        self, formulas: dict[Site, Any], variables: Variables, points: int, cells: Ints | None = None
-    ) -> Floats:
+    def _field(self, formulas: dict[Site, Any], variables: Variables, points: int, cells: Ints | None = None) -> Floats:
         """One formula per material, as values [point, cell, 1]; zero where a material has none."""
         material = self._case.material_of if cells is None else self._case.material_of[cells]
         field = np.zeros((points, len(material), 1))
@@ -75,9 +67,7 @@ class Stability:
 
     def _coefficient(self, role: str, variables: Variables, moment: Movement, positive: bool) -> Floats:
         inputs = self._inputs(role)
-        field = self._field(
-            {site: item.formula for site, item in inputs.items()}, variables, len(self._patch.weights)
-        )
+        field = self._field({site: item.formula for site, item in inputs.items()}, variables, len(self._patch.weights))
         for site, item in inputs.items():
             lowest = field[:, self._cells[site]].min()
             if not (lowest > 0 if positive else lowest >= 0):
@@ -128,12 +118,9 @@ class Stability:
 
         options = []
         for smooth in self._smooth_flows(moment, flow):
-            divergence = sum(
-                (part * slopes).sum(axis=0) for part, slopes in zip(smooth, geometry.slopes, strict=True)
-            )
+            divergence = sum((part * slopes).sum(axis=0) for part, slopes in zip(smooth, geometry.slopes, strict=True))
             rest = sum(
-                (whole - interpolate(self._patch.points, part)) ** 2
-                for whole, part in zip(flow, smooth, strict=True)
+                (whole - interpolate(self._patch.points, part)) ** 2 for whole, part in zip(flow, smooth, strict=True)
             )
             for epsilon in _EPSILONS:
                 sigma = (reaction - divergence / 2 - rest / (4 * epsilon * diffusion)) / weight
@@ -145,13 +132,11 @@ class Stability:
         """For each cell, the least |∇v|² now, over |∇v|² at the fixed step."""
         if geometry is self._fixed_geometry:
             return 1.0
-        deformation = np.einsum(
-            "iac,jac->cij", np.array(geometry.corners)[..., 0], self._fixed_geometry.slopes[..., 0]
-        )
+        deformation = np.einsum("iac,jac->cij", np.array(geometry.corners)[..., 0], self._fixed_geometry.slopes[..., 0])
         return 1 / _largest_eigenvalue(deformation.transpose(0, 2, 1) @ deformation)[:, None]
 
     def _smooth_flows(self, moment: Movement, flow: list[Floats]) -> list[list[Floats]]:
-        """Candidates for γ*, by corner values [corner, cell, 1] per axis: continuous, and never entering an open wall."""
+        """Candidates for γ*, as values [corner, cell, 1] per axis: continuous, and entering no open wall."""
         cells, mesh = self._corners.corners, self._case.mesh
         candidates = [[np.zeros(cells.shape) for _ in flow]]
         largest = max(float(np.abs(part).max()) for part in flow)
@@ -160,19 +145,13 @@ class Stability:
         walls = self._walls.place(moment)
         self._check_inflow(moment, walls, largest)
         variables = self._corners.place(moment).variables(moment)
-        capacity = self._field(
-            {s: item.formula for s, item in self._inputs("capacity").items()}, variables, len(cells)
-        )
+        capacity = self._field({s: item.formula for s, item in self._inputs("capacity").items()}, variables, len(cells))
         own = [self._operator("transport", variables, len(cells), axis) for axis in range(len(flow))]
         count = np.bincount(cells.ravel())
         # The flow itself; and, where the capacity jumps, the velocity times the lowest capacity.
         for scale in [1.0] + [capacity.min() / capacity] * bool(np.ptp(capacity)):
-            nodal = [
-                np.bincount(cells.ravel(), (scale * part).ravel(), len(mesh.points)) / count for part in own
-            ]
-            outflow = sum(
-                part[self._walls.corners[1:]] * n for part, n in zip(nodal, walls.normal, strict=True)
-            )
+            nodal = [np.bincount(cells.ravel(), (scale * part).ravel(), len(mesh.points)) / count for part in own]
+            outflow = sum(part[self._walls.corners[1:]] * n for part, n in zip(nodal, walls.normal, strict=True))
             if np.min(outflow, initial=0.0) >= -_TIGHT * largest:
                 candidates.append([part[cells] for part in nodal])
         return candidates
@@ -181,19 +160,12 @@ class Stability:
         case, cells = self._case, self._case.mesh.split(self._open)[0]
         variables, weights = walls.variables(moment), self._walls.weights
         outflow = sum(
-            self._operator("transport", variables, len(weights), axis, cells) * n
-            for axis, n in enumerate(walls.normal)
+            self._operator("transport", variables, len(weights), axis, cells) * n for axis, n in enumerate(walls.normal)
         )
         entering = self._open[np.tensordot(weights, outflow, 1)[:, 0] < -_TIGHT * largest]
         if len(entering):
-            groups = dict(
-                zip((b.name for b in case.boundaries), named_facets(case.mesh, case.boundaries), strict=True)
-            )
-            names = [
-                name
-                for name, facets in (*groups.items(), *case.mesh.boundaries.items())
-                if entering[0] in facets
-            ]
+            groups = dict(zip((b.name for b in case.boundaries), named_facets(case.mesh, case.boundaries), strict=True))
+            names = [name for name, facets in (*groups.items(), *case.mesh.boundaries.items()) if entering[0] in facets]
             which = f"the boundary {names[0]!r}" if names else "a boundary in no group"
             raise refusal(
                 f"every boundary that moves or takes inflow needs a prescribed `value`, and {which} has none",

@@ -23,17 +23,13 @@ def reduced_fields(level: Level, trajectory: Trajectory) -> Fields:
 
 
 def stored_fields(solution: Solution) -> Fields:
-    return lambda steps: np.column_stack(
-        [solution.values(step) for step in range(len(solution.times))[steps]]
-    )
+    return lambda steps: np.column_stack([solution.values(step) for step in range(len(solution.times))[steps]])
 
 
 class Truth:
     """A full solution, to measure others against."""
 
-    def __init__(
-        self, space: Space, movement: Movement, fields: Fields, divisor: float | None = None
-    ) -> None:
+    def __init__(self, space: Space, movement: Movement, fields: Fields, divisor: float | None = None) -> None:
         self.space, self.movement, self.fields = space, movement, fields
         with np.errstate(all="ignore"):
             self.divisor = divisor or magnitude(space, movement, fields).divisor
@@ -45,9 +41,7 @@ class Truth:
     def squares(self, other: Fields) -> Floats:
         """The squared error that each counted step contributes."""
         with np.errstate(all="ignore"):
-            squares = moments(self.space, self.movement, lambda steps: self.fields(steps) - other(steps))[
-                :, 2
-            ]
+            squares = moments(self.space, self.movement, lambda steps: self.fields(steps) - other(steps))[:, 2]
         return np.maximum(squares[counted_steps(len(squares))], 0.0) / self.divisor**2
 
     def error(self, other: Fields) -> float:

@@ -62,9 +62,7 @@ def validate(
         on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
     problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
-        rows, seconds = zip(
-            *share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True
-        )
+        rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
     means = {name: float(np.mean([each[name] for each in seconds])) for name in seconds[0]}
     result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
     if comm.rank == 0 and (broken := sum(math.isinf(row.error) for row in rows)):
@@ -76,9 +74,7 @@ def validate(
     return result
 
 
-def _compare(
-    model: ReducedModel, problem: Problem, values: Values
-) -> tuple[ValidationSample, dict[str, float]]:
+def _compare(model: ReducedModel, problem: Problem, values: Values) -> tuple[ValidationSample, dict[str, float]]:
     times, start = model.case.times(values), time.perf_counter()
     full = FullSolution(problem, values, times, (step for step, _ in problem.march(values, times)))
     seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}

@@ -87,9 +87,7 @@ def write_model(path: PathLike, contents: Contents) -> None:
     for axis, expansion in enumerate(reduction.motion):
         arrays |= {f"motion/{axis}/{part}": getattr(expansion, part) for part in _PARTS}
     if (size := sum(array.nbytes for array in arrays.values())) > limits.MODEL_BYTES - 2**24:
-        raise SolveError(
-            f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes."
-        )
+        raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes.")
     write_archive(check_writable(path), header, arrays)
 
 
@@ -128,9 +126,7 @@ def _contents(header: dict[str, Any], archive: Archive) -> Contents:
     ]
     mesh = Mesh(archive["mesh/points"], archive["mesh/cells"], archive["mesh/exterior"], *groups)
     case: Case = _adapter(Case).validate_python({**header["case"], "mesh": mesh})
-    cell, facet = (
-        Rule(archive[f"space/{k}_points"], archive[f"space/{k}_weights"]) for k in ("cell", "facet")
-    )
+    cell, facet = (Rule(archive[f"space/{k}_points"], archive[f"space/{k}_weights"]) for k in ("cell", "facet"))
     if case.degree == 1:
         space = Space.on(mesh, 1, cell, facet)
     else:

@@ -71,9 +71,7 @@ class SampledTerm:
         test = np.einsum("qca,dact->dqct", self._test, geometry.slopes)
         return [np.einsum("dqct,dqct->qct", test, trial) * size]
 
-    def integrate(
-        self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False
-    ) -> Floats:
+    def integrate(self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False) -> Floats:
         """The contributions [cell, time]."""
         total: Any = 0.0
         for formula, factor in zip(self.term.coefficients, factors, strict=True):

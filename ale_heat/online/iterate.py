@@ -45,15 +45,11 @@ class Iteration:
         except NoConvergenceError:
             self._inverse, start = None, np.r_[last[:unknowns], lifting]
             self.frozen = (
-                self._newton(system, start)
-                if solver.newton
-                else self._plain(system, start, lifting, False, None)
+                self._newton(system, start) if solver.newton else self._plain(system, start, lifting, False, None)
             )
         return self.frozen
 
-    def _plain(
-        self, system: System, state: Floats, lifting: Floats, newton: bool, count: int | None
-    ) -> Floats:
+    def _plain(self, system: System, state: Floats, lifting: Floats, newton: bool, count: int | None) -> Floats:
         sizes = []
         for _ in range(count or PICARD_ITERATIONS):
             residual, matrix = system.residual(state), system.matrix(newton)
@@ -73,9 +69,7 @@ class Iteration:
         sizes = [_length(residual)]
         for _ in range(2 * NEWTON_ITERATIONS):
             fresh = self._inverse is None
-            inverse = self._inverse = (
-                _inverse(system.matrix(True)) if self._inverse is None else self._inverse
-            )
+            inverse = self._inverse = _inverse(system.matrix(True)) if self._inverse is None else self._inverse
             change = inverse @ residual
             if (size := _length(change)) <= goal:
                 return state - change

@@ -58,9 +58,7 @@ class Level:
         self.matrix_pieces = np.concatenate(
             [np.zeros((0, modes, width))] + [self.pieces[n][:, :modes] for n in self._matrices]
         )
-        self._load_pieces = np.concatenate(
-            [np.zeros((0, modes))] + [self.pieces[n][:, :modes] for n in self._loads]
-        )
+        self._load_pieces = np.concatenate([np.zeros((0, modes))] + [self.pieces[n][:, :modes] for n in self._loads])
         self._local_bases: dict[Patch, Floats] = {}
 
     @cached_property
@@ -74,9 +72,7 @@ class Level:
     def local_basis(self, patch: Patch) -> Floats:
         """The basis on the reduced mesh [node, cell, column]."""
         if patch not in self._local_bases:
-            self._local_bases[patch] = np.ascontiguousarray(
-                self.reduction.basis[patch.nodes][..., self.columns]
-            )
+            self._local_bases[patch] = np.ascontiguousarray(self.reduction.basis[patch.nodes][..., self.columns])
         return self._local_bases[patch]
 
     def amplitudes(self, name: str, movement: Movement, frozen: Floats | None = None) -> Floats:
@@ -94,9 +90,7 @@ class Level:
         """The amplitudes of `matrix_pieces` [time or 1, piece], and the load [time, mode]."""
         matrices = _stacked([self.amplitudes(name, movement) for name in self._matrices])
         loads = _stacked([self.amplitudes(name, movement) for name in self._loads]) @ self._load_pieces
-        return matrices, loads if len(loads) == len(movement.times) else loads.repeat(
-            len(movement.times), axis=0
-        )
+        return matrices, loads if len(loads) == len(movement.times) else loads.repeat(len(movement.times), axis=0)
 
     def start(self, movement: Movement) -> Floats:
         """Coefficients [time, column] with the lifting at all times, and the initial field at the first."""
@@ -136,9 +130,7 @@ class Level:
                 states[1] = solve_or_nan((amplitudes @ self._square_pieces).reshape(modes, modes), loads[0])
                 break
             window = states[first - 1 : steps.stop + 1]
-            failed = loop.march(
-                self._square_pieces, amplitudes, self.masses, weights[steps], loads, window, accuracy
-            )
+            failed = loop.march(self._square_pieces, amplitudes, self.masses, weights[steps], loads, window, accuracy)
             if failed >= 0:
                 raise BreakdownError.at(movement, first + failed, INDEFINITE)
         coefficients[:, :modes] = states[1:]
@@ -152,9 +144,7 @@ class Level:
         parts = [self.samplers["volume"].entities]
         for name in self.case.operators:
             for term, _ in self.samplers[name].terms:
-                parts.append(
-                    self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities
-                )
+                parts.append(self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities)
         return np.unique(np.concatenate(parts))
 
     def widened(self, coefficients: Floats) -> Floats:

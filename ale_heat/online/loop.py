@@ -94,9 +94,7 @@ def is_definite(matrix: Floats) -> bool:
 
 
 @compiled
-def _refine(
-    matrix: Floats, inverse: Floats, right: Floats, state: Floats, work: Floats, accuracy: float
-) -> int:
+def _refine(matrix: Floats, inverse: Floats, right: Floats, state: Floats, work: Floats, accuracy: float) -> int:
     """Richardson's iteration with an approximate inverse. Returns the iterations, or 0 if it is too slow."""
     residual, change, previous = work[0], work[1], 0.0
     for iteration in range(1, 30):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,9 +25,7 @@ class ReducedSolution(Solution):
 
     def __init__(self, model: "ReducedModel", trajectory: Trajectory, extrapolated: list[str]) -> None:
         level, movement = model._level, trajectory.movement
-        super().__init__(
-            level.reduction.space, dict(movement.values), movement.times, outputs(level, trajectory)
-        )
+        super().__init__(level.reduction.space, dict(movement.values), movement.times, outputs(level, trajectory))
         self.extrapolated = extrapolated
         self._model, self._trajectory = model, trajectory
         self._sound_steps = len(self.times) if extrapolated else 0
@@ -75,14 +74,10 @@ class ReducedModel:
         training = contents.training
         self.case: Case = contents.reduction.case
         self.modes: int = contents.sizes.modes
-        self.operator_modes: dict[str, int] = {
-            name: len(points) for name, points in contents.sizes.points.items()
-        }
+        self.operator_modes: dict[str, int] = {name: len(points) for name, points in contents.sizes.points.items()}
         self.tol: float | None = training.tol
         self.met: bool | None = training.met
-        self.validation_error: float = (
-            math.inf if training.validation_error is None else training.validation_error
-        )
+        self.validation_error: float = math.inf if training.validation_error is None else training.validation_error
         self.samples: int = len(training.samples)
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
@@ -90,6 +85,10 @@ class ReducedModel:
 
     def __repr__(self) -> str:
         return f"<ReducedModel {self.case.title!r}: {self.modes} modes, error {self.validation_error:.1e}>"
+
+    def __reduce__(self) -> tuple[type, tuple[Contents]]:
+        """For process pools: without the caches, which hold closures."""
+        return ReducedModel, (replace(self._contents, reduction=replace(self._contents.reduction)),)
 
     @cached_property
     def _level(self) -> Level:
@@ -99,16 +98,12 @@ class ReducedModel:
     def _rich_level(self) -> Level:
         return Level(self._contents.reduction, self._contents.rich_sizes)
 
-    def solve(
-        self, parameters: Mapping[str, float] | None = None, steps: int | None = None
-    ) -> ReducedSolution:
+    def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> ReducedSolution:
         """Parameters that are not given keep their defaults."""
         case = self.case
         values = case.values(parameters, frozen=tuple(case.constants))
         times = case.times(values, steps)
-        outside = [
-            name for name, range_ in case.parameters.items() if not range_.low <= values[name] <= range_.high
-        ]
+        outside = case.outside(values)
         for name in outside:
             warn(
                 f"{name} = {values[name]:g} is outside its trained range [{case.parameters[name].low:g}, "

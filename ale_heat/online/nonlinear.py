@@ -39,9 +39,7 @@ class _Operators:
                 self.masses = count if name == "mass" else self.masses
         self.matrices, self.loads = np.concatenate(matrices), np.concatenate(loads)
         self.tape = Tape(case, terms, count) if terms else None
-        self.basis = np.ascontiguousarray(
-            level.reduction.basis[self.tape.nodes if self.tape else []][:, level.columns]
-        )
+        self.basis = np.ascontiguousarray(level.reduction.basis[self.tape.nodes if self.tape else []][:, level.columns])
 
 
 _prepared: weakref.WeakKeyDictionary[Level, _Operators] = weakref.WeakKeyDictionary()
@@ -66,9 +64,7 @@ class _Steps:
     def go_to(self, step: int, weight: float, history: Floats) -> None:
         masses, amplitudes = self._level.masses, self._amplitudes[step % len(self._amplitudes)]
         self._mass = (amplitudes[:masses] @ self._linear[:masses]).reshape(self._shape)
-        self._matrix = (amplitudes[masses:] @ self._linear[masses:]).reshape(
-            self._shape
-        ) + weight * self._mass
+        self._matrix = (amplitudes[masses:] @ self._linear[masses:]).reshape(self._shape) + weight * self._mass
         self._load, self._weight, self._history = self._loads[step] - self._mass @ history, weight, history
         self._tape.go_to(step)
 
@@ -83,9 +79,7 @@ class _Steps:
         split, end = self._operators.masses, len(self._flat)
         mass = (self._entries[:split] @ self._flat[:split]).reshape(self._shape)
         matrix = (
-            self._matrix
-            + self._weight * mass
-            + (self._entries[split:end] @ self._flat[split:]).reshape(self._shape)
+            self._matrix + self._weight * mass + (self._entries[split:end] @ self._flat[split:]).reshape(self._shape)
         )
         mass = np.ascontiguousarray((mass + self._mass)[:, : len(mass)])
         if self._weight and np.isfinite(mass).all() and not loop.is_definite(mass):

@@ -75,9 +75,7 @@ class Reference:
         self._steps = counted_steps(len(trajectory.coefficients))
         self._masses = level.reduction.norm
         self._fields = level.widened(trajectory.coefficients[self._steps])
-        self._amplitudes = level.amplitudes("volume", trajectory.movement.during(self._steps))[
-            : len(self._masses)
-        ]
+        self._amplitudes = level.amplitudes("volume", trajectory.movement.during(self._steps))[: len(self._masses)]
         self._amplitudes = np.broadcast_to(self._amplitudes, (len(self._masses), len(self._fields)))
         size = self._amplitudes.sum(axis=1) @ self._masses[:, -1, -1]
         first = np.vdot(self._amplitudes @ self._fields, self._masses[:, -1, :-1])

@@ -66,22 +66,15 @@ class Reduction:
     def _displacements(self) -> list[tuple[NodalData, NodalData, Floats, Floats]]:
         axes = []
         for axis, expansion in enumerate(self.motion):
-            value, rate = (
-                data.subset(expansion.entries[:, 0]) for data in displacements(self.case, self.space, axis)
-            )
-            axes.append(
-                (value, rate, np.linalg.inv(expansion.samples), np.ascontiguousarray(expansion.pieces.T))
-            )
+            value, rate = (data.subset(expansion.entries[:, 0]) for data in displacements(self.case, self.space, axis))
+            axes.append((value, rate, np.linalg.inv(expansion.samples), np.ascontiguousarray(expansion.pieces.T)))
         return axes
 
     def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
         mapped = MappedMovement(self.case, values, times)
         if not self.motion:
             return mapped
-        axes = [
-            (shapes, mix @ value(mapped), mix @ rate(mapped))
-            for value, rate, mix, shapes in self._displacements
-        ]
+        axes = [(shapes, mix @ value(mapped), mix @ rate(mapped)) for value, rate, mix, shapes in self._displacements]
         return ModalMovement(self.case, values, times, axes)
 
     def sampler(self, name: str, points: Ints) -> Any:
@@ -98,11 +91,7 @@ class Reduction:
             return SampledOperator(self.case, self.space, name, entries, mix)
         if name in ("volume", "surface"):
             return SampledStretch(self.space, entries[:, 0], name == "surface", mix)
-        whole = (
-            self.boundary
-            if name == "boundary"
-            else initial_values(self.case, self.space, self.boundary.nodes)
-        )
+        whole = self.boundary if name == "boundary" else initial_values(self.case, self.space, self.boundary.nodes)
         data = whole.subset(entries[:, 0])
         return lambda movement: mix @ data(movement)
 
@@ -127,9 +116,7 @@ class Reduction:
     def trimmed(self, sizes: Sizes) -> "Reduction":
         """Without the modes that a model of these sizes does not use."""
         expansions = {
-            name: replace(
-                item, samples=item.samples[:, : len(sizes.points[name])], pieces=self.pieces(name, sizes)
-            )
+            name: replace(item, samples=item.samples[:, : len(sizes.points[name])], pieces=self.pieces(name, sizes))
             for name, item in self.expansions.items()
         }
         columns = self.columns(sizes)

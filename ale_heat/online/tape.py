@@ -148,9 +148,7 @@ class Tape:
                 )
             )
             shares.append(
-                np.column_stack(
-                    [self._integral(index, state) + np.arange(nodes.shape[1]), first + term.targets]
-                )
+                np.column_stack([self._integral(index, state) + np.arange(nodes.shape[1]), first + term.targets])
             )
         # Where each nodal value goes [local node · cell, (place, node)], and each cell's share [cell, (place, entry)].
         self.slots, self.shares = np.concatenate(slots, axis=1).reshape(-1, 2), np.concatenate(shares)
@@ -168,8 +166,7 @@ class Tape:
     def _mix(self, table: Floats, source: int, cells: int) -> int:
         self.constants.append((start := self._reserve(table.size), table.ravel()))
         rows = [
-            self._emit("mix", cells, source, start + row * table.shape[1], table.shape[1])
-            for row in range(len(table))
+            self._emit("mix", cells, source, start + row * table.shape[1], table.shape[1]) for row in range(len(table))
         ]
         return rows[0]  # the rows follow each other in memory
 
@@ -186,9 +183,7 @@ class Tape:
         total = None
         for k, coefficient in enumerate(term.term.coefficients):
             self.weights.append((weight := self._reserve(points * cells), index, k))
-            product = self._emit(
-                "multiply", points * cells, weight, self._formula(index, coefficient, fields, False)
-            )
+            product = self._emit("multiply", points * cells, weight, self._formula(index, coefficient, fields, False))
             total = product if total is None else self._emit("add", points * cells, total, product)
         assert total is not None
         return self._mix(np.ones((1, points)), total, cells)

@@ -15,9 +15,7 @@ def plot_convergence(path: Path, title: str, study: Mapping[str, Any]) -> None:
     widths = np.array([level[key] for level in study["levels"]])
     figure = drawing.new_figure(6.5, 4.6, title)
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel=name)
-    axes.set_ylabel(
-        "error at the last time" if study["against"] == "exact" else "difference from the level before"
-    )
+    axes.set_ylabel("error at the last time" if study["against"] == "exact" else "difference from the level before")
     for norm, label, colour in (("l2", "L²", drawing.BLUE), ("h1", "H¹", drawing.ORANGE)):
         errors, order = drawing.positive([level[norm] for level in study["levels"]]), study["order"][norm]
         axes.plot(

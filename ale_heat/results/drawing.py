@@ -35,7 +35,7 @@ def colour_range(low: float, high: float) -> dict[str, float]:
     return {"vmin": low - margin, "vmax": high + margin}
 
 
-def draw_section(axes: Any, cut: Section, cmap: str = HEAT, **limits: float) -> Any:
+def draw_section(axes: Any, cut: Section, limits: dict[str, float], cmap: str = HEAT) -> Any:
     picture = axes.tripcolor(*cut.points.T, cut.triangles, cut.values, shading="gouraud", cmap=cmap, **limits)
     frame_points(axes, cut.points, cut.axes)
     return picture

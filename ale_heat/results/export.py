@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ale_heat.base.files import temporary_name, writing
+from ale_heat.base.files import check_writable, temporary_name, writing
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
 from ale_heat.results.solution import Step
@@ -29,9 +29,7 @@ _VTK_CELLS = {
 
 def _vtk_cells(space: Space) -> tuple[str, np.ndarray]:
     kind, order = _VTK_CELLS[space.mesh.dimension, space.degree]
-    mirrored = space.cell_nodes[
-        :, space.side_orders[1]
-    ]  # ParaView gives a left-handed cell a negative volume
+    mirrored = space.cell_nodes[:, space.side_orders[1]]  # ParaView gives a left-handed cell a negative volume
     return kind, np.where(space.mesh.determinants[:, None] > 0, space.cell_nodes, mirrored)[:, order]
 
 
@@ -121,27 +119,33 @@ class _Npz(Export):
         return self._staging / "archive"
 
 
+def _steps_folder(path: Path) -> Path:
+    return path.resolve().with_name(f"{path.stem}_steps")
+
+
 class _Pvd(Export):
+    def __init__(self, path: Path, case: Case, space: Space, parameters: Mapping[str, float]) -> None:
+        if _steps_folder(path).exists():
+            check_writable(_steps_folder(path) / "step_000000.vtu")
+        super().__init__(path, case, space, parameters)
+        self._cells = [_vtk_cells(space)]
+
     def _write(self, step: Step) -> None:
         import meshio  # slow to import
 
-        if not self._times:
-            self._cells = [_vtk_cells(self._space)]
         points = np.pad(self._space.node_points(step.vertices), ((0, 0), (0, 3 - self._space.mesh.dimension)))
         materials = {"material": [self._case.material_of]} if len(self._case.materials) > 1 else {}
         mesh = meshio.Mesh(points, self._cells, point_data={"u": step.values}, cell_data=materials)
         meshio.vtu.write(self._staging / f"step_{len(self._times):06d}.vtu", mesh, compression=None)
 
     def _assemble(self, path: Path) -> Path:
-        folder = path.resolve().with_name(f"{path.stem}_steps")
+        folder = _steps_folder(path)
         folder.mkdir(exist_ok=True)
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
         names = [f"step_{index:06d}.vtu" for index in range(len(self._times))]
         for name, time in zip(names, self._times, strict=True):
-            ElementTree.SubElement(
-                collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}"
-            )
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}")
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(self._staging / "index", encoding="utf-8", xml_declaration=True)
         for name in names:

@@ -40,9 +40,7 @@ class FieldPlot:
             order = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 2001).round().astype(int))]
             self._views.append((step.time, np.array([x[order], step.values[order]])))
         elif step.index in self._wanted:
-            self._views.append(
-                (step.time, section(self._space, step.vertices, step.values, slice_axis(self._case)))
-            )
+            self._views.append((step.time, section(self._space, step.vertices, step.values, slice_axis(self._case))))
 
     def finish(self, complete: bool) -> Path | None:
         if not complete:
@@ -62,9 +60,7 @@ class FieldPlot:
         profile = self._on_line and len(self._times) > 1
         side = bool(series) or profile
         figure = drawing.new_figure(10 if side else 6.5, 4.4, self._case.title)
-        parts = figure.add_gridspec(
-            max(len(series) + profile, 1), 1 + side, width_ratios=[1.7, 1][: 1 + side]
-        )
+        parts = figure.add_gridspec(max(len(series) + profile, 1), 1 + side, width_ratios=[1.7, 1][: 1 + side])
         main = figure.add_subplot(parts[:, 0])
         cursors = []
         for row, (name, values) in enumerate(series.items(), start=profile):
@@ -131,16 +127,14 @@ class FieldPlot:
 
     def _surface(self, axes: Any) -> Any:
         cuts = [view for _, view in self._views]
-        limits = drawing.colour_range(
-            min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts)
-        )
+        limits = drawing.colour_range(min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts))
         extent = np.vstack([bound(cut.points, axis=0) for cut in cuts for bound in (np.min, np.max)])
-        pictures = [drawing.draw_section(axes, cuts[0], **limits)]
+        pictures = [drawing.draw_section(axes, cuts[0], limits)]
         drawing.add_colour_bar(axes, pictures[0])
 
         def show(time: float, view: Any) -> None:
             pictures.pop().remove()
-            pictures.append(drawing.draw_section(axes, view, **limits))
+            pictures.append(drawing.draw_section(axes, view, limits))
             drawing.frame_points(axes, extent, view.axes)
             axes.set_title(self._caption(time, view.place), fontsize=10)
 
@@ -150,6 +144,4 @@ class FieldPlot:
 def _image(figure: Figure) -> Image.Image:
     buffer = io.BytesIO()
     drawing.render(figure, buffer)
-    return (
-        Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    )
+    return Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)

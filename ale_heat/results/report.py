@@ -51,6 +51,10 @@ def write_report(path: PathLike, found: Findings) -> None:
         ]
         for sample in found.samples
     ]
+    modes = "For the worst sample: what the basis, the projected equation and the interpolation each reach."
+    over_time = "Its root mean square is the sample's error." if found.case.time else "A steady case has one time."
+    sampled = f"A solve integrates over {len(found.reduced_cells):,} of {cells:,} cells."
+    spectra = "Of the solution and of each operator, relative to the largest. Blue modes are in use."
     page = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head><body>
@@ -60,12 +64,12 @@ over that of the full solution's variation about its mean.</p>
 <div class="tiles">{_tiles(found)}</div>
 <div class="pairs">
 {_figure("Estimate against true error", "One point for each validation sample.", figures.estimate_against_error(found))}
-{_figure("Error against the number of modes", "For the worst sample: what the basis, the projected equation and the interpolation each reach.", figures.error_by_modes(found))}
-{_figure("Error over time", "Its root mean square is the sample's error." if found.case.time else "A steady case has one time.", figures.error_over_time(found))}
-{_figure("Reduced mesh on the full one", f"A solve integrates over {len(found.reduced_cells):,} of {cells:,} cells.", figures.reduced_mesh(found))}
+{_figure("Error against the number of modes", modes, figures.error_by_modes(found))}
+{_figure("Error over time", over_time, figures.error_over_time(found))}
+{_figure("Reduced mesh on the full one", sampled, figures.reduced_mesh(found))}
 </div>
-{_figure("Full, reduced and difference fields", f"The worst sample{describe(found.worst)}{moment}.", figures.fields(found))}
-{_figure("Singular values", "Of the solution and of each operator, relative to the largest. Blue modes are in use.", figures.singular_values(found))}
+{_figure("Full, reduced and difference fields", f"Worst sample{describe(found.worst)}{moment}.", figures.fields(found))}
+{_figure("Singular values", spectra, figures.singular_values(found))}
 <h2>Timings</h2><p>Solves are means over the validation samples.</p>
 {_table([label for label, _ in timings], [[duration(seconds[key]) for _, key in timings]])}
 <h2>Samples</h2>
@@ -94,17 +98,13 @@ def _tiles(found: Findings) -> str:
             False,
         ),
     ]
-    return "".join(
-        f'<div class="tile{" missed" * bad}"><b>{value}</b>{label}</div>' for value, label, bad in tiles
-    )
+    return "".join(f'<div class="tile{" missed" * bad}"><b>{value}</b>{label}</div>' for value, label, bad in tiles)
 
 
 def _figure(heading: str, caption: str, figure: Figure) -> str:
     render(figure, buffer := io.BytesIO())
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return (
-        f'<section><h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}"></section>'
-    )
+    return f'<section><h2>{heading}</h2><p>{escape(caption)}</p><img alt="{heading}" src="{source}"></section>'
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

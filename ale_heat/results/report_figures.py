@@ -50,9 +50,7 @@ def _tolerance_line(axes: Any, found: Findings) -> None:
 
 
 def singular_values(found: Findings) -> Figure:
-    spectra = {
-        name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0
-    }
+    spectra = {name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0}
     rows = max(1, math.ceil(len(spectra) / 4))
     figure = new_figure(10, 2.3 * rows)
     for index, (name, values) in enumerate(spectra.items(), start=1):
@@ -74,9 +72,7 @@ def singular_values(found: Findings) -> Figure:
 def error_by_modes(found: Findings) -> Figure:
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(yscale="log", xlabel="modes", ylabel="error")
-    for (name, errors), colour, marker in zip(
-        found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True
-    ):
+    for (name, errors), colour, marker in zip(found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True):
         axes.plot(found.mode_counts, positive(errors), marker=marker, color=colour, label=name)
     axes.axvline(found.sizes["solution"], color=GREY, linestyle="--", label="this model")
     _tolerance_line(axes, found)
@@ -87,18 +83,12 @@ def error_by_modes(found: Findings) -> Figure:
 
 
 def estimate_against_error(found: Findings) -> Figure:
-    errors, estimates = (
-        positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate")
-    )
+    errors, estimates = (positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate"))
     drawn = [value for value in (*errors, *estimates) if value > 0] or [1e-16]
     span = np.array([min(drawn) / 4, max(drawn) * 4])
     figure = new_figure(5, 3.7)
-    axes = figure.add_subplot(
-        xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span
-    )
-    axes.fill_between(
-        span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3"
-    )
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span)
+    axes.fill_between(span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3")
     axes.plot(span, span, color=GREY, linewidth=1)
     axes.plot(errors, estimates, "o", color=BLUE, label="unseen parameters")
     axes.legend(loc="upper left")
@@ -138,20 +128,12 @@ def reduced_mesh(found: Findings) -> Figure:
         axes.set(xlabel="X", yticks=[], ylim=(-2, 2))
         return figure
     # In 3D, an oblique view of the boundary's mesh, with the reduced cells seen through it.
-    flat = (
-        mesh.points
-        if mesh.dimension == 2
-        else mesh.points[:, [0, 2]] + np.outer(mesh.points[:, 1], [0.45, 0.3])
-    )
+    flat = mesh.points if mesh.dimension == 2 else mesh.points[:, [0, 2]] + np.outer(mesh.points[:, 1], [0.45, 0.3])
     outline = mesh.cells if mesh.dimension == 2 else mesh.facet_vertices(mesh.exterior)
     axes.add_collection(
-        LineCollection(flat[outline[:, EDGES[2]]].reshape(-1, 2, 2), colors="#c9cdd3", linewidths=0.25)
+        LineCollection(list(flat[outline[:, EDGES[2]]].reshape(-1, 2, 2)), colors="#c9cdd3", linewidths=0.25)
     )
-    faces = (
-        chosen
-        if mesh.dimension == 2
-        else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
-    )
+    faces = chosen if mesh.dimension == 2 else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
     axes.add_collection(
         PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors=ORANGE, linewidths=0.5, zorder=3)
     )
@@ -175,7 +157,7 @@ def fields(found: Findings) -> Figure:
             limits = drawing.colour_range(cut.values.min(), cut.values.max())
         elif index == 2:
             limits = drawing.colour_range(-np.abs(cut.values).max(), np.abs(cut.values).max())
-        picture = drawing.draw_section(axes, cut, drawing.SIGNED if index == 2 else drawing.HEAT, **limits)
+        picture = drawing.draw_section(axes, cut, limits, drawing.SIGNED if index == 2 else drawing.HEAT)
         axes.set_title(f"{name}, {cut.place}" if cut.place else name, fontsize=10)
         drawing.add_colour_bar(axes, picture, "")
     return figure

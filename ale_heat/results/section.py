@@ -54,9 +54,7 @@ def section(space: Space, vertices: Floats, values: Floats, axis: int) -> Sectio
     data = np.column_stack([points[:, others], values])
     cut = (1 - share) * data[low] + share * data[high]
     triangles = np.arange(len(cut)).reshape(-1, 3)
-    return Section(
-        cut[:, :2], triangles, cut[:, 2], "".join("xyz"[k] for k in others), f"{'xyz'[axis]} = {middle:.3g}"
-    )
+    return Section(cut[:, :2], triangles, cut[:, 2], "".join("xyz"[k] for k in others), f"{'xyz'[axis]} = {middle:.3g}")
 
 
 def _crosses(heights: Floats, level: float) -> bool:

@@ -31,9 +31,7 @@ class Step:
 class Solution(ABC):
     """`times`, `outputs` (one value per time) and `parameters`, with the field at each step."""
 
-    def __init__(
-        self, space: Space, parameters: dict[str, float], times: Floats, outputs: dict[str, Floats]
-    ) -> None:
+    def __init__(self, space: Space, parameters: dict[str, float], times: Floats, outputs: dict[str, Floats]) -> None:
         self.parameters, self.times, self.outputs = parameters, times, outputs
         self._space = space
 

@@ -62,10 +62,7 @@ def test_definitions_that_double_are_refused():
 
 @pytest.mark.parametrize(
     "text",
-    [
-        f"{name}(x)"
-        for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")
-    ]
+    [f"{name}(x)" for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")]
     + ["sqrt(x)", "abs(x - 1)", "erfc(x)", "atan2(x, 1 - x)", "x^x", "2^x", "min(x, x^2)", "max(x, x^2)"]
     + ["where(x < 1, x^3, x)", "sign(x)*x"],
 )
@@ -86,11 +83,7 @@ def _combined(children):
 
 
 @settings(max_examples=200)
-@given(
-    st.recursive(
-        st.sampled_from([("x", 0.3), ("y", 2.0), ("1.5", 1.5), ("2", 2.0)]), _combined, max_leaves=10
-    )
-)
+@given(st.recursive(st.sampled_from([("x", 0.3), ("y", 2.0), ("1.5", 1.5), ("2", 2.0)]), _combined, max_leaves=10))
 def test_random_expressions_have_their_value(pair):
     assert value(pair[0]) == pytest.approx(pair[1], rel=1e-9, abs=1e-10)
 

@@ -56,9 +56,7 @@ def test_train_predict_and_certify(tmp_path):
 
 def test_a_case_that_does_not_reduce_ends_with_status_3(tmp_path):
     text = run("cases", "rod").stdout.replace("x - heater)/0.08", "x - 2*heater*t/1.5)/0.004")
-    (tmp_path / "narrow.toml").write_text(
-        text.replace('diffusion = "conductivity"', 'diffusion = "conductivity/100"')
-    )
+    (tmp_path / "narrow.toml").write_text(text.replace('diffusion = "conductivity"', 'diffusion = "conductivity/100"'))
     model = tmp_path / "narrow.rom"
     done = run(
         "train",
@@ -103,9 +101,7 @@ def test_sweep(rod_model, rod_file, tmp_path):
         "",
         "heater",
     )
-    assert float(first["mean"]) == pytest.approx(
-        rod_model.solve({"heater": 0.35, "stretch": 0.1}).outputs["mean"][-1]
-    )
+    assert float(first["mean"]) == pytest.approx(rod_model.solve({"heater": 0.35, "stretch": 0.1}).outputs["mean"][-1])
     assert "is an input" in run("predict", rod_file, "--sweep", rows, "--out", rows, status=2).stderr
 
 

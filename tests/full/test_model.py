@@ -32,9 +32,7 @@ def test_outputs_on_a_stretching_square():
     }
     walls = {"left": {"value": 0}, "right": {"gradient": 1}}
     equation = {"diffusion": 3, "initial": "x"}
-    solution = solve(
-        square(motion={"x": "X*(1 + t)"}, equation=equation, boundary=walls, time=TIME, outputs=kinds)
-    )
+    solution = solve(square(motion={"x": "X*(1 + t)"}, equation=equation, boundary=walls, time=TIME, outputs=kinds))
     length, one = 1 + solution.times, np.r_[np.nan, np.ones(10)]
     expected = [
         0.3 * length,
@@ -60,9 +58,7 @@ def test_a_corner_goes_to_the_later_table_and_its_flow_is_shared_by_size():
 
 @pytest.mark.parametrize("method", ["interpolate", "project"])
 def test_value_boundaries_override_the_initial_field(method):
-    tables = interval(
-        2, equation={"diffusion": 1, "initial": "x^2"}, boundary={"left": {"value": 7}}, time=TIME
-    )
+    tables = interval(2, equation={"diffusion": 1, "initial": "x^2"}, boundary={"left": {"value": 7}}, time=TIME)
     # On a uniform mesh, the projection of x² lies h²/6 below it at every node.
     expected = np.array([0.25, 1]) - (method == "project") / 24
     np.testing.assert_allclose(solve(tables | {"solver": {"initial": method}}).values(0), [7, *expected])
@@ -190,7 +186,7 @@ def test_petsc_options_are_used():
         )
 
     assert with_options(ksp_type="cg", pc_type="jacobi").values().max() == pytest.approx(0.5, abs=0.01)
-    with pytest.raises(SolveError, match="solver.petsc"):
+    with pytest.raises(SolveError, match=r"solver\.petsc"):
         with_options(ksp_max_it=1, pc_type="none")
     with pytest.warns(UserWarning, match="did not use ksp_typ"):
         with_options(ksp_typ="cg")
@@ -200,9 +196,7 @@ def test_petsc_options_are_used():
 def test_a_stalled_krylov_solve_falls_back(nonlinear):
     """Steps so long that the incomplete factorisation is not enough."""
     equation = {"diffusion": "1 + t" + " + 0.01*u^2" * nonlinear, "velocity": [3, 0], "source": "sin(9*x*t)"}
-    tables = square(
-        [600, 60], equation=equation, boundary={"left": {"value": 1}}, time={"end": 100, "steps": 3}
-    )
+    tables = square([600, 60], equation=equation, boundary={"left": {"value": 1}}, time={"end": 100, "steps": 3})
     direct = solve(tables | {"solver": {"petsc": {"ksp_type": "preonly"}}})
     np.testing.assert_allclose(solve(tables).values(), direct.values(), atol=1e-8)
 

@@ -25,9 +25,7 @@ def test_boxes_are_cut_as_dolfinx_cuts_them(counts):
         MPI.COMM_SELF, [[0] * size, [1] * size], counts
     )
     ours = box_mesh([(0, 1)] * size, counts)
-    assert as_set(ours.points[ours.cells]) == as_set(
-        theirs.geometry.x[theirs.geometry.dofmaps[0]][..., :size]
-    )
+    assert as_set(ours.points[ours.cells]) == as_set(theirs.geometry.x[theirs.geometry.dofmaps[0]][..., :size])
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -61,7 +59,8 @@ def write_41(path, binary):
     path.write_bytes(
         section("MeshFormat", f"4.1 {int(binary)} 8\n".encode(), numbers("i", 1) * binary)
         + '$PhysicalNames\n3\n1 1 "paroi chaude é"\n1 3 "cut"\n2 1 "steel"\n$EndPhysicalNames\n'.encode()
-        + section("Entities", numbers("4Q", 0, 3, 2, 0), entity(1, 1, 7), entity(2), entity(3, 3), entity(1, 1), entity(2, 2))
+        + section("Entities", numbers("4Q", 0, 3, 2, 0), entity(1, 1, 7), entity(2), entity(3, 3),
+                  entity(1, 1), entity(2, 2))
         + section("Nodes", numbers("4Q", 1, 5, 1, 5), numbers("3iQ", 2, 1, 0, 5), numbers("5Q", 1, 2, 3, 4, 5),
                   numbers("15d", 0, 0, 0, 1, 0, 0, 1, 1, 0, 0, 1, 0, 9, 9, 9))
         + section("Elements", numbers("4Q", 5, 5, 1, 22), block(1, 1, 4, 1), block(1, 2, 1, 2), block(1, 3, 1, 3),

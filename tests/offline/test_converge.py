@@ -32,9 +32,7 @@ def test_without_exact_it_compares_levels(case, refine, orders):
 def test_errors_are_the_full_norms():
     """The solution is zero, so its errors are the norms of x on [0, 1]."""
     tables = built_in("nonlinear-rod") | {"equation": {"diffusion": 1, "exact": "x"}}
-    assert ale_heat.FullModel(tables).solve().errors == pytest.approx(
-        {"l2": (1 / 3) ** 0.5, "h1": (4 / 3) ** 0.5}
-    )
+    assert ale_heat.FullModel(tables).solve().errors == pytest.approx({"l2": (1 / 3) ** 0.5, "h1": (4 / 3) ** 0.5})
 
 
 def test_studies_that_cannot_be_made():

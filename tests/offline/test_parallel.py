@@ -146,8 +146,7 @@ outputs = { held = { heat_flow = "all" }, top = { mean = "back" } }
 def test_a_split_solve_equals_the_serial_one(arguments, tmp_path):
     (tmp_path / "3d.toml").write_text(PROJECTED)
     one, split = (
-        run_json("solve", *arguments, "--out", f"{ranks}.npz", ranks=ranks, cwd=tmp_path)
-        for ranks in (None, 3)
+        run_json("solve", *arguments, "--out", f"{ranks}.npz", ranks=ranks, cwd=tmp_path) for ranks in (None, 3)
     )
     assert one["dofs"] == split["dofs"]
     with np.load(tmp_path / "None.npz") as expected, np.load(tmp_path / "3.npz") as found:

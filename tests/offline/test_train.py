@@ -138,12 +138,8 @@ def test_kelvin_trains_like_celsius():
 
 @pytest.mark.parametrize("level", [0, 300])
 def test_a_solution_that_never_varies(level):
-    tables = interval(
-        parameters={"k": between(1, 2)}, equation={"diffusion": "k", "initial": level}, time=TIME
-    )
-    model = ale_heat.train(
-        tables | {"boundary": {"left": {"value": level}}, "outputs": {"mean": {"mean": "domain"}}}
-    )
+    tables = interval(parameters={"k": between(1, 2)}, equation={"diffusion": "k", "initial": level}, time=TIME)
+    model = ale_heat.train(tables | {"boundary": {"left": {"value": level}}, "outputs": {"mean": {"mean": "domain"}}})
     fast = model.solve()
     assert (model.met, model.modes, model.operator_modes["mass"]) == (True, 0, 1)
     np.testing.assert_allclose([*fast.outputs["mean"], *fast.values(3)], level, rtol=1e-13)
@@ -168,9 +164,7 @@ def test_a_case_without_parameters():
 
 
 def test_samples_are_added_where_the_model_is_worst():
-    model = ale_heat.train(
-        load_case("rod", cells=100, steps=20), samples_from=[{"heater": 0.3}, {"heater": 0.31}]
-    )
+    model = ale_heat.train(load_case("rod", cells=100, steps=20), samples_from=[{"heater": 0.3}, {"heater": 0.31}])
     heaters = [sample["heater"] for sample in model._contents.training.samples]
     assert model.met
     assert heaters[:2] == [0.3, 0.31]
@@ -212,3 +206,14 @@ def test_a_checkpoint_serves_only_its_own_case_and_setting(tmp_path):
     assert (first.full_solves, first.resumed, second.full_solves, second.resumed) == (19, 0, 1, 18)
     np.testing.assert_allclose(fields(first.solve()), fields(second.solve()), atol=1e-12)
     assert train(steps=11).resumed == train(time_tol=1e-4).resumed == 0
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_a_front_that_starts_as_the_root_of_time(driven):
+    """Its velocity and the flux are infinite at t = 0, where no equation is solved."""
+    walls = {"left": {"flux": "1/sqrt(t)"}, "right": {"value": 0} | ({"displacement": ["a*sqrt(t)"]} if driven else {})}
+    motion = {} if driven else {"x": "X*(1 + a*sqrt(t))"}
+    model = ale_heat.train(interval(20, parameters={"a": between(0.1, 1)}, boundary=walls, motion=motion, time=TIME))
+    fast = model.solve({"a": 0.5})
+    assert fast.points(-1)[-1, 0] == pytest.approx(1 + 0.5 * 0.5**0.5)
+    assert rod_error(solve(model.case, a=0.5), fast) < 1e-3

@@ -60,13 +60,9 @@ def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):
         expected = np.transpose(snapshots)
         is_load = case.operators[name].integrand == "load"
         entries = (
-            nodes[:, None]
-            if is_load
-            else nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
+            nodes[:, None] if is_load else nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
         )
-        chosen = np.union1d(
-            random.choice(np.flatnonzero(expected[:, 0]), 40), random.choice(len(entries), 10)
-        )
+        chosen = np.union1d(random.choice(np.flatnonzero(expected[:, 0]), 40), random.choice(len(entries), 10))
         sampler = SampledOperator(case, full.space, name, entries[chosen], np.eye(len(chosen)))
         sampled = sampler(full.movement(values, times), lambda patch: states[patch.nodes])
         assert np.abs(sampled - expected[chosen]).max() <= 1e-12 * np.abs(expected).max(), name

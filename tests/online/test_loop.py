@@ -46,6 +46,4 @@ def test_a_mass_that_loses_definiteness_is_found():
     pieces, amplitudes, weights, loads = system(7, 45, "smooth")
     amplitudes[20:, :2] = [1, -1]
     assert np.linalg.eigvalsh(pieces[0] - pieces[1])[0] < 0
-    assert (
-        20 <= loop.march(pieces.reshape(4, -1), amplitudes, 2, weights, loads, np.ones((47, 7)), 1e-11) < 24
-    )
+    assert 20 <= loop.march(pieces.reshape(4, -1), amplitudes, 2, weights, loads, np.ones((47, 7)), 1e-11) < 24

@@ -1,6 +1,8 @@
+import copy
 import dataclasses
 import io
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -83,22 +85,28 @@ def test_bad_parameters(rod_model, parameters, error, message):
         rod_model.sweep([{}, parameters])
 
 
-def test_a_field_is_refused_if_the_mesh_tangled_outside_the_reduced_one():
+def test_tangling_outside_the_reduced_mesh_is_found():
     tables = interval(
         50,
-        parameters={"a": {"default": 0, "range": [0, 1]}, "b": 1},
-        motion={"x": "X + a*t*0.1*exp(-((X - 0.5)/0.02)^2)"},
-        equation={"diffusion": 1, "source": "b"},
+        parameters={"a": {"default": 0, "range": [0, 0.2]}},
+        motion={"x": "X + where(a > 0.5, 0.1*t*exp(-((X - 0.5)/0.02)^2), 0)"},
+        equation={"diffusion": 1, "source": "a"},
         time={"end": 1, "steps": 4},
     )
-    with pytest.warns(UserWarning, match="left out|rank"):
-        model = ale_heat.train(
-            tables | {"parameters": tables["parameters"] | {"a": {"default": 0, "range": [0, 0.2]}}}, modes=2
-        )
-    with pytest.raises(InputError, match="'b' is a constant"):
-        model.solve({"b": 2})
+    model = ale_heat.train(tables, modes=1, samples=2)
     with pytest.raises(SolveError, match="tangled"), pytest.warns(UserWarning, match="outside"):
         model.solve({"a": 1})
+    # As if the tangle were in a part of the range that no sample had met.
+    model.case.parameters["a"] = dataclasses.replace(model.case.parameters["a"], high=1)
+    fast = model.solve({"a": 1})
+    with pytest.raises(SolveError, match="tangled"):
+        fast.values(-1)
+
+
+def test_a_model_can_go_to_another_process(rod_model):
+    expected = rod_model.solve().outputs["mean"]
+    np.testing.assert_allclose(copy.deepcopy(rod_model).solve().outputs["mean"], expected)
+    assert len(pickle.dumps(rod_model)) > 0
 
 
 def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
@@ -107,9 +115,7 @@ def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
     pieces = mass.pieces.copy()
     pieces[:, 3, 3] *= -1
     expansions = {**contents.reduction.expansions, "mass": dataclasses.replace(mass, pieces=pieces)}
-    broken = dataclasses.replace(
-        contents, reduction=dataclasses.replace(contents.reduction, expansions=expansions)
-    )
+    broken = dataclasses.replace(contents, reduction=dataclasses.replace(contents.reduction, expansions=expansions))
     with pytest.raises(SolveError, match="not positive definite"):
         ReducedModel(broken).solve()
 
@@ -148,7 +154,5 @@ def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
     header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
     with pytest.raises(InputError, match="Upgrade"):
         load_model(
-            rewritten(
-                rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8)
-            )
+            rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
         )

@@ -59,12 +59,8 @@ def test_pvd_moves_and_keeps_p2(dimension, tmp_path):
         assert mesh.points[:, 0].max() == 1 + time
         np.testing.assert_allclose(mesh.point_data["u"], mesh.points[:, 0] + time, atol=1e-12)
         corners = mesh.points[mesh.cells[0].data]
-        np.testing.assert_allclose(
-            corners[:, dimension + 1 :], corners[:, VTK_EDGES[mesh.cells[0].type]].mean(axis=2)
-        )
-        assert (
-            np.linalg.det(corners[:, 1 : dimension + 1, :dimension] - corners[:, :1, :dimension]) > 0
-        ).all()
+        np.testing.assert_allclose(corners[:, dimension + 1 :], corners[:, VTK_EDGES[mesh.cells[0].type]].mean(axis=2))
+        assert (np.linalg.det(corners[:, 1 : dimension + 1, :dimension] - corners[:, :1, :dimension]) > 0).all()
 
 
 def test_csv_and_npz(tmp_path):
@@ -75,9 +71,7 @@ def test_csv_and_npz(tmp_path):
     times, means = np.array(rows, dtype=float).T
     np.testing.assert_allclose(means, (1 + times) / 2 + times)
     with np.load(tmp_path / "u.npz") as archive:
-        np.testing.assert_allclose(
-            archive["values"], archive["points"][..., 0] + archive["times"][:, None], atol=1e-12
-        )
+        np.testing.assert_allclose(archive["values"], archive["points"][..., 0] + archive["times"][:, None], atol=1e-12)
         assert archive[f"output_{HOSTILE}"].tolist() == means.tolist()
     assert len(list(tmp_path.iterdir())) == 2
 

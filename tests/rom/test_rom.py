@@ -83,9 +83,7 @@ def test_points_are_the_pivots_of_qr():
 
 def test_mdeim_recovers_an_affine_family():
     def matrix(a):
-        return csr_array(
-            diags_array([np.full(9, a), np.arange(1.0, 11), np.full(9, a**2)], offsets=[-1, 0, 1])
-        )
+        return csr_array(diags_array([np.full(9, a), np.arange(1.0, 11), np.full(9, a**2)], offsets=[-1, 0, 1]))
 
     family = rom.mdeim(matrix(a) for a in (1.0, 2.0, 3.0, 4.0, 5.0))
     unseen, basis = matrix(7.0), np.random.default_rng(0).normal(size=(10, 2))
