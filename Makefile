@@ -1,7 +1,7 @@
 BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 
-.PHONY: setup demo test lint bench bench-long verification accuracy image-check clean
+.PHONY: setup demo test lint bench bench-long verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -33,6 +33,9 @@ verification: setup
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy
+
+projection: setup
+	$(BIN)/python -m benchmarks.projection
 
 image-check:
 	sh docker/check.sh $(IMAGE_BASE)

@@ -159,16 +159,15 @@ def pymor() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
+    command("solve", "channel", "--cells", 4, "--steps", 4)  # compiles
     usual, long, fine = (
         command("solve", "channel", "--cells", cells, "--steps", steps, "--out", FOLDER / "u.npz", "--json")
         for cells, steps in (("200,100", 100), ("200,100", 1000), ("632,316", 100))
     )
-    for name, run, memory in (("steps", long, 1.2), ("unknowns", fine, 10)):
-        yield slower(
-            f"Full, 10× the {name}",
-            *(run.document["seconds"]["solve"], "usual", usual.document["seconds"]["solve"]),
-            15,
-        )
+    # A finer mesh also needs more Krylov iterations.
+    for name, run, time, memory in (("steps", long, 11, 1.2), ("unknowns", fine, 15, 10)):
+        ours, base = (each.document["seconds"]["solve"] for each in (run, usual))
+        yield slower(f"Full, 10× the {name}", ours, "usual", base, time)
         yield heavier("Its peak memory", run, "usual", usual, memory)
 
 

@@ -2,13 +2,14 @@
 
 import codecs
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ale_heat.base.errors import InputError, SolveError
+from ale_heat.base.errors import InputError, SolveError, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -49,14 +50,20 @@ def unicode_encoding(data: bytes) -> str | None:
 
 
 def decode(data: bytes, source: object, code_page: str = "cp1252") -> str:
-    """The text, with plain line ends. Bytes that are not Unicode are read in `code_page`."""
+    """The text, with plain line ends. Bytes that are not Unicode are read in `code_page`, with a warning."""
+    encoding = unicode_encoding(data)
     try:
-        text = data.decode(unicode_encoding(data) or code_page)
+        text = data.decode(encoding or code_page)
     except UnicodeDecodeError:
         text = "\0"
     text = text.rstrip("\x1a").lstrip("\ufeff")
     if "\0" in text:
         raise InputError(f"{source} is not text in a known encoding. Save it as UTF-8 text.")
+    if encoding is None:
+        word = next((word for word in re.split(r"[ \t\r\n,;]", text) if not word.isascii()), "")[:40]
+        warn(
+            f"{source} is not Unicode. It was read as Windows-{code_page[2:]}; if {word!r} is wrong, save it as UTF-8."
+        )
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

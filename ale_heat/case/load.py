@@ -12,8 +12,8 @@ import numpy as np
 
 import problems
 from ale_heat.base import limits
-from ale_heat.base.errors import InputError, unknown, warn
-from ale_heat.base.files import PathLike, decode, read_bytes, unicode_encoding
+from ale_heat.base.errors import InputError, unknown
+from ale_heat.base.files import PathLike, decode, read_bytes
 from ale_heat.case.build import build_case
 from ale_heat.case.case import Case, finite_number
 
@@ -68,23 +68,14 @@ def _find(source: PathLike) -> Path:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    data = read_bytes(path, limits.CASE_BYTES)
-    text = decode(data, path)
+    text = decode(read_bytes(path, limits.CASE_BYTES), path)
     try:
-        tables = _parse_toml(text)
+        return _parse_toml(text)
     except (ValueError, RecursionError) as error:
         hint = " Use straight quotes." if re.search("[“”‘’]", text) else ""
         line = re.search(r"line (\d+)", str(error))
         quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:100]!r}" if line else ""
         raise InputError(f"{path} is not valid TOML: {str(error)[:200]}{quoted}.{hint}") from None
-    parameters = tables.get("parameters")
-    foreign = [name for name in parameters if not name.isascii()] if isinstance(parameters, dict) else []
-    if foreign and unicode_encoding(data) is None:
-        warn(
-            f"{path} is not Unicode, and does not say which code page it is in. As Windows-1252 it has "
-            f"the parameters {', '.join(foreign)}. If those are not their names, save it as UTF-8."
-        )
-    return tables
 
 
 _STRING_OR_COMMENT = r'''("""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*)'''

@@ -83,6 +83,8 @@ def _split(text: str, names: list[str]) -> tuple[str, Lines]:
             if score[0] and score[:3] > best[:3] and not (best[0] and any(map(_PLAIN.fullmatch, named))):
                 best = score
     count, width, header_line, delimiter = best
+    if not head.strip():
+        raise InputError("it is empty.")
     if not count:
         words = re.findall(r"\w+", head)
         suspect = next((word for word in words if nearest(word, names)), words[0] if words else "")

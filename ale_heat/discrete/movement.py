@@ -40,13 +40,11 @@ class Movement(ABC):
             yield steps, self.during(steps)
 
     def points(self) -> Floats:
-        """All vertices [time, vertex, axis]."""
-        mesh = self.case.mesh
+        """All vertices [vertex, axis] at the first of the times."""
+        mesh, moment = self.case.mesh, self.during(slice(1))
         everywhere = np.arange(len(mesh.points))[:, None]
-        points = np.empty((len(self.times) if "t" in self.case.motion_names else 1, *mesh.points.shape))
-        for axis in range(mesh.dimension):
-            points[:, :, axis] = self.position(axis, everywhere).T
-        return points
+        with np.errstate(all="ignore"):
+            return np.hstack([moment.position(axis, everywhere) for axis in range(mesh.dimension)])
 
     def at_nodes(self, ends: Ints) -> Variables:
         """The variables [..., time] at nodes given by their two end vertices [2, ...]."""

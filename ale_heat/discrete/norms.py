@@ -1,4 +1,4 @@
-"""Cell volumes and L² norms over the whole moving mesh, and "the error" that is made of them."""
+"""L² norms over the whole moving mesh, and "the error" that is made of them."""
 
 import math
 from collections.abc import Callable
@@ -9,54 +9,23 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.compiled import compiled
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import check_volumes
 from ale_heat.discrete.space import Space
+from ale_heat.discrete.volumes import whole_mesh
 
 # The error's divisor is at least this share of the solution's own norm.
 SMALLEST_SPREAD = 1e-8
 
 
 @compiled
-def _stretches(points: Floats, cells: Ints, determinants: Floats) -> Floats:
-    result = np.empty((len(points), len(cells)))
-    for step in range(len(points)):
-        p = points[step]
-        for cell in range(len(cells)):
-            a, b = cells[cell, 0], cells[cell, 1]
-            bx = p[b, 0] - p[a, 0]
-            if p.shape[1] == 1:
-                result[step, cell] = bx / determinants[cell]
-                continue
-            c = cells[cell, 2]
-            by, cx, cy = p[b, 1] - p[a, 1], p[c, 0] - p[a, 0], p[c, 1] - p[a, 1]
-            signed = bx * cy - by * cx
-            if p.shape[1] == 3:
-                d = cells[cell, 3]
-                bz, cz = p[b, 2] - p[a, 2], p[c, 2] - p[a, 2]
-                signed *= p[d, 2] - p[a, 2]
-                signed += (by * cz - bz * cy) * (p[d, 0] - p[a, 0]) + (bz * cx - bx * cz) * (p[d, 1] - p[a, 1])
-            result[step, cell] = signed / determinants[cell]
-    return result
-
-
-def checked_stretch(movement: Movement, points: Floats | None = None) -> Floats:
-    """Each cell's volume over its reference volume [time, cell]. A tangled mesh raises SolveError."""
-    mesh = movement.case.mesh
-    stretch = _stretches(movement.points() if points is None else points, mesh.cells, mesh.determinants)
-    check_volumes(stretch, movement)
-    return stretch
-
-
-@compiled
 def _moments(fields: Floats, nodes: Ints, volumes: Floats, mass: Floats) -> Floats:
-    """∫1, ∫u and ∫u² [time, 3] from fields [node, time] and volumes [time or 1, cell]."""
+    """∫1, ∫u and ∫u² [time, 3] from fields [node, time] and volumes [cell, time or 1]."""
     steps = fields.shape[1]
     result = np.zeros((3, steps))
     size, first, second = np.empty(steps), np.empty(steps), np.empty(steps)
     shares = mass.sum(axis=1)
     for cell in range(len(nodes)):
         for step in range(steps):
-            size[step] = volumes[min(step, len(volumes) - 1), cell]
+            size[step] = volumes[cell, min(step, volumes.shape[1] - 1)]
             first[step] = second[step] = 0.0
         for i in range(len(mass)):
             a = nodes[cell, i]
@@ -76,9 +45,9 @@ def _moments(fields: Floats, nodes: Ints, volumes: Floats, mass: Floats) -> Floa
 def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
     """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
     result = np.empty((len(movement.times), 3))
-    for steps, block in movement.blocks(max(4, min(256, 2**20 // len(space.mesh.cells)))):
-        volumes = checked_stretch(block)
-        volumes *= space.volumes
+    for steps, block in movement.blocks(max(4, min(256, 2**21 // len(space.mesh.cells)))):
+        volumes = whole_mesh(block)[1]
+        volumes *= space.volumes[:, None]
         result[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
     return result
 

@@ -11,15 +11,12 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import SolveError, describe
 from ale_heat.case import formula
 from ale_heat.case.case import Case
 from ale_heat.case.formula import Variables
 from ale_heat.discrete.movement import Movement, spread
 from ale_heat.discrete.space import Rule, Space
-
-# A cell this much smaller than in the reference mesh has collapsed, up to rounding.
-COLLAPSED = 1e-12
+from ale_heat.discrete.volumes import barycentric_slopes, check_volumes, determinants, stack
 
 
 class Patch:
@@ -36,42 +33,27 @@ class Patch:
         else:
             self.nodes = np.ascontiguousarray(space.cell_nodes[entities].T)
         self.corners = self.nodes[: mesh.dimension + 1, :, None]
+        # The distinct vertices, and the corners [cell, corner] as positions among them.
+        self._vertices, copies = np.unique(self.corners, return_inverse=True)
+        self.cells = np.ascontiguousarray(copies.reshape(self.corners.shape[:2]).T, dtype=np.int32)
         self.shapes = space.shapes(self.points)
-        self.reference = Geometry(self, [axis[self.corners] for axis in mesh.axes])
+        self.reference = Geometry(self, [axis[self._vertices, None] for axis in mesh.axes])
 
     def place(self, movement: Movement) -> "Geometry":
         """The patch where the movement puts it. A tangled cell raises SolveError."""
         if not any(movement.case.courses):
             return self.reference
-        vertices, copies = self._distinct_corners
-        corners = [
-            movement.position(axis, vertices).take(copies, axis=0) if courses else self.reference.corners[axis]
+        axes = [
+            movement.position(axis, self._vertices[:, None]) if courses else self.reference.axes[axis]
             for axis, courses in enumerate(movement.case.courses)
         ]
-        geometry = Geometry(self, corners)
-        check_volumes(geometry.stretch.T, movement)
+        geometry = Geometry(self, axes)
+        check_volumes(geometry.stretch, movement)
         return geometry
-
-    @cached_property
-    def _distinct_corners(self) -> tuple[Ints, Ints]:
-        vertices, copies = np.unique(self.corners, return_inverse=True)
-        return vertices[:, None], copies.reshape(self.corners.shape[:2])
 
     @cached_property
     def ends(self) -> Ints:
         return self.space.ends(self.nodes.ravel()).reshape(2, *self.nodes.shape)
-
-
-def check_volumes(stretch: Floats, movement: Movement) -> None:
-    """`stretch` is [time, cell]: each cell's signed volume over its reference volume."""
-    if stretch.size == 0 or (stretch.min() > COLLAPSED and stretch.max() < math.inf):
-        return
-    step = int(np.argmin(((stretch > COLLAPSED) & (stretch < math.inf)).all(axis=1)))
-    key = "a boundary's displacement" if movement.case.displaced else "[motion]"
-    where = describe(movement.values, movement.times[step] if movement.case.time else None)
-    if not np.isfinite(stretch[step]).all():
-        raise SolveError(f"The mesh has no position{where}: {key} gives NaN or infinity.")
-    raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.")
 
 
 def interpolate(shapes: Floats, nodal: Floats) -> Floats:
@@ -80,32 +62,19 @@ def interpolate(shapes: Floats, nodal: Floats) -> Floats:
 
 
 class Geometry:
-    """A patch with its corners, one array [corner, cell, time] per axis."""
+    """A patch with the positions of its vertices, one array [vertex, time] per axis."""
 
-    def __init__(self, patch: Patch, corners: list[Floats]) -> None:
-        self.patch, self.corners = patch, corners
+    def __init__(self, patch: Patch, axes: list[Floats]) -> None:
+        self.patch, self.axes = patch, axes
+        self.stacked = stack(axes)
 
-    @cached_property
-    def _edges(self) -> list[Floats]:
-        return [axis[1:] - axis[0] for axis in self.corners]
-
-    def _cofactor(self, axis: int, edge: int) -> Any:
-        edges = self._edges
-        if len(edges) == 1:
-            return 1.0
-        if len(edges) == 2:
-            return edges[1 - axis][1 - edge] if axis == edge else -edges[1 - axis][1 - edge]
-        a, b, i, j = edges[axis - 2], edges[axis - 1], edge - 2, edge - 1
-        return a[i] * b[j] - a[j] * b[i]
+    def along(self, axis: int) -> Floats:
+        """The corners' coordinates [corner, cell, time]."""
+        return self.axes[axis].take(self.patch.cells.T, axis=0)
 
     @cached_property
     def determinant(self) -> Floats:
-        # Expanded along the last axis: it is the one that usually moves, so the cofactors stay small.
-        last = len(self.corners) - 1
-        total = self._edges[last][0] * self._cofactor(last, 0)
-        for edge in range(1, last + 1):
-            total += self._edges[last][edge] * self._cofactor(last, edge)
-        return total
+        return determinants(self.stacked, self.patch.cells)
 
     @cached_property
     def stretch(self) -> Floats:
@@ -118,15 +87,7 @@ class Geometry:
     @cached_property
     def slopes(self) -> Floats:
         """The gradients of the barycentric coordinates [axis, corner, cell, time]."""
-        dimension = len(self.corners)
-        slopes = np.empty((dimension, dimension + 1, *self.determinant.shape))
-        for axis, along in enumerate(slopes):
-            for edge in range(dimension):
-                np.multiply(self._cofactor(axis, edge), self._inverse_determinant, out=along[edge + 1])
-            np.negative(along[1], out=along[0])
-            for others in along[2:]:
-                along[0] -= others
-        return slopes
+        return barycentric_slopes(self.stacked, self.patch.cells, self.determinant)
 
     @cached_property
     def _inverse_height(self) -> Floats:
@@ -140,7 +101,7 @@ class Geometry:
     @cached_property
     def size(self) -> Floats:
         """The volume of each cell, or the area of each facet [cell, time]."""
-        dimension = len(self.corners)
+        dimension = len(self.axes)
         if self.patch.on_facets:
             return np.abs(self.determinant) * self._inverse_height / math.factorial(dimension - 1)
         if self is not self.patch.reference:
@@ -153,13 +114,13 @@ class Geometry:
         return np.einsum("qact,dact->dqct", by_corner, self.slopes)
 
     def variables(self, movement: Movement) -> Variables:
-        patch, axes = self.patch, range(len(self.corners))
+        patch, axes = self.patch, range(len(self.axes))
 
         def compute(name: str) -> Floats:
             if name in formula.CURRENT:
-                return interpolate(patch.points, self.corners[formula.CURRENT.index(name)])
+                return interpolate(patch.points, self.along(formula.CURRENT.index(name)))
             if name in formula.REFERENCE:
-                return interpolate(patch.points, patch.reference.corners[formula.REFERENCE.index(name)])
+                return interpolate(patch.points, patch.reference.along(formula.REFERENCE.index(name)))
             if name in formula.MESH_VELOCITY:
                 return interpolate(patch.points, movement.velocity(int(name[-1]), patch.corners))
             if name in formula.NORMAL:
@@ -168,7 +129,7 @@ class Geometry:
                 parts = [movement.velocity(axis, patch.corners) * self.slopes[axis] for axis in axes]
                 return np.sum(parts, axis=(0, 1))[None]
             of, by = int(name[-3]), int(name[-1])  # formula.REFERENCE_GRADIENT
-            return (patch.reference.corners[of] * self.slopes[by]).sum(axis=0)[None]
+            return (patch.reference.along(of) * self.slopes[by]).sum(axis=0)[None]
 
         return Variables(movement.known, compute)
 

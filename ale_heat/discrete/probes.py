@@ -45,7 +45,7 @@ class Probe:
             if not len(walking):
                 break
         for step in np.flatnonzero(coordinates.min(axis=1) < -SLACK):
-            points = movement.during(slice(step, step + 1)).points()[0]
+            points = movement.during(slice(step, step + 1)).points()
             cells[step], coordinates[step] = containing_cell(points.T, mesh.cells, self._point)
         return cells, coordinates
 

@@ -10,8 +10,6 @@ from ale_heat.case.case import Case
 
 # ∂u/∂t ≈ Σ weight · u / Δt, from the new value back.
 BDF = {1: (1.0, -1.0, 0.0), 2: (1.5, -2.0, 0.5)}
-# The next value of a polynomial through the last one, two, ... values, from the latest back.
-EXTRAPOLATION = np.array([(1, 0, 0, 0), (2, -1, 0, 0), (3, -3, 1, 0), (4, -6, 4, -1)], dtype=float)
 
 
 def rate_weights(case: Case, times: Floats) -> Floats:

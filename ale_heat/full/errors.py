@@ -52,7 +52,7 @@ def exact_errors(space: Space, moment: Movement, field: Floats) -> Norms | None:
 def distance(space: Space, moment: Movement, field: Floats, coarse: Space, vertices: Floats, other: Floats) -> Norms:
     """From a field to `other`, whose mesh is the same or one that it refines, with its moved `vertices`."""
     parents = np.arange(len(space.mesh.cells)) if coarse.mesh is space.mesh else _parents(space.mesh, coarse.mesh)
-    points = space.node_points(moment.points()[0])
+    points = space.node_points(moment.points())
 
     def difference(cells: Ints, geometry: Geometry) -> list[Floats]:
         # At the same place in space: the two meshes' cells bend differently under one map.

@@ -34,7 +34,7 @@ class FullSolution(Solution):
         return self._fields[index]
 
     def _vertices(self, index: int) -> Floats:
-        return self._problem.movement(self.parameters, self.times[[index]]).points()[0]
+        return self._problem.movement(self.parameters, self.times[[index]]).points()
 
 
 class FullModel:

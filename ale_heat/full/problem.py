@@ -16,8 +16,9 @@ from ale_heat.discrete.checks import SignCheck, check_inputs, peclet_advice, pec
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
-from ale_heat.discrete.norms import checked_stretch, counted_steps
+from ale_heat.discrete.norms import counted_steps
 from ale_heat.discrete.stepping import combine, extrapolated, rate_weights
+from ale_heat.discrete.volumes import whole_mesh
 from ale_heat.full.assembly import Assembler, Frame
 from ale_heat.full.domain import Domain
 from ale_heat.full.extension import Extension, HarmonicMotion
@@ -63,7 +64,8 @@ class Problem:
 
     def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
         movement = MappedMovement(self.case, values, times)
-        return movement if self.harmonic is None else self.harmonic(movement)
+        with np.errstate(all="ignore"):
+            return movement if self.harmonic is None else self.harmonic(movement)
 
     def frames(self, values: Mapping[str, float], times: Floats) -> Iterator[tuple[Frame, Readings]]:
         """The checked mesh and data at each time, worked out for a block of times at once."""
@@ -79,8 +81,8 @@ class Problem:
 
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):
-            points = block.points()
-            stretch = checked_stretch(block, points)
+            points, stretch = (array.T for array in whole_mesh(block))
+            stretch = np.ascontiguousarray(stretch)
             self._check_signs(block)
             boundary = self.boundary(block).T
             everywhere = np.arange(points.shape[1])[:, None]

@@ -113,7 +113,7 @@ class Stability:
         alpha = (diffusion * geometry.size / self._fixed_conduction * self._least_metric(geometry)).min()
         alpha = min(float(alpha), 1.0) if "transfer" in self._case.operators else float(alpha)
         reaction = self._operator("reaction", variables, points)
-        flow = [self._operator("transport", variables, points, axis) for axis in range(len(geometry.corners))]
+        flow = [self._operator("transport", variables, points, axis) for axis in range(len(geometry.axes))]
         poincare = alpha * shift * self._fixed_mass / mass
 
         options = []
@@ -132,7 +132,9 @@ class Stability:
         """For each cell, the least |∇v|² now, over |∇v|² at the fixed step."""
         if geometry is self._fixed_geometry:
             return 1.0
-        deformation = np.einsum("iac,jac->cij", np.array(geometry.corners)[..., 0], self._fixed_geometry.slopes[..., 0])
+        deformation = np.einsum(
+            "iac,jac->cij", geometry.stacked[:, self._patch.cells.T, 0], self._fixed_geometry.slopes[..., 0]
+        )
         return 1 / _largest_eigenvalue(deformation.transpose(0, 2, 1) @ deformation)[:, None]
 
     def _smooth_flows(self, moment: Movement, flow: list[Floats]) -> list[list[Floats]]:

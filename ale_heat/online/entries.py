@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.compiled import compiled
 from ale_heat.case.case import Case, Integrand, Operator, Term
 from ale_heat.discrete.checks import is_negative
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, with_state
 from ale_heat.discrete.space import Space
+from ale_heat.online.fused import FusedSum
 
 # Steps whose entries are evaluated together; it bounds the memory of a very long run.
 BLOCK_STEPS = 512
+# From this many values of a coefficient on, one compiled pass beats NumPy.
+_FUSED_NUMBERS = 20_000
 
 # u's nodal values [node, cell, time] on a patch.
 State = Callable[[Patch], Floats]
@@ -53,6 +57,9 @@ class SampledTerm:
             self.fixed *= patch.shapes[:, trial]
         self._test, self._trial = (space.slopes(patch.points)[:, local] for local in (test, trial))
         self._unmoved: list[Floats] | None = None
+        self._fusible = integrand in ("product", "load") and not term.coefficients[0].nonlinear
+        self._moving_axes = case.moving_axes
+        self._fused: FusedSum | None = None
 
     def factors(self, geometry: Geometry) -> list[Floats]:
         """The rest of the integrand [point, cell, time], for each coefficient."""
@@ -71,8 +78,15 @@ class SampledTerm:
         test = np.einsum("qca,dact->dqct", self._test, geometry.slopes)
         return [np.einsum("dqct,dqct->qct", test, trial) * size]
 
-    def integrate(self, factors: list[Floats], variables: Mapping[str, Any], positive: bool = False) -> Floats:
+    def integrate(self, geometry: Geometry, variables: Mapping[str, Any], positive: bool) -> Floats:
         """The contributions [cell, time]."""
+        factors, steps = self.factors(geometry), geometry.size.shape[1]
+        if self._fusible and not positive and steps > 1 and self.fixed.size * steps > _FUSED_NUMBERS:
+            fused = self._fused
+            if fused is None or fused.steps != steps:
+                fused = self._fused = FusedSum(self.term.coefficients[0], self._moving_axes, self.fixed, steps)
+            if (sums := fused(geometry, variables)) is not None:
+                return np.multiply(sums, geometry.size, out=sums)
         total: Any = 0.0
         for formula, factor in zip(self.term.coefficients, factors, strict=True):
             values = formula(variables)
@@ -85,6 +99,15 @@ class SampledTerm:
             else:
                 total = total + _sum_points(self.fixed, values * factor)
         return total
+
+
+@compiled
+def _by_entry(shares: Floats, targets: Ints, count: int) -> Floats:
+    entries = np.zeros((count, shares.shape[1]))
+    for cell in range(len(targets)):
+        for step in range(shares.shape[1]):
+            entries[targets[cell], step] += shares[cell, step]
+    return entries
 
 
 def _sum_points(weights: Floats, values: Floats) -> Floats:
@@ -101,21 +124,22 @@ class SampledOperator:
         self.operator: Operator = case.operators[name]
         self._positive = name in ("mass", "diffusion") and not self.operator.nonlinear
         terms = [SampledTerm(case, space, self.operator.integrand, t, entries) for t in self.operator.terms]
-        self.terms = [(term, mix[:, term.targets]) for term in terms if len(term.targets)]
+        self.terms = [term for term in terms if len(term.targets)]
 
     def __call__(self, movement: Movement, state: State | None = None) -> Floats:
         """[entry, time], with one time if the operator does not change."""
-        total = np.zeros((len(self.mix), 1))
-        for term, mix in self.terms:
+        total = np.zeros((self.mix.shape[1], 1))
+        for term in self.terms:
             geometry = term.patch.place(movement)
             variables = geometry.variables(movement)
             if state is not None:
                 at_nodes = movement.at_nodes(term.patch.ends)
                 variables = with_state(self._case, term.patch, variables, at_nodes, state(term.patch))
-            total = total + mix @ term.integrate(term.factors(geometry), variables, self._positive)
+            shares = term.integrate(geometry, variables, self._positive)
+            total = total + _by_entry(shares, term.targets, self.mix.shape[1])
         if not np.isfinite(total).all():
             raise BadCoefficientError
-        return total
+        return self.mix @ total
 
 
 class SampledStretch:

@@ -32,6 +32,7 @@ class Iteration:
     def __init__(self, case: Case, tolerance: float) -> None:
         self._solver, self._steady, self._tolerance = case.solver, case.time is None, tolerance
         self._inverse: Floats | None = None
+        self._rate = 1.0
         self.frozen = np.zeros(0)
 
     def solve(self, system: System, guess: Floats, last: Floats, unknowns: int) -> Floats:
@@ -71,7 +72,9 @@ class Iteration:
             fresh = self._inverse is None
             inverse = self._inverse = _inverse(system.matrix(True)) if self._inverse is None else self._inverse
             change = inverse @ residual
-            if (size := _length(change)) <= goal:
+            # A step that trusts the rate of an earlier one does not measure it, so it must assume worse.
+            self._rate = 1.0 if fresh else min(1.0, 1.5 * self._rate)
+            if self._rate * (size := _length(change)) <= goal:
                 return state - change
             for damping in _DAMPINGS if fresh else _DAMPINGS[:1]:
                 trial = state - damping * change
@@ -85,6 +88,7 @@ class Iteration:
                 residual, self._inverse = system.residual(state), None
                 continue
             state, goal = trial, self._tolerance * system.norm(trial)
+            self._rate = max(rate, 1e-3)
             if rate > _GOOD_RATE:
                 self._inverse = None
             if damping == 1 and rate * rate * size <= goal:

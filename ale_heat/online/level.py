@@ -143,7 +143,7 @@ class Level:
         """The reduced mesh: the cells that a solve integrates over."""
         parts = [self.samplers["volume"].entities]
         for name in self.case.operators:
-            for term, _ in self.samplers[name].terms:
+            for term in self.samplers[name].terms:
                 parts.append(self.case.mesh.split(term.entities)[0] if term.patch.on_facets else term.entities)
         return np.unique(np.concatenate(parts))
 

@@ -8,7 +8,7 @@ from ale_heat.base.compiled import compiled
 # Up to this size, inverting at every step is about as fast as iterating, and exact.
 _SMALL = 12
 # The highest order of extrapolation, plus one.
-_DIFFERENCES = 8
+DIFFERENCES = 8
 # The matrices of this many steps are formed together, and still fit in the cache.
 _BLOCK = 8
 
@@ -115,7 +115,7 @@ def _refine(matrix: Floats, inverse: Floats, right: Floats, state: Floats, work:
 
 
 @compiled
-def _extrapolate(differences: Floats, known: int, latest: Floats, guess: Floats) -> None:
+def extrapolate(differences: Floats, known: int, latest: Floats, guess: Floats) -> None:
     """Take `latest` into the table of backward differences, and add up those that still shrink."""
     carried, shrinking, size = latest.copy(), True, np.inf
     for i in range(len(guess)):
@@ -162,7 +162,7 @@ def march(
         flat.reshape(block, size, size),
         pieces.reshape(len(pieces) * size, size)[: masses * size],
     )
-    inverse, work, differences = np.empty((size, size)), np.empty((2, size)), np.zeros((_DIFFERENCES, size))
+    inverse, work, differences = np.empty((size, size)), np.empty((2, size)), np.zeros((DIFFERENCES, size))
     right, past, products = np.empty(size), np.empty(size), np.empty(masses * size)
     # An inverse costs about as much as `size` iterations.
     wasted = 0
@@ -189,7 +189,7 @@ def march(
 
         iterations, inverted = 0, False
         if not constant and size > _SMALL:
-            _extrapolate(differences, step + 1, states[now - 1], states[now])
+            extrapolate(differences, step + 1, states[now - 1], states[now])
             if step == 0 or (slot == 0 and wasted > 0.7 * size):
                 # From the block's end: an inverse serves the steps on both sides of its own.
                 _invert(systems[min(block, count - step) - 1], inverse)

@@ -12,7 +12,7 @@ from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.norms import checked_stretch
+from ale_heat.discrete.volumes import whole_mesh
 from ale_heat.online import nonlinear
 from ale_heat.online.archive import Contents, read_model, write_model
 from ale_heat.online.level import BreakdownError, Level, Trajectory
@@ -49,8 +49,7 @@ class ReducedSolution(Solution):
 
     def _vertices(self, index: int) -> Floats:
         self._check_mesh(index + 1)
-        with np.errstate(all="ignore"):
-            return self._trajectory.movement.during(slice(index, index + 1)).points()[0]
+        return self._trajectory.movement.during(slice(index, index + 1)).points()
 
     def _check_mesh(self, steps: int) -> None:
         """The solve saw only the reduced mesh; a field is worth nothing if any cell tangled before it."""
@@ -63,7 +62,7 @@ def _check_whole_mesh(movement: Movement) -> None:
     if any(movement.case.courses):
         with np.errstate(all="ignore"):
             for _, block in (movement if movement.case.moving_axes else movement.during(slice(1))).blocks():
-                checked_stretch(block)
+                whole_mesh(block)
 
 
 class ReducedModel:

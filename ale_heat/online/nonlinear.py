@@ -11,7 +11,7 @@ from ale_heat.case.case import LOADS
 from ale_heat.discrete.checks import check_inputs
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.stepping import EXTRAPOLATION, rate_weights
+from ale_heat.discrete.stepping import rate_weights
 from ale_heat.online import loop
 from ale_heat.online.entries import BLOCK_STEPS
 from ale_heat.online.iterate import Iteration
@@ -31,7 +31,7 @@ class _Operators:
         for name in case.equation:
             if case.operators[name].nonlinear:
                 sampler = level.samplers[name]
-                terms += [(term, count) for term, _ in sampler.terms]
+                terms += [(term, count) for term in sampler.terms]
                 (loads if name in LOADS else matrices).append(
                     np.tensordot(sampler.mix.T, level.pieces[name][:, :modes], 1)
                 )
@@ -102,13 +102,14 @@ def solve(level: Level, movement: Movement, tolerance: float) -> Trajectory:
     if case.time is None:
         coefficients[0, :modes] = nearest_anchor(level.reduction, movement.values)[:modes]
     frozen, iteration = coefficients.copy(), Iteration(case, max(10 * tolerance, case.solver.tolerance))
+    differences = np.zeros((loop.DIFFERENCES, modes))
     for first in range(0 if case.time is None else 1, len(weights), BLOCK_STEPS):
         steps = _Steps(level, operators, movement.during(slice(first, first + BLOCK_STEPS)))
         for now in range(first, min(first + BLOCK_STEPS, len(weights))):
-            past = coefficients[max(now - 1, 0) :: -1][: len(EXTRAPOLATION)]
-            steps.go_to(now - first, weights[now, 0], weights[now, 1 : len(past) + 1] @ past[:2])
+            past = coefficients[max(now - 1, 0) :: -1][:2]
+            steps.go_to(now - first, weights[now, 0], weights[now, 1 : len(past) + 1] @ past)
             guess = coefficients[now].copy()
-            guess[:modes] = EXTRAPOLATION[len(past) - 1, : len(past)] @ past[:, :modes]
+            loop.extrapolate(differences, max(now, 1), past[0, :modes], guess[:modes])
             try:
                 coefficients[now] = iteration.solve(steps, guess, past[0], modes)
             except NoConvergenceError as error:

@@ -73,3 +73,8 @@ def test_what_is_unclear_is_refused(read, data, message):
 def test_a_mistyped_column_is_a_label_with_a_warning(read):
     with pytest.warns(UserWarning, match="'sped' is kept as a label.*'speed'"):
         assert read("sped,β\n1,2\n").rows[0].parameters == {"β": 2}
+
+
+def test_a_code_page_is_never_assumed_silently(read):
+    with pytest.warns(UserWarning, match="Windows-1252; if 'café' is wrong"):
+        assert read("name,speed\ncafé,1\n".encode("cp1252")).rows[0].labels == ["café"]

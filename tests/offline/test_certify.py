@@ -7,7 +7,6 @@ from ale_heat.full.linear import LinearSolver
 from benchmarks.verification import built_in
 from tests.helpers import interval, rod_error, solve, square
 
-pytestmark = pytest.mark.filterwarnings("ignore::ale_heat.base.errors.AleHeatWarning")
 K = {"k": {"default": 1, "range": [0.5, 2]}}
 TIME = {"end": 1, "steps": 8}
 

@@ -83,7 +83,7 @@ def test_the_tape_gives_the_same_entries_and_their_derivatives(nodal):
     space, movement = make_space(case.mesh, 2), MappedMovement(case, {}, np.array([0.1, 0.3]))
     entries = {"source": np.array([[0], [4], [12]]), "transport": space.cell_nodes[:3, [0, 4]]}
     samplers = [SampledOperator(case, space, name, chosen, np.eye(3)) for name, chosen in entries.items()]
-    tape = Tape(case, [(term, 3 * k) for k, each in enumerate(samplers) for term, _ in each.terms], 6)
+    tape = Tape(case, [(term, 3 * k) for k, each in enumerate(samplers) for term in each.terms], 6)
     field, direction = np.random.default_rng(0).uniform(0.1, 0.9, (2, space.size, 1))
 
     def expected(u):
@@ -94,3 +94,19 @@ def test_the_tape_gives_the_same_entries_and_their_derivatives(nodal):
     np.testing.assert_allclose(loaded.entries(field[tape.nodes, 0]), expected(field), rtol=1e-11)
     slopes = (expected(field + 1e-5 * direction) - expected(field - 1e-5 * direction)) / 2e-5
     np.testing.assert_allclose(loaded.derivatives(direction[tape.nodes])[:, 0], slopes, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize(
+    "source", ["exp(-900*(x - t)^2)*exp(3*X)", "exp(800*x - 500) + exp(-1e9*x^2)", EVERY_FUNCTION, "x"]
+)
+def test_the_fused_pass_equals_numpy(dimension, source, monkeypatch):
+    tables = warped(dimension, "x")
+    tables["equation"]["source"] = source.replace("u", "(x/2)")
+    case = load_case(tables)
+    space, movement = make_space(case.mesh, 1), MappedMovement(case, {}, np.linspace(0.01, 0.4, 19))
+    sampler = SampledOperator(case, space, "source", np.arange(3)[:, None], np.eye(3))
+    expected = sampler(movement)
+    monkeypatch.setattr("ale_heat.online.entries._FUSED_NUMBERS", 0)
+    monkeypatch.delattr("ale_heat.online.entries._sum_points")
+    np.testing.assert_allclose(sampler(movement), expected, rtol=1e-12, atol=1e-200)

@@ -1,0 +1,32 @@
+"""Files of each format version still open. They are never regenerated."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+import ale_heat
+
+HERE = Path(__file__).parent
+
+
+def agrees_with_the_full_model(model, parameters):
+    fast, full = model.solve(parameters), ale_heat.FullModel(model.case).solve(parameters)
+    np.testing.assert_allclose(fast.values(-1), full.values(-1), atol=2e-3)
+    for name, series in full.outputs.items():
+        np.testing.assert_allclose(fast.outputs[name], series, atol=5e-3)
+    assert fast.error_estimate < 2e-3
+
+
+def test_model_1():
+    model = ale_heat.load_model(HERE / "model-1.rom")
+    assert model.case.tables == ale_heat.load_case(HERE / "case-1.toml").tables
+    agrees_with_the_full_model(model, {"k": 1.3})
+
+
+def test_checkpoint_1(tmp_path):
+    shutil.copytree(HERE / "checkpoint-1", tmp_path / "saved")
+    case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
+    model = ale_heat.train(case, checkpoint=tmp_path / "saved")
+    assert (model.resumed, model.full_solves) == (2, 0)
+    agrees_with_the_full_model(model, {})
