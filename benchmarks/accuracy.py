@@ -6,12 +6,7 @@ import ale_heat
 from benchmarks.tables import markdown, publish
 
 SAMPLES, CERTIFIED = 32, 8
-CASES = {
-    "rod": {},
-    "moving-hole": {},
-    "channel": {"cells": (48, 24), "steps": 50},
-    "piston": {"cells": 8, "steps": 30},
-}
+CASES = {"rod": {}, "moving-hole": {}, "channel": {"cells": (48, 24), "steps": 50}, "piston": {"cells": 8, "steps": 30}}
 
 
 def row(name: str, tol: float) -> list[object]:

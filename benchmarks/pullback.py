@@ -29,10 +29,7 @@ _CASE = {
 def pulled_back_difference(degree: int) -> float:
     """The largest difference from ale-heat's moving-mesh solution, over all nodes and steps."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, 6, 5)
-    space, maps = (
-        fem.functionspace(domain, ("Lagrange", degree)),
-        fem.functionspace(domain, ("Lagrange", 1, (2,))),
-    )
+    space, maps = (fem.functionspace(domain, ("Lagrange", degree)), fem.functionspace(domain, ("Lagrange", 1, (2,))))
     position, w = fem.Function(maps), fem.Function(maps)
     now, old, older, wall = (fem.Function(space) for _ in range(4))
     t, bdf, dt = fem.Constant(domain, 0.0), fem.Constant(domain, np.zeros(3)), 0.05
@@ -64,10 +61,7 @@ def pulled_back_difference(degree: int) -> float:
         t.value = time = step * dt
         bdf.value = (1.5, -2, 0.5) if step > 1 else (1, -1, 0)
         position.interpolate(
-            lambda p, s=time: (
-                p[0] + 0.2 * s * p[1] ** 2,
-                p[1] * (1 + 0.3 * np.sin(2 * s) * np.sin(3 * p[0])),
-            )
+            lambda p, s=time: (p[0] + 0.2 * s * p[1] ** 2, p[1] * (1 + 0.3 * np.sin(2 * s) * np.sin(3 * p[0])))
         )
         w.interpolate(lambda p, s=time: (0.2 * p[1] ** 2, 0.6 * p[1] * np.cos(2 * s) * np.sin(3 * p[0])))
         wall.interpolate(lambda p, s=time: s * p[1])  # on the left edge, y stays Y

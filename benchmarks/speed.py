@@ -149,12 +149,7 @@ def pymor() -> Iterator[Row]:
         ours, theirs = side_by_side((model.solve, 100), (peer, 10))
         kind = "time-dependent" if varying else "constant"
         yield faster(
-            f"Thermal block, {kind}",
-            ours,
-            "pyMOR",
-            theirs,
-            10,
-            f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}",
+            f"Thermal block, {kind}", ours, "pyMOR", theirs, 10, f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}"
         )
 
 

@@ -257,12 +257,7 @@ check("Newton: order of convergence", 2, 0.15, newton_rate)
 check("Converged Picard less Newton", 0, 1e-8, picard_difference)
 check("Steady k = 1 + u² less its Kirchhoff transform", 0, 1e-5, kirchhoff_error)
 check("Radiating bar: end temperature in K", _BALANCED, 1e-6, _radiating_bar)
-check(
-    "`bump`: change of its heat, relative",
-    0,
-    1e-8,
-    lambda: np.ptp(heat := solve("bump").outputs["heat"]) / heat[0],
-)
+check("`bump`: change of its heat, relative", 0, 1e-8, lambda: np.ptp(heat := solve("bump").outputs["heat"]) / heat[0])
 
 
 def main() -> None:

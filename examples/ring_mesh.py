@@ -10,10 +10,7 @@ import numpy as np
 
 
 def ring_mesh(
-    radii: tuple[float, float, float] = (0.25, 0.45, 1.0),
-    rays: int = 64,
-    layers: int = 8,
-    square: bool = True,
+    radii: tuple[float, float, float] = (0.25, 0.45, 1.0), rays: int = 64, layers: int = 8, square: bool = True
 ) -> meshio.Mesh:
     """Regions `sleeve` and `plate`, boundaries `hole` and `outer`. Without `square`, a layered pipe."""
     angles = 2 * np.pi * np.arange(rays) / rays

@@ -89,12 +89,7 @@ class Formula:
             [item if isinstance(item, float) else None for item in self.code],
             [(at, item) for at, item in enumerate(self.code) if isinstance(item, str)],
             [
-                (
-                    at,
-                    item[0],
-                    item[1],
-                    [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)],
-                )
+                (at, item[0], item[1], [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)])
                 for at, item in enumerate(self.code)
                 if isinstance(item, tuple)
             ],

@@ -41,23 +41,10 @@ def train(
         from ale_heat.cli.delivery import check_targets
 
         check_targets((out, ()), inputs=[case, samples_from])
+        terminal.on_interrupt = "Run the same command to resume."
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
-        accuracy = {
-            "tol": tol,
-            "modes": modes,
-            "time_tol": time_tol,
-            "parameter_tol": parameter_tol,
-            "seed": seed,
-        }
-        _train(
-            terminal,
-            loaded,
-            out,
-            accuracy,
-            samples=samples,
-            samples_from=samples_from,
-            max_samples=max_samples,
-        )
+        accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
+        _train(terminal, loaded, out, accuracy, samples=samples, samples_from=samples_from, max_samples=max_samples)
 
 
 def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
@@ -65,34 +52,19 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
     from ale_heat.offline.settings import Settings
     from ale_heat.offline.train import train as build
 
-    folder, name = (
-        out.with_name(f"{out.name}.checkpoint"),
-        checkpoint.fingerprint(case, Settings.checked(**accuracy)),
-    )
-    resume = f"Finished samples are kept in {folder}: run the same command to resume."
+    folder, name = (out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy)))
     try:
         model = build(case, **accuracy, **sampling, checkpoint=folder)
         ranks.first_does(lambda: model.save(out))
-    except BaseException as error:
+    except BaseException:
         if any((folder / name).glob("*.npz")):
-            terminal.aftermath = resume
-        else:
-            terminal.aftermath = "Run the same command to resume." * isinstance(error, KeyboardInterrupt)
-            if ranks.is_first():
-                checkpoint.discard(folder, name)
+            terminal.aftermath = f"Finished samples are kept in {folder}: run the same command to resume."
+        elif ranks.is_first():
+            checkpoint.discard(folder, name)
         raise
     if model.met is not False:
         ranks.first_does(lambda: checkpoint.discard(folder, name))
-    keys = (
-        "modes",
-        "operator_modes",
-        "samples",
-        "full_solves",
-        "resumed",
-        "validation_error",
-        "met",
-        "seconds",
-    )
+    keys = ("modes", "operator_modes", "samples", "full_solves", "resumed", "validation_error", "met", "seconds")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
     verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
@@ -100,14 +72,8 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
         ["", ""],
         [
             ("modes", str(model.modes)),
-            (
-                "operator modes",
-                ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count),
-            ),
-            (
-                "full solves",
-                f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis",
-            ),
+            ("operator modes", ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count)),
+            ("full solves", f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis"),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
             ("time", "{total}; the full solves add up to {full_solves}".format_map(times)),
         ],
@@ -169,11 +135,7 @@ def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int
     result, names = compare(model, samples, seed, report), list(model.case.parameters)
     terminal.document |= result
     rows = [
-        [
-            *(float(f"{each.parameters[name]:.4g}") for name in names),
-            f"{each.error:.2e}",
-            f"{each.error_estimate:.2e}",
-        ]
+        [*(float(f"{each.parameters[name]:.4g}") for name in names), f"{each.error:.2e}", f"{each.error_estimate:.2e}"]
         for each in result.samples
     ]
     terminal.table([*names, "error", "estimate"], rows)
@@ -202,8 +164,7 @@ def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Js
 
 
 def demo(
-    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"),
-    as_json: opt.Json = False,
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"), as_json: opt.Json = False
 ) -> None:
     """Train a small `channel`, draw it, validate it and write a report."""
     with command(as_json) as terminal:

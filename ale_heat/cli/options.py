@@ -42,12 +42,7 @@ def parse_settings(settings: list[str] | None) -> dict[str, float]:
 
 
 def load(
-    case: str,
-    settings: list[str] | None,
-    cells: str | None,
-    degree: int | None,
-    steps: int | None,
-    scheme: str | None,
+    case: str, settings: list[str] | None, cells: str | None, degree: int | None, steps: int | None, scheme: str | None
 ) -> "Case":
     from ale_heat.case.load import load_case
 

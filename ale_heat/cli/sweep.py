@@ -80,7 +80,8 @@ def _deliver(
         [*row["labels"].values(), *values, " ".join(row["extrapolated"])]
         for row, values in zip(rows, numbers, strict=True)
     ]
-    terminal.table(header, lines[:_ROWS_SHOWN] if out else lines)
+    shown = lines[:_ROWS_SHOWN] if out else lines
+    terminal.table(header, ([*line[:-2], f"{line[-2]:.1e}", line[-1]] for line in shown))
     if out is not None:
         ranks.first_does(lambda: write_table(out, header, lines))
         terminal.say(f"\nWrote {len(lines)} rows to {out}")

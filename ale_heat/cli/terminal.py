@@ -40,8 +40,8 @@ class Terminal:
         self.as_json = as_json
         self.document: dict[str, Any] = {}
         self.status = 0
-        # What to add to the message if the command fails or is interrupted.
-        self.aftermath = ""
+        # What to add to the message if the command fails or is interrupted; and, without that, if it is interrupted.
+        self.aftermath = self.on_interrupt = ""
 
     def say(self, words: str = "") -> None:
         if not self.as_json and ranks.is_first():
@@ -147,7 +147,8 @@ def command(as_json: bool) -> Iterator[Terminal]:
         raise
     except (Exception, KeyboardInterrupt) as error:
         terminal.status, message = _failure(error)
-        message = f"{message} {terminal.aftermath}".strip()
+        advice = terminal.on_interrupt if terminal.status == INTERRUPTED else ""
+        message = f"{message} {terminal.aftermath or advice}".strip()
         terminal.document = {"error": message.removeprefix("Error: ")}
         if ranks.world() and not isinstance(error, InputError | SolveError | KeyboardInterrupt):
             # The other ranks know nothing of it, and would wait for this one for ever.

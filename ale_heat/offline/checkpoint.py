@@ -60,12 +60,7 @@ class Store:
         return self._folder / f"{_digest([sample.training, sorted(sample.values.items())])}.npz"
 
     def save(self, sample: Sample, facts: Facts, arrays: Mapping[str, Floats]) -> None:
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "parameters": dict(sample.values),
-            "facts": asdict(facts),
-        }
+        header = {"format": FORMAT, "version": VERSION, "parameters": dict(sample.values), "facts": asdict(facts)}
         write_archive(self._path(sample), header, arrays)
 
     def find(self, sample: Sample) -> Facts | None:

@@ -56,11 +56,7 @@ class Quantity:
         source = np.arange(len(rows))
         if self.symmetric:
             above = source[rows != columns]
-            rows, columns, source = (
-                np.r_[rows, columns[above]],
-                np.r_[columns, rows[above]],
-                np.r_[source, above],
-            )
+            rows, columns, source = (np.r_[rows, columns[above]], np.r_[columns, rows[above]], np.r_[source, above])
         matrix = csr_array((source + 1.0, (rows, columns)), shape=(size, size))
         order = matrix.data.astype(np.intp) - 1
         for mode in modes:
@@ -91,23 +87,14 @@ class Quantities:
 
     def _operator(self, name: str, diagonal: Floats | None) -> Quantity:
         problem = self._problem
-        case, space, nodes, pattern = (
-            problem.case,
-            problem.space,
-            problem.domain.nodes,
-            problem.assembler.pattern,
-        )
+        case, space, nodes, pattern = (problem.case, problem.space, problem.domain.nodes, problem.assembler.pattern)
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
         for term in operator.terms:
             entities = case.entities(term.site)
             touched[space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)] = True
         if operator.integrand == "load":
             return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
-        rows, columns, symmetric = (
-            nodes[pattern.rows],
-            nodes[pattern.columns],
-            operator.integrand != "transport",
-        )
+        rows, columns, symmetric = (nodes[pattern.rows], nodes[pattern.columns], operator.integrand != "transport")
         kept = np.flatnonzero(touched[rows] & touched[columns] & ((rows <= columns) | (not symmetric)))
         kept = kept[np.lexsort((columns[kept], rows[kept]))]
         weights = None if diagonal is None else 1 / np.sqrt(diagonal[rows[kept]] * diagonal[columns[kept]])

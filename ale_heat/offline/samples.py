@@ -81,10 +81,7 @@ class Sweep:
         return facts
 
     def errors(
-        self,
-        samples: Sequence[Sample],
-        level: Level,
-        solve: Callable[[Level, Mapping[str, float]], Trajectory],
+        self, samples: Sequence[Sample], level: Level, solve: Callable[[Level, Mapping[str, float]], Trajectory]
     ) -> Floats:
         """A level's true error on solved samples; infinite where it breaks down."""
 

@@ -34,12 +34,7 @@ class Settings:
 
     @classmethod
     def checked(
-        cls,
-        tol: float | None,
-        modes: int | None,
-        time_tol: float | None,
-        parameter_tol: float | None,
-        seed: int,
+        cls, tol: float | None, modes: int | None, time_tol: float | None, parameter_tol: float | None, seed: int
     ) -> "Settings":
         if tol is not None and modes is not None:
             raise InputError("Give either tol or modes, not both.")

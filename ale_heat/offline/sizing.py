@@ -33,11 +33,7 @@ class Judge:
     """Measures models against the largest one of a reduction, with reduced solves only."""
 
     def __init__(
-        self,
-        reduction: Reduction,
-        points: Sequence[Mapping[str, float]],
-        iteration_tol: float,
-        comm: MPI.Intracomm,
+        self, reduction: Reduction, points: Sequence[Mapping[str, float]], iteration_tol: float, comm: MPI.Intracomm
     ) -> None:
         self.reduction, self._points, self.iteration_tol, self._comm = reduction, points, iteration_tol, comm
         self.largest: Counts = {"solution": reduction.modes} | {

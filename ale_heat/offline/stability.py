@@ -170,8 +170,7 @@ class Stability:
             names = [name for name, facets in (*groups.items(), *case.mesh.boundaries.items()) if entering[0] in facets]
             which = f"the boundary {names[0]!r}" if names else "a boundary in no group"
             raise refusal(
-                f"every boundary that moves or takes inflow needs a prescribed `value`, and {which} has none",
-                moment,
+                f"every boundary that moves or takes inflow needs a prescribed `value`, and {which} has none", moment
             )
 
 

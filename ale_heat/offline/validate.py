@@ -63,7 +63,8 @@ def validate(
     problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
         rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
-    means = {name: float(np.mean([each[name] for each in seconds])) for name in seconds[0]}
+    timed = [each for each in seconds if math.isfinite(each["reduced"])] or seconds
+    means = {name: float(np.mean([each[name] for each in timed])) for name in timed[0]}
     result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
     if comm.rank == 0 and (broken := sum(math.isinf(row.error) for row in rows)):
         warn(f"The reduced model broke down on {broken} of {len(rows)} samples.")

@@ -137,10 +137,7 @@ def _contents(header: dict[str, Any], archive: Archive) -> Contents:
 
     folders = {name: f"expansions/{index}" for index, name in enumerate(header["expansions"])}
     sizes, rich_sizes = (
-        Sizes(
-            header[f"{kind}modes"],
-            {name: archive[f"{folder}/{kind}points"] for name, folder in folders.items()},
-        )
+        Sizes(header[f"{kind}modes"], {name: archive[f"{folder}/{kind}points"] for name, folder in folders.items()})
         for kind in ("", "rich_")
     )
     reduction = Reduction(

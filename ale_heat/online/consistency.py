@@ -29,10 +29,7 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
     _require(mesh.cells.shape == (cells, corners) and _indices(mesh.cells, len(mesh.points)), "the mesh")
-    _require(
-        all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())),
-        "a group",
-    )
+    _require(all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())), "a group")
     _require(all(_indices(group, cells) for group in mesh.regions.values()), "a group")
     nodes = corners if case.degree == 1 else corners * (corners + 1) // 2
     _require(space.cell_nodes.shape == (cells, nodes) and _indices(space.cell_nodes, space.size), "the space")

@@ -141,13 +141,7 @@ def _mass_is_definite(pieces: Floats, amplitudes: Floats, masses: int, size: int
 
 @compiled
 def march(
-    pieces: Floats,
-    amplitudes: Floats,
-    masses: int,
-    weights: Floats,
-    loads: Floats,
-    states: Floats,
-    accuracy: float,
+    pieces: Floats, amplitudes: Floats, masses: int, weights: Floats, loads: Floats, states: Floats, accuracy: float
 ) -> int:
     """Fill states [time, mode] from the third row on, to a relative `accuracy`; the rows before hold the past.
 
@@ -158,10 +152,7 @@ def march(
     count, size, constant = len(loads), states.shape[1], len(amplitudes) == 1
     block = 1 if constant else _BLOCK
     flat, scaled = np.empty((block, size * size)), np.zeros((block, len(pieces)))
-    systems, mass_rows = (
-        flat.reshape(block, size, size),
-        pieces.reshape(len(pieces) * size, size)[: masses * size],
-    )
+    systems, mass_rows = (flat.reshape(block, size, size), pieces.reshape(len(pieces) * size, size)[: masses * size])
     inverse, work, differences = np.empty((size, size)), np.empty((2, size)), np.zeros((DIFFERENCES, size))
     right, past, products = np.empty(size), np.empty(size), np.empty(masses * size)
     # An inverse costs about as much as `size` iterations.

@@ -34,8 +34,7 @@ class Tape(Program):
             state = self.reserve(nodes.size)
             slots.append(
                 np.stack(
-                    [state + np.arange(nodes.size).reshape(nodes.shape), np.searchsorted(self.nodes, nodes)],
-                    axis=2,
+                    [state + np.arange(nodes.size).reshape(nodes.shape), np.searchsorted(self.nodes, nodes)], axis=2
                 )
             )
             shares.append(

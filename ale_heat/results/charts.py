@@ -18,13 +18,7 @@ def plot_convergence(path: Path, title: str, study: Mapping[str, Any]) -> None:
     axes.set_ylabel("error at the last time" if study["against"] == "exact" else "difference from the level before")
     for norm, label, colour in (("l2", "L²", drawing.BLUE), ("h1", "H¹", drawing.ORANGE)):
         errors, order = drawing.positive([level[norm] for level in study["levels"]]), study["order"][norm]
-        axes.plot(
-            widths,
-            errors,
-            "o-",
-            color=colour,
-            label=label if order is None else f"{label}: order {order:.2f}",
-        )
+        axes.plot(widths, errors, "o-", color=colour, label=label if order is None else f"{label}: order {order:.2f}")
         theory = 0.6 * errors[-1] * (widths / widths[-1]) ** study["expected"][norm]
         axes.plot(widths, theory, "--", color=colour, alpha=0.5, label=f"slope {study['expected'][norm]}")
     axes.set_xticks(widths, [f"{width:.3g}" for width in widths])

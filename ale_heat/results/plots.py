@@ -89,9 +89,7 @@ class FieldPlot:
     def _profile(self, axes: Any) -> Any:
         lines = np.array([view for _, view in self._views])
         (line,) = axes.plot(
-            [lines[:, 0].min(), lines[:, 0].max()],
-            [lines[:, 1].min(), lines[:, 1].max()],
-            color=drawing.ORANGE,
+            [lines[:, 0].min(), lines[:, 0].max()], [lines[:, 1].min(), lines[:, 1].max()], color=drawing.ORANGE
         )
         axes.set(xlabel="x", ylabel="u")
         drawing.tidy(axes)
@@ -114,10 +112,7 @@ class FieldPlot:
         )
         axes.set(xlabel="x", ylabel="t")
         drawing.add_colour_bar(axes, picture)
-        cursor, profile = (
-            axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated),
-            self._profile(beside),
-        )
+        cursor, profile = (axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated), self._profile(beside))
 
         def show(time: float, view: Any) -> None:
             cursor.set_ydata([time, time])

@@ -55,11 +55,7 @@ def singular_values(found: Findings) -> Figure:
     figure = new_figure(10, 2.3 * rows)
     for index, (name, values) in enumerate(spectra.items(), start=1):
         axes = figure.add_subplot(rows, 4, index, yscale="log")
-        used, numbers, relative = (
-            found.sizes[name],
-            np.arange(1, len(values) + 1),
-            positive(values / values[0]),
-        )
+        used, numbers, relative = (found.sizes[name], np.arange(1, len(values) + 1), positive(values / values[0]))
         axes.plot(numbers[used:], relative[used:], ".", color=GREY, markersize=4)
         axes.plot(numbers[:used], relative[:used], ".", color=BLUE, markersize=6)
         axes.set_title(drawing.text(f"{name}: {used} in use", 30), fontsize=10)
@@ -85,7 +81,9 @@ def error_by_modes(found: Findings) -> Figure:
 def estimate_against_error(found: Findings) -> Figure:
     errors, estimates = (positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate"))
     drawn = [value for value in (*errors, *estimates) if value > 0] or [1e-16]
-    span = np.array([min(drawn) / 4, max(drawn) * 4])
+    # Whole decades: on a shorter axis the labels of the minor ticks run into each other.
+    span = 10.0 ** np.array([np.floor(np.log10(min(drawn) / 3)), np.ceil(np.log10(max(drawn) * 1.5))])
+    span[0] = min(span[0], span[1] / 100)
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span)
     axes.fill_between(span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3")
@@ -135,7 +133,7 @@ def reduced_mesh(found: Findings) -> Figure:
     )
     faces = chosen if mesh.dimension == 2 else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
     axes.add_collection(
-        PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors=ORANGE, linewidths=0.5, zorder=3)
+        PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors="#9c4f04", linewidths=0.3, zorder=3)
     )
     drawing.frame_points(axes, flat, "XY" if mesh.dimension == 2 else "XZ")
     return figure

@@ -19,11 +19,7 @@ outputs = { end = { material_point = ["L"] }, flow = { heat_flow = "right" } }
 def test_solve(tmp_path):
     (tmp_path / "my case.toml").write_text(CASE)
     document = run_json("solve", tmp_path / "my case.toml", "--set", "L=3", "--set", "k=50", "--degree", 2)
-    assert (document["dofs"], document["parameters"], document["times"]) == (
-        9,
-        {"L": 3, "k": 50},
-        [0, 0.5, 1],
-    )
+    assert (document["dofs"], document["parameters"], document["times"]) == (9, {"L": 3, "k": 50}, [0, 0.5, 1])
     assert document["outputs"] == {"end": [3, 3, 3], "flow": [None, pytest.approx(50), pytest.approx(50)]}
     assert document["errors"] == pytest.approx({"l2": 0, "h1": 0}, abs=1e-12)
 
@@ -59,17 +55,7 @@ def test_a_case_that_does_not_reduce_ends_with_status_3(tmp_path):
     (tmp_path / "narrow.toml").write_text(text.replace('diffusion = "conductivity"', 'diffusion = "conductivity/100"'))
     model = tmp_path / "narrow.rom"
     done = run(
-        "train",
-        tmp_path / "narrow.toml",
-        "--steps",
-        20,
-        "--samples",
-        2,
-        "--max-samples",
-        3,
-        "--out",
-        model,
-        status=3,
+        "train", tmp_path / "narrow.toml", "--steps", 20, "--samples", 2, "--max-samples", 3, "--out", model, status=3
     )
     assert "limited by max_samples" in done.stderr
     loaded = ale_heat.load_model(model)
@@ -81,16 +67,7 @@ def test_sweep(rod_model, rod_file, tmp_path):
     rows, out = tmp_path / "rows.csv", tmp_path / "results.csv"
     rows.write_text("Trials\nname;mean;heater;omga\n=1+1;old;0,35;1\n\nb;old;0,7;2\n", encoding="utf-16")
     done = run(
-        "predict",
-        rod_file,
-        "--sweep",
-        rows,
-        "--set",
-        "stretch=0.1",
-        "--out",
-        out,
-        "--plot",
-        tmp_path / "rows.png",
+        "predict", rod_file, "--sweep", rows, "--set", "stretch=0.1", "--out", out, "--plot", tmp_path / "rows.png"
     )
     assert "Did you mean the parameter 'omega'" in done.stderr
     assert "heater is outside its trained range [0.3, 0.6] in 1 of 2 rows, first on line 5" in done.stderr

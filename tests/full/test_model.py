@@ -34,13 +34,7 @@ def test_outputs_on_a_stretching_square():
     equation = {"diffusion": 3, "initial": "x"}
     solution = solve(square(motion={"x": "X*(1 + t)"}, equation=equation, boundary=walls, time=TIME, outputs=kinds))
     length, one = 1 + solution.times, np.r_[np.nan, np.ones(10)]
-    expected = [
-        0.3 * length,
-        np.where(length >= 1.45, 1.45, np.nan),
-        length / 2,
-        length**2 / 2,
-        length**2 / 2,
-    ]
+    expected = [0.3 * length, np.where(length >= 1.45, 1.45, np.nan), length / 2, length**2 / 2, length**2 / 2]
     for name, series in zip(kinds, [*expected, length / 2, 3 * one, -3 * one, 0 * one], strict=True):
         np.testing.assert_allclose(solution.outputs[name], series, atol=1e-12, err_msg=name)
     np.testing.assert_allclose(solution.values(4), solution.points(4)[:, 0], atol=1e-13)
@@ -102,20 +96,13 @@ def test_displacements_extend_harmonically_with_their_velocity():
     np.testing.assert_allclose(solution.points(-1), solution.points(0) * [1 + 0.5 * np.sin(1), 1], atol=1e-13)
     mapped = {"right": {"value": "x"}, "left": {"value": 0}}
     same = square(
-        equation={"diffusion": 1, "initial": "x"},
-        boundary=mapped,
-        time=TIME,
-        motion={"x": "X*(1 + 0.5*sin(t))"},
+        equation={"diffusion": 1, "initial": "x"}, boundary=mapped, time=TIME, motion={"x": "X*(1 + 0.5*sin(t))"}
     )
     np.testing.assert_allclose(fields(solution), fields(solve(same)), atol=1e-13)
 
 
 def test_an_expression_beats_fixed_which_beats_free():
-    walls = {
-        "right": {"displacement": [0.1, "free"]},
-        "top": {"displacement": ["free", 0.2]},
-        "left": {"value": 0},
-    }
+    walls = {"right": {"displacement": [0.1, "free"]}, "top": {"displacement": ["free", 0.2]}, "left": {"value": 0}}
     points = solve(square(2, boundary=walls)).points()
     np.testing.assert_allclose(points[[0, 2, 6, 8]], [[0, 0], [1.1, 0], [0, 1.2], [1.1, 1.2]], atol=1e-15)
 
@@ -145,17 +132,9 @@ def test_an_expression_beats_fixed_which_beats_free():
             "equation.source is NaN.*0.6",
         ),
         (interval(boundary={"left": {"value": "log(x - 1)"}}), InputError, "boundary.left.value is NaN"),
-        (
-            interval(equation={"diffusion": 1, "initial": "1/x"}, time=TIME),
-            InputError,
-            "equation.initial is NaN",
-        ),
+        (interval(equation={"diffusion": 1, "initial": "1/x"}, time=TIME), InputError, "equation.initial is NaN"),
         (interval(boundary={"left": {"flux": 1}}), InputError, "boundary: .*no unique solution"),
-        (
-            interval(time=TIME, solver={"petsc": {"ksp_type": "nonsense"}}),
-            InputError,
-            "solver.petsc: .*nonsense",
-        ),
+        (interval(time=TIME, solver={"petsc": {"ksp_type": "nonsense"}}), InputError, "solver.petsc: .*nonsense"),
     ],
 )
 def test_failures_name_their_cause(tables, error, message):
@@ -178,10 +157,7 @@ def test_petsc_options_are_used():
     def with_options(**options):
         return solve(
             square(
-                8,
-                equation={"diffusion": 1, "source": 1},
-                boundary={"left": {"value": 0}},
-                solver={"petsc": options},
+                8, equation={"diffusion": 1, "source": 1}, boundary={"left": {"value": 0}}, solver={"petsc": options}
             )
         )
 

@@ -73,11 +73,7 @@ def write_41(path, binary):
 def test_gmsh_41(tmp_path, binary):
     mesh = read_mesh(write_41(tmp_path / "plaque carrée.msh", binary))
     assert mesh.points.tolist() == [[0, 0], [1, 0], [1, 1], [0, 1]]
-    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {
-        "steel": [0],
-        "1": [0],
-        "2": [1],
-    }
+    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {"steel": [0], "1": [0], "2": [1]}
     for name in ("paroi chaude é", "1", "7"):
         assert mesh.facet_vertices(mesh.boundaries[name]).tolist() == [[0, 3]]
 

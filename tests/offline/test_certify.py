@@ -39,9 +39,7 @@ CASES = {
         parameters=K, equation={"diffusion": "k", "initial": "exp(k*x)", "capacity": "2 + x*t"}, time=TIME
     ),
     "cooled, steady": square(
-        parameters=K,
-        equation={"diffusion": "k + x", "source": 1},
-        boundary={"top": {"transfer": 3, "ambient": 1}},
+        parameters=K, equation={"diffusion": "k + x", "source": 1}, boundary={"top": {"transfer": 3, "ambient": 1}}
     ),
     "outflow": square(
         parameters=K,
@@ -64,10 +62,7 @@ def test_the_bound_holds_for_good_and_poor_models(name):
     [
         (load_case("channel", cells=(8, 4), steps=4), "moves or takes inflow.*'top'"),
         (load_case("bump", cells=4, steps=4), "linear.*equation.diffusion"),
-        (
-            load_case(built_in("rod", equation={"reaction": "-x"}), cells=10, steps=4),
-            "equation.reaction.*negative",
-        ),
+        (load_case(built_in("rod", equation={"reaction": "-x"}), cells=10, steps=4), "equation.reaction.*negative"),
         (interval(equation={"diffusion": 1, "velocity": [1], "source": 1}, time=TIME), "inflow.*'left'"),
         (
             interval(equation={"diffusion": "max(0, x - 0.5)", "source": 1}, time=TIME),

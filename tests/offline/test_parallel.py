@@ -41,11 +41,7 @@ def test_the_model_does_not_depend_on_the_ranks(serial, ranks, tmp_path):
 def test_a_script_shares_its_training(serial, tmp_path):
     script = "import ale_heat as a; a.train(a.load_case('rod', cells=40, steps=10), samples=2, seed=3).save('rod.rom')"
     subprocess.run(
-        ["mpirun", "-n", "2", sys.executable, "-c", script],
-        cwd=tmp_path,
-        env=ENVIRONMENT,
-        check=True,
-        timeout=200,
+        ["mpirun", "-n", "2", sys.executable, "-c", script], cwd=tmp_path, env=ENVIRONMENT, check=True, timeout=200
     )
     np.testing.assert_allclose(
         prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0

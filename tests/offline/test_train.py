@@ -56,12 +56,7 @@ WALLS = {
 MOVING = {
     "parameters": {"a": between(0.5, 2), "b": between(1, 3)},
     "motion": {"x": "X*(1 + 0.1*b*Y*sin(2*t + 1))"},
-    "equation": {
-        "diffusion": "0.3*(1 + a*x)",
-        "initial": "a*sin(b*y)*exp(-b*x)",
-        "reaction": "b",
-        "source": "y",
-    },
+    "equation": {"diffusion": "0.3*(1 + a*x)", "initial": "a*sin(b*y)*exp(-b*x)", "reaction": "b", "source": "y"},
     "boundary": WALLS,
     "outputs": OUTPUTS,
     "time": TIME,
@@ -80,18 +75,12 @@ RADIATING = {"left": {"value": "400*a"}, "right": {"flux": "b*2e-8*(300^4 - u^4)
 VARIANTS = {
     "P2 with varying data": (MOVING, 2),
     "projected": (MOVING | {"solver": {"initial": "project"}}, 1),
-    "conservative medium": (
-        MOVING | {"equation": MOVING["equation"] | {"velocity": "mesh", "conservative": True}},
-        1,
-    ),
+    "conservative medium": (MOVING | {"equation": MOVING["equation"] | {"velocity": "mesh", "conservative": True}}, 1),
     "steady shape": (STEADY, 1),
     "newton": (MOVING | {"equation": NONLINEAR}, 1),
     "one picard step, nodal": (
         MOVING
-        | {
-            "equation": NONLINEAR,
-            "solver": {"nonlinear": "picard", "iterations": 1, "nodal_coefficients": True},
-        },
+        | {"equation": NONLINEAR, "solver": {"nonlinear": "picard", "iterations": 1, "nodal_coefficients": True}},
         1,
     ),
     "one newton step": (MOVING | {"equation": NONLINEAR | {"capacity": 1}, "solver": {"iterations": 1}}, 1),

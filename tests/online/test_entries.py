@@ -43,11 +43,7 @@ def problem(kind, degree):
 def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):
     full, random = problem(kind, degree), np.random.default_rng(seed)
     case, assembler, nodes = full.case, full.assembler, full.domain.nodes
-    values, times, states = (
-        case.values(None),
-        np.sort(random.uniform(0, 1, 2)),
-        random.uniform(0, 1, (len(nodes), 2)),
-    )
+    values, times, states = (case.values(None), np.sort(random.uniform(0, 1, 2)), random.uniform(0, 1, (len(nodes), 2)))
     assembled = {name: [] for name in case.operators}
     for (frame, _), state in zip(full.frames(values, times), states.T, strict=True):
         assembler.move(frame, 1.0, 0.0)

@@ -124,8 +124,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"),
-    [("sine", {}), ("piston", {"cells": 3, "steps": 5}), ("bump", {"cells": 6, "steps": 5})],
+    ("name", "options"), [("sine", {}), ("piston", {"cells": 3, "steps": 5}), ("bump", {"cells": 6, "steps": 5})]
 )
 def test_the_report_stands_alone_and_keeps_text_as_text(name, options, tmp_path):
     title = "<script>alert(1)</script> & $\\nope$"
