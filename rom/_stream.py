@@ -62,16 +62,22 @@ class Stream:
         if not math.isfinite(energy := float(np.vdot(block, block))):
             raise ValueError("A snapshot has NaN or infinite entries.")
         # A tenth of the squared allowance is spent here; the rest goes to the optimal cut at the end.
-        allowed = max(0.1 * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy / 100)
-        parts = [_project_out(block, self._frame[: self._rank])]
-        while np.trace(gram := block @ block.T) > allowed and self._rank < block.shape[1]:
-            # The Gram matrix resolves only the leading directions of the rest; another pass finds more.
+        allowed = max(0.1 * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy)
+        coordinates, gram = _project_out(block, self._frame[: self._rank]), block @ block.T
+        # The Gram matrix resolves five digits of the rest, so three passes reach the rounding.
+        for _ in range(3):
+            if allowed < np.trace(gram) < 1e-16 * energy:  # so small that its rounding, inside the frame, matters
+                coordinates += _project_out(block, self._frame[: self._rank])
+                gram = block @ block.T
+            if np.trace(gram) <= allowed or self._rank == block.shape[1]:
+                break
             squares, directions = np.linalg.eigh(gram)
             wanted = (np.cumsum(squares) > allowed / 4) & (squares > 1e-10 * squares[-1])
             new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(block.shape[1] - self._rank) :] @ block
-            parts.append(_project_out(block, self._extend(new)))
+            coordinates = np.vstack([coordinates, _project_out(block, self._extend(new))])
+            gram = block @ block.T
         self._dropped += float(np.trace(gram))
-        self._coordinates.append(np.vstack(parts))
+        self._coordinates.append(coordinates)
         if self._rank > 1.5 * self._most + _BLOCK:
             self._shrink()
         elif not self._remember and len(self._coordinates) * _BLOCK > 4 * self._rank + 256:

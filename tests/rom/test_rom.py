@@ -68,6 +68,17 @@ def test_a_stream_keeps_its_tolerance(tol):
     np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-12)
 
 
+def test_a_stream_with_nothing_to_spare_stops_at_the_rounding():
+    snapshots = with_spectrum(SPECTRUM, rows=50_000, columns=100) + 1
+    stream = Stream(50_000, 0.0, 50_000, remember=True)
+    for snapshot in snapshots.T:
+        stream.add(snapshot)
+    modes, _, coefficients = stream.decompose()
+    assert stream._rank < 2 * len(SPECTRUM)
+    assert np.linalg.norm(modes.T @ coefficients - snapshots) <= 1e-12 * np.linalg.norm(snapshots)
+    np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-12)
+
+
 def test_a_stream_of_noise_stays_within_its_limit():
     stream = Stream(500, 1e-8, 10)
     for snapshot in np.random.default_rng(0).normal(size=(400, 500)):
