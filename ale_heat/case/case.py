@@ -263,6 +263,11 @@ class Case:
         """The facets on which each boundary's heat condition holds."""
         return boundary_facets(self.mesh, self.boundaries)
 
+    def value_facets(self) -> Ints:
+        """The facets of all `value` boundaries."""
+        valued = [facets for boundary, facets in zip(self.boundaries, self.facets, strict=True) if boundary.value]
+        return np.concatenate([np.zeros(0, dtype=int), *valued])
+
     def entities(self, site: Site) -> Ints:
         """The cells of a site, or its facets if it is on a boundary."""
         return site_entities(self.mesh, self.material_of, self.facets, site)

@@ -22,7 +22,7 @@ def is_negative(values: Any) -> bool:
 
 
 def _refuse(item: Input, problem: str, movement: Movement) -> None:
-    where = describe(movement.values, movement.times[0] if movement.case.time else None)
+    where = movement.where()
     if item.formula.nonlinear:
         raise SolveError(f"{item.key} is {problem} for the u reached{where}.")
     raise InputError(f"{item.key} is {problem}{where}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ale_heat.base.errors import SolveError, describe
+from ale_heat.base.errors import SolveError
 from ale_heat.discrete.movement import Movement
 
 NEWTON_ITERATIONS = 50
@@ -13,7 +13,7 @@ class NoConvergenceError(Exception):
     """The text says why; `failure` adds the time and the parameters."""
 
     def failure(self, moment: Movement, model: str = "The solve") -> SolveError:
-        where = describe(moment.values, moment.times[0] if moment.case.time else None)
+        where = moment.where()
         return SolveError(f"{model} did not converge{where}: {self}.")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import describe
 from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, REFERENCE, Variables
 from ale_heat.mesh.mesh import Mesh
@@ -32,6 +33,10 @@ class Movement(ABC):
 
     @abstractmethod
     def during(self, steps: slice | Ints) -> "Movement": ...
+
+    def where(self, step: int = 0) -> str:
+        """The time and the parameters, for the end of a message. A steady case has no time to name."""
+        return describe(self.values, self.times[step] if self.case.time else None)
 
     def blocks(self, size: int | None = None) -> Iterator[tuple[slice, "Movement"]]:
         size = size or block_size(self.case.mesh)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import InputError, describe
+from ale_heat.base.errors import InputError
 from ale_heat.case.case import Case, named_facets
 from ale_heat.case.formula import Formula
 from ale_heat.discrete.movement import Movement
@@ -49,7 +49,7 @@ class NodalData:
         if not np.isfinite(values).all():
             step, row = np.argwhere(~np.isfinite(values.T))[0]
             key = self._formulas[self._owners[row]][0]
-            where = describe(movement.values, movement.times[step] if movement.case.time else None)
+            where = movement.where(step)
             raise InputError(f"{key} is NaN or infinite{where}.")
         return values
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.compiled import compiled
-from ale_heat.base.errors import SolveError, describe
+from ale_heat.base.errors import SolveError
 from ale_heat.discrete.movement import Movement
 
 # A cell this much smaller than in the reference mesh has collapsed, up to rounding.
@@ -85,7 +85,7 @@ def check_volumes(stretch: Floats, movement: Movement) -> None:
         return
     step = int(np.argmin(((stretch > COLLAPSED) & (stretch < math.inf)).all(axis=0)))
     key = "a boundary's displacement" if movement.case.displaced else "[motion]"
-    where = describe(movement.values, movement.times[step] if movement.case.time else None)
+    where = movement.where(step)
     if not np.isfinite(stretch[:, step]).all():
         raise SolveError(f"The mesh has no position{where}: {key} gives NaN or infinity.")
     raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.")

@@ -35,8 +35,7 @@ class Integral:
 
 def prescribed_shares(case: Case, space: Space, output: Output) -> Floats:
     """Each node's part in the heat flow through a place: its `value` facets there, of all of them, by size."""
-    valued = [facets for boundary, facets in zip(case.boundaries, case.facets, strict=True) if boundary.value]
-    everywhere = np.concatenate([np.zeros(0, dtype=int), *valued])
+    everywhere = case.value_facets()
 
     def sizes_at_nodes(facets: Ints) -> Floats:
         nodes = space.facet_nodes(facets)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import InputError, describe
+from ale_heat.base.errors import InputError
 from ale_heat.case.case import Case, Input, Site, named_facets
 from ale_heat.case.formula import Variables
 from ale_heat.discrete.movement import Movement
@@ -22,7 +22,7 @@ _EPSILONS = (0.02, 0.2, 0.5, 0.8)
 
 
 def refusal(assumption: str, moment: Movement | None = None) -> InputError:
-    where = "" if moment is None else describe(moment.values, moment.times[0] if moment.case.time else None)
+    where = "" if moment is None else moment.where()
     return InputError(f"certify does not cover this case{where}: {assumption}.")
 
 
@@ -46,8 +46,7 @@ class Stability:
         self._patch = Patch(space, np.arange(len(case.mesh.cells)), False)
         corners = case.mesh.dimension + 1
         self._corners = Patch(space, np.arange(len(case.mesh.cells)), False, Rule(np.eye(corners), np.ones(corners)))
-        valued = [facets for boundary, facets in zip(case.boundaries, case.facets, strict=True) if boundary.value]
-        self._open = np.setdiff1d(case.mesh.exterior, np.concatenate([np.zeros(0, dtype=int), *valued]))
+        self._open = np.setdiff1d(case.mesh.exterior, case.value_facets())
         self._walls = Patch(space, self._open, True)
         self._transfers = [
             (item, Patch(space, case.entities(item.site), True)) for item in case.inputs if item.role == "transfer"

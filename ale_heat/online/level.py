@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
-from ale_heat.base.errors import SolveError, describe
+from ale_heat.base.errors import SolveError
 from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.checks import check_inputs
 from ale_heat.discrete.movement import Movement
@@ -23,7 +23,7 @@ class BreakdownError(SolveError):
 
     @classmethod
     def at(cls, movement: Movement, step: int, cause: str) -> "BreakdownError":
-        where = describe(movement.values, movement.times[step] if movement.case.time else None)
+        where = movement.where(step)
         return cls(
             f"The reduced model broke down{where}: {cause}. Stay within the trained ranges, or train with a "
             "smaller tolerance or more samples."
