@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import ale_heat
+from ale_heat.parallel import sharing
 from benchmarks.tables import markdown, publish
-from rom import _sweep
 
 RANKS = (1, 2, 8, 16, 32, 64)
 # An ordinary network, and the time that ranks take to notice that all are done.
@@ -20,7 +20,7 @@ BYTES_PER_SECOND, SECONDS_PER_EXCHANGE = 1e9, 5e-3
 
 def main() -> None:
     ale_heat.train(ale_heat.load_case("channel", cells=(40, 20), steps=100), modes=20, samples=2)  # compiles
-    share, exchanges, sizes = _sweep.share, [], []
+    share, exchanges, sizes = sharing.share, [], []
 
     def timed_share(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], *advance: Any) -> Any:
         seconds: list[float] = []

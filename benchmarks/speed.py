@@ -18,7 +18,7 @@ import numpy as np
 
 import ale_heat
 from ale_heat.base.words import duration
-from benchmarks import plain, thermal_block
+from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.tables import markdown, publish
 
@@ -166,6 +166,14 @@ def scaling() -> Iterator[Row]:
         yield heavier("Its peak memory", run, "usual", usual, memory)
 
 
+def meshes() -> Iterator[Row]:
+    for suffix in reading.FORMATS:
+        paths = [reading.write_cube(FOLDER / f"{cells}.{suffix}", cells) for cells in (10**6, 10**5)]
+        cases = [{"mesh": {"file": path, "merge": True}, "equation": {"diffusion": 1}} for path in paths]
+        large, small = side_by_side(*((functools.partial(ale_heat.load_case, case), 1) for case in cases))
+        yield slower(f"Reading `.{suffix}`, 998,250 cells", large, "105,456 cells", small, 13)
+
+
 def mesh_independence(name: str, modes: int, samples: int) -> Iterator[Row]:
     options = (name, "--modes", modes, "--samples", samples, "--steps", 50, "--cells")
     fine, coarse = (warm(trained(*options, cells, ranks=2)[0]) for cells in ("400,200", "100,50"))
@@ -193,6 +201,7 @@ USUAL: dict[str, Part] = {
     "scaling": scaling,
     "mesh": lambda: mesh_independence("channel", 50, 16),
     "ranks": ranks,
+    "reading": meshes,
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),

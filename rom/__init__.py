@@ -2,7 +2,7 @@
 
 from mpi4py import MPI as _MPI  # noqa: F401  (loads libmpi, which PETSc needs)
 
-from rom._deim import deim, mdeim
-from rom._pod import nested_pod, pod
+from ._deim import deim, mdeim
+from ._pod import nested_pod, pod
 
 __all__ = ["deim", "mdeim", "nested_pod", "pod"]

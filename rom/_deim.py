@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from rom._pod import as_sparse, pod
-from rom._svd import Array
+from ._pod import as_sparse, pod
+from ._svd import Array
 
 
 def interpolation_points(modes: Array) -> Array:

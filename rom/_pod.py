@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 from scipy.sparse import csr_array
 
-from rom._stream import Stream
-from rom._svd import Array, count_above, left_singular_pairs
+from ._stream import Stream
+from ._svd import Array, count_above, left_singular_pairs
 
 
 class Basis(NamedTuple):

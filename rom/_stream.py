@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm
 
-from rom._svd import NOISE, Array, count_above, left_singular_pairs
+from ._svd import NOISE, Array, count_above, left_singular_pairs
 
 _BLOCK = 16
 

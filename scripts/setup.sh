@@ -54,7 +54,9 @@ wanted="$(pwd) $(cat pyproject.toml constraints.txt | cksum)"
 if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing ale-heat[$extras]"
     # Modules are compiled when first imported, which is quicker than compiling them all here.
-    .venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt --editable ".[$extras]" ||
+    # With setuptools' default way of editing, any folder named rom or problems would hide ours.
+    .venv/bin/python -m pip install --quiet --no-compile --constraint constraints.txt \
+        --config-settings editable_mode=compat --editable ".[$extras]" ||
         fail "the installation failed. The FEniCSx wheel needs Linux x86-64; docs/clusters.md has other ways."
     echo "$wanted" >"$stamp"
 fi

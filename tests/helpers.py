@@ -1,7 +1,9 @@
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -77,3 +79,15 @@ def rod_error(full, other):
         return full.values(step) - mean
 
     return np.sqrt(total(difference, difference) / total(variation, variation))
+
+
+def started(arguments, until, **options):
+    options = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL, "stderr": subprocess.PIPE} | options
+    default_handler = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    process = subprocess.Popen(arguments, text=True, start_new_session=True, preexec_fn=default_handler, **options)
+    deadline = time.monotonic() + 120
+    while not until():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return process

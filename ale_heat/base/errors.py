@@ -1,6 +1,7 @@
 """The two exceptions that users see, and helpers for their messages."""
 
 import difflib
+import logging
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -19,6 +20,11 @@ class AleHeatWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, AleHeatWarning, stacklevel=3)
+
+
+def tell(message: str) -> None:
+    """Say what was done on the user's behalf, where nothing is wrong."""
+    logging.getLogger("ale_heat").info(message)
 
 
 def nearest(name: str, valid: Iterable[str], cutoff: float = 0.6) -> list[str]:

@@ -1,8 +1,10 @@
 """Reading text as people save it, and writing files so that nothing is lost."""
 
 import codecs
+import errno
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
@@ -79,9 +81,11 @@ def check_writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
             raise InputError(f"Cannot write {path}: it is read-only, or not an ordinary file.")
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}: it links into {path.resolve().parent}, which is not there.")
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except (OSError, RuntimeError) as error:  # the second for a link that leads back to itself
+        raise InputError(f"Cannot write {path}: {getattr(error, 'strerror', error)}.") from None
     return path
 
 
@@ -110,3 +114,19 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def move(source: Path, path: Path) -> None:
+    """Put a finished file in the place of `path`, or of what that links to, on whichever file system."""
+    try:
+        source.replace(path.resolve())
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        with replacing(path) as temporary:
+            shutil.copyfile(source, temporary)
+
+
+def partial_name(path: Path) -> Path:
+    """Where an unfinished result goes: it never replaces an earlier one."""
+    return path.with_suffix(f".partial{path.suffix}") if path.exists() else path

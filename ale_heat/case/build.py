@@ -9,8 +9,9 @@ from ale_heat.case import case as data
 from ale_heat.case.calculus import Calculus, T
 from ale_heat.case.case import Boundary, Case, Course, Output, Parameter, Site, Solver, Time
 from ale_heat.case.formula import CURRENT, REFERENCE, Formula
-from ale_heat.case.geometry import build_mesh, build_output, check_boundary, check_region
+from ale_heat.case.geometry import build_mesh, build_output
 from ale_heat.case.petsc_options import checked_options
+from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.schema import BoundaryTable, CaseFile, ParameterTable, check_tables
 from ale_heat.case.scope import Scope, reading
 from ale_heat.case.symbolic import Expr, lower, symbol
@@ -40,6 +41,7 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
 
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
+    mesh = with_used_groups(mesh, file, outputs.values())
     materials = (None, *file.region)
     _add_terms(form, file, mesh, materials, boundaries, outputs, initial if solver.project else None)
     with reading("equation.exact"):

@@ -1,4 +1,4 @@
-"""The tables that refer to the mesh: [mesh], the names of groups, and [outputs]."""
+"""The tables that refer to the mesh: [mesh] and [outputs]."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ale_heat.base import limits
-from ale_heat.base.errors import InputError, unknown
+from ale_heat.base.errors import InputError
 from ale_heat.case.case import Grid, Output
+from ale_heat.case.places import resolve_place
 from ale_heat.case.schema import MeshTable, OutputTable, PlaceTable
 from ale_heat.case.scope import Scope
 from ale_heat.case.weak_form import check_length
@@ -21,9 +22,15 @@ def build_mesh(table: MeshTable, scope: Scope, folder: Path) -> tuple[Mesh, Grid
     if table.file is not None:
         if table.bounds is not None or table.cells is not None:
             raise InputError("mesh: `cells` and `bounds` do not apply to a mesh file.")
-        from ale_heat.mesh.read import read_mesh  # meshio is slow to import
+        from ale_heat.mesh.read import read_mesh  # SciPy's trees are slow to import
 
-        return read_mesh(_existing_path(folder, table.file)), None
+        if not (scale := scope.constant("mesh.scale", table.scale)) > 0:
+            raise InputError(f"mesh.scale: it must be positive, such as 0.001 for millimetres, not {scale:g}.")
+        path = _existing_path("mesh.file", folder, table.file)
+        facets = None if table.facets is None else _existing_path("mesh.facets", folder, table.facets)
+        return read_mesh(path, scale, table.merge, facets), None
+    for key in sorted(table.model_fields_set & {"facets", "scale", "merge"}):
+        raise InputError(f"mesh.{key}: it applies only to a mesh `file`.")
     if table.bounds is None or table.cells is None:
         raise InputError("mesh: give `bounds` with `cells`, or a `file`.")
     if not 1 <= len(table.bounds) <= 3:
@@ -45,28 +52,14 @@ def check_cell_count(count: int) -> None:
         raise InputError(f"mesh.cells: that makes {count:,} cells, and the limit is {limits.CELLS:,}.")
 
 
-def _existing_path(folder: Path, name: str) -> Path:
+def _existing_path(key: str, folder: Path, name: str) -> Path:
     """The file, whichever way its accents and its folder separators were typed."""
     spellings = [unicodedata.normalize(form, name) for form in ("NFC", "NFD")]
     paths = [folder / each for spelling in spellings for each in (spelling, spelling.replace("\\", "/"))]
     try:
         return next(path for path in paths if path.is_file())
     except (StopIteration, OSError):
-        raise InputError(f"mesh.file: there is no file {paths[0]}.") from None
-
-
-def check_region(key: str, mesh: Mesh, name: str) -> None:
-    if name not in mesh.regions:
-        raise InputError(f"{key}: {unknown('region', name, mesh.regions)}")
-
-
-def check_boundary(key: str, mesh: Mesh, name: str, exterior: bool = True) -> None:
-    if name == "all":
-        return
-    if name not in mesh.boundaries:
-        raise InputError(f"{key}: {unknown('boundary', name, [*mesh.boundaries, 'all'])}")
-    if exterior and not np.isin(mesh.boundaries[name], mesh.exterior).all():
-        raise InputError(f"{key}: the group {name!r} lies inside the domain, wholly or in part.")
+        raise InputError(f"{key}: there is no file {paths[0]}.") from None
 
 
 def build_output(key: str, table: OutputTable, scope: Scope, mesh: Mesh) -> Output:
@@ -76,7 +69,7 @@ def build_output(key: str, table: OutputTable, scope: Scope, mesh: Mesh) -> Outp
     kind, where = kinds[0], getattr(table, kinds[0])
     key = f"{key}.{kind}"
     if isinstance(where, PlaceTable):
-        place, on_facets = _place(key, where, mesh, flow=kind == "heat_flow")
+        place, on_facets = resolve_place(key, where, mesh, flow=kind == "heat_flow")
         return Output(kind, place=place, on_facets=on_facets)  # type: ignore[arg-type]
     return Output(kind, point=_point(key, where, scope, mesh))  # type: ignore[arg-type]
 
@@ -87,32 +80,3 @@ def _point(key: str, texts: Sequence[float | str], scope: Scope, mesh: Mesh) -> 
     if key.endswith(".material_point") and containing_cell(mesh.axes, mesh.cells, np.array(point))[0] < 0:
         raise InputError(f"{key}: {list(point)} lies outside the reference mesh.")
     return point
-
-
-def _place(key: str, table: PlaceTable, mesh: Mesh, flow: bool) -> tuple[str | None, bool]:
-    given = {kind: name for kind, name in table if name is not None}
-    if len(given) != 1:
-        raise InputError(f"{key}: give a name, {{ region = NAME }} or {{ boundary = NAME }}.")
-    ((kind, name),) = given.items()
-    if kind == "name" and name == "domain" and not flow:
-        if len(mesh.regions.get(name, mesh.cells)) < len(mesh.cells):
-            raise InputError(f'{key}: "domain" is also the name of a smaller region. Rename that group.')
-        return None, False
-    if kind == "name":
-        kind = "boundary" if name == "all" or name in mesh.boundaries else "region"
-        if name != "all" and name in mesh.boundaries and name in mesh.regions:
-            shown = name if name.isdigit() else f'"{name}"'
-            raise InputError(
-                f"{key}: {name!r} is both a region and a boundary. "
-                f"Write {{ region = {shown} }} or {{ boundary = {shown} }}."
-            )
-        if kind == "region" and name not in mesh.regions and name != "domain":
-            places = [*mesh.boundaries, "all", *(() if flow else ("domain", *mesh.regions))]
-            raise InputError(f"{key}: {unknown('boundary' if flow else 'place', name, places)}")
-    if kind == "boundary":
-        check_boundary(key, mesh, name, exterior=flow)
-        return None if name == "all" else name, True
-    if flow:
-        raise InputError(f"{key}: heat flows through a boundary, and {name!r} is a region.")
-    check_region(key, mesh, name)
-    return name, False

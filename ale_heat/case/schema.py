@@ -61,6 +61,9 @@ class MeshTable(Table):
     bounds: list[Annotated[list[Expression], Field(min_length=2, max_length=2)]] | None = None
     cells: Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_as_list)] | None = None
     file: str | None = None
+    facets: str | None = None
+    scale: Expression = 1.0
+    merge: bool = False
     degree: Annotated[int, Field(ge=1, le=2)] = 1
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ale_heat.base import stopping
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import check_writable
 from ale_heat.case.case import Case
-from ale_heat.cli import ranks
 from ale_heat.cli.terminal import Terminal
 from ale_heat.discrete.space import Space
+from ale_heat.parallel import launcher
 from ale_heat.results.export import EXPORTS
 from ale_heat.results.solution import Step
 
@@ -26,7 +27,7 @@ def check_targets(*targets: tuple[Path | None, Sequence[str]], inputs: Iterable[
             if any(source and Path(source).exists() and path.samefile(source) for source in inputs):
                 raise InputError(f"Cannot write {path}: it is an input of this command.")
 
-    ranks.first_does(check)
+    launcher.first_does(check)
 
 
 def field_targets(out: Path | None, plot: Path | None) -> list[tuple[Path | None, Sequence[str]]]:
@@ -55,19 +56,28 @@ def deliver(
             sinks.append(FieldPlot(plot, case, space, count))
 
     def add(step: Step) -> None:
-        for sink in sinks:
-            sink.add(step)
+        with stopping.held():
+            for sink in sinks:
+                sink.add(step)
 
-    ranks.first_does(open_sinks)
+    def finish(complete: bool) -> list[Path]:
+        """Each sink once, and whole: a stop that comes now is too late to matter."""
+        paths = []
+        with stopping.held():
+            while sinks:
+                paths.append(sinks.pop(0).finish(complete))
+        return [path for path in paths if path]
+
     try:
+        launcher.first_does(open_sinks)
         for step in steps:
-            if out or plot:
-                ranks.first_does(lambda step=step: add(step))  # type: ignore[misc]
+            launcher.first_does(lambda step=step: add(step))  # type: ignore[misc]
+        written = launcher.first_does(lambda: finish(complete=True))
     except BaseException:
-        if kept := [path for sink in sinks if (path := sink.finish(complete=False))]:
+        if kept := finish(complete=False):
             terminal.aftermath = f"The steps so far are in {kept[0]}."
         raise
-    for path in ranks.first_does(lambda: [sink.finish(complete=True) for sink in sinks]):
+    for path in written:
         terminal.say(f"Wrote {path}")
 
 

@@ -10,12 +10,12 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import problems
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.base.words import duration
+from ale_heat.case.built_in import problems
 from ale_heat.cli import options as opt
-from ale_heat.cli import ranks
 from ale_heat.cli.terminal import command
+from ale_heat.parallel import launcher
 
 
 def cases(
@@ -23,7 +23,7 @@ def cases(
     as_json: opt.Json = False,
 ) -> None:
     """List the built-in problems, or print one to start from."""
-    with command(as_json) as terminal:
+    with command(as_json, shared=False) as terminal:
         if name is None:
             titles = {each: tomllib.loads(problems.path(each).read_text("utf-8"))["title"] for each in problems.names()}
             terminal.document["cases"] = [{"name": each, "title": title} for each, title in titles.items()]
@@ -63,7 +63,7 @@ def solve(
         from ale_heat.full.model import FullModel, stream
         from ale_heat.results.solution import Step
 
-        problem, values = FullModel(loaded, ranks.world())._problem, loaded.values(None)
+        problem, values = FullModel(loaded, launcher.world())._problem, loaded.values(None)
         times, start = loaded.times(values), time.perf_counter()
         outputs: dict[str, list[float]] = {name: [] for name in loaded.outputs}
 
@@ -104,7 +104,7 @@ def converge(
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
         from ale_heat.offline.converge import converge as study
 
-        result = ranks.first_does(lambda: study(loaded, refine, levels))
+        result = launcher.first_does(lambda: study(loaded, refine, levels))
         terminal.document |= result
         kind = "error" if result.against == "exact" else "change"
         rows = [
@@ -117,7 +117,7 @@ def converge(
         if plot is not None:
             from ale_heat.results.charts import plot_convergence
 
-            ranks.first_does(lambda: plot_convergence(plot, loaded.title, result))
+            launcher.first_does(lambda: plot_convergence(plot, loaded.title, result))
             terminal.say(f"Wrote {plot}")
 
 

@@ -8,7 +8,9 @@ from typing import Annotated
 import typer
 
 from ale_heat import __version__
-from ale_heat.cli import full_commands, model_commands, ranks
+from ale_heat.base import stopping
+from ale_heat.cli import full_commands, model_commands
+from ale_heat.parallel import launcher
 
 app = typer.Typer(
     add_completion=False,
@@ -54,8 +56,10 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Importing Numba makes so many objects that collecting them takes a fifth of a short run.
     gc.set_threshold(100_000)
+    stopping.handle_signals()
     try:
-        app(prog_name="ale-heat") if ranks.is_first() else _quietly()
+        with stopping.held():  # but for a command's body
+            app(prog_name="ale-heat") if launcher.is_first() else _quietly()
     except BrokenPipeError:
         os._exit(0)
     finally:

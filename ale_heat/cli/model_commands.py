@@ -8,8 +8,8 @@ from typer import Option
 from ale_heat.base.errors import InputError
 from ale_heat.base.words import duration
 from ale_heat.cli import options as opt
-from ale_heat.cli import ranks
 from ale_heat.cli.terminal import MISSED_TOLERANCE, Terminal, command
+from ale_heat.parallel import launcher
 
 if TYPE_CHECKING:
     from ale_heat.case.case import Case
@@ -24,7 +24,9 @@ def train(
     tol: Annotated[float | None, Option(help="The error to keep on unseen parameters. Default: 1e-3.")] = None,
     modes: Annotated[int | None, Option(metavar="N", help="A number of modes, in place of --tol.")] = None,
     samples: Count = None,
-    samples_from: Annotated[Path | None, Option(metavar="FILE.csv", help="Start from these samples.")] = None,
+    samples_from: Annotated[
+        Path | None, Option(metavar="TABLE", help="Start from the samples in a .csv or .xlsx.")
+    ] = None,
     max_samples: Annotated[int | None, Option(metavar="N", help="Default: 128, or 400 if steady.")] = None,
     seed: Annotated[int, Option(metavar="N", help="Seeds the choice of samples.")] = 0,
     time_tol: Annotated[float | None, Option(help="The POD's tolerance in time. Default: tol / 1000.")] = None,
@@ -55,15 +57,15 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
     folder, name = (out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy)))
     try:
         model = build(case, **accuracy, **sampling, checkpoint=folder)
-        ranks.first_does(lambda: model.save(out))
+        launcher.first_does(lambda: model.save(out))
     except BaseException:
         if any((folder / name).glob("*.npz")):
             terminal.aftermath = f"Finished samples are kept in {folder}: run the same command to resume."
-        elif ranks.is_first():
+        elif launcher.is_first():
             checkpoint.discard(folder, name)
         raise
     if model.met is not False:
-        ranks.first_does(lambda: checkpoint.discard(folder, name))
+        launcher.first_does(lambda: checkpoint.discard(folder, name))
     keys = ("modes", "operator_modes", "samples", "full_solves", "resumed", "validation_error", "met", "seconds")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
@@ -89,13 +91,13 @@ def predict(
     model: opt.ModelPath,
     settings: opt.Settings = None,
     steps: opt.Steps = None,
-    sweep: Annotated[Path | None, Option(metavar="FILE.csv", help="Solve for each row of parameters.")] = None,
+    sweep: Annotated[Path | None, Option(metavar="TABLE", help="Solve for each row of a .csv or .xlsx.")] = None,
     out: opt.Out = None,
     plot: opt.Plot = None,
     as_json: opt.Json = False,
 ) -> None:
     """Solve with a reduced model. Needs no FEniCSx."""
-    with command(as_json) as terminal:
+    with command(as_json, shared=sweep is not None) as terminal:
         from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_outputs
         from ale_heat.online.model import load_model
 
@@ -148,13 +150,13 @@ def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int
 
 def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Json = False) -> None:
     """Prove an upper bound on a reduced solution's error, with no full solve."""
-    with command(as_json) as terminal:
+    with command(as_json, shared=False) as terminal:
         from ale_heat.online.model import load_model
 
         values, loaded = opt.parse_settings(settings), load_model(model)
         from ale_heat.offline.certify import certify as prove
 
-        result = ranks.first_does(lambda: prove(loaded, values))
+        result = launcher.first_does(lambda: prove(loaded, values))
         terminal.document |= result
         if result.error_bound is None:
             terminal.say("No bound: the model is too poor at these parameters to be bounded.")

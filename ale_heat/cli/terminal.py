@@ -1,6 +1,7 @@
 """What a command prints, and its exit status."""
 
 import json
+import logging
 import math
 import os
 import sys
@@ -9,13 +10,13 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
-from ale_heat.base import progress
+from ale_heat.base import progress, stopping
 from ale_heat.base.errors import AleHeatWarning, InputError, SolveError
-from ale_heat.cli import ranks
+from ale_heat.parallel import launcher
 
 FAILED, BAD_INPUT, MISSED_TOLERANCE, INTERRUPTED = 1, 2, 3, 130
 _STARTED = time.perf_counter()
@@ -28,9 +29,17 @@ def _printable(words: str) -> str:
     return "".join(char if char.isprintable() or char == "\n" else "?" for char in words)
 
 
+def _write(text: str, stream: TextIO) -> None:
+    """When the reader of a pipe has gone, as `head` does, the run goes on: it may still have files to write."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
 def note(message: str) -> None:
-    if ranks.is_first():
-        print(_printable(message), file=sys.stderr, flush=True)
+    if launcher.is_first():
+        _write(_printable(message), sys.stderr)
 
 
 class Terminal:
@@ -44,11 +53,11 @@ class Terminal:
         self.aftermath = self.on_interrupt = ""
 
     def say(self, words: str = "") -> None:
-        if not self.as_json and ranks.is_first():
-            print(_printable(words), flush=True)
+        if not self.as_json and launcher.is_first():
+            _write(_printable(words), sys.stdout)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        if self.as_json or not ranks.is_first():
+        if self.as_json or not launcher.is_first():
             return
         from rich import box
         from rich.console import Console
@@ -62,7 +71,10 @@ class Terminal:
             table.add_column(Text(_printable(name)), justify="left" if is_text else "right", overflow="fold")
         for line in lines:
             table.add_row(*(Text(_printable(_shown(value))) for value in line))
-        Console(width=None if sys.stdout.isatty() else 400).print(table)
+        console = Console(width=None if sys.stdout.isatty() else 400)
+        with console.capture() as captured:
+            console.print(table)
+        _write(captured.get().removesuffix("\n"), sys.stdout)
 
 
 def _shown(value: Any) -> str:
@@ -121,7 +133,26 @@ def _standard_output_reserved(active: bool) -> Iterator[None]:
         os.close(kept)
 
 
-def _failure(error: BaseException) -> tuple[int, str]:
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(f"Note: {record.getMessage()}")
+
+
+@contextmanager
+def _messages_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("ale_heat"), _Notes()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", AleHeatWarning)
+            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def failure(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, "Interrupted."
     if isinstance(error, InputError | SolveError):
@@ -134,28 +165,33 @@ def _failure(error: BaseException) -> tuple[int, str]:
 
 
 @contextmanager
-def command(as_json: bool) -> Iterator[Terminal]:
-    """Runs a command's body: warnings and errors become one line each, and the exit status is set."""
+def command(as_json: bool, shared: bool = True) -> Iterator[Terminal]:
+    """Runs a command's body: warnings and errors become one line each, and the exit status is set.
+
+    `shared` says that copies of the command, started together, must know of each other.
+    """
     terminal = Terminal(as_json)
-    display = progress.silent if not ranks.is_first() else _bar if sys.stderr.isatty() else _log
+    display = progress.silent if not launcher.is_first() else _bar if sys.stderr.isatty() else _log
     try:
-        with warnings.catch_warnings(), progress.showing(display), _standard_output_reserved(as_json):
-            warnings.simplefilter("default", AleHeatWarning)
-            warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+        # A rank that stopped by itself would leave the others waiting, so there a stop waits for shared work.
+        held = stopping.held(launcher.world() is not None)
+        with _messages_shown(), progress.showing(display), _standard_output_reserved(as_json), held:
+            if shared:
+                launcher.check_launcher()
+            if launcher.world() is None:
+                stopping.check()
             yield terminal
-    except BrokenPipeError:
-        raise
     except (Exception, KeyboardInterrupt) as error:
-        terminal.status, message = _failure(error)
+        terminal.status, message = failure(error)
         advice = terminal.on_interrupt if terminal.status == INTERRUPTED else ""
         message = f"{message} {terminal.aftermath or advice}".strip()
         terminal.document = {"error": message.removeprefix("Error: ")}
-        if ranks.world() and not isinstance(error, InputError | SolveError | KeyboardInterrupt):
+        if launcher.world() and not isinstance(error, InputError | SolveError | KeyboardInterrupt):
             # The other ranks know nothing of it, and would wait for this one for ever.
-            print(message, file=sys.stderr, flush=True)
-            ranks.world().Abort(FAILED)
+            _write(message, sys.stderr)
+            launcher.world().Abort(FAILED)
         note(message)
-    if as_json and ranks.is_first():
+    if as_json and launcher.is_first():
         seconds = {**terminal.document.get("seconds", {}), "total": time.perf_counter() - _STARTED}
-        print(json.dumps(_jsonable({**terminal.document, "seconds": seconds})), flush=True)
+        _write(json.dumps(_jsonable({**terminal.document, "seconds": seconds})), sys.stdout)
     raise typer.Exit(terminal.status)

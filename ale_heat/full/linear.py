@@ -23,6 +23,8 @@ _SMALL = 1500
 _LARGEST_3D_FACTOR = 30_000
 # A Krylov solve stops when its error is about this share of the field's variation.
 _ACCURACY = 1e-10
+# A user's solver is repeated on what it leaves, while that shrinks at this rate, down to this share or to rounding.
+_SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
 _prefixes = itertools.count()
 
 
@@ -38,12 +40,13 @@ def use_direct_solver(pc: Any, kind: str = "lu") -> None:
 @contextmanager
 def petsc_options(target: Any, options: Mapping[str, str]) -> Iterator[None]:
     """The user's options, under the target's own prefix, for as long as it may read them."""
-    database = PETSc.Options(target.getOptionsPrefix())
+    database = PETSc.Options(prefix := target.getOptionsPrefix())
     for name, value in options.items():
         database[name] = value or None
     try:
         yield
-        if unused := [name for name in options if not database.used(name)]:
+        # `used` ignores the prefix of the database that it is called on.
+        if unused := [name for name in options if not PETSc.Options().used(prefix + name)]:
             warn(f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
     except PETSc.Error as error:
         if not options:
@@ -86,9 +89,10 @@ class LinearSolver:
         self.matrix.setValuesCOO(np.zeros(len(pattern.rows)))
         self.lagged = self.matrix.duplicate()
         self._correction, self._residual = self.matrix.createVecs()
+        self._spare = self.matrix.createVecs()
         self.prefix = f"ale_heat_{next(_prefixes)}_"
         self.user_chosen = own_options and any(not name.startswith("snes_") for name in case.solver.petsc)
-        self._owned_objects = [self.matrix, self.lagged, self._correction, self._residual]
+        self._owned_objects = [self.matrix, self.lagged, self._correction, self._residual, *self._spare]
         if domain.comm.size == 1:  # on several ranks PETSc collects them itself, in step
             weakref.finalize(self, _destroy, self._owned_objects)
 
@@ -182,18 +186,45 @@ class LinearSolver:
 
     def solve(self, residual: Floats) -> Floats:
         """The correction, ghosts included, for a residual of this rank's cells."""
-        right = self._residual.array_w
-        right[:] = self._domain.sum_shared(residual)
-        right[self.prescribed] = 0.0
+        # No view of the vector may live on: PETSc keeps its old norm until the view is gone.
+        self._residual.array_w[:] = np.where(self.prescribed, 0.0, self._domain.sum_shared(residual))
         while True:
             self.ksp.solve(self._residual, self._correction)
             reason = self.ksp.getConvergedReason()
             if reason > 0 and math.isfinite(self._correction.norm()):
+                if self.user_chosen:
+                    self._refine()
                 correction = self._correction.array_r.copy()
                 correction[self.prescribed] = 0.0
                 return self._domain.with_ghosts(correction)
             if not self.fall_back():
                 raise NoConvergenceError(self.failure())
+
+    def _refine(self) -> None:
+        """Hold a user's solver to the true residual: `preonly` looks at none, and MINRES assumes symmetry."""
+        ksp, solution, right = self.ksp, self._correction, self._residual
+        if (
+            ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ATOL
+            and "ksp_atol" in self._case.solver.petsc
+        ):
+            return
+        rest, more = self._spare
+        share = max(_TRUE_RESIDUAL, 0.0 if ksp.getType() == "preonly" else 100 * ksp.getTolerances()[0])
+        scale, size = self.matrix.norm(PETSc.NormType.INFINITY), math.inf
+        while True:
+            self.matrix.mult(solution, rest)
+            rest.aypx(-1.0, right)
+            before, size = size, rest.norm()
+            if size <= share * right.norm() + _ROUNDING * scale * solution.norm():
+                return
+            if not size < _SLOWEST_RATE * before:
+                raise NoConvergenceError(
+                    f"the linear solver leaves {size / right.norm():.1e} of the residual. A flow or a moving mesh "
+                    "makes the matrix unsymmetric, which rules out Cholesky, CG and MINRES, and preonly needs a full "
+                    "factorisation. Try other solver.petsc options, or none"
+                )
+            ksp.solve(rest, more)
+            solution.axpy(1.0, more)
 
     def failure(self) -> str:
         reason = self.ksp.getConvergedReason()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,9 @@ from ale_heat.full.linear import LinearSolver, petsc_options
 
 # From a guess that has the step's boundary values, and the step before, to the step's solution.
 Stepper = Callable[[Floats, Floats], Floats]
+_STOPPING_OPTION = re.compile(r"snes_(type|[ars]tol|convergence_test|norm_schedule)")
+# One more step after convergence is at most this many times the tolerance, or this share of the field.
+_STEP_LEEWAY, _SMALL_STEP = 100.0, 1e-6
 
 
 @contextmanager
@@ -91,9 +95,11 @@ class _Newton:
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
         snes.setTolerances(rtol=0.0, atol=1e-100, stol=solver.tolerance, max_it=NEWTON_ITERATIONS)
-        snes.setDivergenceTolerance(-1.0)
+        snes.setDivergenceTolerance(PETSc.UNLIMITED)
         snes.getLineSearch().setType("bt")
         self._residuals: list[float] = []
+        # Whoever sets SNES's own options has chosen when to stop.
+        self._doubted = linear.user_chosen and not any(map(_STOPPING_OPTION.fullmatch, solver.petsc))
         snes.setMonitor(lambda _snes, _iteration, norm: self._residuals.append(norm))
 
     def __call__(self, guess: Floats, _last: Floats) -> Floats:
@@ -107,6 +113,8 @@ class _Newton:
             reason = self.snes.getConvergedReason()
             if reason > 0:
                 state = self._state(self._unknown)
+                if self._doubted and self.snes.getIterationNumber():
+                    self._confirm(state)
                 assembler.freeze(state)
                 return state
             if reason == reasons.DIVERGED_LINEAR_SOLVE and linear.user_chosen:
@@ -114,6 +122,15 @@ class _Newton:
             if reason != reasons.DIVERGED_LINEAR_SOLVE or not linear.fall_back():
                 raise stalled(True, assembler.case.time is None, self._residuals or [math.nan])
             self.snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
+
+    def _confirm(self, state: Floats) -> None:
+        """SNES takes a small step for convergence, though a linear solver that does not solve gives one too."""
+        domain, tolerance = self._assembler.domain, self._assembler.case.solver.tolerance
+        step = self._linear.solve(self._assembler.residual(state))
+        if domain.dot(step, step) > max(_STEP_LEEWAY * tolerance, _SMALL_STEP) ** 2 * domain.dot(state, state):
+            raise NoConvergenceError(
+                "Newton's steps fall short of the solution. Try other solver.petsc options, or none"
+            )
 
     def _state(self, unknown: Any) -> Floats:
         domain = self._assembler.domain

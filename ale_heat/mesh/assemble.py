@@ -5,22 +5,25 @@ from collections.abc import Mapping
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.mesh.mesh import Mesh, all_facets, label_rows, unshared
+from ale_heat.mesh.mesh import Mesh, all_facets, label_rows
+
+
+def match_facets(cells: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """The facet with each row's vertices, or -1; and for every facet, how many cells share it."""
+    facets = all_facets(cells)
+    labels = label_rows(np.concatenate([facets, rows]))
+    own = labels[: len(facets)]
+    facet_with = np.full(labels.max() + 1, -1)
+    facet_with[own] = np.arange(len(facets))
+    return facet_with[labels[len(facets) :]], np.bincount(own)[own]
 
 
 def mesh_from_groups(
     points: Floats, cells: Ints, facet_groups: Mapping[str, Ints], regions: Mapping[str, Ints]
 ) -> Mesh:
-    """Elements of a facet group that are no side of any cell are left out."""
-    facets = all_facets(cells)
-    labels = label_rows(np.concatenate([facets, *facet_groups.values()]))
-    own, start = labels[: len(facets)], len(facets)
-    facet_with = np.full(labels.max() + 1, -1)
-    facet_with[own] = np.arange(len(facets))
-    boundaries = {}
-    for name, members in facet_groups.items():
-        found = facet_with[labels[start : start + len(members)]]
-        start += len(members)
-        if (found >= 0).any():
-            boundaries[name] = np.unique(found[found >= 0])
-    return Mesh(np.ascontiguousarray(points), cells.astype(np.int32), unshared(own), boundaries, regions)
+    """Every row of a facet group is a side of some cell."""
+    rows = list(facet_groups.values())
+    found, sharing = match_facets(cells, np.concatenate([cells[:0, 1:], *rows]))
+    parts = np.split(found, np.cumsum([len(each) for each in rows], dtype=int))
+    boundaries = {name: np.unique(part) for name, part in zip(facet_groups, parts, strict=False)}
+    return Mesh(np.ascontiguousarray(points), cells.astype(np.int32), np.flatnonzero(sharing == 1), boundaries, regions)

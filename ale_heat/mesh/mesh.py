@@ -34,6 +34,11 @@ def label_rows(rows: Ints) -> Ints:
     return labels
 
 
+def determinants_of(corners: Floats) -> Floats:
+    """Of the edges from the first corner, for simplices [..., corner, axis]."""
+    return np.linalg.det(corners[..., 1:, :] - corners[..., :1, :])
+
+
 def all_facets(cells: Ints) -> Ints:
     """The vertices of every side of every cell, in the order of the facet numbers."""
     dimension = cells.shape[1] - 1
@@ -67,8 +72,7 @@ class Mesh:
     @cached_property
     def determinants(self) -> Floats:
         """Each cell's signed volume, times the factorial of the dimension."""
-        corners = self.points[self.cells]
-        return np.linalg.det(corners[:, 1:] - corners[:, :1])
+        return determinants_of(self.points[self.cells])
 
     @cached_property
     def neighbours(self) -> Ints:

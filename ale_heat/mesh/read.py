@@ -1,140 +1,148 @@
-"""Mesh files, through meshio."""
+"""From a mesh file to a simplex mesh with groups."""
 
-import io
-import unicodedata
-import warnings
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
-import meshio
 import numpy as np
+from scipy.spatial import KDTree
 
-from ale_heat.base import limits
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import InputError
-from ale_heat.mesh.assemble import mesh_from_groups
-from ale_heat.mesh.gmsh import Groups, read_gmsh
+from ale_heat.base.errors import InputError, tell, warn
+from ale_heat.mesh.assemble import match_facets
+from ale_heat.mesh.contact import contact_warning, merged_numbers
+from ale_heat.mesh.formats import VOLUME_ADVICE, read_source
+from ale_heat.mesh.groups import FileMesh, Grouping, Pieces, outer_faces
 from ale_heat.mesh.mesh import Mesh, label_rows
+from ale_heat.mesh.shapes import Block, Layout
+from ale_heat.mesh.simplices import as_simplices, what_was_cut
+from ale_heat.mesh.source import Source
 
-_SIMPLEX = ("vertex", "line", "triangle", "tetra")
-# Where other formats keep a group number for each element.
-_TAG_ARRAYS = (
-    "gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds", "nastran:ref", "su2:tag", "netgen:index",
-    "avsucd:material", "ugrid:ref", "tetgen:ref", "name_to_read",
-)  # fmt: skip
-
-
-def read_mesh(path: Path) -> Mesh:
-    try:
-        return _simplex_mesh(*_read(path))
-    except InputError as error:
-        raise InputError(f"mesh.file: {path}: {error}") from None
+# Below these shares of the mesh's extent, a coordinate is constant, and a node of `facets` is one of the mesh.
+_FLAT, _SAME_NODE = 1e-9, 1e-6
 
 
-def _read(path: Path) -> tuple[meshio.Mesh, Groups]:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{error.strerror}.") from None
-    chatter = io.StringIO()
-    try:
-        # meshio prints its complaints, and exits on some.
-        with redirect_stdout(chatter), redirect_stderr(chatter), warnings.catch_warnings(action="ignore"):
-            if b"$MeshFormat" in data[:4096]:
-                return read_gmsh(data)
-            mesh = meshio.read(path)
-            return mesh, _groups(mesh)
-    except (Exception, SystemExit) as error:
-        cause = " ".join((chatter.getvalue() if isinstance(error, SystemExit) else str(error)).split())
-        raise InputError(f"cannot be read as a mesh: {cause[:300].rstrip('.') or 'it is damaged'}.") from None
-
-
-def _groups(mesh: meshio.Mesh) -> Groups:
-    groups: Groups = [
-        (name, {index: np.asarray(part, dtype=int) for index, part in enumerate(parts) if part is not None})
-        for name, parts in mesh.cell_sets.items()
-        if not name.startswith("gmsh:")
-    ]
-    arrays: list[Ints] = next((mesh.cell_data[name] for name in _TAG_ARRAYS if name in mesh.cell_data), [])
-    for index, values in enumerate(arrays):
-        for tag in np.unique(values):
-            members = {index: np.flatnonzero(values == tag)}
-            key = [int(tag), mesh.cells[index].dim]
-            names = [name for name, value in mesh.field_data.items() if np.array_equal(value, key)]
-            groups += [(name, members) for name in [*names, str(int(tag))]]
-    return groups
-
-
-def _simplex_mesh(source: meshio.Mesh, groups: Groups) -> Mesh:
-    dimension = max((block.dim for block in source.cells if len(block)), default=0)
-    _check_cell_types(source, dimension)
-    blocks = {i: block.data for i, block in enumerate(source.cells) if block.type == _SIMPLEX[dimension]}
-    listed = np.concatenate(list(blocks.values()))
-    if len(listed) > limits.CELLS:
-        raise InputError(f"it has {len(listed):,} cells, and the limit is {limits.CELLS:,}.")
-    if listed.min() < 0 or listed.max() >= len(source.points):
-        raise InputError("a cell refers to a node that the file does not have.")
-    starts = dict(zip(blocks, np.cumsum([0, *map(len, blocks.values())]), strict=False))
-
-    # Format 2.2 repeats a cell for each group that it is in.
-    _, first, copy_of = np.unique(label_rows(listed), return_index=True, return_inverse=True)
-    kept = np.sort(first)
-    cell_number = np.searchsorted(kept, first)[copy_of]
-    used = np.unique(listed)
-    # Nodes that no cell uses all get one number beyond the last, which matches no facet.
-    vertex_number = np.full(len(source.points), len(used))
-    vertex_number[used] = np.arange(len(used))
-
-    regions: dict[str, list[Ints]] = {}
-    facets: dict[str, list[Ints]] = {}
-    for spelling, members in groups:
-        name = unicodedata.normalize("NFC", spelling)
-        for index, elements in members.items():
-            if len(elements) and index in blocks:
-                regions.setdefault(name, []).append(cell_number[starts[index] + elements])
-            elif len(elements) and source.cells[index].type == _SIMPLEX[dimension - 1]:
-                facets.setdefault(name, []).append(vertex_number[source.cells[index].data[elements]])
-
-    mesh = mesh_from_groups(
-        _flattened(np.asarray(source.points[used], dtype=float), dimension),
-        vertex_number[listed[kept]],
-        {name: np.concatenate(parts) for name, parts in facets.items()},
-        {name: np.unique(np.concatenate(parts)) for name, parts in regions.items()},
-    )
-    _check_volumes(mesh)
+def read_mesh(path: Path, scale: float = 1.0, merge: bool = False, facets: Path | None = None) -> FileMesh:
+    with _naming("mesh.file", path):
+        source = read_source(path)
+        dimension = max((block.shape.dimension for block in source.blocks), default=0)
+        if dimension == 0:
+            raise InputError("it has no cells.")
+    if facets is not None:
+        with _naming("mesh.facets", facets):
+            _add_facets(source, read_source(facets, source.points), dimension - 1)
+    with _naming("mesh.file", path):
+        points = scale * _flattened(source, dimension, is_stl=path.suffix.lower() == ".stl")
+        if merge:
+            _renumber(source, merged_numbers(points, _joined(source.blocks, dimension)))
+        mesh, note = _simplex_mesh(source, points)
+    for message in source.warnings:
+        warn(f"mesh.file: {path}: {message}")
+    if note:
+        tell(f"{path}: {note}")
     return mesh
 
 
-def _check_cell_types(source: meshio.Mesh, dimension: int) -> None:
-    if dimension == 0:
-        raise InputError("it has no cells.")
-    others = {block.type for block in source.cells if block.dim == dimension} - {_SIMPLEX[dimension]}
-    if any(kind.startswith(_SIMPLEX[dimension]) for kind in others):
-        raise InputError(
-            f"it has curved (second-order or higher) cells of type {', '.join(sorted(others))}, and only "
-            "straight cells are supported. Mesh with element order 1, and set mesh.degree = 2 for P2."
-        )
-    if others:
-        listed = ", ".join(sorted(others)).replace("quad", "quadrilateral")
-        raise InputError(f"it has {listed} cells; only intervals, triangles and tetrahedra are supported.")
+@contextmanager
+def _naming(key: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {path}: {error}") from None
 
 
-def _flattened(points: Floats, dimension: int) -> Floats:
+def _joined(blocks: Sequence[Block], dimension: int) -> list[Block]:
+    """One block for each layout of this dimension."""
+    alike: dict[Layout, list[Block]] = {}
+    for block in blocks:
+        if block.shape.dimension == dimension:
+            alike.setdefault(block.layout, []).append(block)
+    return [
+        Block(layout, np.concatenate([b.nodes for b in some]), np.concatenate([b.elements for b in some]))
+        for layout, some in alike.items()
+    ]
+
+
+def _renumber(source: Source, numbers: Ints) -> None:
+    numbers = np.append(numbers, -1)  # for nodes that are left out
+    source.blocks = [Block(block.layout, numbers[block.nodes], block.elements) for block in source.blocks]
+    source.groups = [replace(g, members=numbers[g.members]) if g.holds == "nodes" else g for g in source.groups]
+
+
+def _add_facets(source: Source, other: Source, dimension: int) -> None:
+    """Nodes are matched by position: a converter may have dropped or renumbered those of the second file."""
+    other.blocks = [block for block in other.blocks if block.shape.dimension == dimension]
+    is_facet = np.zeros(other.count, dtype=bool)
+    for block in other.blocks:
+        is_facet[block.elements] = True
+    other.groups = [g for g in other.groups if g.holds == "nodes" or is_facet[g.members].any()]
+    if not other.groups:
+        raise InputError(f"it has no groups of {dimension}D elements, which the boundaries of this mesh would be.")
+    if not np.array_equal(other.points, source.points):
+        distances, nearest = KDTree(source.points).query(other.points)
+        known = distances <= _SAME_NODE * np.ptp(source.points, axis=0).max()
+        if other.blocks and not any(known[block.corners].all(axis=1).any() for block in other.blocks):
+            raise InputError("none of its elements lies on the nodes of mesh.file. Are both from the same mesh?")
+        _renumber(other, np.where(known, nearest, len(source.points) + np.arange(len(known))))
+        source.points = np.vstack([source.points, other.points])
+    elements = source.reserve(other.count)
+    source.blocks += [Block(block.layout, block.nodes, elements[block.elements]) for block in other.blocks]
+    source.groups += [g if g.holds == "nodes" else replace(g, members=elements[g.members]) for g in other.groups]
+    source.unusable |= other.unusable
+
+
+def _flattened(source: Source, dimension: int, is_stl: bool) -> Floats:
+    used = np.zeros(len(source.points) + 1, dtype=bool)
+    for block in source.blocks:
+        used[block.nodes] |= block.shape.dimension == dimension
+    points = source.points[used[:-1]]
     if not np.isfinite(points).all():
         raise InputError("a node's coordinates are not finite.")
     extent = np.ptp(points, axis=0)
-    if (extent[dimension:] > 1e-9 * extent.max()).any():
-        place = "along the x axis" if dimension == 1 else "in the xy plane"
+    if (extent[dimension:] <= _FLAT * extent.max()).all():
+        return source.points[:, :dimension]
+    place = "along the x axis" if dimension == 1 else "in the xy plane"
+    if np.linalg.matrix_rank(points - points.mean(axis=0), rtol=_SAME_NODE) <= dimension:
+        axes = "".join(axis for axis, size in zip("xyz", extent, strict=True) if size > _FLAT * extent.max())
+        own = f"along the {axes} axis" if dimension == 1 else f"in the {axes} plane"
         raise InputError(
-            f"its cells are {dimension}D but do not lie {place}. "
-            "Gmsh saves only what is in a physical group: is the domain itself in one?"
+            f"its cells are {dimension}D and lie {own if len(axes) == dimension else 'at a slant'}, not {place}. "
+            f"Rotate the geometry to lie {place}, and mesh again."
         )
-    return points[:, :dimension]
+    if is_stl:
+        raise InputError(f"an STL file holds only the surface of a body. {VOLUME_ADVICE}")
+    raise InputError(
+        f"its cells are {dimension}D but do not lie {place}, and shells and frames are not supported. If they bound a "
+        f"body, mesh its inside (in Gmsh, -{dimension + 1}). Gmsh saves only what is in a physical group: is the "
+        "domain itself in one?"
+    )
 
 
-def _check_volumes(mesh: Mesh) -> None:
-    corners = mesh.points[mesh.cells]
-    diameters = np.ptp(corners, axis=1).max(axis=1)
-    flat = np.flatnonzero(np.abs(mesh.determinants) <= 1e-13 * diameters**mesh.dimension)
-    if len(flat):
-        raise InputError(f"the cell at {corners[flat[0]].mean(axis=0).round(6).tolist()} has no volume.")
+def _distinct(cells: Sequence[Block], count: int) -> tuple[list[Block], Ints]:
+    """Without repeats, and for each element the one that stands for it. Files repeat a cell for each group."""
+    original, kept = np.arange(count), []
+    for block in cells:
+        _, first, copy_of = np.unique(label_rows(block.corners), return_index=True, return_inverse=True)
+        original[block.elements] = block.elements[first[copy_of]]
+        kept.append(block.only(np.sort(first)))
+    return kept, original
+
+
+def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, str | None]:
+    dimension = points.shape[1]
+    cells, original = _distinct(_joined(source.blocks, dimension), source.count)
+    outer = outer_faces(cells, source) if any(group.holds == "nodes" for group in source.groups) else []
+    simplices = as_simplices(points, cells, _joined([*source.blocks, *outer], dimension - 1))
+
+    used = np.flatnonzero(np.bincount(simplices.cells.ravel()))
+    # Nodes that no cell uses all get one number beyond the last, which matches no facet.
+    vertex_of = np.full(len(simplices.points), len(used), dtype=np.int32)
+    vertex_of[used] = np.arange(len(used))
+    vertices = vertex_of[simplices.cells]
+    facets, sharing = match_facets(vertices, vertex_of[simplices.facets])
+    bare = Mesh(np.ascontiguousarray(simplices.points[used]), vertices, np.flatnonzero(sharing == 1), {}, {})
+    if message := contact_warning(bare, np.flatnonzero(sharing > 2)):
+        source.warnings.append(message)
+    pieces = Pieces(original, simplices.cell_elements, facets, simplices.facet_elements, outer)
+    return Grouping(bare, source, points, pieces).mesh(), what_was_cut(cells, len(vertices))

@@ -18,7 +18,7 @@ CHILDREN: dict[int, list[tuple[int, ...]]] = {
 
 def refine(mesh: Mesh) -> Mesh:
     count = len(mesh.points)
-    cells = _shortest_diagonal_first(mesh.points, mesh.cells) if mesh.dimension == 3 else mesh.cells
+    cells = shortest_diagonal_first(mesh.points, mesh.cells) if mesh.dimension == 3 else mesh.cells
 
     def edge_keys(simplices: Ints) -> Ints:
         ends = np.sort(simplices[:, EDGES[simplices.shape[1] - 1]], axis=2).astype(np.int64)
@@ -41,7 +41,7 @@ def refine(mesh: Mesh) -> Mesh:
     )
 
 
-def _shortest_diagonal_first(points: Floats, cells: Ints) -> Ints:
+def shortest_diagonal_first(points: Floats, cells: Ints) -> Ints:
     """Order each tetrahedron so that its inner octahedron is cut where children keep their shape."""
     orders = cells[:, [(0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2)]]
     diagonals = np.einsum("coki,k->coi", points[orders], [1, 1, -1, -1])

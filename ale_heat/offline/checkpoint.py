@@ -20,7 +20,7 @@ from ale_heat.base.npz import DAMAGE, Archive, write_archive
 from ale_heat.case.case import Case
 from ale_heat.offline.settings import Settings
 from ale_heat.offline.snapshots import Facts
-from rom._sweep import on_first_rank
+from ale_heat.parallel.sharing import on_first_rank
 
 FORMAT, VERSION = "ale-heat sample", 1
 _NAME = r"[0-9a-f]{24}"
@@ -44,7 +44,8 @@ def _digest(description: object, *arrays: Floats) -> str:
 def fingerprint(case: Case, settings: Settings) -> str:
     """From the tables as written and the mesh itself, so that it does not depend on a library's version."""
     mesh = case.mesh
-    tables = {**case.tables, "title": "", "mesh": {**case.tables["mesh"], "file": ""}}
+    paths = {key: "" for key in ("file", "facets") if key == "file" or key in case.tables["mesh"]}
+    tables = {**case.tables, "title": "", "mesh": case.tables["mesh"] | paths}
     groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]
     description = [FORMAT, VERSION, tables, groups, asdict(settings)]
     return _digest(description, mesh.points, mesh.cells, *mesh.boundaries.values(), *mesh.regions.values())

@@ -19,9 +19,9 @@ from ale_heat.online import nonlinear
 from ale_heat.online.level import BreakdownError, Level
 from ale_heat.online.model import ReducedModel
 from ale_heat.online.reduction import Sizes
+from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.results.report import write_report
 from ale_heat.results.report_figures import Findings
-from rom._sweep import on_first_rank
 
 
 def write_findings(

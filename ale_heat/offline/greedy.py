@@ -12,13 +12,12 @@ from ale_heat.case.case import Case
 from ale_heat.full.problem import Problem
 from ale_heat.offline.checkpoint import Sample, Store
 from ale_heat.offline.quantities import Quantities
-from ale_heat.offline.ranks import on_every_rank
 from ale_heat.offline.reductor import Reductor, reduce_motion
 from ale_heat.offline.samples import Purpose, Sweep, Values, draw
 from ale_heat.offline.settings import Settings
 from ale_heat.offline.sizing import Counts, Judge
-from rom._sampling import corners, worst_and_apart
-from rom._sweep import on_first_rank
+from ale_heat.offline.unit_cube import corners, worst_and_apart
+from ale_heat.parallel.sharing import on_every_rank, on_first_rank
 
 _HELD_OUT, _BATCH = 16, 8
 _CANDIDATES, _CANDIDATES_FOR_MODES, _CORNERS = 192, 24, 32

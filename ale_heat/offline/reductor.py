@@ -13,14 +13,12 @@ from ale_heat.base.errors import InputError
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
 from ale_heat.offline.checkpoint import Sample, Store
+from ale_heat.offline.compression import Stream, count_above, interpolation_points
 from ale_heat.offline.quantities import Quantities, Quantity
 from ale_heat.offline.settings import Settings
 from ale_heat.online.outputs import measured_outputs
 from ale_heat.online.reduction import Expansion, Reduction
-from rom._deim import interpolation_points
-from rom._stream import Stream
-from rom._svd import count_above
-from rom._sweep import on_first_rank, share
+from ale_heat.parallel.sharing import on_first_rank, share
 
 # These are needed whole by every projection; the others stay on the rank that merges them.
 _BASES = ("solution", "boundary", "initial")

@@ -22,9 +22,9 @@ from ale_heat.offline.quantities import Quantities
 from ale_heat.offline.settings import Settings
 from ale_heat.offline.snapshots import Facts, record
 from ale_heat.offline.truth import Truth, reduced_fields
+from ale_heat.offline.unit_cube import sobol
 from ale_heat.online.level import BreakdownError, Level, Trajectory
-from rom._sampling import sobol
-from rom._sweep import share
+from ale_heat.parallel.sharing import share
 
 Values = dict[str, float]
 

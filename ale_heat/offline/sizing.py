@@ -11,14 +11,13 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import LOADS
+from ale_heat.offline.compression import count_above, interpolation_points
 from ale_heat.offline.settings import poorer, richer
 from ale_heat.online import nonlinear
 from ale_heat.online.level import BreakdownError, Level, Trajectory
 from ale_heat.online.outputs import Reference
 from ale_heat.online.reduction import Reduction, Sizes
-from rom._deim import interpolation_points
-from rom._svd import count_above
-from rom._sweep import share
+from ale_heat.parallel.sharing import share
 
 # The number of modes of the `solution` and of each expansion.
 Counts = dict[str, int]

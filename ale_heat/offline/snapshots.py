@@ -10,10 +10,9 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.norms import Magnitude, magnitude
 from ale_heat.full.problem import Problem
+from ale_heat.offline.compression import Stream, count_above
 from ale_heat.offline.quantities import Quantities
 from ale_heat.offline.settings import Settings
-from rom._stream import Stream
-from rom._svd import count_above
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from ale_heat.offline.settings import Settings
 from ale_heat.offline.sizing import Counts
 from ale_heat.online.archive import Contents, Training
 from ale_heat.online.model import ReducedModel
+from ale_heat.parallel.launcher import or_world
 
 _FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
@@ -49,7 +50,7 @@ def train(
     Finished samples are saved in the folder `checkpoint`, and a later call takes them from there.
     Under mpirun all ranks of `comm` (by default, of the world) must call this; each gets the model.
     """
-    started, comm, case = time.perf_counter(), MPI.COMM_WORLD if comm is None else comm, as_case(case)
+    started, comm, case = time.perf_counter(), or_world(comm), as_case(case)
     settings = Settings.checked(tol, modes, time_tol, parameter_tol, seed)
     if case.nonlinear and case.time is None and case.solver.iterations:
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")

@@ -17,12 +17,12 @@ from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
-from ale_heat.offline.ranks import on_every_rank
 from ale_heat.offline.samples import Purpose, Values, draw
 from ale_heat.offline.truth import Truth, reduced_fields
 from ale_heat.online.level import BreakdownError
 from ale_heat.online.model import ModelLike, ReducedModel, as_model
-from rom._sweep import on_first_rank, share
+from ale_heat.parallel.launcher import or_world
+from ale_heat.parallel.sharing import on_every_rank, on_first_rank, share
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def validate(
 
     Under mpirun all ranks of `comm` (by default, of the world) must call this.
     """
-    model, comm = as_model(model), MPI.COMM_WORLD if comm is None else comm
+    model, comm = as_model(model), or_world(comm)
     count = limits.whole_number("samples", samples, 1, limits.SAMPLES)
     points = draw(model.case, count, limits.whole_number("seed", seed, 0, 2**63), Purpose.VALIDATION)
     if report is not None:

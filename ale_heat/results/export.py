@@ -1,6 +1,7 @@
 """Writing a solution step by step: .pvd for ParaView, .csv of the outputs, .npz of everything."""
 
 import json
+import re
 import shutil
 import zipfile
 from abc import ABC, abstractmethod
@@ -10,7 +11,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ale_heat.base.files import check_writable, temporary_name, writing
+from ale_heat.base.errors import tell
+from ale_heat.base.files import check_writable, move, partial_name, temporary_name, writing
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
 from ale_heat.results.solution import Step
@@ -38,7 +40,7 @@ class Export(ABC):
 
     def __init__(self, path: Path, case: Case, space: Space, parameters: Mapping[str, float]) -> None:
         self._path, self._case, self._space, self._parameters = path, case, space, parameters
-        self._staging = temporary_name(path)
+        self._staging = temporary_name(path.resolve())
         self._times: list[float] = []
         with writing(path):
             self._staging.mkdir()
@@ -50,13 +52,11 @@ class Export(ABC):
 
     def finish(self, complete: bool) -> Path | None:
         """Returns where the steps are. Those of a failed run never replace an earlier result."""
-        path = self._path
-        if not complete and path.exists():
-            path = path.with_suffix(f".partial{path.suffix}")
+        path = self._path if complete else partial_name(self._path)
         try:
             with writing(path):
                 if self._times:
-                    self._assemble(path).replace(path.resolve())
+                    move(self._assemble(path), path)
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)
         return path if self._times else None
@@ -98,11 +98,7 @@ class _Npz(Export):
             "times": np.array(self._times),
             "cells": _vtk_cells(space)[1],
             "parameters": np.array(json.dumps(dict(self._parameters))),
-            # A name must not become a folder inside the archive.
-            **{
-                f"output_{name.replace('/', '_').replace(chr(92), '_')}": s
-                for name, s in zip(names, series.T, strict=True)
-            },
+            **{f"output_{key}": column for key, column in zip(_archive_keys(list(names)), series.T, strict=True)},
         }
         with zipfile.ZipFile(self._staging / "archive", "w") as archive:
             for name, array in small.items():
@@ -117,6 +113,17 @@ class _Npz(Export):
                     np.lib.format.write_array_header_1_0(member, header)
                     shutil.copyfileobj(raw, member)
         return self._staging / "archive"
+
+
+def _archive_keys(names: list[str]) -> list[str]:
+    """A name must not become a folder inside the archive, nor take the key of another."""
+    plain = {name: re.sub(r"[/\\\0]", "_", name) for name in names}
+    changed = [name for name in names if plain[name] != name]
+    keys = dict(zip(changed, distinct([plain[name] for name in changed], set(names) - set(changed)), strict=True))
+    for name in changed:
+        if keys[name] != plain[name]:
+            tell(f"The output {name!r} is saved as output_{keys[name]}, since another has output_{plain[name]}.")
+    return [keys.get(name, name) for name in names]
 
 
 def _steps_folder(path: Path) -> Path:
@@ -149,7 +156,7 @@ class _Pvd(Export):
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(self._staging / "index", encoding="utf-8", xml_declaration=True)
         for name in names:
-            (self._staging / name).replace(folder / name)
+            move(self._staging / name, folder / name)
         for stale in {file.name for file in folder.glob(f"step_{'[0-9]' * 6}.vtu")} - set(names):
             (folder / stale).unlink()
         return self._staging / "index"

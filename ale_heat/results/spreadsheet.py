@@ -10,7 +10,9 @@ from ale_heat.base.files import PathLike, replacing
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
 
-def _cell(value: str | float) -> str:
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return ""
     if not isinstance(value, str):
         return repr(float(value))
     # A spreadsheet would run such text as a formula; the apostrophe marks it as text.

@@ -1,3 +1,8 @@
+import datetime
+import io
+import warnings
+
+import openpyxl
 import pytest
 
 from ale_heat import InputError, load_case
@@ -78,3 +83,73 @@ def test_a_mistyped_column_is_a_label_with_a_warning(read):
 def test_a_code_page_is_never_assumed_silently(read):
     with pytest.warns(UserWarning, match="Windows-1252; if 'café' is wrong"):
         assert read("name,speed\ncafé,1\n".encode("cp1252")).rows[0].labels == ["café"]
+
+
+POWERED = load_case(interval(parameters=dict.fromkeys(("speed", "power", "h", "k_steel", "β"), WIDE)))
+
+
+@pytest.mark.parametrize(
+    ("header", "meant"),
+    [
+        *(
+            (header, "power")
+            for header in ("power in W", "power / kW", "Power input", "POWER", "heater_power", "powerW")
+        ),
+        *((header, "h") for header in ("h [W/m²K]", "H", "h in W/m2K", "outer h")),
+        ("K steel (W/mK)", "k_steel"),
+        ("beta", "β"),
+        *((header, None) for header in ("time (h)", "duration / h", "height", "run no.", "alloy", "speed note")),
+    ],
+)
+def test_a_header_that_looks_like_a_parameter(header, meant, tmp_path):
+    (tmp_path / "rows.csv").write_text(f"speed;{header}\n1;2\n")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert read_table(tmp_path / "rows.csv", POWERED).labels == [header]
+    assert [f"the parameter {meant!r}" in str(each.message) for each in caught] == [True] * bool(meant)
+
+
+def test_a_table_with_only_such_a_header_is_refused(read):
+    with pytest.raises(InputError, match="rename 'speed in m/s' to that"):
+        read("name,speed in m/s\na,1\n")
+
+
+def workbook(**sheets):
+    book, data = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(data)
+    return data.getvalue()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_workbook(read):
+    rows = [
+        ["Trials"],
+        [],
+        [None, "day", "speed", "β"],
+        [None, datetime.date(2024, 2, 1), 1.125, "0,5"],
+        [],
+        [None, 7, 2, -1e-9],
+    ]
+    table = read(workbook(notes=[["nothing here"]], runs=rows))
+    assert [(row.line, row.labels, row.parameters) for row in table.rows] == [
+        (4, ["2024-02-01"], {"speed": 1.125, "β": 0.5}),
+        (6, ["7"], {"speed": 2, "β": -1e-9}),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("value", "message"), [("=1+1", "line 2: speed is empty.*formula"), (True, "finite number"), ("1.500", "ambiguous")]
+)
+def test_a_workbook_cell_that_is_no_number(read, value, message):
+    with pytest.raises(InputError, match=message):
+        read(workbook(runs=[["speed", "β"], [value, 1]]))
+
+
+def test_a_second_sheet_of_parameters_is_named(read):
+    with pytest.warns(UserWarning, match="'old', 'new' all name parameters, and only 'old'"):
+        assert read(workbook(old=[["speed"], [1]], new=[["speed"], [2]])).rows[0].parameters == {"speed": 1}

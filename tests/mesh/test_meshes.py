@@ -106,10 +106,12 @@ def test_gmsh_22_and_other_formats(tmp_path, kind):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ([("quad", [[0, 1, 2, 3]]), ("triangle", [[0, 1, 2]])], "quadrilateral"),
-        ([("triangle6", [[0, 1, 2, 3, 4, 5]])], "curved"),
+        ([("quad", [[0, 2, 1, 3]])], "twisted"),
+        ([("triangle10", [[0, 1, 2, 3, 4, 5, 0, 1, 2, 3]])], "third or higher order"),
         ([("triangle", [[0, 1, 4]])], "no volume"),
-        ([("triangle", [[0, 1, 5]])], "xy plane"),
+        ([("triangle", [[0, 1, 5]])], "at a slant, not in the xy plane. Rotate"),
+        ([("triangle", [[0, 3, 5]])], "in the yz plane"),
+        ([("triangle", [[0, 1, 3], [0, 3, 5]])], "mesh its inside"),
     ],
 )
 def test_unsupported_meshes(tmp_path, cells, message):

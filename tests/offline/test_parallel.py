@@ -5,14 +5,13 @@ import resource
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 
 import ale_heat
 import problems
-from tests.helpers import ENVIRONMENT, SMALL_ROD, command_line, fields, run, run_json
+from tests.helpers import ENVIRONMENT, SMALL_ROD, command_line, fields, run, run_json, started
 
 TRAIN = ("train", *SMALL_ROD, "--samples", 2, "--seed", 3)
 # Slow enough to be caught half way.
@@ -60,17 +59,6 @@ def test_validate_and_sweep_are_shared(rod_model, rod_file, tmp_path):
     )
 
 
-def started(arguments, until, **options):
-    options = {"env": ENVIRONMENT, "stdin": subprocess.DEVNULL, "stderr": subprocess.PIPE} | options
-    process = subprocess.Popen(arguments, text=True, start_new_session=True, **options)
-    deadline = time.monotonic() + 120
-    while not until():
-        assert process.poll() is None, process.stderr.read()
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-    return process
-
-
 def test_a_run_that_is_killed_carries_on(tmp_path):
     out, cache = tmp_path / "rod.rom", tmp_path / "cache"
     environment = ENVIRONMENT | {"XDG_CACHE_HOME": str(cache)}
@@ -85,13 +73,13 @@ def test_a_run_that_is_killed_carries_on(tmp_path):
     np.testing.assert_allclose(prediction(out), fields(whole.solve({"heater": 0.47})), atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("ranks", [None, 2])
-def test_ctrl_c_says_how_to_resume(ranks, tmp_path):
+@pytest.mark.parametrize(("ranks", "number"), [(None, signal.SIGTERM), (2, signal.SIGTERM), (2, signal.SIGINT)])
+def test_a_stop_says_how_to_resume(ranks, number, tmp_path):
     arguments = command_line(*SLOW, "--out", tmp_path / "rod.rom", ranks=ranks)
-    default_handler = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with started(arguments, lambda: any(tmp_path.glob("*/*/*.npz")), preexec_fn=default_handler) as process:
-        process.send_signal(signal.SIGINT)
-        assert process.communicate(timeout=60)[1].count("same command to resume") == 1
+    with started(arguments, lambda: any(tmp_path.glob("*/*/*.npz"))) as process:
+        process.send_signal(number)
+        printed = process.communicate(timeout=60)[1]
+    assert (process.returncode, printed.count("same command to resume"), "PETSC" in printed) == (130, 1, False)
     assert not (tmp_path / "rod.rom").exists()
 
 

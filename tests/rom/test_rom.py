@@ -4,8 +4,8 @@ from scipy.linalg import qr
 from scipy.sparse import csr_array, diags_array
 
 import rom
+from ale_heat.offline.unit_cube import sobol, worst_and_apart
 from rom._deim import interpolation_points
-from rom._sampling import sobol, worst_and_apart
 from rom._stream import Stream
 
 

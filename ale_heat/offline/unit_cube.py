@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rom._svd import Array
+from ale_heat.base.arrays import Floats
 
 
-def sobol(count: int, dimension: int, seed: Sequence[int]) -> Array:
+def sobol(count: int, dimension: int, seed: Sequence[int]) -> Floats:
     """The start of a scrambled Sobol sequence [point, axis]. More points extend fewer."""
     from scipy.stats import qmc  # slow to import
 
@@ -19,14 +19,14 @@ def sobol(count: int, dimension: int, seed: Sequence[int]) -> Array:
         return qmc.Sobol(dimension, rng=np.random.default_rng(seed)).random(count)
 
 
-def corners(most: int, dimension: int, seed: Sequence[int]) -> Array:
+def corners(most: int, dimension: int, seed: Sequence[int]) -> Floats:
     """All corners, or an even spread of them if there are more than `most`."""
     if 2**dimension <= most:
         return np.array(list(itertools.product((0.0, 1.0), repeat=dimension)))
     return np.unique(sobol(most, dimension, seed).round(), axis=0)
 
 
-def worst_and_apart(candidates: Array, scores: Array, taken: Array, count: int) -> list[int]:
+def worst_and_apart(candidates: Floats, scores: Floats, taken: Floats, count: int) -> list[int]:
     """Candidates with high scores. Each choice will mend its neighbours too, so it lowers their scores."""
     distances = np.linalg.norm(candidates[:, None] - taken, axis=2).min(axis=1)
     chosen: list[int] = []

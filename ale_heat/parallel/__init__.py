@@ -1,0 +1,1 @@
+"""Running under an MPI launcher. Without one, nothing here imports MPI."""

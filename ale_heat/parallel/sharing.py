@@ -1,0 +1,88 @@
+"""Sharing independent work among MPI ranks, so that a failure or a stop on one ends it on all."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ale_heat.base import stopping
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# An MPI communicator, or None for a process by itself.
+Comm = Any
+_STOP = 7103
+
+
+def share(
+    comm: Comm,
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    advance: Callable[[int], None] = lambda count: None,
+) -> list[Result]:
+    """The results in the items' order, on every rank. Item i goes to rank i modulo the size.
+
+    If `work` raises, the other ranks finish the item in hand, and then all raise that exception.
+    """
+    results: dict[int, Result] = {}
+    if comm is None or comm.size == 1:
+        for index, item in enumerate(items):
+            stopping.check()
+            results[index] = work(item)
+            advance(1)
+        return list(results.values())
+
+    failure: tuple[int, BaseException] | None = None
+    index = len(items)
+    try:
+        with stopping.held(False):  # no other rank is waiting for this one's part in a collective
+            stopping.check()
+            for index in range(comm.rank, len(items), comm.size):
+                if comm.iprobe(tag=_STOP):
+                    break
+                results[index] = work(items[index])
+                advance(min(comm.size, len(items) - index))
+    except (Exception, KeyboardInterrupt) as error:
+        failure = index, error
+
+    others = [rank for rank in range(comm.size) if rank != comm.rank]
+    notices = [comm.isend(None, rank, _STOP) for rank in others] if failure else []
+    _wait_for_all(comm)
+    reports = _from_all(comm, ({}, failure) if failure else (results, None))
+    for rank in others:
+        if reports[rank][1]:
+            comm.recv(source=rank, tag=_STOP)
+    for notice in notices:
+        notice.wait()
+    if failures := [found for _, found in reports if found]:
+        first = min(failures, key=lambda found: found[0])
+        raise failure[1] if failure and failure[0] == first[0] else first[1]
+    for done, _ in reports:
+        results |= done
+    return [results[index] for index in range(len(items))]
+
+
+def on_first_rank(comm: Comm, work: Callable[[], Result]) -> Result:
+    """One rank does it; all get its result, or its failure."""
+    return share(comm, lambda _: work(), [None])[0]
+
+
+def on_every_rank(comm: Comm, work: Callable[[], Result]) -> Result:
+    """This rank's own result. A failure on any rank is raised on all, so that none waits for ever."""
+    own: list[Result] = []
+    share(comm, lambda _: own.append(work()), range(comm.size))
+    return own[0]
+
+
+def _from_all(comm: Comm, own: Any) -> list[Any]:
+    """mpi4py's plain collectives count their bytes in an int, which ends at 2 GiB before MPI 4."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm).allgather(own)
+
+
+def _wait_for_all(comm: Comm) -> None:
+    """A barrier that sleeps: MPI's own spins, takes the processor from working ranks, and ignores Ctrl-C."""
+    barrier, pause = comm.Ibarrier(), 1e-5
+    while not barrier.Test():
+        time.sleep(pause)
+        pause = min(1.3 * pause, 5e-3)
