@@ -7,13 +7,13 @@ from ale_heat.base.errors import InputError, SolveError
 
 if _TYPE_CHECKING:
     from ale_heat.case.load import load_case
+    from ale_heat.checks.certify import certify
+    from ale_heat.checks.converge import converge
+    from ale_heat.checks.galerkin import GalerkinModel
+    from ale_heat.checks.validate import validate
     from ale_heat.full.model import FullModel
-    from ale_heat.offline.certify import certify
-    from ale_heat.offline.converge import converge
-    from ale_heat.offline.galerkin import GalerkinModel
-    from ale_heat.offline.train import train
-    from ale_heat.offline.validate import validate
     from ale_heat.online.model import load_model
+    from ale_heat.training.train import train
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,13 +32,13 @@ __all__ = [
 # Imported on first use, so that a model file loads where FEniCSx is not installed.
 _HOMES = {
     "FullModel": "full.model",
-    "GalerkinModel": "offline.galerkin",
-    "certify": "offline.certify",
-    "converge": "offline.converge",
+    "GalerkinModel": "checks.galerkin",
+    "certify": "checks.certify",
+    "converge": "checks.converge",
     "load_case": "case.load",
     "load_model": "online.model",
-    "train": "offline.train",
-    "validate": "offline.validate",
+    "train": "training.train",
+    "validate": "checks.validate",
 }
 
 

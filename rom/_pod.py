@@ -2,21 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
-from scipy.sparse import csr_array
 
+from ._pattern import as_sparse
 from ._stream import Stream
-from ._svd import Array, count_above, left_singular_pairs
-
-
-class Basis(NamedTuple):
-    """Orthonormal `modes`, as columns, and their `singular_values`."""
-
-    modes: Array
-    singular_values: Array
+from ._svd import Array, Basis, count_modes, left_singular_pairs
 
 
 def pod(snapshots: Any, tol: float | None = None, modes: int | None = None, product: Any = None) -> Basis:
@@ -55,8 +48,8 @@ def nested_pod(
             merged.add(mode)
     if merged is None:
         raise ValueError("There are no trajectories.")
-    frame, _, coordinates = merged.decompose()
-    return _decompose(frame.T, coordinates, parameter_tol, modes, product)
+    frame, singular_values = merged.basis()
+    return Basis(*_decompose(frame, np.diag(singular_values[: frame.shape[1]]), parameter_tol, modes, product))
 
 
 def as_columns(snapshots: Any) -> Array:
@@ -69,14 +62,6 @@ def as_columns(snapshots: Any) -> Array:
     if not np.isfinite(snapshots).all():
         raise ValueError("A snapshot has NaN or infinite entries.")
     return np.asarray(snapshots, dtype=float)
-
-
-def as_sparse(matrix: Any) -> Any:
-    if hasattr(matrix, "getValuesCSR"):
-        if matrix.getComm().size > 1:
-            raise ValueError("The matrix must be on one rank: build its mesh on MPI.COMM_SELF.")
-        return csr_array(matrix.getValuesCSR()[::-1], shape=matrix.getSize())
-    return csr_array(matrix)
 
 
 def _check(tol: float | None, modes: int | None) -> None:
@@ -93,8 +78,11 @@ def _decompose(frame: Array, coordinates: Array, tol: float | None, modes: int |
         is_weights = isinstance(product, np.ndarray) and product.ndim == 1
         lower = np.linalg.cholesky(frame.T @ (product[:, None] * frame if is_weights else as_sparse(product) @ frame))
     rotation, singular_values = left_singular_pairs(lower.T @ coordinates)
-    count = count_above(singular_values, (tol or 0.0) * float(np.linalg.norm(singular_values)))
-    if modes is not None and modes > (rank := count_above(singular_values, 0.0)):
+    count = count_modes(singular_values, (tol or 0.0) * float(np.linalg.norm(singular_values)))
+    if modes is not None and modes > (rank := count_modes(singular_values, 0.0)):
         warnings.warn(f"Asked for {modes} modes, but the snapshots have rank {rank}.", stacklevel=3)
     count = min(count, modes or count)
-    return Basis(frame @ solve_triangular(lower.T, rotation[:, :count]), singular_values[:count])
+    rotation = rotation[:, :count]
+    return Basis(
+        frame @ solve_triangular(lower.T, rotation), singular_values[:count], rotation.T @ lower.T @ coordinates
+    )

@@ -1,12 +1,14 @@
 """POD of snapshots that arrive one by one, in memory that follows their rank and not their number."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm
 
-from ._svd import NOISE, Array, count_above, left_singular_pairs
+from ._pattern import Pattern
+from ._svd import NOISE, Array, Basis, count_modes, left_singular_pairs
 
 _BLOCK = 16
 
@@ -16,19 +18,26 @@ class Stream:
 
     All that is dropped stays below `tol` times the 2-norm of the snapshots' sizes, unless that
     takes more than `most` modes. A snapshot's size is its norm, unless `add` is told otherwise.
+    `shape` is the length of vectors, or the `Pattern` of matrices.
     """
 
-    def __init__(self, length: int, tol: float, most: int, remember: bool = False) -> None:
-        self._tol, self._most, self._remember = tol, most, remember
+    def __init__(self, shape: int | Pattern, tol: float = 0.0, most: int | None = None, remember: bool = False) -> None:
+        self.pattern = shape if isinstance(shape, Pattern) else None
+        length = len(shape.rows) if isinstance(shape, Pattern) else shape
+        self._tol, self._most, self._remember = tol, length if most is None else most, remember
         self._block = np.empty((_BLOCK, length))
         self._waiting = self._rank = 0
         self._frame = np.empty((0, length))
         self._coordinates: list[Array] = []
         self._squared_size = self._dropped = 0.0
 
-    def add(self, snapshot: Array, size: float | None = None) -> None:
-        self._block[self._waiting] = snapshot
-        self._squared_size += float(snapshot @ snapshot) if size is None else size**2
+    def add(self, snapshot: Any, size: float | None = None, share: float = 1.0) -> None:
+        """A vector, or a matrix of the pattern. Its size is `size`, or else this `share` of its norm."""
+        if self.pattern is not None and not isinstance(snapshot, np.ndarray):
+            snapshot = self.pattern.vector(snapshot)
+        row = self._block[self._waiting]
+        row[:] = getattr(snapshot, "array", snapshot)
+        self._squared_size += share**2 * float(row @ row) if size is None else size**2
         self._waiting += 1
         if self._waiting == _BLOCK:
             self._absorb()
@@ -43,17 +52,18 @@ class Stream:
     def size(self) -> float:
         return math.sqrt(self._squared_size)
 
-    def decompose(self) -> tuple[Array, Array, Array]:
-        """Modes [mode, entry], all singular values, and the snapshots' coefficients [mode, snapshot].
+    def basis(self) -> Basis:
+        """The POD of all so far, with the singular values beyond its modes too. More snapshots may follow.
 
-        The coefficients are those of the actual snapshots only if the stream was told to remember.
+        It has the snapshots' `coefficients` only if the stream was told to remember.
         """
         self._absorb()
         coordinates = self._all_coordinates()
         rotation, singular_values = left_singular_pairs(coordinates)
         allowed = math.sqrt(max(self._tol**2 * self._squared_size - self._dropped, 0.0))
-        rotation = rotation[:, : min(count_above(singular_values, allowed), self._most)]
-        return rotation.T @ self._frame[: self._rank], singular_values, rotation.T @ coordinates
+        rotation = rotation[:, : min(count_modes(singular_values, allowed), self._most)]
+        modes = (rotation.T @ self._frame[: self._rank]).T
+        return Basis(modes, singular_values, rotation.T @ coordinates if self._remember else None)
 
     def _absorb(self) -> None:
         block, self._waiting = self._block[: self._waiting], 0

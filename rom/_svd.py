@@ -1,6 +1,6 @@
 """The singular value decomposition of a small matrix, by SLEPc, and where to cut it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,25 @@ Array = NDArray[Any]
 
 # Singular values below this share of the largest are rounding.
 NOISE = 1e-13
+
+
+class _Pair(NamedTuple):
+    modes: Array
+    singular_values: Array
+
+
+class Basis(_Pair):
+    """Orthonormal `modes`, as columns, and their `singular_values`; it unpacks as that pair.
+
+    The snapshots are about `modes @ coefficients`, where they were kept.
+    """
+
+    coefficients: Any = None
+
+    def __new__(cls, modes: Array, singular_values: Array, coefficients: Array | None = None) -> "Basis":
+        basis = super().__new__(cls, modes, singular_values)
+        basis.coefficients = coefficients
+        return basis
 
 
 def left_singular_pairs(matrix: Array) -> tuple[Array, Array]:
@@ -40,7 +59,7 @@ def left_singular_pairs(matrix: Array) -> tuple[Array, Array]:
     return vectors, values
 
 
-def count_above(singular_values: Array, allowed: float) -> int:
+def count_modes(singular_values: Array, allowed: float) -> int:
     """The fewest values to keep, so that the 2-norm of the rest is at most `allowed`. Never noise."""
     tails = np.sqrt(np.cumsum(singular_values[::-1] ** 2))[::-1]
     return int(np.count_nonzero((tails > allowed) & (singular_values > NOISE * singular_values[:1].sum())))

@@ -61,7 +61,9 @@ def test_only_the_intended_names_are_public():
         "train", "validate",
     ]  # fmt: skip
     assert [name for name in dir(ale_heat) if not name.startswith("_")] == sorted(ale_heat.__all__)
-    assert [name for name in dir(rom) if not name.startswith("_")] == ["deim", "mdeim", "nested_pod", "pod"]
+    assert [name for name in dir(rom) if not name.startswith("_")] == [
+        "Pattern", "Stream", "count_modes", "deim", "interpolation_points", "mdeim", "nested_pod", "pod",
+    ]  # fmt: skip
     assert problems.__all__ == ["names", "path"]
     manual = (ROOT / "docs/interface.md").read_text()
     assert all(f"`{name}" in manual for name in (*ale_heat.__all__, *rom.__all__))

@@ -1,5 +1,6 @@
 """NumPy archives with a JSON header: nothing pickled, nothing unpacked past a limit, never half written."""
 
+import io
 import json
 import math
 import os
@@ -7,7 +8,7 @@ import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -20,18 +21,27 @@ class TooLargeError(ValueError):
     pass
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+def _write(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
+    np.savez(file, header=text, **arrays)  # type: ignore[arg-type]
+
+
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=text, **arrays)  # type: ignore[arg-type]
+        _write(file, header, arrays)
         file.flush()
         os.fsync(file.fileno())
+
+
+def archive_bytes(header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> bytes:
+    _write(file := io.BytesIO(), header, arrays)
+    return file.getvalue()
 
 
 class Archive:
     """Reads arrays one at a time. A damaged file raises one of `DAMAGE`."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike | IO[bytes]) -> None:
         self._zip = zipfile.ZipFile(path)
         self.names = [name.removesuffix(".npy") for name in self._zip.namelist()]
 

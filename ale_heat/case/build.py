@@ -7,7 +7,7 @@ from typing import Any
 from ale_heat.base.errors import InputError
 from ale_heat.case import case as data
 from ale_heat.case.calculus import Calculus, T
-from ale_heat.case.case import Boundary, Case, Course, Output, Parameter, Site, Solver, Time
+from ale_heat.case.case import AxisMotion, Boundary, Case, Output, Parameter, Site, Solver, Time
 from ale_heat.case.formula import CURRENT, REFERENCE, Formula
 from ale_heat.case.geometry import build_mesh, build_output
 from ale_heat.case.petsc_options import checked_options
@@ -58,7 +58,7 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         materials=materials,
         boundaries=boundaries,
         operators=form.operators,
-        inputs=tuple(form.inputs),
+        coefficients=tuple(form.coefficients),
         nodal=form.nodal,
         initial=None if initial is None else lower(initial),
         exact=exact,
@@ -92,22 +92,22 @@ def _time(file: CaseFile, scope: Scope) -> Time | None:
     return Time(start, end, file.time.steps, file.time.scheme)
 
 
-Courses = tuple[Course | None, ...]
+AxisMotions = tuple[AxisMotion | None, ...]
 
 
-def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[Courses, dict[str, Courses], Calculus]:
+def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[AxisMotions, dict[str, AxisMotions], Calculus]:
     allowed = (*("t",) * bool(file.time), *REFERENCE[:dimension])
     moved, moving = [False] * dimension, [False] * dimension
 
-    def course(key: str, axis: int, expression: Expr, rest: Expr) -> Course:
+    def axis_motion(key: str, axis: int, expression: Expr, rest: Expr) -> AxisMotion:
         with reading(key):
             rate = expression.diff(T)
             moved[axis] |= expression != rest
             moving[axis] |= rate != 0
-            return Course(lower(expression), lower(rate))
+            return AxisMotion(lower(expression), lower(rate))
 
     mapping = [symbol(name) for name in REFERENCE[:dimension]]
-    motion: list[Course | None] = [None] * dimension
+    motion: list[AxisMotion | None] = [None] * dimension
     for axis, name in enumerate(CURRENT):
         if (text := getattr(file.motion, name)) is None:
             continue
@@ -115,7 +115,7 @@ def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[Courses, dict
             raise InputError(f"motion.{name}: the mesh is {dimension}D, so it has no {name} axis.")
         expression = scope.expression(f"motion.{name}", text, allowed)
         if expression != mapping[axis]:
-            motion[axis] = course(f"motion.{name}", axis, expression, mapping[axis])
+            motion[axis] = axis_motion(f"motion.{name}", axis, expression, mapping[axis])
             mapping[axis] = expression
 
     displacements = {}
@@ -127,13 +127,13 @@ def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[Courses, dict
             raise InputError(f"{key}: a case has either [motion] or displacements, not both.")
         check_length(key, table.displacement, dimension)
         displacements[name] = tuple(
-            None if text == "free" else course(key, axis, scope.expression(key, text, allowed), 0)
+            None if text == "free" else axis_motion(key, axis, scope.expression(key, text, allowed), 0)
             for axis, text in enumerate(table.displacement)
         )
     return tuple(motion), displacements, Calculus(None if displacements else mapping, moved, moving)
 
 
-def _boundary(name: str, file: CaseFile, mesh: Mesh, form: WeakForm, displacement: Courses | None) -> Boundary:
+def _boundary(name: str, file: CaseFile, mesh: Mesh, form: WeakForm, displacement: AxisMotions | None) -> Boundary:
     key, table = f"boundary.{name}", file.boundary[name]
     check_boundary(key, mesh, name)
     given = [role for role in ("value", "gradient", "flux", "transfer") if getattr(table, role) is not None]

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Operator:
 
 
 @dataclass(frozen=True)
-class Input:
+class Coefficient:
     """A coefficient as the user wrote it, kept to check its values and to name its key."""
 
     key: str
@@ -95,7 +95,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Course:
+class AxisMotion:
     """A prescribed position or displacement along one axis, and its time derivative."""
 
     value: Formula
@@ -109,7 +109,7 @@ class Boundary:
     name: str
     thermal: bool
     value: Formula | None
-    displacement: tuple[Course | None, ...] | None
+    displacement: tuple[AxisMotion | None, ...] | None
 
 
 @dataclass(frozen=True)
@@ -151,8 +151,6 @@ class Grid:
 class Case:
     """Made by `load_case`. Only `title`, `parameters` and `constants` are for users."""
 
-    __pydantic_config__: ClassVar[dict[str, Any]] = {"arbitrary_types_allowed": True}
-
     title: str
     parameters: dict[str, Parameter]
     constants: dict[str, float]
@@ -160,14 +158,14 @@ class Case:
     mesh: Mesh
     grid: Grid | None
     degree: Literal[1, 2]
-    motion: tuple[Course | None, ...]
+    motion: tuple[AxisMotion | None, ...]
     # The region of each material; None is the cells that no [region] table names.
     materials: tuple[str | None, ...]
     boundaries: tuple[Boundary, ...]
     operators: dict[str, Operator]
-    inputs: tuple[Input, ...]
+    coefficients: tuple[Coefficient, ...]
     # Coefficients that are interpolated from their nodal values, by the name that terms use.
-    nodal: dict[str, Input]
+    nodal: dict[str, Coefficient]
     initial: Formula | None
     # The exact solution, then its gradient.
     exact: tuple[Formula, ...]
@@ -198,20 +196,24 @@ class Case:
         return any(boundary.displacement for boundary in self.boundaries)
 
     @cached_property
-    def courses(self) -> list[list[Course]]:
+    def axis_motions(self) -> list[list[AxisMotion]]:
         """For each axis, all that moves the mesh along it."""
         tables = [self.motion, *(b.displacement for b in self.boundaries if b.displacement)]
-        return [[course for course in column if course] for column in zip(*tables, strict=True)]
+        return [[axis_motion for axis_motion in column if axis_motion] for column in zip(*tables, strict=True)]
 
     @cached_property
     def moving_axes(self) -> list[int]:
         """The axes along which the mesh has a velocity."""
-        return [axis for axis, courses in enumerate(self.courses) if any("t" in c.value.names for c in courses)]
+        return [
+            axis
+            for axis, axis_motions in enumerate(self.axis_motions)
+            if any("t" in c.value.names for c in axis_motions)
+        ]
 
     @cached_property
     def motion_names(self) -> frozenset[str]:
         """The parameters and the time, as far as the mesh's position depends on them."""
-        used = frozenset().union(*(course.value.names for axis in self.courses for course in axis))
+        used = frozenset().union(*(axis_motion.value.names for axis in self.axis_motions for axis_motion in axis))
         return used - set(REFERENCE)
 
     def values(self, given: Mapping[str, float] | None, frozen: tuple[str, ...] = ()) -> dict[str, float]:
@@ -231,17 +233,27 @@ class Case:
             values[name] = finite_number(name, value)
         return values
 
+    def trained_values(self, given: Mapping[str, float] | None) -> dict[str, float]:
+        """As `values`, for a model in which the constants are fixed."""
+        return self.values(given, frozen=tuple(self.constants))
+
     def times(self, values: Mapping[str, float], steps: int | None = None) -> Floats:
         if self.time is None:
             if steps is not None:
                 raise InputError("steps: this case is steady, so it has no time steps.")
             return np.zeros(1)
         steps = self.time.steps if steps is None else limits.whole_number("steps", steps, 1, limits.STEPS)
-        with np.errstate(all="ignore"):
-            start, end = float(self.time.start(values)), float(self.time.end(values))
+        start, end = self.interval(values)
+        times = start + np.arange(steps + 1) * ((end - start) / steps)
+        times[-1] = end
+        return times
+
+    def interval(self, values: Mapping[str, float]) -> tuple[float, float]:
+        assert self.time is not None
+        start, end = self.time.start.number(values), self.time.end.number(values)
         if not (math.isfinite(end - start) and start < end):
             raise InputError(f"time.end ({end:g}) must be finite and after time.start ({start:g}){describe(values)}.")
-        return np.linspace(start, end, steps + 1)
+        return start, end
 
     def outside(self, values: Mapping[str, float]) -> list[str]:
         """The parameters that are outside their ranges."""
@@ -280,6 +292,8 @@ class Case:
 
 
 def finite_number(name: str, value: object) -> float:
+    if type(value) is float and -1.7e308 < value < 1.7e308:  # the test for a real number below is slow
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)

@@ -72,6 +72,13 @@ class Formula:
     def nonlinear(self) -> bool:
         return any(name == "u" or name.startswith(NODAL) for name in self.names)
 
+    def number(self, variables: Mapping[str, float]) -> float:
+        """The value of a formula of numbers alone; NaN or infinite if it has none."""
+        if isinstance(self.code[-1], float):
+            return self.code[-1]
+        with np.errstate(all="ignore"):
+            return float(self(variables))
+
     def part(self, position: int) -> "Formula":
         """The formula of one instruction's result."""
         needed = {position}

@@ -68,7 +68,7 @@ def _table(sheet: Sheet, case: Case, path: PathLike) -> Table:
     for (line, cells), row in zip(body, texts, strict=True):
         try:
             parameters = {name: _number(name, text, marks, delimiter) for name, text in row.items()}
-            case.values(parameters, frozen=tuple(case.constants))
+            case.trained_values(parameters)
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
         rows.append(Row(line, parameters, [cells[index].strip() for index in labels]))

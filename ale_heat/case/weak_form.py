@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.calculus import Calculus, U, dot
-from ale_heat.case.case import LOADS, MATRICES, Input, Integrand, Operator, Site, Term
+from ale_heat.case.case import LOADS, MATRICES, Coefficient, Integrand, Operator, Site, Term
 from ale_heat.case.formula import CURRENT, NODAL, NORMAL, REFERENCE
 from ale_heat.case.schema import BoundaryTable, CaseFile
 from ale_heat.case.scope import Scope, reading, substitute
@@ -20,8 +20,8 @@ class WeakForm:
 
     def __init__(self, file: CaseFile, scope: Scope, calculus: Calculus) -> None:
         self.operators: dict[str, Operator] = {}
-        self.inputs: list[Input] = []
-        self.nodal: dict[str, Input] = {}
+        self.coefficients: list[Coefficient] = []
+        self.nodal: dict[str, Coefficient] = {}
         self._file, self._scope, self._calculus = file, scope, calculus
         dimension = len(calculus.axes)
         self._data_names = (*("t",) * bool(file.time), *CURRENT[:dimension], *REFERENCE[:dimension])
@@ -123,8 +123,8 @@ class WeakForm:
 
     def _register(self, key: str, site: Site, expression: Expr) -> Expr:
         with reading(key):
-            item = Input(key, site, lower(self._calculus.simplified(expression)))
-        self.inputs.append(item)
+            item = Coefficient(key, site, lower(self._calculus.simplified(expression)))
+        self.coefficients.append(item)
         if not (self._file.solver.nodal_coefficients and "u" in names_in(expression)):
             return expression
         name = f"{NODAL}{len(self.nodal)}"

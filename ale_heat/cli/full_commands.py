@@ -102,7 +102,7 @@ def converge(
 
         check_targets((plot, (".png", ".svg", ".pdf")))
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
-        from ale_heat.offline.converge import converge as study
+        from ale_heat.checks.converge import converge as study
 
         result = launcher.first_does(lambda: study(loaded, refine, levels))
         terminal.document |= result

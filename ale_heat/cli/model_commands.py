@@ -50,9 +50,9 @@ def train(
 
 
 def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
-    from ale_heat.offline import checkpoint
-    from ale_heat.offline.settings import Settings
-    from ale_heat.offline.train import train as build
+    from ale_heat.training import checkpoint
+    from ale_heat.training.settings import Settings
+    from ale_heat.training.train import train as build
 
     folder, name = (out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy)))
     try:
@@ -132,7 +132,7 @@ def validate(
 
 
 def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None) -> None:
-    from ale_heat.offline.validate import validate as compare
+    from ale_heat.checks.validate import validate as compare
 
     result, names = compare(model, samples, seed, report), list(model.case.parameters)
     terminal.document |= result
@@ -154,7 +154,7 @@ def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Js
         from ale_heat.online.model import load_model
 
         values, loaded = opt.parse_settings(settings), load_model(model)
-        from ale_heat.offline.certify import certify as prove
+        from ale_heat.checks.certify import certify as prove
 
         result = launcher.first_does(lambda: prove(loaded, values))
         terminal.document |= result

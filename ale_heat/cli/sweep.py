@@ -8,6 +8,7 @@ from typing import Any
 
 from ale_heat.base import stopping
 from ale_heat.base.arrays import Floats
+from ale_heat.base.cores import on_all_cores
 from ale_heat.base.errors import AleHeatWarning, InputError, SolveError, warn
 from ale_heat.base.files import partial_name
 from ale_heat.base.progress import track
@@ -50,7 +51,7 @@ def run_sweep(
     plot: Path | None,
 ) -> None:
     case = model.case
-    case.times(case.values(fixed, frozen=tuple(case.constants)), steps)
+    case.times(case.trained_values(fixed), steps)
     table = read_table(path, case)
     for name in fixed.keys() & table.rows[0].parameters.keys():
         raise InputError(f"{name} is both a column of {path} and given by --set. Keep one.")
@@ -68,14 +69,18 @@ def run_sweep(
             return _Answer(row, values, case.outside(values), error=error.with_traceback(None))
 
     answers: list[_Answer] = []
-    batch = _ROWS_AT_ONCE * launcher.world().size if launcher.world() else 1
+    world, batch = launcher.world(), _ROWS_AT_ONCE * getattr(launcher.world(), "size", 1)
     try:
         with (
             track("Sweeping", len(table.rows)) as advance,
             warnings.catch_warnings(action="ignore", category=AleHeatWarning),
         ):
-            for start in range(0, len(table.rows), batch):
-                answers += share(launcher.world(), solve, table.rows[start : start + batch], advance)
+            # Ranks have a core each already.
+            for start in range(0, len(table.rows), batch) if world else ():
+                answers += share(world, solve, table.rows[start : start + batch], advance)
+            for answer in () if world else on_all_cores(solve, table.rows):
+                answers.append(answer)
+                advance(1)
     except KeyboardInterrupt:
         if out is not None and answers and launcher.is_first():
             write_table(out := partial_name(out), *_columns(case, table, answers))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, describe
-from ale_heat.case.case import Case, Input
+from ale_heat.case.case import Case, Coefficient
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, pieces, variables_on
 from ale_heat.discrete.space import Rule, Space
@@ -21,7 +21,7 @@ def is_negative(values: Any) -> bool:
     return bool(lowest < 0 and lowest < -1e-12 * np.fmax.reduce(values, axis=None))
 
 
-def _refuse(item: Input, problem: str, movement: Movement) -> None:
+def _refuse(item: Coefficient, problem: str, movement: Movement) -> None:
     where = movement.where()
     if item.formula.nonlinear:
         raise SolveError(f"{item.key} is {problem} for the u reached{where}.")
@@ -32,14 +32,14 @@ def _one_by_one(movement: Movement) -> Iterator[Movement]:
     return (moment for _, moment in movement.blocks(1))
 
 
-def check_inputs(space: Space, movement: Movement, field: Floats | None = None, initial: bool = False) -> None:
+def check_coefficients(space: Space, movement: Movement, field: Floats | None = None, initial: bool = False) -> None:
     """Evaluate every coefficient at every quadrature point. Slow: for a first step, or after a failure.
 
     At the `initial` time no equation is solved, so a flux such as 1/sqrt(t) is not asked for there.
     """
     case = movement.case
-    for site in dict.fromkeys(item.site for item in case.inputs):
-        items = [i for i in case.inputs if i.site == site and (field is not None or not i.formula.nonlinear)]
+    for site in dict.fromkeys(item.site for item in case.coefficients):
+        items = [i for i in case.coefficients if i.site == site and (field is not None or not i.formula.nonlinear)]
         items = [i for i in items if (i.role == "initial") == initial and (i.formula.names or i.role in NEVER_NEGATIVE)]
         for entities in pieces(case.entities(site)) if items else ():
             patch = Patch(space, entities, site.boundary is not None)
@@ -52,8 +52,8 @@ def check_inputs(space: Space, movement: Movement, field: Floats | None = None, 
                     if item.role in NEVER_NEGATIVE and is_negative(values):
                         _refuse(item, f"negative ({np.min(values):.3g})", moment)
     for moment in () if initial else _one_by_one(movement):
-        for axis, course in enumerate(case.motion):
-            if course and not np.isfinite(moment.velocity(axis, case.mesh.cells[..., None])).all():
+        for axis, axis_motion in enumerate(case.motion):
+            if axis_motion and not np.isfinite(moment.velocity(axis, case.mesh.cells[..., None])).all():
                 where = describe(moment.values, moment.times[0])
                 raise InputError(f"The rate of motion.{'xyz'[axis]} is NaN or infinite{where}.")
 
@@ -63,7 +63,7 @@ class SignCheck:
 
     def __init__(self, case: Case, space: Space) -> None:
         self._items = []
-        for item in case.inputs:
+        for item in case.coefficients:
             if item.role in NEVER_NEGATIVE and item.formula.names:
                 nodes = np.flatnonzero(np.bincount(space.cell_nodes[case.entities(item.site)].ravel()))
                 self._items.append((item, nodes, space.ends(nodes)))

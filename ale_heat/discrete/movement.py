@@ -74,14 +74,14 @@ class MappedMovement(Movement):
     """By the formulas of [motion]."""
 
     def position(self, axis: int, vertices: Ints) -> Floats:
-        course = self.case.motion[axis]
-        if course is None:
+        axis_motion = self.case.motion[axis]
+        if axis_motion is None:
             return self.case.mesh.axes[axis][vertices]
-        return spread(course.value(self._at(vertices)), vertices.shape)
+        return spread(axis_motion.value(self._at(vertices)), vertices.shape)
 
     def velocity(self, axis: int, vertices: Ints) -> Floats:
-        course = self.case.motion[axis]
-        return spread(0.0 if course is None else course.rate(self._at(vertices)), vertices.shape)
+        axis_motion = self.case.motion[axis]
+        return spread(0.0 if axis_motion is None else axis_motion.rate(self._at(vertices)), vertices.shape)
 
     def during(self, steps: slice | Ints) -> Movement:
         return MappedMovement(self.case, self.values, self.times[steps])

@@ -27,7 +27,7 @@ class NodalData:
         self, space: Space, nodes: Ints, owners: Ints, formulas: list[tuple[str, Formula]], is_rate: bool = False
     ) -> None:
         self.nodes, self._is_rate = nodes, is_rate
-        self._space, self._owners, self._formulas = space, owners, formulas
+        self._space, self.owners, self.formulas = space, owners, formulas
         rows = [np.flatnonzero(owners == index) for index in range(len(formulas))]
         self._parts = [
             _Part(key, formula, own, space.ends(nodes[own]))
@@ -36,7 +36,7 @@ class NodalData:
         ]
 
     def subset(self, rows: Ints) -> "NodalData":
-        return NodalData(self._space, self.nodes[rows], self._owners[rows], self._formulas, self._is_rate)
+        return NodalData(self._space, self.nodes[rows], self.owners[rows], self.formulas, self._is_rate)
 
     def __call__(self, movement: Movement) -> Floats:
         """The values [node, time]."""
@@ -45,10 +45,12 @@ class NodalData:
             values[part.rows] = part.formula(movement.at_nodes(part.ends))
         if self._is_rate and not np.isfinite(values).all():
             # No equation is solved at the first time, so a front may start as sqrt(t).
-            values[:, movement.times == movement.case.times(movement.values)[0]] = 0.0
+            values[:, movement.times == movement.case.times(movement.values, 1 if movement.case.time else None)[0]] = (
+                0.0
+            )
         if not np.isfinite(values).all():
             step, row = np.argwhere(~np.isfinite(values.T))[0]
-            key = self._formulas[self._owners[row]][0]
+            key = self.formulas[self.owners[row]][0]
             where = movement.where(step)
             raise InputError(f"{key} is NaN or infinite{where}.")
         return values
@@ -86,10 +88,10 @@ def displacements(case: Case, space: Space, axis: int) -> tuple[NodalData, Nodal
     owner[mesh.facet_vertices(np.setdiff1d(mesh.exterior, np.concatenate([f for *_, f in moving])))] = fixed
     values: list[tuple[str, Formula]] = []
     rates: list[tuple[str, Formula]] = []
-    for name, course, facets in moving:
-        if course is not None:
+    for name, axis_motion, facets in moving:
+        if axis_motion is not None:
             owner[mesh.facet_vertices(facets)] = len(values)
-            values.append((f"boundary.{name}.displacement", course.value))
-            rates.append((f"The rate of boundary.{name}.displacement", course.rate))
+            values.append((f"boundary.{name}.displacement", axis_motion.value))
+            rates.append((f"The rate of boundary.{name}.displacement", axis_motion.rate))
     held = np.flatnonzero(owner != free)
     return NodalData(space, held, owner[held], values), NodalData(space, held, owner[held], rates, is_rate=True)

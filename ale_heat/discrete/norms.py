@@ -6,40 +6,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.compiled import compiled
+from ale_heat.base.arrays import Floats
 from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.simplex import inner
 from ale_heat.discrete.space import Space
 from ale_heat.discrete.volumes import whole_mesh
+from ale_heat.jit.machine import compiled
+from ale_heat.jit.trace import Value, span
 
 # The error's divisor is at least this share of the solution's own norm.
 SMALLEST_SPREAD = 1e-8
 
 
 @compiled
-def _moments(fields: Floats, nodes: Ints, volumes: Floats, mass: Floats) -> Floats:
-    """∫1, ∫u and ∫u² [time, 3] from fields [node, time] and volumes [cell, time or 1]."""
-    steps = fields.shape[1]
-    result = np.zeros((3, steps))
-    size, first, second = np.empty(steps), np.empty(steps), np.empty(steps)
-    shares = mass.sum(axis=1)
-    for cell in range(len(nodes)):
-        for step in range(steps):
-            size[step] = volumes[cell, min(step, volumes.shape[1] - 1)]
-            first[step] = second[step] = 0.0
-        for i in range(len(mass)):
-            a = nodes[cell, i]
-            for step in range(steps):
-                first[step] += shares[i] * fields[a, step]
-            for j in range(i + 1):
-                b, weight = nodes[cell, j], mass[i, j] if i == j else 2 * mass[i, j]
-                for step in range(steps):
-                    second[step] += weight * fields[a, step] * fields[b, step]
-        for step in range(steps):
-            result[0, step] += size[step]
-            result[1, step] += size[step] * first[step]
-            result[2, step] += size[step] * second[step]
-    return result.T
+def _add_moments(
+    result: Value,
+    fields: Value,
+    nodes: Value,
+    volumes: Value,
+    mass: Value,
+    cells: Value,
+    steps: Value,
+    size: int,
+    moving: bool,
+) -> None:
+    """∫1, ∫u and ∫u² [3, time] from fields [node, time] and volumes [cell, time], or [cell] unless `moving`."""
+    weights = [[mass[i * size + j] for j in range(size)] for i in range(size)]
+    for cell in span(cells):
+        rows = [fields + nodes[cell * size + node] * steps for node in range(size)]
+        for step in span(steps):
+            volume, values = volumes[cell * steps + step if moving else cell], [row[step] for row in rows]
+            weighted = [inner(row, values) for row in weights]
+            for order, moment in enumerate((1.0, sum(weighted), inner(weighted, values))):
+                result[order * steps + step] += volume * moment
 
 
 def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
@@ -48,7 +47,10 @@ def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) 
     for steps, block in movement.blocks(max(4, min(256, 2**21 // len(space.mesh.cells)))):
         volumes = whole_mesh(block)[1]
         volumes *= space.volumes[:, None]
-        result[steps] = _moments(np.ascontiguousarray(field(steps)), space.cell_nodes, volumes, space.unit_mass)
+        sums, nodes = np.zeros((3, len(block.times))), np.ascontiguousarray(space.cell_nodes, np.int32)
+        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, volumes, np.ascontiguousarray(space.unit_mass))
+        _add_moments(*arrays, len(nodes), len(block.times), size=nodes.shape[1], moving=volumes.shape[1] > 1)
+        result[steps] = sums.T
     return result
 
 

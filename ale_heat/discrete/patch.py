@@ -15,8 +15,9 @@ from ale_heat.case import formula
 from ale_heat.case.case import Case
 from ale_heat.case.formula import Variables
 from ale_heat.discrete.movement import Movement, spread
+from ale_heat.discrete.simplex import barycentric_slopes
 from ale_heat.discrete.space import Rule, Space
-from ale_heat.discrete.volumes import barycentric_slopes, check_volumes, determinants, stack
+from ale_heat.discrete.volumes import check_volumes, determinants, stack
 
 
 class Patch:
@@ -41,11 +42,11 @@ class Patch:
 
     def place(self, movement: Movement) -> "Geometry":
         """The patch where the movement puts it. A tangled cell raises SolveError."""
-        if not any(movement.case.courses):
+        if not any(movement.case.axis_motions):
             return self.reference
         axes = [
-            movement.position(axis, self._vertices[:, None]) if courses else self.reference.axes[axis]
-            for axis, courses in enumerate(movement.case.courses)
+            movement.position(axis, self._vertices[:, None]) if axis_motions else self.reference.axes[axis]
+            for axis, axis_motions in enumerate(movement.case.axis_motions)
         ]
         geometry = Geometry(self, axes)
         check_volumes(geometry.stretch, movement)
@@ -87,7 +88,8 @@ class Geometry:
     @cached_property
     def slopes(self) -> Floats:
         """The gradients of the barycentric coordinates [axis, corner, cell, time]."""
-        return barycentric_slopes(self.stacked, self.patch.cells, self.determinant)
+        corners = [list(self.stacked[:, corner]) for corner in self.patch.cells.T]
+        return np.array(list(zip(*barycentric_slopes(corners, self.determinant), strict=True)))
 
     @cached_property
     def _inverse_height(self) -> Floats:

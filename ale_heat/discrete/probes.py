@@ -14,13 +14,15 @@ _LONGEST_WALK = 1000
 class Probe:
     def __init__(self, case: Case, space: Space, output: Output) -> None:
         self._space, self._point = space, np.array(output.point)
-        self._moves_in_mesh = output.kind == "point" and any(case.courses)
+        self._moves_in_mesh = output.kind == "point" and any(case.axis_motions)
         cell, coordinates = containing_cell(case.mesh.axes, case.mesh.cells, self._point)
-        self._in_reference = np.array([cell]), coordinates[None]
+        self._cell, self.in_reference = cell, (space.cell_nodes[[cell]], space.shapes(coordinates[None]))
 
     def __call__(self, movement: Movement) -> tuple[Ints, Floats]:
         """Nodes and weights, each [time or 1, node]. The weights are NaN while the point is outside."""
-        cells, coordinates = self._follow(movement) if self._moves_in_mesh else self._in_reference
+        if not self._moves_in_mesh:
+            return self.in_reference
+        cells, coordinates = self._follow(movement)
         return self._space.cell_nodes[cells], self._space.shapes(coordinates)
 
     def _follow(self, movement: Movement) -> tuple[Ints, Floats]:
@@ -28,7 +30,7 @@ class Probe:
         mesh = self._space.mesh
         if "t" not in movement.case.motion_names:
             movement = movement.during(slice(1))
-        cells = np.full(len(movement.times), max(self._in_reference[0][0], 0))
+        cells = np.full(len(movement.times), max(self._cell, 0))
         coordinates = np.full((len(cells), mesh.dimension + 1), -np.inf)
         walking = np.arange(len(cells))
         for _ in range(_LONGEST_WALK):

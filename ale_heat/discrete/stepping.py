@@ -2,32 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 
-# ∂u/∂t ≈ Σ weight · u / Δt, from the new value back.
-BDF = {1: (1.0, -1.0, 0.0), 2: (1.5, -2.0, 0.5)}
+
+def bdf_weights(dt: Any, ratio: Any) -> tuple[Any, Any, Any]:
+    """∂u/∂t ≈ Σ weight · u, from the new value back. `ratio` is Δt over the step before for BDF-2, and 0 for BDF-1."""
+    return (1 + 2 * ratio) / (1 + ratio) / dt, -(1 + ratio) / dt, ratio * ratio / (1 + ratio) / dt
+
+
+def step_size(times: Floats) -> float:
+    return float(times[-1] - times[0]) / max(len(times) - 1, 1)
 
 
 def rate_weights(case: Case, times: Floats) -> Floats:
-    """The BDF weights over Δt [time, 3]: zero at the first time, then one step of BDF-1."""
+    """The weights [time, 3] for equal steps: zero at the first time, then one step of BDF-1."""
     weights = np.zeros((len(times), 3))
     if case.time is not None:
-        weights[1:] = BDF[2 if case.time.scheme == "bdf2" else 1]
-        weights[1] = BDF[1]
-        weights /= (times[-1] - times[0]) / (len(times) - 1)
+        weights[1:] = bdf_weights(step_size(times), float(case.time.scheme == "bdf2"))
+        weights[1] = bdf_weights(step_size(times), 0.0)
     return weights
-
-
-def rates(weights: Floats, values: Floats) -> Floats:
-    """The BDF derivative of values [time, ...] at each time."""
-    result = weights[:, :1] * values
-    result[1:] += weights[1:, 1:2] * values[:-1]
-    result[2:] += weights[2:, 2:] * values[:-2]
-    return result
 
 
 def combine(weights: Sequence[float] | Floats, latest_first: Sequence[Floats]) -> Floats:

@@ -1,4 +1,4 @@
-"""The cells' signed volumes and slopes, and the check that the mesh is not tangled."""
+"""The cells' signed volumes, and the check that the mesh is not tangled."""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.compiled import compiled
 from ale_heat.base.errors import SolveError
 from ale_heat.discrete.movement import Movement
-
-# A cell this much smaller than in the reference mesh has collapsed, up to rounding.
-COLLAPSED = 1e-12
+from ale_heat.discrete.simplex import COLLAPSED, determinant
+from ale_heat.jit.machine import compiled
+from ale_heat.jit.trace import Value, span
 
 
 def stack(axes: Sequence[Floats]) -> Floats:
@@ -22,61 +21,23 @@ def stack(axes: Sequence[Floats]) -> Floats:
     return stacked
 
 
-@compiled
-def determinants(p: Floats, cells: Ints) -> Floats:
-    """[cell, time], of the edges from each cell's first corner, for positions p [axis, vertex, time]."""
-    result = np.empty((len(cells), p.shape[2]))
-    for cell in range(len(cells)):
-        # Unsigned, so that no index needs a test for being negative.
-        a, b = np.uintp(cells[cell, 0]), np.uintp(cells[cell, 1])
-        c, d = np.uintp(cells[cell, min(2, len(p))]), np.uintp(cells[cell, len(p)])
-        if len(p) == 1:
-            for t in range(p.shape[2]):
-                result[cell, t] = p[0, b, t] - p[0, a, t]
-        elif len(p) == 2:
-            for t in range(p.shape[2]):
-                x, y = p[0, a, t], p[1, a, t]
-                result[cell, t] = (p[0, b, t] - x) * (p[1, c, t] - y) - (p[1, b, t] - y) * (p[0, c, t] - x)
-        else:
-            for t in range(p.shape[2]):
-                x, y, z = p[0, a, t], p[1, a, t], p[2, a, t]
-                bx, by, bz = p[0, b, t] - x, p[1, b, t] - y, p[2, b, t] - z
-                cx, cy, cz = p[0, c, t] - x, p[1, c, t] - y, p[2, c, t] - z
-                dx, dy, dz = p[0, d, t] - x, p[1, d, t] - y, p[2, d, t] - z
-                result[cell, t] = (by * cz - bz * cy) * dx + (bz * cx - bx * cz) * dy + (bx * cy - by * cx) * dz
+def determinants(positions: Floats, cells: Ints) -> Floats:
+    """[cell, time], of the edges from each cell's first corner, for positions [axis, vertex, time]."""
+    axes, vertices, steps = positions.shape
+    result = np.empty((len(cells), steps))
+    _determinants(result, positions, np.ascontiguousarray(cells, np.int32), len(cells), vertices, steps, axes=axes)
     return result
 
 
 @compiled
-def barycentric_slopes(p: Floats, cells: Ints, determinant: Floats) -> Floats:
-    """[axis, corner, cell, time]: the cofactors of the same edges, over their determinant."""
-    size, steps = len(p), p.shape[2]
-    result = np.empty((size, size + 1, len(cells), steps))
-    edges, inverse = np.empty((size, size, steps)), np.empty(steps)
-    for cell in range(len(cells)):
-        for t in range(steps):
-            inverse[t] = 1 / determinant[cell, t]
-        for axis in range(size):
-            for edge in range(size):
-                a, b = np.uintp(cells[cell, 0]), np.uintp(cells[cell, edge + 1])
-                for t in range(steps):
-                    edges[axis, edge, t] = p[axis, b, t] - p[axis, a, t]
-        for axis in range(size):
-            for t in range(steps):
-                result[axis, 0, cell, t] = 0.0
-            for edge in range(size):
-                i, j, k, m = (axis + 1) % size, (axis + 2) % size, (edge + 1) % size, (edge + 2) % size
-                if size == 3:
-                    for t in range(steps):
-                        cofactor = edges[i, k, t] * edges[j, m, t] - edges[i, m, t] * edges[j, k, t]
-                        result[axis, edge + 1, cell, t] = cofactor * inverse[t]
-                else:
-                    sign = 1.0 if axis == edge else -1.0
-                    for t in range(steps):
-                        result[axis, edge + 1, cell, t] = (sign * edges[i, k, t] if size == 2 else 1.0) * inverse[t]
-                for t in range(steps):
-                    result[axis, 0, cell, t] -= result[axis, edge + 1, cell, t]
-    return result
+def _determinants(
+    result: Value, positions: Value, cells: Value, count: Value, vertices: Value, steps: Value, axes: int
+) -> None:
+    for cell in span(count):
+        corners = [cells[cell * (axes + 1) + corner] for corner in range(axes + 1)]
+        rows = [[positions + (axis * vertices + corner) * steps for axis in range(axes)] for corner in corners]
+        for step in span(steps):
+            result[cell * steps + step] = determinant([[row[step] for row in corner] for corner in rows])
 
 
 def check_volumes(stretch: Floats, movement: Movement) -> None:
@@ -100,3 +61,10 @@ def whole_mesh(movement: Movement) -> tuple[Floats, Floats]:
     stretch /= mesh.determinants[:, None]
     check_volumes(stretch, movement)
     return positions, stretch
+
+
+def check_whole_mesh(movement: Movement) -> None:
+    if any(movement.case.axis_motions):
+        with np.errstate(all="ignore"):
+            for _, block in (movement if movement.case.moving_axes else movement.during(slice(1))).blocks():
+                whole_mesh(block)

@@ -6,10 +6,12 @@ contributions of its own cells; they are summed where they are used.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats
@@ -62,6 +64,14 @@ class _Part:
         self.entries: Floats = np.zeros(size) if self._matrix is None else self._matrix.data
         self.stamp: object = None
 
+    @cached_property
+    def petsc(self) -> Any:
+        """The matrix on one rank, sharing these entries."""
+        assert self._matrix is not None
+        structure = (each.astype(PETSc.IntType) for each in (self._matrix.indptr, self._matrix.indices))
+        size = len(self._matrix.indptr) - 1
+        return PETSc.Mat().createAIJWithArrays((size, size), (*structure, self.entries), comm=PETSc.COMM_SELF)
+
     def assemble(self, scalars: Floats) -> Floats:
         self.entries.fill(0.0)
         if self._matrix is None:
@@ -97,7 +107,7 @@ class Assembler:
             for name, form in attached.items()
         }
         self._varying = {n for n, o in case.operators.items() if "t" in case.motion_names | o.names}
-        self._moved_axes = [axis for axis, courses in enumerate(case.courses) if courses]
+        self._moved_axes = [axis for axis, axis_motions in enumerate(case.axis_motions) if axis_motions]
         self._node_ends = domain.space.ends(domain.nodes)
         self._scalars: Floats = forms.scalars.value
         self._history: Floats = forms.history.x.array
@@ -111,8 +121,10 @@ class Assembler:
         return name not in self._varying and not self.case.operators[name].nonlinear
 
     def start(self, values: Mapping[str, float]) -> None:
-        self._scalars[1 : len(values) + 1] = [values[name] for name in self._forms.scalar_names[1:]]
-        self._solves += 1
+        numbers = [values[name] for name in self._forms.scalar_names[1:]]
+        if numbers != self._scalars[1 : len(values) + 1].tolist():
+            self._scalars[1 : len(values) + 1] = numbers
+            self._solves += 1
 
     def move(self, frame: Frame, weight: float, history: Floats | float) -> None:
         """Go to a time, at which ∂u/∂t is weight · u + history."""
@@ -140,6 +152,12 @@ class Assembler:
             part.assemble(self._scalars)
             part.stamp = stamp
         return part.entries
+
+    def matrix(self, name: str, assembled: bool = True) -> Any:
+        """An operator as a PETSc matrix, on one rank. It is reused."""
+        if assembled:
+            self.entries(name)
+        return self._parts[name].petsc
 
     def system(self) -> tuple[Floats, Floats]:
         """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array."""

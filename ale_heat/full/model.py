@@ -9,8 +9,12 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.load import CaseLike, as_case
+from ale_heat.discrete.true_error import FullReference
 from ale_heat.full.errors import Norms, exact_errors
+from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
+from ale_heat.full.run import FullRun
+from ale_heat.results.run import Clock, Inputs, check_inputs
 from ale_heat.results.solution import Solution, Spool, Step
 
 
@@ -20,18 +24,26 @@ class FullSolution(Solution):
     def __init__(self, problem: Problem, parameters: dict[str, float], times: Floats, steps: Iterable[Step]) -> None:
         outputs = {name: np.empty(len(times)) for name in problem.case.outputs}
         super().__init__(problem.space, parameters, times, outputs)
-        self._problem, self._fields = problem, Spool()
+        self._problem, self._spool = problem, Spool()
         for step in steps:
-            self._fields.append(step.values)
+            self._spool.append(step.values)
             for name, value in step.outputs.items():
                 outputs[name][step.index] = value
+
+    @classmethod
+    def of(cls, problem: Problem, values: dict[str, float], times: Floats) -> "FullSolution":
+        """Without progress or warnings."""
+        return cls(problem, values, times, (step for step, _ in March(problem, values).through(times)))
 
     @property
     def errors(self) -> Norms | None:
         return exact_errors(self._space, self._problem.movement(self.parameters, self.times[-1:]), self.values(-1))
 
+    def _as_reference(self) -> FullReference:
+        return FullReference(self._space, self._problem.movement(self.parameters, self.times), self._fields)
+
     def _values(self, index: int) -> Floats:
-        return self._fields[index]
+        return self._spool[index]
 
     def _vertices(self, index: int) -> Floats:
         return self._problem.movement(self.parameters, self.times[[index]]).points()
@@ -58,11 +70,20 @@ class FullModel:
         times = self.case.times(values, steps)
         return FullSolution(self._problem, values, times, stream(self._problem, values, times))
 
+    def start(
+        self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
+    ) -> FullRun:
+        """A run at the first time. `dt` is by default the case's own."""
+        check_inputs(inputs)
+        values = self.case.values(parameters, frozen=self.case.built_in)
+        return FullRun(self._problem, values, Clock.start(self.case, values, dt))
+
 
 def stream(problem: Problem, values: Mapping[str, float], times: Floats, label: str = "Solving") -> Iterator[Step]:
     """The steps of a full solve, one at a time, with progress and warnings."""
+    march = March(problem, values)
     with track(label, len(times)) as advance:
-        for step, _ in problem.march(values, times):
+        for step, _ in march.through(times):
             yield step
             advance(1)
-    problem.warn_of_oscillation(values)
+    march.warn_of_oscillation()

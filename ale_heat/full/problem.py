@@ -1,8 +1,6 @@
-"""A case made ready to solve, and the march through its steps."""
+"""A case made ready to solve."""
 
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from mpi4py import MPI
@@ -10,14 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
-from ale_heat.base.errors import describe, warn
 from ale_heat.case.case import Case
-from ale_heat.discrete.checks import SignCheck, check_inputs, peclet_advice, peclet_number
-from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.discrete.checks import SignCheck
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
-from ale_heat.discrete.norms import counted_steps
-from ale_heat.discrete.stepping import combine, extrapolated, rate_weights
 from ale_heat.discrete.volumes import whole_mesh
 from ale_heat.full.assembly import Assembler, Frame
 from ale_heat.full.domain import Domain
@@ -25,13 +19,9 @@ from ale_heat.full.extension import Extension, HarmonicMotion
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
 from ale_heat.full.rules import make_space
-from ale_heat.full.steady import check_unique, level_guess
-from ale_heat.full.steppers import Stepper, correct, full_stepper
-from ale_heat.results.solution import Step
+from ale_heat.full.steppers import correct
 
 Readings = dict[str, tuple[Ints, Floats]]
-_EXTRAPOLATED_STEPS = 8
-_PECLET_CHECKS = 7
 
 
 class Problem:
@@ -50,17 +40,18 @@ class Problem:
         self.outputs = Outputs(self.assembler)
         position = np.full(self.space.size, -1)
         position[self.boundary.nodes] = np.arange(len(self.boundary.nodes))
-        self._prescribed = position[self.domain.nodes] >= 0
-        self._local_prescribed = np.flatnonzero(self._prescribed)
-        self._boundary_rows = position[self.domain.nodes[self._prescribed]]
-        self._check_signs = SignCheck(case, self.space)
-        # Of the latest march: the largest cell Péclet number, and the projected initial field.
-        self.peclet = 0.0
+        self.prescribed = position[self.domain.nodes] >= 0
+        self.boundary_rows = position[self.domain.nodes[self.prescribed]]
+        self.check_signs = SignCheck(case, self.space)
+        # The projected initial field of the latest march.
         self.projected: Floats | None = None
 
+    def new_linear_solver(self) -> LinearSolver:
+        return LinearSolver(self.case, self.domain, self.assembler.pattern, self.prescribed)
+
     @cached_property
-    def _linear(self) -> LinearSolver:
-        return LinearSolver(self.case, self.domain, self.assembler.pattern, self._prescribed)
+    def linear(self) -> LinearSolver:
+        return self.new_linear_solver()
 
     def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
         movement = MappedMovement(self.case, values, times)
@@ -83,7 +74,7 @@ class Problem:
         with np.errstate(all="ignore"):
             points, stretch = (array.T for array in whole_mesh(block))
             stretch = np.ascontiguousarray(stretch)
-            self._check_signs(block)
+            self.check_signs(block)
             boundary = self.boundary(block).T
             everywhere = np.arange(points.shape[1])[:, None]
             velocity = {axis: block.velocity(axis, everywhere).T for axis in self.case.moving_axes}
@@ -103,48 +94,6 @@ class Problem:
             for index in range(len(block.times))
         ]
 
-    def march(
-        self,
-        values: Mapping[str, float],
-        times: Floats,
-        stepper: AbstractContextManager[Stepper] | None = None,
-        admissible: Callable[[Floats], Floats] = lambda state: state,
-    ) -> Iterator[tuple[Step, Frame]]:
-        """Each step as it is done. While it is held, the assembler gives that step's operators.
-
-        A model in a subspace brings its own `stepper`, and makes the initial field `admissible`.
-        """
-        weights = rate_weights(self.case, times)
-        recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
-        first_solved = counted_steps(len(times)).start
-        peclet_steps = set(np.linspace(first_solved, len(times) - 1, _PECLET_CHECKS).astype(int))
-        self.peclet = 0.0
-        with stepper or full_stepper(self.assembler, self._linear) as solve:
-            for index, (frame, readings) in enumerate(self.frames(values, times)):
-                with np.errstate(all="ignore"):
-                    history = combine(weights[index, 1:], list(recent)[:2]) if index else 0.0
-                    self.assembler.move(frame, weights[index, 0], history)
-                    if index <= first_solved:
-                        check_inputs(self.space, frame.moment, initial=index < first_solved)
-                    if index == 0:
-                        state = admissible(self._first_state(frame, solve))
-                    else:
-                        # A good guess is worth its cost only to an iteration.
-                        iterates = self.case.nonlinear or (stepper is None and self._linear.iterates)
-                        state = self._solve_step(frame, solve, list(recent) if iterates else [recent[0]])
-                    recent.appendleft(state)
-                    field = self.domain.gather(state)
-                    if self.case.nonlinear:
-                        self._check_signs(frame.moment, field)
-                    if index in peclet_steps:
-                        self.peclet = max(self.peclet, peclet_number(self.space, frame.moment, field))
-                    outputs = self.outputs(frame, field, readings, first=index == 0)
-                yield Step(index, float(times[index]), field, frame.vertices, outputs), frame
-
-    def warn_of_oscillation(self, values: Mapping[str, float]) -> None:
-        if advice := peclet_advice(self.peclet, describe(values)):
-            warn(advice)
-
     def initial_field(self, frame: Frame) -> Floats:
         """The first field of an unsteady case, with the assembler at that frame."""
         if "projection.load" in self.case.operators:
@@ -155,32 +104,9 @@ class Problem:
         return field
 
     def _project(self) -> Floats:
-        nowhere = np.zeros_like(self._prescribed)
+        nowhere = np.zeros_like(self.prescribed)
         linear = LinearSolver(self.case, self.domain, self.assembler.pattern, nowhere, own_options=False)
         matrix, load = (self.assembler.entries(f"projection.{name}") for name in ("mass", "load"))
         with linear.running(constant=True):
             self.projected = self.domain.gather(correct(linear, matrix, load, np.zeros(len(load))))
         return self.projected.copy()
-
-    def _first_state(self, frame: Frame, solve: Stepper) -> Floats:
-        state = self.initial_field(frame)[self.domain.nodes]
-        if self.case.time is not None:
-            self.assembler.freeze(state)
-            return state
-        check_unique(self.assembler, self.boundary.nodes, frame.moment)
-        if self.case.initial is None and (self.case.nonlinear or len(frame.boundary)):
-            state[~self._prescribed] = level_guess(self.assembler, frame.boundary)
-        return self._solve_step(frame, solve, [state])
-
-    def _solve_step(self, frame: Frame, solve: Stepper, recent: list[Floats]) -> Floats:
-        guesses = [recent[0].copy()]
-        if len(recent) > 1 and not (self.case.nonlinear and self.case.solver.iterations):
-            guesses.insert(0, extrapolated(recent, self.domain.dot))
-        for guess in guesses:
-            guess[self._local_prescribed] = frame.boundary[self._boundary_rows]
-            try:
-                return solve(guess, recent[0])
-            except NoConvergenceError as error:
-                failure = error.failure(frame.moment)
-        check_inputs(self.space, frame.moment, self.domain.gather(guesses[-1]))
-        raise failure

@@ -1,10 +1,13 @@
 """Which of many points lie in some cell, in a time that does not depend on how stretched the cells are."""
 
+import functools
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.compiled import compiled
+from ale_heat.jit.machine import compiled
+from ale_heat.jit.trace import Value, Variable, greater, leave_if, lesser, repeat, span, when, where
 from ale_heat.mesh.mesh import Mesh
 
 _CELLS_AT_ONCE = 50_000
@@ -22,39 +25,49 @@ def covered(mesh: Mesh, points: Floats, excluded: Ints) -> Ints:
     for first in (leaves >> level for level in range(1, leaves.bit_length())):
         low[first : 2 * first] = low[2 * first : 4 * first].reshape(first, 2, -1).min(axis=1)
         high[first : 2 * first] = high[2 * first : 4 * first].reshape(first, 2, -1).max(axis=1)
-    found, excluded = np.zeros(len(points), dtype=bool), excluded[order].astype(np.int64)
+    found, excluded = np.zeros(len(points), dtype=np.int32), excluded[order].astype(np.int32)
     for start in range(0, len(mesh.cells), _CELLS_AT_ONCE):
         corners = mesh.points[mesh.cells[start : start + _CELLS_AT_ONCE]]
         inverses = np.swapaxes(np.linalg.inv(corners[:, 1:] - corners[:, :1]), 1, 2)
         slopes = np.ascontiguousarray(np.concatenate([-inverses.sum(axis=1, keepdims=True), inverses], axis=1))
-        _descend(corners, slopes, low, high, excluded - start, found)
-    return found[np.argsort(order)]
+        _descend(corners, slopes, len(corners), low, high, leaves, excluded - start, found, axes=mesh.dimension)
+    return found[np.argsort(order)] > 0
 
 
 @compiled
-def _descend(corners: Floats, slopes: Floats, low: Floats, high: Floats, excluded: Ints, found: Ints) -> None:
+def _descend(
+    corners: Value,
+    slopes: Value,
+    count: Value,
+    low: Value,
+    high: Value,
+    leaves: Value,
+    excluded: Value,
+    found: Value,
+    axes: int,
+) -> None:
     """Each cell goes down into the boxes that reach it. `slopes` are those of its barycentric coordinates."""
-    count, size, axes = corners.shape
-    leaves, stack = len(low) // 2, np.empty(128, dtype=np.int64)
-    for cell in range(count):
-        stack[0], depth = 1, 1
-        while depth:
-            depth -= 1
-            box, reaches = stack[depth], True
-            for axis in range(axes):
-                below = above = False
-                for corner in range(size):
-                    below |= corners[cell, corner, axis] <= high[box, axis]
-                    above |= corners[cell, corner, axis] >= low[box, axis]
-                reaches &= below and above
-            for corner in range(size if reaches else 0):
-                largest = 1.0 if corner == 0 else 0.0
-                for axis in range(axes):
-                    slope = slopes[cell, corner, axis]
-                    largest += slope * ((high[box, axis] if slope > 0 else low[box, axis]) - corners[cell, 0, axis])
-                reaches &= largest >= -_SLACK
-            if reaches and box >= leaves:
-                found[box - leaves] |= excluded[box - leaves] != cell
-            elif reaches:
-                stack[depth], stack[depth + 1] = 2 * box, 2 * box + 1
-                depth += 2
+    for cell in span(count):
+        own, gradients = (
+            [[array[(cell * (axes + 1) + corner) * axes + axis] for axis in range(axes)] for corner in range(axes + 1)]
+            for array in (corners, slopes)
+        )
+        least, most = ([functools.reduce(pick, each) for each in zip(*own, strict=True)] for pick in (lesser, greater))
+        box = Variable(1)
+        with repeat():
+            ends = [(low[box * axes + axis], high[box * axes + axis]) for axis in range(axes)]
+            tests = [(a <= upper) & (b >= lower) for (lower, upper), a, b in zip(ends, least, most, strict=True)]
+            for corner, gradient in enumerate(gradients):
+                rises = [
+                    g * (where(g > 0, e[1], e[0]) - start) for g, e, start in zip(gradient, ends, own[0], strict=True)
+                ]
+                tests.append(sum(rises, float(corner == 0)) >= -_SLACK)
+            reaches, is_leaf = functools.reduce(Value.__and__, tests), box >= leaves
+            with when(reaches & is_leaf), when(~excluded[box - leaves].equals(cell)):
+                found[box - leaves] = 1
+            # Down to the left; or else up to the first box that has one on its right, and on to that.
+            box.set(where(reaches & ~is_leaf, 2 * box, box + 1))
+            with when(~reaches | is_leaf), repeat():
+                leave_if((box % 2).equals(1))
+                box.set(box // 2)
+            leave_if(box.equals(1))

@@ -1,153 +1,221 @@
-"""The second integrator: chosen entries of an operator, from the few cells that touch them.
+"""The sampled entries as a graph: the geometry, coefficients and quadrature of the UFL forms, on a few cells.
 
-It uses the quadrature rules of the UFL forms, and evaluates all times in one pass.
+It is built from the case alone. `rows.py` fills its tables for a model of any size.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.compiled import compiled
-from ale_heat.case.case import Case, Integrand, Operator, Term
-from ale_heat.discrete.checks import is_negative
-from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import Geometry, Patch, with_state
+from ale_heat.case import formula
+from ale_heat.case.case import Case, Integrand, Term
+from ale_heat.case.formula import CURRENT, REFERENCE, Formula, Variables
+from ale_heat.discrete.simplex import COLLAPSED, barycentric_slopes, determinant, inner
 from ale_heat.discrete.space import Space
-from ale_heat.online.fused import FusedSum
+from ale_heat.jit.graph import Graph, Node, Stage, Table
+from ale_heat.jit.schedule import Result, Schedule
 
-# Steps whose entries are evaluated together; it bounds the memory of a very long run.
-BLOCK_STEPS = 512
-# From this many values of a coefficient on, one compiled pass beats NumPy.
-_FUSED_NUMBERS = 20_000
-
-# u's nodal values [node, cell, time] on a patch.
-State = Callable[[Patch], Floats]
+# The displacement along an axis, and its rate, are quantities too: ("shift", axis) and ("rate", axis).
+Quantity = Hashable
 
 
-class BadCoefficientError(Exception):
-    """A sampled coefficient is NaN, or negative where it may not be."""
+@dataclass(eq=False)
+class Part:
+    """Each row is one cell, facet or node, and adds its share to one entry of a quantity."""
+
+    quantity: Quantity
+    # Its place among the quantity's terms or formulas.
+    index: int
+    rows: Table
+    points: Table | None = None
+    share: Any = None
+    # Of a term: each coefficient, with the rest of its integrand; and each field of u, with its nodal values.
+    products: list[tuple[Node, list[Node]]] = field(default_factory=list)
+    fields: list[tuple[Node, Node]] = field(default_factory=list)
 
 
-def _meetings(case: Case, space: Space, term: Term, entries: Ints) -> tuple[Ints, Ints]:
-    """Each pair of one of the term's cells or facets and an entry that it adds to."""
-    entities, wanted = case.entities(term.site), np.zeros(space.size, dtype=bool)
-    nodes = space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
-    wanted[entries[:, 0]] = True
-    near = wanted[nodes].any(axis=1)
-    meets = [(nodes[near][:, :, None] == column).any(axis=1) for column in entries.T]
-    targets, which = np.nonzero(np.logical_and.reduce(meets).T)
-    return entities[near][which], targets
+class Entries:
+    """`stages` says when each quantity changes, and `faults` when each sum of faults does."""
+
+    def __init__(self, case: Case, space: Space, quantities: Iterable[Quantity]) -> None:
+        self.graph = graph = Graph()
+        self._case, self._space, self._axes = case, space, range(case.mesh.dimension)
+        self.vertices, self.nodes = Table(), Table()
+        self.results: list[Result] = []
+        self.faults: dict[Hashable, Stage] = {}
+        self._faults: list[tuple[Hashable, Table, Node]] = []
+        self._scalars = {
+            name: graph.scalar("parameters", index, Stage.RUN) for index, name in enumerate(case.parameters)
+        }
+        self._scalars |= {name: graph.number(value) for name, value in case.constants.items()}
+        self._scalars["t"] = graph.scalar("time", 0, Stage.STEP)
+        self.motion_stage = Stage.STEP if case.moving_axes else Stage.RUN
+        self._reference = [graph.column(self.vertices, (self.vertices, axis)) for axis in self._axes]
+        self.positions, self._velocities = zip(*map(self._motion, self._axes), strict=True)
+        self._u = graph.column(self.nodes, "u", Stage.STATE)
+
+        self.stages = dict.fromkeys(quantities, Stage.MODEL)
+        self.parts = [part for quantity in self.stages for part in self._parts(quantity)]
+        for part in self.parts:
+            self.stages[part.quantity] = max(self.stages[part.quantity], part.share.stage)
+        for name, _, value in self._faults:
+            self.faults[name] = max(self.faults.get(name, Stage.MODEL), value.stage)
+        self.results += [Result(part.share, part.rows, self.stages[part.quantity], part) for part in self.parts]
+        self.results += [Result(value, rows, self.faults[name], name, "total") for name, rows, value in self._faults]
+        # Last, so that no value is mistaken for a part of a derivative, and left until then.
+        for part in (part for part in self.parts if part.quantity in case.equation and part.fields):
+            self.results += [
+                Result(each, part.rows, Stage.SLOPE, (part, k)) for k, each in enumerate(self._slopes(part))
+            ]
+
+    def schedule(self) -> Schedule:
+        return Schedule(self.graph, [self.vertices, self.nodes, *(part.rows for part in self.parts)], self.results)
+
+    def _evaluate(self, expression: Formula, variables: Any) -> Node:
+        return self.graph.number(expression(variables, self.graph.operations))
+
+    def _motion(self, axis: int) -> tuple[Node, Node]:
+        """The vertices' position and velocity along an axis."""
+        reference, motion = self._reference[axis], self._case.motion[axis]
+        if motion is not None:
+            variables = self._scalars | dict(zip(REFERENCE, self._reference, strict=False))
+            return self._evaluate(motion.value, variables), self._evaluate(motion.rate, variables)
+        if not self._case.axis_motions[axis]:
+            return reference, self.graph.number(0)
+        shift, rate = (
+            self.graph.column(self.vertices, (self.vertices, k, axis), self.motion_stage) for k in ("shift", "rate")
+        )
+        return reference + shift, rate
+
+    def _parts(self, quantity: Quantity) -> list[Part]:
+        case, space = self._case, self._space
+        if quantity in case.operators:
+            operator = case.operators[str(quantity)]
+            rules = [space.cell_rule if term.site.boundary is None else space.facet_rule for term in operator.terms]
+            parts = [Part(quantity, k, rows := Table(), Table(rows, len(rule.weights))) for k, rule in enumerate(rules)]
+            for part, term in zip(parts, operator.terms, strict=True):
+                self._integrate(part, operator.integrand, term)
+            return parts
+        if quantity in ("volume", "surface"):
+            size = self._geometry(rows := Table(), on_facets=quantity == "surface")[0]
+            return [Part(quantity, 0, rows, share=size * self.graph.column(rows, (rows, "inverse size")))]
+        formulas = enumerate(nodal_formulas(case, quantity))
+        return [
+            Part(quantity, k, rows := Table(), share=self._evaluate(each, self._at_nodes(rows))) for k, each in formulas
+        ]
+
+    def _gathered(self, values: Node, rows: Table, kind: str, count: int) -> list[Node]:
+        return [self.graph.gather(values, rows, (rows, kind, index)) for index in range(count)]
+
+    def _at_nodes(self, rows: Table) -> Variables:
+        """A node lies halfway between two vertices."""
+
+        def compute(name: str) -> Node:
+            values = self.positions[CURRENT.index(name)] if name in CURRENT else self._reference[REFERENCE.index(name)]
+            ends = self._gathered(values, rows, "end", self._case.degree)
+            return ends[0] if len(ends) == 1 else (ends[0] + ends[1]) * 0.5
+
+        return Variables(self._scalars, compute)
+
+    def _at_corners(self, values: Node, rows: Table) -> list[Node]:
+        return self._gathered(values, rows, "corner", len(self._axes) + 1)
+
+    def _geometry(self, rows: Table, on_facets: bool) -> tuple[Node, list[list[Node]], Node]:
+        """The size, the barycentric slopes, and 1 over the height of the first corner, which a facet is opposite."""
+        moved, unmoved = (
+            list(zip(*(self._at_corners(axis, rows) for axis in axes), strict=True))
+            for axes in (self.positions, self._reference)
+        )
+        signed, apply = determinant(moved), self.graph.apply
+        if any(self._case.axis_motions):
+            stretch = signed * (1 / determinant(unmoved))
+            self._faults.append(
+                ("tangled", rows, 1 - apply("less", COLLAPSED, stretch) * apply("less", stretch, math.inf))
+            )
+        slopes = barycentric_slopes(moved, signed)
+        inverse_height = apply("sqrt", inner(slopes[0], slopes[0]))
+        size = abs(signed) * (1 / math.factorial(len(self._axes) - on_facets))
+        return size * inverse_height if on_facets else size, slopes, inverse_height
+
+    def _weights(self, part: Part, kind: str, count: int) -> list[Node]:
+        """The barycentric coordinates, or the shape functions, at the points."""
+        assert part.points is not None
+        return [self.graph.by_point(part.points, (part.points, kind, index)) for index in range(count)]
+
+    def _variables(self, part: Part, slopes: list[list[Node]], inverse_height: Node) -> Variables:
+        corners, nodes, by_axis = len(slopes), self._space.cell_nodes.shape[1], list(zip(*slopes, strict=True))
+        linear = dict(zip(CURRENT, self.positions, strict=False)) | dict(zip(REFERENCE, self._reference, strict=False))
+        linear |= dict(zip(formula.MESH_VELOCITY, self._velocities, strict=False))
+
+        def slope(values: Node, axis: int) -> Node:
+            return inner(self._at_corners(values, part.rows), by_axis[axis])
+
+        def compute(name: str) -> Node:
+            if name in linear:
+                return inner(self._weights(part, "corner", corners), self._at_corners(linear[name], part.rows))
+            if name == "u" or name in self._case.nodal:
+                nodal, at_nodes = self._u, self._at_nodes(self.nodes)
+                if name != "u":
+                    at_nodes["u"] = self._u
+                    nodal = self._evaluate(self._case.nodal[name].formula, at_nodes)
+                value = inner(self._weights(part, "node", nodes), self._gathered(nodal, part.rows, "node", nodes))
+                part.fields.append((value, nodal))
+                return value
+            if name in formula.NORMAL:
+                return -slopes[0][int(name[-1])] / inverse_height
+            if name == formula.MESH_DIVERGENCE:
+                return sum(
+                    (slope(self._velocities[axis], axis) for axis in self._case.moving_axes), self.graph.number(0)
+                )
+            return slope(self._reference[int(name[-3])], int(name[-1]))  # formula.REFERENCE_GRADIENT
+
+        return Variables(self._scalars, compute)
+
+    def _integrate(self, part: Part, integrand: Integrand, term: Term) -> None:
+        graph, rows, points = self.graph, part.rows, part.points
+        assert points is not None
+        size, slopes, inverse_height = self._geometry(rows, on_facets=term.site.boundary is not None)
+
+        def gradient(function: str) -> list[Node]:
+            """Of the test or the trial function, from its derivatives by the barycentric coordinates."""
+            table = rows if self._case.degree == 1 else points
+            by_corner = [graph.column(table, (rows, function, corner)) for corner in range(len(slopes))]
+            return [inner(by_corner, along) for along in zip(*slopes, strict=True)]
+
+        # The quadrature's weight, with those of the test and trial functions that are not differentiated.
+        common = [graph.column(points, (rows, "weight")), size]
+        if integrand == "diffusion":
+            factors = [[*common, inner(gradient("test"), gradient("trial"))]]
+        else:
+            factors = [[*common, each] for each in gradient("trial")] if integrand == "transport" else [common]
+        variables = self._variables(part, slopes, inverse_height)
+        values = [self._evaluate(each, variables) for each in term.coefficients]
+        part.products = list(zip(values, factors, strict=True))
+        part.share = sum((graph.integral(points, value, *rest) for value, rest in part.products), graph.number(0))
+        if part.quantity in ("mass", "diffusion") and not self._case.operators[str(part.quantity)].nonlinear:
+            for name, value in (("negative", graph.apply("max", -values[0], 0)), ("size", abs(values[0]))):
+                total = graph.integral(points, value) if value.table is points else value
+                self._faults.append(((name, part.quantity), rows, total))
+
+    def _slopes(self, part: Part) -> list[Node]:
+        """The share's derivative by u at each of the row's nodes."""
+        graph, count = self.graph, self._space.cell_nodes.shape[1]
+        assert part.points is not None
+        slopes = [graph.number(0)] * count
+        for at_points, nodal in part.fields:
+            inner_slopes = self._gathered(graph.derivative(nodal, self._u), part.rows, "node", count)
+            for value, rest in part.products:
+                outer = graph.derivative(value, at_points)
+                for node, shape in enumerate(self._weights(part, "node", count)):
+                    slopes[node] += graph.integral(part.points, outer, shape, inner_slopes[node], *rest)
+        return slopes
 
 
-class SampledTerm:
-    """What a term adds to the entries: its patch has a cell or facet of `entities` for each of `targets`."""
-
-    def __init__(self, case: Case, space: Space, integrand: Integrand, term: Term, entries: Ints) -> None:
-        entities, targets = _meetings(case, space, term, entries)
-        self.term, self._integrand, self.entities, self.targets = term, integrand, entities, targets
-        self.patch = patch = Patch(space, entities, term.site.boundary is not None)
-        test, trial = ((patch.nodes == entries[self.targets, k]).argmax(axis=0) for k in (0, -1))
-        # The part of each integrand that is the same on every cell of every shape [point, cell].
-        self.fixed = np.repeat(patch.weights[:, None], len(entities), axis=1)
-        if integrand != "diffusion":
-            self.fixed *= patch.shapes[:, test]
-        if integrand == "product":
-            self.fixed *= patch.shapes[:, trial]
-        self._test, self._trial = (space.slopes(patch.points)[:, local] for local in (test, trial))
-        self._unmoved: list[Floats] | None = None
-        self._fusible = integrand in ("product", "load") and not term.coefficients[0].nonlinear
-        self._moving_axes = case.moving_axes
-        self._fused: FusedSum | None = None
-
-    def factors(self, geometry: Geometry) -> list[Floats]:
-        """The rest of the integrand [point, cell, time], for each coefficient."""
-        if geometry is not self.patch.reference:
-            return self._factors(geometry)
-        self._unmoved = self._unmoved or self._factors(geometry)
-        return self._unmoved
-
-    def _factors(self, geometry: Geometry) -> list[Floats]:
-        size = geometry.size[None]
-        if self._integrand in ("product", "load"):
-            return [size]
-        trial = np.einsum("qca,dact->dqct", self._trial, geometry.slopes)
-        if self._integrand == "transport":
-            return list(trial * size)
-        test = np.einsum("qca,dact->dqct", self._test, geometry.slopes)
-        return [np.einsum("dqct,dqct->qct", test, trial) * size]
-
-    def integrate(self, geometry: Geometry, variables: Mapping[str, Any], positive: bool) -> Floats:
-        """The contributions [cell, time]."""
-        factors, steps = self.factors(geometry), geometry.size.shape[1]
-        if self._fusible and not positive and steps > 1 and self.fixed.size * steps > _FUSED_NUMBERS:
-            fused = self._fused
-            if fused is None or fused.steps != steps:
-                fused = self._fused = FusedSum(self.term.coefficients[0], self._moving_axes, self.fixed, steps)
-            if (sums := fused(geometry, variables)) is not None:
-                return np.multiply(sums, geometry.size, out=sums)
-        total: Any = 0.0
-        for formula, factor in zip(self.term.coefficients, factors, strict=True):
-            values = formula(variables)
-            if positive and is_negative(values):
-                raise BadCoefficientError
-            if np.ndim(values) < 3:  # the same everywhere
-                total = total + _sum_points(self.fixed, factor) * values
-            elif len(factor) == 1:
-                total = total + _sum_points(self.fixed, values) * factor[0]
-            else:
-                total = total + _sum_points(self.fixed, values * factor)
-        return total
-
-
-@compiled
-def _by_entry(shares: Floats, targets: Ints, count: int) -> Floats:
-    entries = np.zeros((count, shares.shape[1]))
-    for cell in range(len(targets)):
-        for step in range(shares.shape[1]):
-            entries[targets[cell], step] += shares[cell, step]
-    return entries
-
-
-def _sum_points(weights: Floats, values: Floats) -> Floats:
-    if len(values) == 1:
-        return weights.sum(axis=0)[:, None] * values[0]
-    return np.einsum("qc,qct->ct", weights, values)
-
-
-class SampledOperator:
-    """`mix` times an operator's entries. `entries` has a row and a column for each, or just a row."""
-
-    def __init__(self, case: Case, space: Space, name: str, entries: Ints, mix: Floats) -> None:
-        self._case, self.mix = case, mix
-        self.operator: Operator = case.operators[name]
-        self._positive = name in ("mass", "diffusion") and not self.operator.nonlinear
-        terms = [SampledTerm(case, space, self.operator.integrand, t, entries) for t in self.operator.terms]
-        self.terms = [term for term in terms if len(term.targets)]
-
-    def __call__(self, movement: Movement, state: State | None = None) -> Floats:
-        """[entry, time], with one time if the operator does not change."""
-        total = np.zeros((self.mix.shape[1], 1))
-        for term in self.terms:
-            geometry = term.patch.place(movement)
-            variables = geometry.variables(movement)
-            if state is not None:
-                at_nodes = movement.at_nodes(term.patch.ends)
-                variables = with_state(self._case, term.patch, variables, at_nodes, state(term.patch))
-            shares = term.integrate(geometry, variables, self._positive)
-            total = total + _by_entry(shares, term.targets, self.mix.shape[1])
-        if not np.isfinite(total).all():
-            raise BadCoefficientError
-        return self.mix @ total
-
-
-class SampledStretch:
-    """`mix` times the sizes of some cells or facets, relative to the reference mesh."""
-
-    def __init__(self, space: Space, entities: Ints, on_facets: bool, mix: Floats) -> None:
-        self.entities, self._patch = entities, Patch(space, entities, on_facets)
-        self._mix = mix / self._patch.reference.size[:, 0]
-
-    def __call__(self, movement: Movement) -> Floats:
-        return self._mix @ self._patch.place(movement).size
+def nodal_formulas(case: Case, quantity: Quantity) -> list[Formula]:
+    """In the order in which `discrete/nodal.py` numbers them."""
+    if isinstance(quantity, tuple):
+        kind, axis = quantity
+        return [motion.value if kind == "shift" else motion.rate for motion in case.axis_motions[axis]]
+    formulas = [case.initial] if quantity == "initial" else [boundary.value for boundary in case.boundaries]
+    return [each for each in formulas if each is not None]

@@ -6,46 +6,69 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ale_heat.base.arrays import Floats
+from ale_heat.base.cores import core_count, on_all_cores
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
-from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.volumes import whole_mesh
-from ale_heat.online import nonlinear
-from ale_heat.online.archive import Contents, read_model, write_model
-from ale_heat.online.level import BreakdownError, Level, Trajectory
-from ale_heat.online.outputs import Reference, outputs
+from ale_heat.discrete.norms import counted_steps
+from ale_heat.discrete.volumes import check_whole_mesh
+from ale_heat.modelfile.format import read_model, write_model
+from ale_heat.modelfile.reduction import Sizes, TrainedModel
+from ale_heat.modelfile.saved_run import SavedRun
+from ale_heat.online.estimate import Reference
+from ale_heat.online.kernel import OUTPUTS, Kernel
+from ale_heat.online.run import ReducedRun
+from ale_heat.online.system import ReducedSystem
+from ale_heat.online.workspace import BreakdownError, solve
+from ale_heat.results.run import Clock, Inputs, check_inputs
 from ale_heat.results.solution import Solution
+
+# Asking for one estimate of a sweep works out so many for each core.
+_ESTIMATES_AT_ONCE = 32
 
 
 class ReducedSolution(Solution):
     """Also has `error_estimate`, and `extrapolated`: the parameters that are outside their trained ranges."""
 
-    def __init__(self, model: "ReducedModel", trajectory: Trajectory, extrapolated: list[str]) -> None:
-        level, movement = model._level, trajectory.movement
-        super().__init__(level.reduction.space, dict(movement.values), movement.times, outputs(level, trajectory))
-        self.extrapolated = extrapolated
-        self._model, self._trajectory = model, trajectory
-        self._sound_steps = len(self.times) if extrapolated else 0
+    def __init__(self, model: "ReducedModel", values: dict[str, float], times: Floats) -> None:
+        self.extrapolated, self._model, system = model.case.outside(values), model, model._system
+        if self.extrapolated:
+            check_whole_mesh(system.reduction.movement(values, times))
+        self._sound_steps = len(times) if self.extrapolated else 0
+        self._trajectory = solve(system, values, times)
+        series = self._trajectory.records[:, OUTPUTS : system.volumes.start].T.copy()
+        super().__init__(system.reduction.space, values, times, dict(zip(model.case.outputs, series, strict=True)))
+        self._estimate: float | None = None
+        # Those of a sweep's rows that will probably be asked for their estimates next.
+        self._companions: list[ReducedSolution] = []
 
-    @cached_property
+    @property
     def error_estimate(self) -> float:
         """From the difference to a richer model. Infinite if that one breaks down."""
-        model, training = self._model, self._model._contents.training
-        with np.errstate(all="ignore"):
+        if self._estimate is None and self._companions:
+            with threadpool_limits(1):  # the norms go through BLAS, whose threads would compete with these
+                list(on_all_cores(ReducedSolution._work_out_estimate, self._companions))
+        return self._work_out_estimate()
+
+    def _work_out_estimate(self) -> float:
+        if self._estimate is None:
+            rich, own, steps = self._model._rich_system, self._trajectory, counted_steps(len(self.times))
             try:
-                richer = nonlinear.solve(model._rich_level, self._trajectory.movement, training.iteration_tol)
+                richer = solve(rich, own.values, self.times).records
+                with np.errstate(all="ignore"):
+                    distance = Reference(rich, richer[steps]).distance(own.system, own.records[steps])
             except BreakdownError:
-                return math.inf
-            difference = Reference(model._rich_level, richer).distance(model._level, self._trajectory)
-        return math.hypot(difference, training.estimate_floor)
+                distance = math.inf
+            self._estimate = math.hypot(distance, self._model._trained.training.estimate_floor)
+            self._companions = []
+        return self._estimate
 
     def _values(self, index: int) -> Floats:
         self._check_mesh(index + 1)
-        level = self._model._level
-        return level.reduction.basis @ level.widened(self._trajectory.coefficients[index])
+        return self._trajectory.fields(slice(index, index + 1))[:, 0]
 
     def _vertices(self, index: int) -> Floats:
         self._check_mesh(index + 1)
@@ -54,26 +77,19 @@ class ReducedSolution(Solution):
     def _check_mesh(self, steps: int) -> None:
         """The solve saw only the reduced mesh; a field is worth nothing if any cell tangled before it."""
         if steps > self._sound_steps:
-            _check_whole_mesh(self._trajectory.movement.during(slice(self._sound_steps, steps)))
+            check_whole_mesh(self._trajectory.movement.during(slice(self._sound_steps, steps)))
             self._sound_steps = steps
 
 
-def _check_whole_mesh(movement: Movement) -> None:
-    if any(movement.case.courses):
-        with np.errstate(all="ignore"):
-            for _, block in (movement if movement.case.moving_axes else movement.during(slice(1))).blocks():
-                whole_mesh(block)
-
-
 class ReducedModel:
-    """Made by `train` or `load_model`. It does not change afterwards."""
+    """Made by `train` or `load_model`. It does not change afterwards, so threads may share it."""
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
-        training = contents.training
-        self.case: Case = contents.reduction.case
-        self.modes: int = contents.sizes.modes
-        self.operator_modes: dict[str, int] = {name: len(points) for name, points in contents.sizes.points.items()}
+    def __init__(self, trained: TrainedModel) -> None:
+        self._trained = trained
+        training = trained.training
+        self.case: Case = trained.reduction.case
+        self.modes: int = trained.sizes.modes
+        self.operator_modes: dict[str, int] = {name: len(points) for name, points in trained.sizes.points.items()}
         self.tol: float | None = training.tol
         self.met: bool | None = training.met
         self.validation_error: float = math.inf if training.validation_error is None else training.validation_error
@@ -85,48 +101,81 @@ class ReducedModel:
     def __repr__(self) -> str:
         return f"<ReducedModel {self.case.title!r}: {self.modes} modes, error {self.validation_error:.1e}>"
 
-    def __reduce__(self) -> tuple[type, tuple[Contents]]:
-        """For process pools: without the caches, which hold closures."""
-        return ReducedModel, (replace(self._contents, reduction=replace(self._contents.reduction)),)
+    def __reduce__(self) -> tuple[type, tuple[TrainedModel]]:
+        """For process pools: without the machine code and the caches."""
+        return ReducedModel, (replace(self._trained, reduction=replace(self._trained.reduction)),)
 
     @cached_property
-    def _level(self) -> Level:
-        return Level(self._contents.reduction, self._contents.sizes)
+    def _kernel(self) -> Kernel:
+        return Kernel(self.case, self._trained.reduction.space)
+
+    def _system_of(self, sizes: Sizes) -> ReducedSystem:
+        return ReducedSystem(self._kernel, self._trained.reduction, sizes, self._trained.training.iteration_tol)
 
     @cached_property
-    def _rich_level(self) -> Level:
-        return Level(self._contents.reduction, self._contents.rich_sizes)
+    def _system(self) -> ReducedSystem:
+        return self._system_of(self._trained.sizes)
+
+    @cached_property
+    def _rich_system(self) -> ReducedSystem:
+        return self._system_of(self._trained.rich_sizes)
+
+    def _values(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
+        values = self.case.trained_values(parameters)
+        for name in self.case.outside(values):
+            warn(
+                f"{name} = {values[name]:g} is outside its trained range [{self.case.parameters[name].low:g}, "
+                f"{self.case.parameters[name].high:g}]; the result and its error estimate may be poor."
+            )
+        return values
 
     def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> ReducedSolution:
         """Parameters that are not given keep their defaults."""
-        case = self.case
-        values = case.values(parameters, frozen=tuple(case.constants))
-        times = case.times(values, steps)
-        outside = case.outside(values)
-        for name in outside:
-            warn(
-                f"{name} = {values[name]:g} is outside its trained range [{case.parameters[name].low:g}, "
-                f"{case.parameters[name].high:g}]; the result and its error estimate may be poor."
-            )
-        with np.errstate(all="ignore"):
-            movement = self._contents.reduction.movement(values, times)
-            if outside:
-                _check_whole_mesh(movement)
-            trajectory = nonlinear.solve(self._level, movement, self._contents.training.iteration_tol)
-            return ReducedSolution(self, trajectory, outside)
+        values = self._values(parameters)
+        return ReducedSolution(self, values, self.case.times(values, steps))
 
     def sweep(self, rows: Iterable[Mapping[str, float]], steps: int | None = None) -> list[ReducedSolution]:
-        """One solve for each row of parameters."""
-        solutions = []
-        for number, row in enumerate(rows, start=1):
+        """One solve for each row of parameters, on all cores."""
+
+        def solve_row(numbered: tuple[int, dict[str, float] | InputError]) -> ReducedSolution:
+            number, values = numbered
             try:
-                solutions.append(self.solve(row, steps))
+                if isinstance(values, InputError):
+                    raise values
+                return ReducedSolution(self, values, self.case.times(values, steps))
             except (InputError, SolveError) as error:
                 raise type(error)(f"Row {number}: {error}") from None
+
+        checked: list[dict[str, float] | InputError] = []
+        for row in rows:  # here, so that warnings come in order and from the caller's thread
+            try:
+                checked.append(self._values(row))
+            except InputError as error:
+                checked.append(error)
+                break
+        solutions = list(on_all_cores(solve_row, list(enumerate(checked, start=1))))
+        for start in range(0, len(solutions), size := _ESTIMATES_AT_ONCE * core_count()):
+            for solution in (companions := solutions[start : start + size]):
+                solution._companions = companions
         return solutions
 
+    def start(
+        self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
+    ) -> ReducedRun:
+        """A run at the first time. `dt` is by default the case's own."""
+        check_inputs(inputs)
+        values = self._values(parameters)
+        return ReducedRun(self._trained, (self._system, self._rich_system), values, Clock.start(self.case, values, dt))
+
+    def resume(self, saved: bytes) -> ReducedRun:
+        """The run whose `save` gave these bytes."""
+        state = SavedRun.from_bytes(saved, self._trained)
+        run = self.start(state.parameters)
+        run._restore(state)
+        return run
+
     def save(self, path: PathLike) -> None:
-        write_model(path, self._contents)
+        write_model(path, self._trained)
 
 
 ModelLike = ReducedModel | PathLike

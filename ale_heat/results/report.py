@@ -12,7 +12,7 @@ from ale_heat.base.files import PathLike, replacing
 from ale_heat.base.words import duration
 from ale_heat.results import report_figures as figures
 from ale_heat.results.drawing import render
-from ale_heat.results.report_figures import Findings
+from ale_heat.results.report_figures import ReportData
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2129; background: #fff; max-width: 1080px;
@@ -33,7 +33,7 @@ th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e5
 """
 
 
-def write_report(path: PathLike, found: Findings) -> None:
+def write_report(path: PathLike, found: ReportData) -> None:
     title, cells = escape(found.case.title or "Reduced model"), len(found.space.mesh.cells)
     moment = "" if found.time is None else f", at t = {found.time:.4g}, where its error peaks"
     seconds, names = found.seconds, list(found.case.parameters)
@@ -80,7 +80,7 @@ over that of the full solution's variation about its mean.</p>
         temporary.write_text(page, encoding="utf-8")
 
 
-def _tiles(found: Findings) -> str:
+def _tiles(found: ReportData) -> str:
     worst, count = max(sample["error"] for sample in found.samples), len(found.samples)
     within = sum(sample["error"] <= (found.tol or 0) for sample in found.samples)
     verdict = "" if found.tol is None else f"; {within} within the tolerance {found.tol:g}"

@@ -20,7 +20,7 @@ from ale_heat.results.section import section, slice_axis
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReportData:
     """From `worst` on, all is about the validation sample with the largest error."""
 
     case: Case
@@ -44,12 +44,12 @@ class Findings:
     reduced: Floats
 
 
-def _tolerance_line(axes: Any, found: Findings) -> None:
+def _tolerance_line(axes: Any, found: ReportData) -> None:
     if found.tol is not None:
         axes.axhline(found.tol, color=GREY, linestyle=":", label="tolerance")
 
 
-def singular_values(found: Findings) -> Figure:
+def singular_values(found: ReportData) -> Figure:
     spectra = {name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0}
     rows = max(1, math.ceil(len(spectra) / 4))
     figure = new_figure(10, 2.3 * rows)
@@ -65,7 +65,7 @@ def singular_values(found: Findings) -> Figure:
     return figure
 
 
-def error_by_modes(found: Findings) -> Figure:
+def error_by_modes(found: ReportData) -> Figure:
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(yscale="log", xlabel="modes", ylabel="error")
     for (name, errors), colour, marker in zip(found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True):
@@ -78,7 +78,7 @@ def error_by_modes(found: Findings) -> Figure:
     return figure
 
 
-def estimate_against_error(found: Findings) -> Figure:
+def estimate_against_error(found: ReportData) -> Figure:
     errors, estimates = (positive([sample[key] for sample in found.samples]) for key in ("error", "error_estimate"))
     drawn = [value for value in (*errors, *estimates) if value > 0] or [1e-16]
     # Whole decades: on a shorter axis the labels of the minor ticks run into each other.
@@ -94,7 +94,7 @@ def estimate_against_error(found: Findings) -> Figure:
     return figure
 
 
-def error_over_time(found: Findings) -> Figure:
+def error_over_time(found: ReportData) -> Figure:
     figure = new_figure(5, 3.7)
     axes = figure.add_subplot(yscale="log", xlabel="t", ylabel="error of the step")
     axes.plot(
@@ -110,7 +110,7 @@ def error_over_time(found: Findings) -> Figure:
     return figure
 
 
-def reduced_mesh(found: Findings) -> Figure:
+def reduced_mesh(found: ReportData) -> Figure:
     mesh, figure = found.space.mesh, new_figure(5, 3.7)
     axes, chosen = figure.add_subplot(), mesh.cells[found.reduced_cells]
     if mesh.dimension == 1:
@@ -139,7 +139,7 @@ def reduced_mesh(found: Findings) -> Figure:
     return figure
 
 
-def fields(found: Findings) -> Figure:
+def fields(found: ReportData) -> Figure:
     figure, difference = new_figure(10, 3.0), found.reduced - found.full
     named = (("full", found.full), ("reduced", found.reduced), ("reduced − full", difference))
     for index, (axes, (name, values)) in enumerate(zip(figure.subplots(1, 3), named, strict=True)):

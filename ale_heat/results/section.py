@@ -29,7 +29,7 @@ class Section(NamedTuple):
 def slice_axis(case: Case) -> int:
     """An axis along which nothing moves, so that the slice shows the motion."""
     return next(
-        (axis for axis in reversed(range(case.mesh.dimension)) if not case.courses[axis]), case.mesh.dimension - 1
+        (axis for axis in reversed(range(case.mesh.dimension)) if not case.axis_motions[axis]), case.mesh.dimension - 1
     )
 
 

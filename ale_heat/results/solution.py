@@ -54,6 +54,10 @@ class Solution(ABC):
             raise _NoSuchStep(f"There is no step {step}: the steps are 0 to {len(self.times) - 1}.")
         return operator.index(step) % len(self.times)
 
+    def _fields(self, steps: slice) -> Floats:
+        """The nodal values [node, time]."""
+        return np.column_stack([self._values(step) for step in range(len(self.times))[steps]])
+
     def _steps(self) -> Iterator[Step]:
         for index, time in enumerate(self.times):
             outputs = {name: float(series[index]) for name, series in self.outputs.items()}

@@ -105,7 +105,7 @@ def test_files_as_people_save_them(data, tmp_path):
     case = load_case(path)
     (parameter,) = case.parameters.values()
     assert (case.title, parameter.default, parameter.high, case.mesh.points.min()) == ("Wärme", -1.5, 0.1, -1)
-    assert case.inputs[1].formula(case.values(None)) == 2.5
+    assert case.coefficients[1].formula(case.values(None)) == 2.5
 
 
 def test_broken_toml_names_the_line(tmp_path):

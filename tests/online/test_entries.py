@@ -1,4 +1,4 @@
-"""The online integrator against DOLFINx."""
+"""The kernel's sampled entries, and their derivatives, against DOLFINx."""
 
 import functools
 
@@ -8,11 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ale_heat import load_case
-from ale_heat.discrete.movement import MappedMovement
+from ale_heat.discrete.nodal import displacements
 from ale_heat.full.problem import Problem
-from ale_heat.full.rules import make_space
-from ale_heat.online.entries import SampledOperator
-from ale_heat.online.tape import LoadedTape, Tape
+from ale_heat.jit.dense import in_panels
+from ale_heat.jit.graph import Stage
+from ale_heat.jit.machine import Machine, aligned, aligned_zeros, padded
+from ale_heat.jit.trace import Program
+from ale_heat.online.rows import Rows
+from ale_heat.online.sampling import Sampling
 from benchmarks.verification import built_in, warped
 from problems import path
 
@@ -36,73 +39,101 @@ def problem(kind, degree):
     return Problem(load_case(tables, degree=degree), apart=True)
 
 
+@functools.cache
+def compiled(full):
+    """The code for all of a case's operators, with the derivatives of the equation's."""
+    case, program = full.case, Program()
+    sampling = Sampling(case, full.space, case.operators)
+    shifts = Sampling(case, full.space, sampling.shifts)
+
+    def run():
+        for stage in (Stage.MODEL, Stage.RUN, Stage.STEP, Stage.STATE):
+            shifts.run(stage)
+            sampling.run(stage)
+        sampling.find_slopes(case.equation)
+
+    program.add_entry(run, ())
+    return sampling, shifts, Machine(program)
+
+
+def sampled(full, chosen, time, field, direction):
+    """By operator: the chosen entries, and their derivatives in a direction."""
+    (sampling, shifts, machine), case, space = compiled(full), full.case, full.space
+    data, chosen, counts = {}, dict(chosen), {name: len(entries) for name, entries in chosen.items()}
+    for kind, axis in sampling.shifts:  # every held vertex is a sample
+        chosen[kind, axis] = displacements(case, space, axis)[kind == "rate"]
+        counts[kind, axis] = len(chosen[kind, axis].nodes)
+    first = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
+    total = sum(counts.values())
+    for each in (shifts, sampling):
+        rows = Rows(case, space, each, chosen, first)
+        data |= rows.data
+        data |= {name: aligned_zeros(padded(length)) for name, length in each.room(data).items()}
+    for _, axis in sampling.shifts:
+        shapes = full.harmonic.extensions[axis](np.eye(counts["shift", axis]))
+        data[sampling.vertices, "shapes", axis] = in_panels(shapes[rows.vertices])
+    data |= {(kind, name): each[name] for kind, each in (("first", first), ("count", counts)) for name in counts}
+    data |= {
+        "parameters": np.array([each.default for each in case.parameters.values()]),
+        "time": np.array([time]),
+        "entries": np.zeros(total),
+        "u": aligned(field[rows.nodes]),
+        "node rows": aligned(np.repeat(direction[rows.nodes, None], 8, axis=1)),
+        "slopes": aligned_zeros(8 * total),
+        "stride": 8,
+        "first nonlinear": 0,
+        "nonlinear": total,
+    }
+    directory = machine.directory(data)
+    machine.entries[0](directory.ctypes.data)
+    both = np.array([data["entries"], data["slopes"][::8]])
+    return {name: both[:, first[name] : first[name] + counts[name]] for name in case.operators}
+
+
+def check(full, seed):
+    case, assembler, nodes, random = full.case, full.assembler, full.domain.nodes, np.random.default_rng(seed)
+    time, (field, direction) = random.uniform(0, 1), random.uniform(0.1, 0.9, (2, len(nodes)))
+    ((frame, _),) = full.frames(case.values(None), np.array([time]))
+    assembler.move(frame, 1.0, 0.0)
+    assembled = {name: [] for name in case.operators}
+    for nudge in (0, 1e-6, -1e-6):
+        assembler.freeze((field + nudge * direction)[nodes])
+        for name, snapshots in assembled.items():
+            snapshots.append(assembler.entries(name).copy())
+
+    assert {"mass", "diffusion", "reaction", "flux"} <= set(assembled)
+    pairs = nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
+    positions, chosen = {}, {}
+    for name, (expected, *_) in assembled.items():
+        entries = nodes[:, None] if case.operators[name].integrand == "load" else pairs
+        positions[name] = np.union1d(random.choice(np.flatnonzero(expected), 40), random.choice(len(entries), 10))
+        chosen[name] = entries[positions[name]]
+    for name, (values, slopes) in sampled(full, chosen, time, field, direction).items():
+        expected, above, below = assembled[name]
+        size = np.abs(expected).max()
+        assert np.abs(values - expected[positions[name]]).max() <= 1e-12 * size, name
+        if name in case.equation:
+            assert np.abs(slopes - (above - below)[positions[name]] / 2e-6).max() <= 1e-8 * size, name
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("kind", [1, 2, 3, "regions"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))
 def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):
-    full, random = problem(kind, degree), np.random.default_rng(seed)
-    case, assembler, nodes = full.case, full.assembler, full.domain.nodes
-    values, times, states = (case.values(None), np.sort(random.uniform(0, 1, 2)), random.uniform(0, 1, (len(nodes), 2)))
-    assembled = {name: [] for name in case.operators}
-    for (frame, _), state in zip(full.frames(values, times), states.T, strict=True):
-        assembler.move(frame, 1.0, 0.0)
-        assembler.freeze(state[nodes])
-        for name, snapshots in assembled.items():
-            snapshots.append(assembler.entries(name).copy())
-
-    assert {"mass", "diffusion", "reaction", "flux"} <= set(assembled)
-    for name, snapshots in assembled.items():
-        expected = np.transpose(snapshots)
-        is_load = case.operators[name].integrand == "load"
-        entries = (
-            nodes[:, None] if is_load else nodes[np.column_stack([assembler.pattern.rows, assembler.pattern.columns])]
-        )
-        chosen = np.union1d(random.choice(np.flatnonzero(expected[:, 0]), 40), random.choice(len(entries), 10))
-        sampler = SampledOperator(case, full.space, name, entries[chosen], np.eye(len(chosen)))
-        sampled = sampler(full.movement(values, times), lambda patch: states[patch.nodes])
-        assert np.abs(sampled - expected[chosen]).max() <= 1e-12 * np.abs(expected).max(), name
+    check(problem(kind, degree), seed)
 
 
 EVERY_FUNCTION = (
-    "sin(u) + cos(u) + tan(u) + asin(u/2) + acos(u/3) + atan(u) + atan2(u, x) + sinh(u) + cosh(u) + tanh(u) + exp(u)"
-    " + log(1 + u) + sqrt(1 + u) + abs(u - 2) + sign(u - 2) + erf(u) + min(u, 3) + max(u, -t) + (1 + u)^x + 1/(1 + u)"
-    " + where(u < 2 and not u <= -1, u, 1) + where(u > 2 or t > 9, 1, u^2) + where(x < 0.4, u, 0)"
+    "sin(u) + cos(u) + tan(u) + asin(u/2) + acos(u/3) + atan(u) + atan2(u, x) + atan2(t, u) + sinh(u) + cosh(u)"
+    " + tanh(u) + exp(u) + log(1 + u) + sqrt(1 + u) + abs(u - 2) + sign(u - 2) + erf(u) + min(u, 0.5) + max(u^2, t/2)"
+    " + (1 + u)^x + 2^u + 1/(1 + u) + where(u < 2 and not u <= -1, u, 1) + where(u > 2 or t > 9, 1, u^2)"
+    " + where(x < 0.4, u, 0) + exp(-900*(x - t)^2) + exp(-1e9*x^2)"
 )
 
 
 @pytest.mark.parametrize("nodal", [False, True])
-def test_the_tape_gives_the_same_entries_and_their_derivatives(nodal):
-    tables = warped(2, "x") | {"solver": {"nodal_coefficients": nodal}}
+def test_every_function_and_its_derivative(nodal):
+    tables = warped(2, "x") | {"solver": {"nodal_coefficients": nodal, "nonlinear": "picard"}}
     tables["equation"] |= {"source": EVERY_FUNCTION, "velocity": ["u*t", "y"]}
-    case = load_case(tables, degree=2)
-    space, movement = make_space(case.mesh, 2), MappedMovement(case, {}, np.array([0.1, 0.3]))
-    entries = {"source": np.array([[0], [4], [12]]), "transport": space.cell_nodes[:3, [0, 4]]}
-    samplers = [SampledOperator(case, space, name, chosen, np.eye(3)) for name, chosen in entries.items()]
-    tape = Tape(case, [(term, 3 * k) for k, each in enumerate(samplers) for term in each.terms], 6)
-    field, direction = np.random.default_rng(0).uniform(0.1, 0.9, (2, space.size, 1))
-
-    def expected(u):
-        return np.concatenate([sampler(movement, lambda patch: u[patch.nodes])[:, 1] for sampler in samplers])
-
-    loaded = LoadedTape(tape, movement)
-    loaded.go_to(1)
-    np.testing.assert_allclose(loaded.entries(field[tape.nodes, 0]), expected(field), rtol=1e-11)
-    slopes = (expected(field + 1e-5 * direction) - expected(field - 1e-5 * direction)) / 2e-5
-    np.testing.assert_allclose(loaded.derivatives(direction[tape.nodes])[:, 0], slopes, rtol=1e-4)
-
-
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-@pytest.mark.parametrize(
-    "source", ["exp(-900*(x - t)^2)*exp(3*X)", "exp(800*x - 500) + exp(-1e9*x^2)", EVERY_FUNCTION, "x"]
-)
-def test_the_fused_pass_equals_numpy(dimension, source, monkeypatch):
-    tables = warped(dimension, "x")
-    tables["equation"]["source"] = source.replace("u", "(x/2)")
-    case = load_case(tables)
-    space, movement = make_space(case.mesh, 1), MappedMovement(case, {}, np.linspace(0.01, 0.4, 19))
-    sampler = SampledOperator(case, space, "source", np.arange(3)[:, None], np.eye(3))
-    expected = sampler(movement)
-    monkeypatch.setattr("ale_heat.online.entries._FUSED_NUMBERS", 0)
-    monkeypatch.delattr("ale_heat.online.entries._sum_points")
-    np.testing.assert_allclose(sampler(movement), expected, rtol=1e-12, atol=1e-200)
+    check(Problem(load_case(tables, degree=2), apart=True), 0)

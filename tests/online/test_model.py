@@ -1,11 +1,9 @@
 import copy
 import dataclasses
-import io
 import json
 import pickle
 import subprocess
 import sys
-import zipfile
 
 import numpy as np
 import pytest
@@ -52,8 +50,8 @@ def test_a_solve_reads_nothing_of_the_mesh_size(rod_file):
     model = load_model(rod_file)
     expected = model.solve()
     outputs, estimate = expected.outputs["mean"], expected.error_estimate
-    reduction = model._contents.reduction
-    used = np.union1d(model._level.cells(), model._rich_level.cells())
+    reduction = model._trained.reduction
+    used = np.union1d(model._system.cells, model._rich_system.cells)
     unused = np.setdiff1d(np.arange(101), reduction.case.mesh.cells[used])
     assert len(unused) > 20
     reduction.basis[:] = reduction.case.mesh.axes[:, unused] = np.nan
@@ -110,7 +108,7 @@ def test_a_model_can_go_to_another_process(rod_model):
 
 
 def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
-    contents = rod_model._contents
+    contents = rod_model._trained
     mass = contents.reduction.expansions["mass"]
     pieces = mass.pieces.copy()
     pieces[:, 3, 3] *= -1
@@ -120,39 +118,12 @@ def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
         ReducedModel(broken).solve()
 
 
-def rewritten(source, target, **members):
-    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
-        for name in old.namelist():
-            array = members.get(name.removesuffix(".npy"))
-            buffer = io.BytesIO()
-            if array is not None:
-                np.save(buffer, array)
-            new.writestr(name, buffer.getvalue() or old.read(name))
-    return target
-
-
-def test_damaged_files(rod_file, tmp_path):
-    data, path = rod_file.read_bytes(), tmp_path / "bad.rom"
-    with zipfile.ZipFile(rod_file) as archive:
-        inside = archive.getinfo("basis.npy").header_offset + 1000
-    for bad in (b"", data[:100], data[:-30], data[:inside] + b"12345678" + data[inside + 8 :]):
-        path.write_bytes(bad)
-        with pytest.raises(InputError, match=r"bad.rom .*truncated or damaged"):
-            load_model(path)
-    for members in (
-        {"basis": np.array([print], dtype=object)},
-        {"basis": np.zeros((3, 3))},
-        {"mesh/cells": np.full((100, 2), 999)},
-    ):
-        with pytest.raises(InputError, match="damaged"):
-            load_model(rewritten(rod_file, path, **members))
-    with pytest.raises(InputError, match=r"too large.*limit"):
-        load_model(rewritten(rod_file, path, basis=np.zeros(2**24)))
-
-
-def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
-    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
-    with pytest.raises(InputError, match="Upgrade"):
-        load_model(
-            rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
-        )
+def test_a_sweep_on_all_cores_equals_one_solve_after_another(rod_model, monkeypatch):
+    monkeypatch.setattr("ale_heat.base.cores.core_count", lambda: 3)
+    rows = [{"heater": heater} for heater in np.linspace(0.3, 0.6, 150)]
+    for swept, row in zip(rod_model.sweep(iter(rows)), rows, strict=True):
+        alone = rod_model.solve(row)
+        assert (swept.parameters, swept.error_estimate) == (alone.parameters, alone.error_estimate)
+        assert swept.outputs["mean"].tolist() == alone.outputs["mean"].tolist()
+    with pytest.raises(SolveError, match=r"Row 91: .*tangled"):
+        rod_model.sweep([*rows[:90], {"stretch": 2}, *rows, {"heatr": 1}])

@@ -4,9 +4,8 @@ from scipy.linalg import qr
 from scipy.sparse import csr_array, diags_array
 
 import rom
-from ale_heat.offline.unit_cube import sobol, worst_and_apart
-from rom._deim import interpolation_points
-from rom._stream import Stream
+from ale_heat.case.unit_cube import sobol, worst_and_apart
+from rom import Stream, interpolation_points
 
 
 def with_spectrum(values, rows=300, columns=120, seed=0):
@@ -63,7 +62,7 @@ def test_a_stream_keeps_its_tolerance(tol):
     stream = Stream(300, tol, 300, remember=True)
     for snapshot in SNAPSHOTS.T:
         stream.add(snapshot)
-    modes, _, coefficients = stream.decompose()
+    modes, coefficients = stream.basis().modes.T, stream.basis().coefficients
     assert np.linalg.norm(modes.T @ coefficients - SNAPSHOTS) <= tol * np.linalg.norm(SNAPSHOTS)
     np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-12)
 
@@ -73,7 +72,7 @@ def test_a_stream_with_nothing_to_spare_stops_at_the_rounding():
     stream = Stream(50_000, 0.0, 50_000, remember=True)
     for snapshot in snapshots.T:
         stream.add(snapshot)
-    modes, _, coefficients = stream.decompose()
+    modes, coefficients = stream.basis().modes.T, stream.basis().coefficients
     assert stream._rank < 2 * len(SPECTRUM)
     assert np.linalg.norm(modes.T @ coefficients - snapshots) <= 1e-12 * np.linalg.norm(snapshots)
     np.testing.assert_allclose(modes @ modes.T, np.eye(len(modes)), atol=1e-12)
@@ -83,7 +82,7 @@ def test_a_stream_of_noise_stays_within_its_limit():
     stream = Stream(500, 1e-8, 10)
     for snapshot in np.random.default_rng(0).normal(size=(400, 500)):
         stream.add(snapshot)
-    assert len(stream.decompose()[0]) == 10
+    assert stream.basis().modes.shape[1] == 10
     assert len(stream._frame) < 100
 
 
@@ -118,3 +117,30 @@ def test_sobol_points_are_seeded_and_even():
 def test_new_samples_are_bad_and_apart():
     candidates = np.array([[0.0], [0.5], [0.99], [1.0]])
     assert worst_and_apart(candidates, np.array([99, 1, 5, 5]), candidates[:1], 9) == [3, 1, 2]
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_pod_gives_the_snapshots_coefficients_and_still_unpacks_as_a_pair(weighted):
+    random = np.random.default_rng(1)
+    snapshots, weights = random.normal(size=(30, 4)) @ random.normal(size=(4, 9)), random.uniform(1, 2, 30)
+    modes, singular_values = basis = rom.pod(snapshots, product=weights if weighted else None)
+    np.testing.assert_allclose(modes @ basis.coefficients, snapshots, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.norm(basis.coefficients, axis=1), singular_values)
+
+
+def test_mdeim_of_a_stream_with_renamed_scaled_and_mirrored_entries():
+    random = np.random.default_rng(2)
+    parts = random.normal(size=(3, 6, 6))
+    parts += parts.transpose(0, 2, 1)
+    numbers, basis, tests = random.permutation(6), random.normal(size=(6, 2)), random.normal(size=(6, 3))
+    pattern = rom.Pattern(csr_array(parts[0]), numbers=numbers, symmetric=True, scales=random.uniform(1, 9, 6))
+    stream = Stream(pattern, 1e-10)
+    for weights in random.normal(size=(5, 3)):
+        stream.add(csr_array(np.tensordot(weights, parts, 1)))
+    found, renamed = rom.mdeim(stream), np.empty((6, 6))
+    renamed[np.ix_(numbers, numbers)] = parts.sum(axis=0)
+    entries = renamed[found.rows, found.columns]
+    assert (len(pattern.rows), len(entries)) == (21, 3)
+    np.testing.assert_allclose(found.interpolate(entries).toarray(), renamed, atol=1e-12)
+    projected = np.tensordot(found.coefficients(entries), found.project(basis, tests), 1)
+    np.testing.assert_allclose(projected, tests.T @ renamed @ basis, atol=1e-11)

@@ -1,0 +1,39 @@
+"""Work on all of a process's cores, in threads: for work that spends its time outside the GIL."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# A thread takes at most so many items at a time, and so many such batches for each are handed out ahead.
+_BATCH, _AHEAD = 16, 4
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The results in the items' order. The first failure in that order is raised, and ends the rest.
+
+    The first item is done before any thread starts, so that what it makes and caches is made once.
+    """
+    threads = min(core_count(), len(items) - 1)
+    yield from map(work, items if threads < 2 else items[:1])
+    if threads < 2:
+        return
+    size = max(1, min(_BATCH, len(items) // (_AHEAD * threads)))
+    waiting: deque[Future[list[Result]]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for start in range(1, len(items), size):
+            waiting.append(pool.submit(list, map(work, items[start : start + size])))
+            if len(waiting) > _AHEAD * threads:
+                yield from waiting.popleft().result()
+        while waiting:
+            yield from waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,175 @@
+"""A proven bound on the error, from the true residual. docs/error-control.md has the derivation."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import cg
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.progress import track
+from ale_heat.base.record import Record
+from ale_heat.checks.stability import Constants, Stability, refusal
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.norms import SMALLEST_SPREAD, magnitude, moments
+from ale_heat.discrete.stepping import combine, rate_weights
+from ale_heat.full.assembly import Frame
+from ale_heat.full.extension import Cholesky
+from ale_heat.full.problem import Problem
+from ale_heat.full.steady import check_unique
+from ale_heat.online.model import ModelLike, as_model
+from ale_heat.online.workspace import BreakdownError
+
+# The bound is on the exact discrete solution. The computed one is off by up to this share of its
+# spread, from the Krylov solver, and of its norm, from rounding.
+_SOLVER_ALLOWANCE, _ROUNDING_ALLOWANCE = 1e-8, 1e-12
+
+
+@dataclass(frozen=True)
+class Certificate(Record):
+    """`error_bound` is None if the model is too poor to bound."""
+
+    parameters: dict[str, float]
+    error_bound: float | None
+    error_estimate: float
+
+
+def certify(model: ModelLike, parameters: Mapping[str, float] | None = None) -> Certificate:
+    """An upper bound on the error, with no full solve. A case that it does not cover raises InputError."""
+    model = as_model(model)
+    case = model.case
+    for item in case.coefficients:
+        if item.formula.nonlinear:
+            raise refusal(f"the equation must be linear, and {item.key} makes it nonlinear")
+    values = case.trained_values(parameters)
+    problem, times = Problem(case, apart=True), case.times(values)
+    with np.errstate(all="ignore"):
+        residuals = _Residuals(problem, values, times)
+        try:
+            fast = model.solve(values)
+        except BreakdownError:
+            return Certificate(values, None, math.inf)
+        fields = fast._trajectory.fields
+        absolute = residuals.bound(fields)
+        size = magnitude(problem.space, problem.movement(values, times), fields)
+    absolute += _SOLVER_ALLOWANCE * size.spread + _ROUNDING_ALLOWANCE * size.norm
+    # The divisor belongs to the full solution, which may be smaller than the reduced one by the error.
+    divisor = size.spread - absolute
+    if size.spread < SMALLEST_SPREAD * size.norm:
+        divisor = SMALLEST_SPREAD * (size.norm - absolute)
+    bound = 0.0 if absolute == 0 else absolute / divisor if divisor > 0 else None
+    return Certificate(values, bound, fast.error_estimate)
+
+
+class _Residuals:
+    def __init__(self, problem: Problem, values: Mapping[str, float], times: Floats) -> None:
+        self._problem, self._values, self._times = problem, values, times
+        self._stability = Stability(problem.case, problem.space)
+        self._free = np.setdiff1d(np.arange(problem.space.size), problem.boundary.nodes)
+        frame, _ = next(problem.frames(values, times[[len(times) // 2]]))
+        self._factor_fixed_matrix(frame)
+
+    def _factor_fixed_matrix(self, frame: Frame) -> None:
+        """B = K₀ − Λ M₀ on the free nodes. That it is positive definite proves a Poincaré inequality."""
+        problem, free, assembler = self._problem, self._free, self._problem.assembler
+        mass, reaction = self._stability.fix(frame.moment)
+        assembler.move(frame, 0.0, 0.0)
+        if problem.case.time is None:
+            check_unique(assembler, problem.boundary.nodes, frame.moment)
+        entries = assembler.entries("diffusion")
+        with_transfer = "transfer" in problem.case.operators and (
+            problem.case.time is None or assembler.is_steady("transfer")
+        )
+        if with_transfer:
+            entries = entries + assembler.entries("transfer")
+        nodes = problem.domain.nodes
+        stiffness = csr_array((entries, (nodes[assembler.pattern.rows], nodes[assembler.pattern.columns])))
+        shifts = [-reaction / 2 if problem.case.time is None else -0.5 / (self._times[-1] - self._times[0])]
+        if len(free) and (len(problem.boundary.nodes) or with_transfer):
+            lowest = _lowest_eigenvalue(stiffness[free][:, free], mass[free][:, free])
+            shifts = [lowest / 2, lowest / 50, *shifts] if lowest > 0 else shifts
+        for self._shift in shifts:
+            rows = (stiffness - self._shift * mass)[free]
+            self._coupling = rows[:, problem.boundary.nodes]
+            self._factors = Cholesky(rows[:, free]) if len(free) else None
+            if self._factors is None or self._factors.is_positive_definite:
+                return
+        raise refusal("the diffusion, with the boundaries and the reaction, must be positive definite", frame.moment)
+
+    def _solve(self, right: Floats) -> Floats:
+        return self._factors.solve(right) if self._factors and right.any() else np.zeros(len(right))
+
+    def bound(self, fields: Any) -> float:
+        """On the space-time L² norm of the difference between these fields and the full solution."""
+        problem, times, free = self._problem, self._times, self._free
+        assembler, local, prescribed = problem.assembler, problem.domain.nodes, problem.boundary.nodes
+        weights, recent = rate_weights(problem.case, times), deque[Floats](maxlen=2)
+        constants, forcing, mended, initial = [], [], 0.0, 0.0
+        with track("Certifying", len(times)) as advance:
+            for index, (frame, _) in enumerate(problem.frames(self._values, times)):
+                solved = index > 0 or problem.case.time is None
+                constants.append(self._stability(frame.moment, self._shift, solved))
+                # The reduced field is mended to have the true boundary values, so that its error has none.
+                field, mending = fields(slice(index, index + 1))[:, 0], np.zeros(problem.space.size)
+                mending[prescribed] = frame.boundary - field[prescribed]
+                mending[free] = self._solve(-(self._coupling @ mending[prescribed]))
+                state = (field + mending)[local]
+                assembler.move(frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0)
+                recent.appendleft(state)
+                if solved:
+                    residual = problem.domain.gather(assembler.imbalance(state))[free]
+                    forcing.append(abs(float(residual @ self._solve(residual))) / (4 * constants[-1].coercivity))
+                    mended += _squared_norm(problem, frame.moment, mending)
+                else:
+                    error = problem.initial_field(frame)[local] - state
+                    initial = float(error @ assembler.pattern.multiply(assembler.entries("mass"), error))
+                advance(1)
+        if problem.case.time is None:
+            if constants[0].damping <= 0:
+                raise refusal("in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment)
+            squared = forcing[0] / constants[0].damping
+        else:
+            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme)
+        return math.sqrt(squared) + math.sqrt(mended) if squared < math.inf else math.inf
+
+
+def _squared_norm(problem: Problem, moment: Movement, field: Floats) -> float:
+    return abs(moments(problem.space, moment, lambda _: field[:, None])[0, 2]) if field.any() else 0.0
+
+
+def _lowest_eigenvalue(stiffness: Any, mass: Any) -> float:
+    """A guess from above, by two steps of inverse iteration. Nothing is factored, and nothing proven."""
+    vector, jacobi = np.ones(mass.shape[0]), diags_array(1 / stiffness.diagonal())
+    for _ in range(2):
+        vector = cg(stiffness, mass @ vector, rtol=1e-3, M=jacobi)[0]
+    return float(vector @ (stiffness @ vector) / (vector @ (mass @ vector)))
+
+
+def _summed_over_time(
+    steps: Sequence[Constants], forcing: Sequence[float], initial: float, dt: float, scheme: str
+) -> float:
+    """Add up the steps' energy inequalities, each with the least weight that makes the sum bound the error."""
+    total = later = owed = 0.0
+    for index in reversed(range(len(steps))):
+        step, damping = steps[index], dt * steps[index].damping
+        need = 1 / step.lowest_capacity + owed
+        # The energy lies between low·|eⁿ|² and high·|eⁿ|² + back·|eⁿ⁻¹|².
+        low, high, back = (0.25, 1.75, 0.75) if scheme == "bdf2" else (0.5, 0.5, 0.0)
+        if index == 0:  # always a step of BDF-1
+            if damping <= -0.5:
+                return math.inf
+            weight = (need + high * later) / (damping + 0.5)
+            total += (weight / 2 + back * later) * step.growth * initial if initial else 0.0
+        else:
+            factor = high if later * damping > need else low
+            if damping <= -factor:
+                return math.inf
+            weight = (need + factor * later) / (damping + factor)
+            owed = back * step.growth * max(later - weight, 0.0)
+        total += weight * dt * forcing[index] if forcing[index] else 0.0
+        later = weight * step.growth
+    return total

@@ -1,0 +1,84 @@
+"""What the report shows beyond a validation: a closer look at its worst sample."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import SolveError
+from ale_heat.base.progress import track
+from ale_heat.checks.galerkin import solve_galerkin
+from ale_heat.discrete.true_error import FullReference
+from ale_heat.full.model import FullSolution
+from ale_heat.full.problem import Problem
+from ale_heat.modelfile.reduction import Sizes
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.workspace import BreakdownError, solve
+from ale_heat.results.report_figures import ReportData
+
+
+def report_data(
+    model: ReducedModel, problem: Problem, samples: Sequence[Mapping[str, Any]], seconds: Mapping[str, float]
+) -> ReportData:
+    """From a validation's `samples` and `seconds`."""
+    usable = [sample for sample in samples if math.isfinite(sample["error"])]
+    if not usable:
+        raise SolveError("The reduced model broke down on every sample, so there is nothing to report.")
+    reduction, values = model._trained.reduction, max(usable, key=lambda sample: sample["error"])["parameters"]
+    times = model.case.times(values)
+    counts = sorted({*np.linspace(0, model.modes, 5).round().astype(int)[1:].tolist(), reduction.modes})
+    with track("Writing the report", len(counts) + 1) as advance:
+        full = FullSolution.of(problem, values, times)
+        reference, fast, curves = full._as_reference(), model.solve(values), []
+        advance(1)
+        for modes in counts:
+            curves.append(_errors_at(model, problem, reference, modes))
+            advance(1)
+    squares = reference.squares(fast._trajectory.fields)
+    step = len(times) - len(squares) + int(squares.argmax())
+    return ReportData(
+        case=model.case,
+        space=problem.space,
+        tol=model.tol,
+        sizes={"solution": model.modes, **model.operator_modes},
+        singular_values={"solution": reduction.singular_values}
+        | {name: expansion.singular_values for name, expansion in reduction.expansions.items()},
+        samples=list(samples),
+        seconds={**seconds, "training": model.seconds["total"]},
+        training_samples=model.samples,
+        worst=values,
+        mode_counts=counts,
+        mode_errors=dict(zip(("projection", "Galerkin", "hyper-reduced"), np.transpose(curves), strict=True)),
+        times=times[-len(squares) :],
+        errors_over_time=np.sqrt(squares * len(squares)),
+        reduced_cells=model._system.cells,
+        time=float(times[step]) if model.case.time else None,
+        vertices=full._vertices(step),
+        full=full.values(step),
+        reduced=fast.values(step),
+    )
+
+
+def _errors_at(
+    model: ReducedModel, problem: Problem, reference: FullReference, modes: int
+) -> tuple[float, float, float]:
+    """The error of the projection on so many modes, of the Galerkin model, and of the hyper-reduced one."""
+    trained, values, times = model._trained, dict(reference.movement.values), reference.movement.times
+    basis = trained.reduction.basis[:, :modes]
+
+    def projection(steps: slice) -> Floats:
+        fields = reference.fields(steps)
+        lifting = np.matmul(*problem.lifting.factored(fields[problem.boundary.nodes]))
+        return lifting + basis @ (basis.T @ (problem.space.node_weights[:, None] * (fields - lifting)))
+
+    try:
+        galerkin = reference.error(solve_galerkin(problem, trained.reduction, modes, values, times)._fields)
+    except SolveError:
+        galerkin = math.nan
+    try:
+        hyper = reference.error(solve(model._system_of(Sizes(modes, trained.sizes.points)), values, times).fields)
+    except BreakdownError:
+        hyper = math.nan
+    return reference.error(projection), galerkin, hyper

@@ -1,0 +1,94 @@
+"""The reduced model against the full one, on parameters that it has not seen."""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ale_heat.base import limits
+from ale_heat.base.errors import AleHeatWarning, warn
+from ale_heat.base.files import PathLike, check_writable
+from ale_heat.base.progress import track
+from ale_heat.base.record import Record
+from ale_heat.case.draws import Purpose, Values, draw
+from ale_heat.full.model import FullSolution
+from ale_heat.full.problem import Problem
+from ale_heat.online.model import ModelLike, ReducedModel, as_model
+from ale_heat.online.workspace import BreakdownError
+from ale_heat.parallel.launcher import or_world
+from ale_heat.parallel.sharing import on_every_rank, on_first_rank, share
+
+
+@dataclass(frozen=True)
+class ValidationSample(Record):
+    """Both errors are infinite if the reduced model broke down."""
+
+    parameters: Values
+    error: float
+    error_estimate: float
+
+
+@dataclass(frozen=True)
+class Validation(Record):
+    """`seconds` has the mean time of one `full` solve, one `reduced` one, and one `with_estimate`."""
+
+    samples: list[ValidationSample]
+    max_error: float
+    speedup: float
+    seconds: dict[str, float]
+
+
+def validate(
+    model: ModelLike,
+    samples: int = 16,
+    seed: int = 1,
+    report: PathLike | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> Validation:
+    """True errors, estimates and timings on new parameters; with `report`, also as an HTML page.
+
+    Under mpirun all ranks of `comm` (by default, of the world) must call this.
+    """
+    model, comm = as_model(model), or_world(comm)
+    count = limits.whole_number("samples", samples, 1, limits.SAMPLES)
+    points = draw(model.case, count, limits.whole_number("seed", seed, 0, 2**63), Purpose.VALIDATION)
+    if report is not None:
+        on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
+    problem = on_every_rank(comm, lambda: Problem(model.case))
+    with track("Validating", len(points)) as advance, threadpool_limits(1):
+        rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
+    timed = [each for each in seconds if math.isfinite(each["reduced"])] or seconds
+    means = {name: float(np.mean([each[name] for each in timed])) for name in timed[0]}
+    result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
+    if comm.rank == 0 and (broken := sum(math.isinf(row.error) for row in rows)):
+        warn(f"The reduced model broke down on {broken} of {len(rows)} samples.")
+    if report is not None:
+        from ale_heat.checks.report_data import report_data  # Matplotlib is slow to import
+        from ale_heat.results.report import write_report
+
+        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, means)))
+    return result
+
+
+def _compare(model: ReducedModel, problem: Problem, values: Values) -> tuple[ValidationSample, dict[str, float]]:
+    times, start = model.case.times(values), time.perf_counter()
+    full = FullSolution.of(problem, values, times)
+    seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
+    try:
+        with warnings.catch_warnings(action="ignore", category=AleHeatWarning):
+            # The first solve also loads code and fills the caches; the second is what a sweep pays.
+            estimate = model.solve(values).error_estimate
+            start = time.perf_counter()
+            fast = model.solve(values)
+            seconds["reduced"] = time.perf_counter() - start
+            estimate = fast.error_estimate
+            seconds["with_estimate"] = time.perf_counter() - start
+    except BreakdownError:
+        return ValidationSample(values, math.inf, math.inf), seconds
+    error = full._as_reference().error(fast._trajectory.fields)
+    return ValidationSample(values, error, estimate), seconds

@@ -1,0 +1,173 @@
+"""Small dense matrices, in panels of LANES rows, each stored column by column. Vectors are padded with zeros."""
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.jit.machine import aligned_zeros, padded
+from ale_heat.jit.trace import (
+    LANES,
+    Operand,
+    Value,
+    Variable,
+    apply,
+    give_if,
+    greater,
+    leave_if,
+    repeat,
+    routine,
+    span,
+    when,
+)  # fmt: skip
+
+# So many sums are kept going at once, to hide the latency of each.
+_SUMS = 4
+
+
+def in_panels(matrices: Floats) -> Floats:
+    """From [..., row, column] to [..., panel, column, lane]."""
+    *lead, rows, columns = matrices.shape
+    shape = (*lead, padded(rows) // LANES, columns, LANES)
+    result = aligned_zeros(int(np.prod(shape))).reshape(shape)
+    for lane in range(LANES):
+        part = matrices[..., lane::LANES, :]
+        result[..., : part.shape[-2], :, lane] = part
+    return result
+
+
+def position(row: Value, column: Operand, columns: Operand) -> Value:
+    return (row // LANES * columns + column) * LANES + row % LANES
+
+
+@routine
+def scale(result: Value, factor: Value, vector: Value, count: Value, adding: bool = False) -> None:
+    for at in span(count, step=LANES):
+        result.lanes[at] = result.lanes[at] + factor * vector.lanes[at] if adding else factor * vector.lanes[at]
+
+
+def copy(result: Value, vector: Value, count: Operand) -> None:
+    scale(result, 1.0, vector, count)
+
+
+def add(result: Value, factor: Operand, vector: Value, count: Operand) -> None:
+    scale(result, factor, vector, count, adding=True)
+
+
+@routine
+def clear(vector: Value, count: Value) -> None:
+    for at in span(count, step=LANES):
+        vector.lanes[at] = 0.0
+
+
+@routine
+def dot(a: Value, b: Value, count: Value) -> Value:
+    total = Variable(0.0, "lanes")
+    for at in span(count, step=LANES):
+        total += a.lanes[at] * b.lanes[at]
+    return total.sum()
+
+
+def length(vector: Value, count: Operand) -> Value:
+    return apply("sqrt", dot(vector, vector, count))
+
+
+def multiply(
+    result: Value,
+    matrix: Value,
+    vector: Value,
+    rows: Operand,
+    columns: Operand,
+    stored: Operand = None,
+    adding: bool = False,
+    vectors: int = 1,
+) -> None:
+    """With `columns` of the matrix's `stored` ones. Several `vectors` follow each other, as do their results."""
+    _multiply(
+        result, matrix, vector, rows, columns, columns if stored is None else stored, adding=adding, vectors=vectors
+    )
+
+
+@routine
+def _multiply(
+    result: Value, matrix: Value, vector: Value, rows: Value, columns: Value, stored: Value, adding: bool, vectors: int
+) -> None:
+    row = Variable(0)
+    for height in range(_SUMS if vectors == 1 else 3, 0, -1):
+        with repeat():
+            leave_if(row + (height - 1) * LANES >= rows)
+            places = [[row + panel * LANES + k * rows for k in range(vectors)] for panel in range(height)]
+            sums = [[Variable(result.lanes[at] if adding else 0.0, "lanes") for at in own] for own in places]
+            panels = [matrix + (row + panel * LANES) * stored for panel in range(height)]
+            for column in span(columns):
+                factors = [vector[column + k * columns] for k in range(vectors)]
+                for panel, own in zip(panels, sums, strict=True):
+                    entries = panel.lanes[column * LANES]
+                    for total, factor in zip(own, factors, strict=True):
+                        total.set(total + entries * factor)
+            for own_places, own in zip(places, sums, strict=True):
+                for at, total in zip(own_places, own, strict=True):
+                    result.lanes[at] = total
+            row += height * LANES
+
+
+@routine
+def leading_block(result: Value, matrix: Value, size: Value, columns: Value) -> None:
+    """The first `size` rows and columns, with zeros in the rest of the last panel."""
+    for row in span(size, step=LANES):
+        copy(result + row * size, matrix + row * columns, size * LANES)
+    for row in span((size + LANES - 1) // LANES * LANES, start=size):
+        for column in span(size):
+            result[position(row, column, size)] = 0.0
+
+
+def _eliminate(matrix: Value, pivot_row: Value, column: Value, size: Value, first: Operand, clearing: bool) -> None:
+    """From the panel of the row and from the column `first` on, subtract `column` times the pivot's row."""
+    for row in span(size, start=first // LANES * LANES, step=LANES):
+        panel = matrix + row * size
+        factors = panel.lanes[column * LANES]
+        if clearing:
+            panel.lanes[column * LANES] = 0.0
+        for other in span(size, start=first):
+            panel.lanes[other * LANES] -= factors * pivot_row[other]
+
+
+@routine
+def invert(matrix: Value, size: Value, pivot_row: Value, swaps: Value) -> None:
+    """In place, by Gauss-Jordan elimination with partial pivoting. A singular matrix gives NaN."""
+    for k in span(size):
+        best, largest = Variable(k), Variable(0.0)
+        for row in span(size, start=k):
+            with when((entry := apply("abs", matrix[position(row, k, size)])) > largest):
+                best.set(row)
+                largest.set(entry)
+        swaps[k] = best
+        own, chosen = matrix + position(k, 0, size), matrix + position(best, 0, size)
+        factor = 1 / chosen[k * LANES]
+        chosen[k * LANES] = 1.0
+        for column in span(size):
+            pivot_row[column] = factor * chosen[column * LANES]
+            chosen[column * LANES] = own[column * LANES]
+        _eliminate(matrix, pivot_row, k, size, 0, clearing=True)
+        for column in span(size):
+            own[column * LANES] = pivot_row[column]
+    for back in span(size):
+        k = size - 1 - back
+        for row in span(size, step=LANES):
+            panel, other = matrix + row * size, swaps[k] * LANES
+            panel.lanes[k * LANES], panel.lanes[other] = panel.lanes[other], panel.lanes[k * LANES]
+
+
+@routine
+def is_definite(matrix: Value, size: Value, pivot_row: Value) -> Value | bool:
+    """Of a symmetric matrix, which is lost. A material with next to no capacity leaves it barely so, and passes."""
+    shift = Variable(0.0)
+    for k in span(size):
+        shift.set(greater(shift, 1e-6 * matrix[position(k, k, size)]))
+    for k in span(size):
+        own = matrix + position(k, 0, size)
+        pivot = own[k * LANES] + shift
+        give_if(~(pivot > 0), False)
+        factor = 1 / pivot
+        for column in span(size, start=k + 1):
+            pivot_row[column] = factor * own[column * LANES]
+        _eliminate(matrix, pivot_row, k, size, k + 1, clearing=False)
+    return True

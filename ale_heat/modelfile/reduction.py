@@ -1,0 +1,185 @@
+"""Everything that training produces, as arrays. docs/model-file.md describes each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case
+from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
+from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
+from ale_heat.discrete.probes import Probe, probes
+from ale_heat.discrete.space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A quantity as a sum of modes, whose amplitudes follow from a few of its entries."""
+
+    # The entries that may be sampled [entry, index], and the modes' values there [entry, mode].
+    entries: Ints
+    samples: Floats
+    # What each mode becomes in the reduced model [mode, ...].
+    pieces: Floats
+    singular_values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sizes:
+    """The number of basis modes, and for each expansion one of its `entries` per mode in use."""
+
+    modes: int
+    points: Mapping[str, Ints]
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """A field is `basis` times coefficients: `modes` for the POD basis, then those of the lifting."""
+
+    case: Case
+    space: Space
+    basis: Floats
+    modes: int
+    singular_values: Floats
+    expansions: Mapping[str, Expansion]
+    # The displacement along each axis, if the boundaries drive the motion.
+    motion: tuple[Expansion, ...]
+    # The unweighted mass of the basis and of the constant 1, for the first modes of `volume`.
+    norm: Floats
+    # For a steady nonlinear case: trained parameters, scaled to the unit cube, and their coefficients.
+    anchors: Floats
+
+    @cached_property
+    def boundary(self) -> NodalData:
+        return boundary_values(self.case, self.space)
+
+    @cached_property
+    def probes(self) -> dict[str, Probe]:
+        return probes(self.case, self.space)
+
+    @cached_property
+    def initial(self) -> NodalData:
+        return initial_values(self.case, self.space, self.boundary.nodes)
+
+    @cached_property
+    def displacements(self) -> list[tuple[NodalData, NodalData, Floats]]:
+        """Per axis: the sampled displacements, their rates, and the shapes [vertex, sample] that they multiply."""
+        axes = []
+        for axis, expansion in enumerate(self.motion):
+            value, rate = (data.subset(expansion.entries[:, 0]) for data in displacements(self.case, self.space, axis))
+            axes.append((value, rate, expansion.pieces.T @ np.linalg.inv(expansion.samples)))
+        return axes
+
+    def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
+        mapped = MappedMovement(self.case, values, times)
+        if not self.motion:
+            return mapped
+        with np.errstate(all="ignore"):
+            axes = [(shapes, value(mapped), rate(mapped)) for value, rate, shapes in self.displacements]
+        return ModalMovement(self.case, values, times, axes)
+
+    def nearest_anchor(self, values: Mapping[str, float]) -> Floats:
+        """The coefficients of the nearest training sample: where a steady iteration starts."""
+        here = self.case.to_unit(values)
+        return self.anchors[np.linalg.norm(self.anchors[:, : len(here)] - here, axis=1).argmin(), len(here) :]
+
+    def columns(self, sizes: Sizes) -> Ints:
+        """The columns of `basis` that a model of these sizes uses."""
+        return np.r_[: sizes.modes, self.modes : self.modes + len(sizes.points["boundary"])]
+
+    def pieces(self, name: str, sizes: Sizes) -> Floats:
+        """An expansion's pieces, cut down to these sizes along every axis."""
+        pieces = self.expansions[name].pieces[: len(sizes.points[name])]
+        for axis, kind in enumerate(piece_axes(self.case, name), start=1):
+            start = {"test": self.modes, "measured": self.basis.shape[1]}.get(kind, pieces.shape[axis])
+            kept = {
+                "modes": np.arange(sizes.modes),
+                "test": np.arange(sizes.modes),
+                "initial": np.arange(len(sizes.points["initial"])),
+                "place": np.arange(pieces.shape[axis]),
+            }.get(kind, self.columns(sizes))
+            pieces = pieces.take(np.r_[kept, start : pieces.shape[axis]].astype(int), axis=axis)
+        return pieces
+
+    def trimmed(self, sizes: Sizes) -> "Reduction":
+        """Without the modes that a model of these sizes does not use."""
+        expansions = {
+            name: replace(item, samples=item.samples[:, : len(sizes.points[name])], pieces=self.pieces(name, sizes))
+            for name, item in self.expansions.items()
+        }
+        columns = self.columns(sizes)
+        with_constant = np.r_[columns, -1]
+        return replace(
+            self,
+            basis=np.ascontiguousarray(self.basis[:, columns]),
+            modes=sizes.modes,
+            expansions=expansions,
+            norm=self.norm[:, with_constant][:, :, with_constant],
+            anchors=self.anchors[:, : len(self.case.parameters) + sizes.modes],
+        )
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a model came about, and what training measured. A breakdown makes `validation_error` None."""
+
+    tol: float | None
+    met: bool | None
+    validation_error: float | None
+    # The error that the richer model has itself, which no difference from it can show.
+    estimate_floor: float
+    iteration_tol: float
+    samples: tuple[dict[str, float], ...]
+    full_solves: int
+    resumed: int
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    """The reduction, with the sizes of the model and of the richer one behind its estimate."""
+
+    reduction: Reduction
+    sizes: Sizes
+    rich_sizes: Sizes
+    training: Training
+
+
+def piece_axes(case: Case, name: str) -> tuple[str, ...]:
+    """What the axes of an expansion's pieces run over, after the first.
+
+    modes: the POD basis. trial: all of `basis`. test: the POD basis, then one test function per
+    heat flow. measured: all of `basis`, then the constant 1. initial: the modes of the initial
+    field. place: the means and integrals over cells, or over facets.
+    """
+    if name in ("volume", "surface"):
+        return "place", "measured"
+    if name in ("boundary", "initial"):
+        return ("modes",)
+    is_load = case.operators[name].integrand == "load"
+    if name.startswith("projection."):
+        return ("initial",) if is_load else ("initial", "initial")
+    if name.startswith("outputs."):
+        return ("measured",)
+    return ("test",) if is_load else ("test", "trial")
+
+
+def expansion_names(case: Case) -> list[str]:
+    """The operators; the boundary and initial values; and the stretch of the cells, and of measured facets."""
+    measures_facets = any(o.on_facets and o.kind != "heat_flow" for o in case.outputs.values())
+    return [*case.operators, "boundary", "initial", "volume", *["surface"] * measures_facets]
+
+
+def measured_outputs(case: Case, name: str) -> list[str]:
+    """The means and integrals that the expansion `volume` or `surface` serves, in the order of its pieces."""
+    return [
+        key
+        for key, output in case.outputs.items()
+        if output.kind in ("mean", "integral") and output.on_facets == (name == "surface")
+    ]
+
+
+def flow_outputs(case: Case) -> list[str]:
+    return [key for key, output in case.outputs.items() if output.kind == "heat_flow"]

@@ -1,0 +1,266 @@
+"""The reduced step, described once for a case and for any size of model: `start`, then `advance`, on explicit arrays.
+
+Each step fills a record: its time and Δt, which the caller gives, the outputs, the entries of `volume`, and the state.
+"""
+
+import functools
+import math
+
+from ale_heat.case.case import Case
+from ale_heat.discrete.space import Space
+from ale_heat.discrete.stepping import bdf_weights
+from ale_heat.jit.dense import add, clear, copy, dot, invert, multiply, scale
+from ale_heat.jit.graph import Stage
+from ale_heat.jit.machine import Machine
+from ale_heat.jit.trace import (
+    LANES,
+    Operand,
+    Program,
+    Value,
+    Variable,
+    give_if,
+    ints,
+    is_finite,
+    lesser,
+    number,
+    reals,
+    routine,
+    span,
+    when,
+    where,
+)  # fmt: skip
+from ale_heat.modelfile.reduction import expansion_names, flow_outputs
+from ale_heat.online.equation import Equation, Remembered, Status
+from ale_heat.online.points import FixedPoints
+from ale_heat.online.sampling import Sampling, segment
+
+TIME, DT, OUTPUTS = range(3)
+# The highest order of extrapolation, plus one.
+DIFFERENCES = 8
+# The matrices of so many steps are formed in one pass over their pieces, which is what takes the time.
+BLOCK = 4
+# A failed `advance` gives this many times the number of good steps, plus the status.
+STATUSES = len(Status)
+_LARGEST_SQUARE = 1e300
+# A coefficient is negative by more than rounding beyond this share of its size.
+_ROUNDING = 1e-12
+
+
+class Kernel:
+    def __init__(self, case: Case, space: Space) -> None:
+        self._case, names = case, expansion_names(case)
+        once = [name for name in names if name == "initial" or name.startswith("projection.")]
+        self.each_step = Sampling(case, space, [name for name in names if name not in once])
+        self.initial = Sampling(case, space, [n for n in once if case.time and (n != "initial" or len(once) == 1)])
+        self.displacements = Sampling(case, space, self.each_step.shifts)
+        self.fixed_points = FixedPoints(case, space)
+        self.samplings = self.displacements, self.each_step, self.initial, self.fixed_points.walls
+        self.equation = Equation(case, self.each_step)
+        self.block = 1 if self.equation.nonlinear or self.equation.is_constant or case.time is None else BLOCK
+        self.program = Program()
+        self.program.add_entry(self._prepare, ())
+        self.program.add_entry(self._start, ("reals", "int"))
+        self.program.add_entry(self._advance, ("reals", "int"))
+
+    @functools.cached_property
+    def machine(self) -> Machine:
+        return Machine(self.program)
+
+    def _run(self, stage: Stage, initial: bool) -> None:
+        for sampling in (self.displacements, self.each_step, *[self.initial] * initial):
+            sampling.run(stage)
+
+    def _prepare(self) -> None:
+        self._run(Stage.MODEL, initial=True)
+        self.fixed_points.walls.run(Stage.MODEL)
+
+    def _start(self, records: Value, count: Value) -> Operand:
+        """The first record, for the `parameters`, and then `count` steps. A steady case iterates from `latest`."""
+        memory = reals("memory")
+        clear(memory, LANES)
+        memory[Remembered.INVERTED] = reals("formed")[0] = math.nan
+        self._run(Stage.RUN, initial=True)
+        self.fixed_points.start()
+        if self._case.time is None:
+            copy(reals("guess"), reals("latest"), number("width"))
+            return self._steps(records, 1)
+        give_if(~self._sample(records, 0, solved=False), Status.BAD_ENTRIES)
+        self.initial.run(Stage.STEP)
+        self._set_initial_state()
+        give_if(~is_finite(dot(reals("state"), reals("state"), number("width"))), Status.BAD_ENTRIES)
+        clear(reals("differences"), DIFFERENCES * number("stride"))
+        copy(reals("latest"), reals("state"), number("width"))
+        self._finish(records, reals("entries"), 0, solved=False)
+        failure = self._steps(records + number("record"), count)
+        return where(failure.equals(Status.DONE), failure, failure + STATUSES)
+
+    def _advance(self, records: Value, count: Value) -> Operand:
+        return Status.DONE if self._case.time is None else self._steps(records, count)
+
+    def _set_initial_state(self) -> None:
+        state, modes, (amplitudes, count) = reals("state"), number("modes"), segment("initial")
+        if "projection.load" in self.initial.stages:
+            size, rows, matrix = count, number("initial rows"), reals("projection")
+            (masses, mass_count), (loads, load_count) = segment("projection.mass"), segment("projection.load")
+            multiply(matrix, reals("projection.mass"), masses, rows * size, mass_count)
+            invert(matrix, size, reals("scratch"), ints("swaps"))
+            multiply(reals("scratch"), reals("projection.load"), loads, rows, load_count)
+            multiply(amplitudes := reals("projected"), matrix, reals("scratch"), rows, size)
+        clear(state, number("stride"))
+        multiply(state, reals("initial pieces"), amplitudes, modes, count)
+        self._set_lifting(state, reals("entries"))
+        # The initial field less its lifting is what the modes hold.
+        multiply(reals("change"), reals("lifting overlaps"), state + modes, modes, number("width") - modes)
+        add(state, -1.0, reals("change"), modes)
+
+    def _set_lifting(self, state: Value, entries: Value) -> None:
+        count = number(("count", "boundary"))
+        multiply(reals("scratch"), reals("boundary mix"), entries + number(("first", "boundary")), count, count)
+        for index in span(count):
+            state[number("modes") + index] = reals("scratch")[index]
+
+    @routine
+    def _update(self, record: Value, slot: Value) -> None:
+        reals("time")[0] = record[TIME]
+        self._run(Stage.STEP, initial=False)
+        self.fixed_points.locate(slot)
+
+    def _sample(self, record: Value, slot: Operand, solved: bool) -> Value:
+        """Whether the entries at the record's time are sound. At the first time, no equation needs them."""
+        self._update(record, slot)
+        faults, entries = self.each_step.faults, reals("entries")
+        sound = is_finite(dot(entries, entries, number("sampled") if solved else 0))
+        if "tangled" in faults:
+            sound &= reals("tangled")[0].equals(0.0)
+        for name in ("mass", "diffusion") if solved else ():
+            if ("negative", name) in faults:
+                sound &= reals(("negative", name))[0] <= _ROUNDING * reals(("size", name))[0]
+        return sound
+
+    @routine
+    def _steps(self, records: Value, count: Value) -> Operand:
+        sampled, stride = number("sampled"), number("record")
+        for first in span(count, step=self.block):
+            ready, dt = Variable(0), Variable(reals("memory")[Remembered.DT])
+            size = lesser(count - first, self.block)
+            for slot in span(size):
+                record = records + (first + slot) * stride
+                with when(ready.equals(slot)), when(self._sample(record, slot, solved=True)):
+                    self._set_weights(record, dt, slot)
+                    dt.set(record[DT])
+                    ready += 1
+                    if self.block > 1:
+                        copy(reals("slots") + slot * sampled, reals("entries"), sampled)
+            self._form(ready)
+            for slot in span(ready):
+                entries = reals("slots") + slot * sampled if self.block > 1 else reals("entries")
+                status = self._solve(entries, slot)
+                give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
+                self._finish(records + (first + slot) * stride, entries, slot, solved=True)
+            give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
+        return Status.DONE
+
+    def _set_weights(self, record: Value, dt_before: Value, slot: Value) -> None:
+        """The BDF weights, and what each piece of the step's matrix is multiplied by."""
+        time, weights = self._case.time, reals("weights") + 3 * slot
+        if time is not None:
+            ratio = where(dt_before > 0, record[DT] / dt_before, 0.0) if time.scheme == "bdf2" else 0.0
+            for index, weight in enumerate(bdf_weights(record[DT], ratio)):
+                weights[index] = weight
+        masses = number(("count", "mass")) if time and "mass" not in self.equation.nonlinear else 0
+        for piece in span(count := number("matrices")):
+            reals("factors")[slot * count + piece] = where(piece < masses, weights[0], 1.0) * reals("entries")[piece]
+
+    def _form(self, count: Value) -> None:
+        arguments = (
+            reals("formed matrices"),
+            reals("matrix pieces"),
+            reals("factors"),
+            number("area"),
+            number("matrices"),
+        )
+        linear = [name for name in self._case.equation if self._case.operators[name].integrand != "load"]
+        if all(self.each_step.stages[name] < Stage.STEP for name in linear if name not in self.equation.nonlinear):
+            with when(count.equals(1) & ~reals("formed")[0].equals(reals("weights")[0])):
+                multiply(*arguments)
+                reals("formed")[0] = reals("weights")[0]
+            return
+        with when(count.equals(1)):
+            multiply(*arguments)
+        if self.block > 1:
+            with when(count > 1):
+                multiply(*arguments, vectors=self.block)
+
+    def _solve(self, entries: Value, slot: Value) -> Value:
+        state, width, weights = reals("state"), number("width"), reals("weights") + 3 * slot
+        scale(reals("past"), weights[1], reals("latest"), width)
+        add(reals("past"), weights[2], reals("earlier"), width)
+        self._set_lifting(reals("guess"), entries)
+        copy(state, reals("guess"), width)
+        matrix = reals("formed matrices") + slot * number("area")
+        status = self.equation.solve(matrix, entries, weights[0], flows=bool(flow_outputs(self._case)))
+        return where(
+            status.equals(Status.DONE) & ~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR, status
+        )
+
+    @routine
+    def _finish(self, record: Value, entries: Value, slot: Value, solved: bool) -> None:
+        """Fill the record, and take the state into the history."""
+        state, width, memory = reals("state"), number("width"), reals("memory")
+        multiply(reals("readings"), reals("functionals"), state, number("functional rows"), width)
+        for index, name in enumerate(self._case.outputs):
+            record[OUTPUTS + index] = self._output(name, entries, slot, solved)
+        volumes, count = record + OUTPUTS + len(self._case.outputs), number(("count", "volume"))
+        for entry in span(count):
+            volumes[entry] = entries[number(("first", "volume")) + entry]
+        copy(volumes + count, state, width)
+        if self._case.time is not None:
+            copy(reals("earlier"), reals("latest"), width)
+            copy(reals("latest"), state, width)
+            if solved:
+                memory[Remembered.STEPS] += 1.0
+                memory[Remembered.DT] = record[DT]
+            if self.equation.is_constant and not self.equation.nonlinear:
+                copy(reals("guess"), state, width)
+            else:
+                self._extrapolate()
+
+    def _output(self, name: str, entries: Value, slot: Value, solved: bool) -> Operand:
+        output = self._case.outputs[name]
+        if name in self.fixed_points.points:
+            return self.fixed_points.value(name, slot)
+        if output.point:
+            return reals("readings")[number(("row", name))]
+        if output.kind != "heat_flow":
+            place = "surface" if output.on_facets else "volume"
+            total = self._weighted("readings", name, place, entries)
+            return total / self._weighted("totals", name, place, entries) if output.kind == "mean" else total
+        if not solved:
+            return math.nan
+        # Through `value` boundaries, the residual tested with their shares; through the others, their own terms.
+        flow = reals("residual")[number("modes") + flow_outputs(self._case).index(name)]
+        for term, sign, values in (("flux", 1.0, "totals"), ("transfer", -1.0, "readings")):
+            if (quantity := f"outputs.{name}.{term}") in self._case.operators:
+                flow += sign * self._weighted(values, name, quantity, entries)
+        return flow
+
+    def _weighted(self, values: str, name: str, quantity: str, entries: Value) -> Value:
+        total, own = Variable(0.0), reals(values) + number(("row", name, quantity))
+        for index in span(number(("count", quantity))):
+            total += entries[number(("first", quantity)) + index] * own[index]
+        return total.get()
+
+    @routine
+    def _extrapolate(self) -> None:
+        """Take the state into the table of backward differences. The next guess adds up those that still shrink."""
+        stride, carried, size = number("stride"), reals("trial"), Variable(math.inf)
+        copy(carried, reals("state"), stride)
+        clear(reals("guess"), stride)
+        for order in span(DIFFERENCES):
+            square, row = dot(carried, carried, stride), reals("differences") + order * stride
+            shrinks = (square <= 0.5 * size) & (order <= reals("memory")[Remembered.STEPS])
+            size.set(where(shrinks, where(order.equals(0), math.inf, square), -1.0))
+            for at in span(stride, step=LANES):
+                value = carried.lanes[at]
+                reals("guess").lanes[at] += where(shrinks, value, 0.0)
+                carried.lanes[at], row.lanes[at] = value - row.lanes[at], value

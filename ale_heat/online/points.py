@@ -1,0 +1,174 @@
+"""The kernel's code for outputs at points that are fixed in space while the mesh moves.
+
+A point is followed from cell to cell. When that walk ends at a wall, the point may be outside, or behind a hole or a
+bend, so other walks start from the wall's vertices nearest to it.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from ale_heat.case.case import Case
+from ale_heat.case.formula import REFERENCE
+from ale_heat.discrete.simplex import barycentric_slopes, determinant, inner
+from ale_heat.discrete.space import Space
+from ale_heat.jit.graph import RECORDED, Stage
+from ale_heat.jit.schedule import Result
+from ale_heat.jit.trace import (
+    LANES,
+    Operand,
+    Value,
+    Variable,
+    give_if,
+    greater,
+    ints,
+    leave_if,
+    lesser,
+    number,
+    reals,
+    routine,
+    span,
+    when,
+    where,
+)  # fmt: skip
+from ale_heat.mesh.locate import SLACK, containing_cell
+from ale_heat.mesh.mesh import EDGES
+from ale_heat.modelfile.reduction import Reduction
+from ale_heat.online.rows import Data, column
+from ale_heat.online.sampling import Sampling, segment
+
+_LONGEST_WALK = 10_000
+# From the nearest vertex, a walk may go round so many walls: that vertex may be a re-entrant corner.
+_DETOURS = 4
+# A place is a cell's barycentric coordinates, with room for any dimension.
+PLACE = 4
+
+
+class FixedPoints:
+    def __init__(self, case: Case, space: Space) -> None:
+        self._case, self._space, self._corners = case, space, range(case.mesh.dimension + 1)
+        moves = any(case.axis_motions)
+        self.points = {name: each.point for name, each in case.outputs.items() if moves and each.kind == "point"}
+        self.walls = walls = Sampling(case, space, ())
+        for index, point in enumerate(self.points.values()):
+            offsets = [position - target for position, target in zip(walls.positions, point, strict=True)]
+            walls.results.append(
+                Result(inner(offsets, offsets), walls.vertices, walls.motion_stage, ("distance", index))
+            )
+
+    def data(self, reduction: Reduction) -> Data:
+        """What does not depend on a model's size."""
+        mesh = self._case.mesh
+        corners = mesh.facet_vertices(mesh.exterior)
+        vertices, first, copies = np.unique(corners, return_index=True, return_inverse=True)
+        reach = np.zeros(len(vertices))
+        np.maximum.at(reach, copies, np.square(np.ptp(mesh.points[corners], axis=1)).sum(axis=1, keepdims=True))
+        starts = [max(containing_cell(mesh.axes, mesh.cells, np.array(point))[0], 0) for point in self.points.values()]
+        indices = {"cell nodes": self._space.cell_nodes, "neighbours": mesh.neighbours, "start cells": starts}
+        return {
+            **{name: np.ascontiguousarray(each, dtype=np.int32) for name, each in indices.items()},
+            **{
+                ("all shapes", axis): np.ascontiguousarray(each[2]) for axis, each in enumerate(reduction.displacements)
+            },
+            "wall vertices": vertices,
+            "wall cells": column(mesh.split(mesh.exterior[first // mesh.dimension])[0]),
+            "wall reach": column(reach),
+            "points": np.ascontiguousarray(mesh.points),
+            "basis": np.ascontiguousarray(reduction.basis),
+            "basis columns": reduction.basis.shape[1],
+        }
+
+    def start(self) -> None:
+        for index in range(len(self.points)):
+            ints("cells")[index] = ints("start cells")[index]
+        if self.points:
+            self.walls.run(Stage.RUN)
+
+    def locate(self, slot: Operand) -> None:
+        """Notes each point's cell and place at this time; the place is NaN while it is outside."""
+        for index in range(len(self.points)):
+            at = slot * len(self.points) + index
+            with when(~self._search(reals("places") + at * PLACE, index=index)):
+                for corner in self._corners:
+                    reals("places")[at * PLACE + corner] = np.nan
+            ints("found")[at] = ints("cells")[index]
+
+    def value(self, name: str, slot: Operand) -> Value:
+        at = slot * len(self.points) + list(self.points).index(name)
+        shapes = place = [reals("places")[at * PLACE + corner] for corner in self._corners]
+        if self._case.degree == 2:
+            edges = EDGES[self._case.mesh.dimension].tolist()
+            shapes = [each * (2 * each - 1) for each in place] + [4 * place[a] * place[b] for a, b in edges]
+        nodes = ints("cell nodes") + ints("found")[at] * len(shapes)
+        rows = [reals("basis") + nodes[node] * number("basis columns") for node in range(len(shapes))]
+        total = Variable(0 * place[0])
+        for own in span(number("width")):
+            total += reals("state")[own] * inner(shapes, [row[ints("columns")[own]] for row in rows])
+        return total
+
+    @routine
+    def _search(self, place: Value, index: int) -> Value | bool:
+        give_if(self._walk(ints("cells")[index], 0, place, index=index), True)
+        self.walls.run(Stage.STEP)
+        distances, count = reals(("distance", index)), number(self.walls.vertices)
+        least = Variable(np.inf, "lanes")
+        for row in span(count, step=LANES):
+            least.set(lesser(least, distances.lanes[row]))
+        reals("scratch").lanes[0] = least
+        nearest, detours = (
+            functools.reduce(lesser, (reals("scratch")[lane] for lane in range(LANES))),
+            Variable(_DETOURS),
+        )
+        for row in span(count, step=LANES):
+            near = distances.lanes[row] <= greater(reals("wall reach").lanes[row], nearest)
+            with when(where(near, 1.0, 0.0).sum() > 0):
+                for vertex in span(row + LANES, start=row):
+                    is_nearest = distances[vertex] <= nearest
+                    with when(is_nearest | (distances[vertex] <= reals("wall reach")[vertex])):
+                        allowed = where(is_nearest, detours, 0)
+                        detours -= allowed
+                        give_if(self._walk(ints("wall cells")[vertex], allowed, place, index=index), True)
+        return False
+
+    @routine
+    def _walk(self, first: Value, detours: Value, place: Value, index: int) -> Value | bool:
+        """Always across the side that the point is furthest beyond. It leaves the last cell in `cells`."""
+        cell, spare, point = Variable(first), Variable(detours), list(self.points.values())[index]
+        for _ in span(_LONGEST_WALK):
+            ints("cells")[index] = cell
+            nodes = ints("cell nodes") + cell * self._space.cell_nodes.shape[1]
+            corners = [self._position(nodes[corner]) for corner in self._corners]
+            offsets = [target - start for target, start in zip(point, corners[0], strict=True)]
+            slopes = barycentric_slopes(corners, determinant(corners))
+            lowest, open_lowest, onward = Variable(0.0), Variable(-SLACK), Variable(-1)
+            for corner in self._corners:
+                place[corner] = share = inner(slopes[corner], offsets) + float(corner == 0)
+                lowest.set(where(share >= lowest, lowest, share))
+                across = ints("neighbours")[cell * len(self._corners) + corner]
+                with when((share < open_lowest) & (across >= 0)):
+                    open_lowest.set(share)
+                    onward.set(across)
+            give_if(lowest >= -SLACK, True)
+            spare -= where(lowest < open_lowest, 1, 0)
+            leave_if((onward < 0) | (spare < 0))
+            cell.set(onward)
+        return False
+
+    def _position(self, vertex: Value) -> list[Operand]:
+        case, axes = self._case, range(self._case.mesh.dimension)
+        reference = [reals("points")[vertex * len(axes) + axis] for axis in axes]
+        variables: Mapping[str, Operand] = {
+            **{name: reals("parameters")[index] for index, name in enumerate(case.parameters)},
+            **case.constants,
+            **dict(zip(REFERENCE, reference, strict=False)),
+            "t": reals("time")[0],
+        }
+        position = [
+            each.value(variables, RECORDED) if each else reference[axis] for axis, each in enumerate(case.motion)
+        ]
+        for axis in (axis for kind, axis in self.walls.shifts if kind == "shift"):
+            (samples, count), position[axis] = segment(("shift", axis)), Variable(position[axis])
+            for sample in span(count):
+                position[axis] += samples[sample] * reals(("all shapes", axis))[vertex * count + sample]
+        return position

@@ -1,0 +1,108 @@
+"""The tables of `entries.py` for chosen entries: the few cells that touch them, the reduced mesh."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case, Term
+from ale_heat.discrete.nodal import NodalData
+from ale_heat.discrete.patch import Patch
+from ale_heat.discrete.space import Space
+from ale_heat.jit.graph import Table
+from ale_heat.jit.machine import aligned, padded
+from ale_heat.online.entries import Entries, Part, Quantity
+
+# Arrays and counts by the names that the kernel knows them by.
+Data = dict[Hashable, Floats | int]
+
+
+def _meetings(case: Case, space: Space, term: Term, entries: Ints) -> tuple[Ints, Ints]:
+    """Each pair of one of the term's cells or facets and an entry that it adds to."""
+    entities, wanted = case.entities(term.site), np.zeros(space.size, dtype=bool)
+    nodes = space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
+    wanted[entries[:, 0]] = True
+    near = wanted[nodes].any(axis=1)
+    meets = [(nodes[near][:, :, None] == column).any(axis=1) for column in entries.T]
+    targets, which = np.nonzero(np.logical_and.reduce(meets).T)
+    # The entries take turns, so that no sum waits for the one before it.
+    order = np.argsort(np.arange(len(targets)) - np.searchsorted(targets, targets), kind="stable")
+    return entities[near][which[order]], targets[order]
+
+
+def column(values: Floats) -> Floats:
+    """The last axis is padded with copies, which are as valid as the real rows."""
+    values = values[..., np.minimum(np.arange(padded(values.shape[-1])), values.shape[-1] - 1)]
+    return np.ascontiguousarray(values, dtype=np.int32) if values.dtype.kind == "i" else aligned(values)
+
+
+class Rows:
+    """`chosen` has each quantity's entries [entry, index], or its data at the chosen nodes; `first` their places."""
+
+    def __init__(
+        self,
+        case: Case,
+        space: Space,
+        entries: Entries,
+        chosen: Mapping[Quantity, Ints | NodalData],
+        first: Mapping[Quantity, int],
+        vertices: Ints | None = None,
+    ) -> None:
+        self._case, self._space = case, space
+        self.data: Data = {}
+        self.cells = [np.zeros(0, dtype=int)]
+        # The vertices and the nodes that rows refer to, until they are numbered.
+        self._vertices: dict[Hashable, Ints] = {} if vertices is None else {"given": vertices}
+        self._nodes: dict[Hashable, Ints] = {}
+        for part in entries.parts:
+            targets = self._fill(part, chosen[part.quantity])
+            self.data |= {part.rows: padded(len(targets)), (part, "count"): len(targets)}
+            self.data[part, "targets"] = column(first[part.quantity] + targets)
+        self.nodes = self._numbered(entries.nodes, self._nodes)
+        self._add_ends(entries.nodes, self.nodes)
+        self.vertices = self._numbered(entries.vertices, self._vertices)
+        self.data |= {(entries.vertices, axis): column(each[self.vertices]) for axis, each in enumerate(case.mesh.axes)}
+
+    def _numbered(self, table: Table, references: Mapping[Hashable, Ints]) -> Ints:
+        distinct = np.unique(np.concatenate([np.zeros(0, dtype=int), *references.values()]))
+        self.data |= {name: column(np.searchsorted(distinct, each)) for name, each in references.items()}
+        self.data[table] = padded(len(distinct))
+        return column(distinct)
+
+    def _add_ends(self, table: Table, nodes: Ints) -> None:
+        self._vertices |= {(table, "end", index): ends for index, ends in enumerate(self._space.ends(nodes))}
+
+    def _fill(self, part: Part, chosen: Ints | NodalData) -> Ints:
+        """Returns the entry that each row adds to."""
+        if isinstance(chosen, NodalData):
+            targets = np.flatnonzero(chosen.owners == part.index)
+            self._add_ends(part.rows, chosen.nodes[targets])
+            return targets
+        if part.points is None:
+            patch = self._patch(part.rows, chosen[:, 0], on_facets=part.quantity == "surface")
+            self.data[part.rows, "inverse size"] = column(1 / patch.reference.size[:, 0])
+            return np.arange(len(chosen))
+        operator, rows = self._case.operators[str(part.quantity)], part.rows
+        term = operator.terms[part.index]
+        entities, targets = _meetings(self._case, self._space, term, chosen)
+        patch = self._patch(rows, entities, on_facets=term.site.boundary is not None)
+        test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))
+        weight = patch.weights[:, None] * np.ones(len(targets))
+        weight *= 1.0 if operator.integrand == "diffusion" else patch.shapes[:, test]
+        self.data[rows, "weight"] = column(
+            weight * (patch.shapes[:, trial] if operator.integrand == "product" else 1.0)
+        )
+        for function, local in (("test", test), ("trial", trial)):
+            slopes = np.moveaxis(self._space.slopes(patch.points)[:, local], 2, 0)
+            self.data |= {(rows, function, corner): column(each) for corner, each in enumerate(slopes)}
+        for kind, weights in (("corner", patch.points), ("node", patch.shapes)):
+            self.data |= {(part.points, kind, index): each.copy() for index, each in enumerate(weights.T)}
+        if part.fields:
+            self._nodes |= {(rows, "node", index): nodes for index, nodes in enumerate(patch.nodes)}
+        return targets
+
+    def _patch(self, rows: Table, entities: Ints, on_facets: bool) -> Patch:
+        patch = Patch(self._space, entities, on_facets)
+        self._vertices |= {(rows, "corner", index): each for index, each in enumerate(patch.corners[..., 0])}
+        self.cells.append(self._case.mesh.split(entities)[0] if on_facets else entities)
+        return patch

@@ -1,0 +1,71 @@
+"""The kernel's code that brings sampled entries up to date, stage by stage."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from functools import cached_property
+
+from ale_heat.case.case import Case
+from ale_heat.discrete.space import Space
+from ale_heat.jit.dense import add, clear, multiply
+from ale_heat.jit.graph import Stage, Table
+from ale_heat.jit.schedule import Schedule
+from ale_heat.jit.trace import Value, ints, number, reals, routine, span
+from ale_heat.online.entries import Entries, Quantity
+
+
+def segment(quantity: Quantity) -> tuple[Value, Value]:
+    """A quantity's entries, and their number."""
+    return reals("entries") + number(("first", quantity)), number(("count", quantity))
+
+
+@routine
+def _collect(shares: Value, targets: Value, count: Value) -> None:
+    for row in span(count):
+        reals("entries")[targets[row]] += shares[row]
+
+
+class Sampling(Entries):
+    """Some quantities that are wanted at the same moments."""
+
+    def __init__(self, case: Case, space: Space, quantities: Iterable[Quantity]) -> None:
+        super().__init__(case, space, quantities)
+        self._local_nodes = range(space.cell_nodes.shape[1])
+        # What the boundaries' displacements give the vertices.
+        self.shifts = [(kind, axis) for kind in ("shift", "rate") for axis in range(case.mesh.dimension)]
+        self.shifts = [each for each in self.shifts if case.displaced and case.axis_motions[each[1]]]
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return self.schedule()
+
+    def room(self, rows: Mapping[Table, int]) -> dict[Hashable, int]:
+        """The lengths of the arrays that it works in."""
+        lengths = {result.into: rows[result.table] if result.kind == "column" else 1 for result in self.results}
+        lengths |= {(self.vertices, *shift): rows[self.vertices] for shift in self.shifts}
+        return lengths | self._schedule.room(rows)
+
+    def run(self, stage: Stage) -> None:
+        for kind, axis in self.shifts if stage == self.motion_stage else ():
+            if self._schedule.reads((self.vertices, kind, axis)):
+                samples, count = segment((kind, axis))
+                shapes = reals((self.vertices, "shapes", axis))
+                multiply(reals((self.vertices, kind, axis)), shapes, samples, number(self.vertices), count)
+        for name in (name for name, own in self.faults.items() if own == stage):
+            reals(name)[0] = 0.0
+        self._schedule.run(stage)
+        for entries, count in (segment(quantity) for quantity, own in self.stages.items() if own == stage):
+            for entry in span(count):
+                entries[entry] = 0.0
+        for part in (part for part in self.parts if self.stages[part.quantity] == stage):
+            _collect(reals(part), ints((part, "targets")), number((part, "count")))
+
+    def find_slopes(self, quantities: Iterable[Quantity]) -> None:
+        """Fills `slopes` [entry, column] with the derivatives of these entries by the state's coefficients."""
+        self._schedule.run(Stage.SLOPE)
+        stride, first = number("stride"), number("first nonlinear")
+        clear(reals("slopes"), number("nonlinear") * stride)
+        for part in (part for part in self.parts if part.quantity in quantities and part.fields):
+            for row in span(number((part, "count"))):
+                own = reals("slopes") + (ints((part, "targets"))[row] - first) * stride
+                for node in self._local_nodes:
+                    basis = reals("node rows") + ints((part.rows, "node", node))[row] * stride
+                    add(own, reals((part, node))[row], basis, stride)

@@ -1,0 +1,163 @@
+"""A reduction at chosen sizes, as the arrays that the kernel reads."""
+
+import math
+import threading
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import LOADS, MATRICES
+from ale_heat.discrete.nodal import NodalData
+from ale_heat.jit.dense import in_panels
+from ale_heat.jit.machine import aligned, padded
+from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
+from ale_heat.online.entries import Quantity
+from ale_heat.online.kernel import OUTPUTS, Kernel
+from ale_heat.online.rows import Data, Rows
+
+
+class ReducedSystem:
+    """Pieces are turned so that each multiplies one sampled entry itself. It does not change."""
+
+    def __init__(self, kernel: Kernel, reduction: Reduction, sizes: Sizes, tolerance: float) -> None:
+        """`tolerance` is that of a linear step's iteration."""
+        self.kernel, self.reduction, self.case = kernel, reduction, reduction.case
+        self.modes, self.columns = sizes.modes, reduction.columns(sizes)
+        self.width, self.rows = len(self.columns), padded(sizes.modes + len(flow_outputs(self.case)))
+        self.mixes, self._pieces, chosen = {}, {}, dict[Quantity, Any]()
+        for name, points in sizes.points.items():
+            expansion = reduction.expansions[name]
+            self.mixes[name] = mix = np.linalg.inv(expansion.samples[points, : len(points)])
+            pieces, chosen[name] = reduction.pieces(name, sizes), expansion.entries[points]
+            as_they_are = name == "boundary" or (name == "initial" and "projection.load" in sizes.points)
+            self._pieces[name] = pieces if as_they_are else np.tensordot(mix.T, pieces, 1)
+        for name, data in (("boundary", reduction.boundary), ("initial", reduction.initial)):
+            chosen[name] = data.subset(chosen[name][:, 0])
+        for axis, (shift, rate, _) in enumerate(reduction.displacements):
+            chosen |= {("shift", axis): shift, ("rate", axis): rate}
+        self.data: Data = {"modes": self.modes, "width": self.width, "stride": padded(self.width), "rows": self.rows}
+        self.data |= {
+            "area": self.rows * self.width,
+            "columns": self.columns.astype(np.int32),
+            "tolerance": np.array([tolerance]),
+        }
+        self._add_rows(chosen, self._place_entries(chosen))
+        self._add_pieces()
+        self._add_functionals()
+        self.volumes = slice(start := OUTPUTS + len(self.case.outputs), start + len(self.mixes["volume"]))
+        self.state = slice(self.volumes.stop, self.volumes.stop + self.width)
+        self.data["record"] = self.record = self.volumes.stop + padded(self.width)
+        # Each thread's workspace for whole solves.
+        self.idle = threading.local()
+
+    def widened(self, coefficients: Floats) -> Floats:
+        """Coefficients [..., column of the basis], with zeros for the columns that this system does not use."""
+        wide = np.zeros((*coefficients.shape[:-1], self.reduction.basis.shape[1]))
+        wide[..., self.columns] = coefficients
+        return wide
+
+    def _place_entries(self, chosen: Mapping[Quantity, Ints | NodalData]) -> dict[Quantity, int]:
+        """Those without u that each step needs come first, and in each half the equation's, with the mass first."""
+        equation, stepped = self.case.equation, self.kernel.each_step.stages
+        counts = {name: len(each.nodes if isinstance(each, NodalData) else each) for name, each in chosen.items()}
+        ordered = [*equation, *(name for name in chosen if name not in equation)]
+        linear = [
+            n
+            for n in ordered
+            if n in stepped and not (n in self.case.operators and self.case.operators[str(n)].nonlinear)
+        ]
+        first, at = {}, 0
+        for names, end in ((linear, "sampled"), ([name for name in ordered if name not in linear], "all entries")):
+            for name in names:
+                first[name], at = at, at + counts[name]
+            self.data[end] = at = padded(at)
+        self.data["first nonlinear"] = self.data["sampled"]
+        self.data |= {
+            (kind, name): each[name] for kind, each in (("first", first), ("count", counts)) for name in chosen
+        }
+        return first
+
+    def _add_rows(self, chosen: Mapping[Quantity, Ints | NodalData], first: Mapping[Quantity, int]) -> None:
+        kernel, reduction = self.kernel, self.reduction
+        fixed = kernel.fixed_points.data(reduction) if kernel.fixed_points.points else {}
+        self.data |= fixed
+        for sampling in kernel.samplings:
+            vertices: Any = fixed.get("wall vertices") if sampling is kernel.fixed_points.walls else None
+            rows = Rows(self.case, reduction.space, sampling, chosen, first, vertices)
+            self.data |= rows.data
+            for axis, (*_, shapes) in enumerate(reduction.displacements):
+                self.data[sampling.vertices, "shapes", axis] = in_panels(shapes[rows.vertices])
+            if sampling is kernel.each_step:
+                # The reduced mesh: the cells that a solve integrates over.
+                self.cells = np.unique(np.concatenate(rows.cells))
+                basis = reduction.basis[rows.nodes][:, self.columns]
+                self.data["node basis"] = in_panels(basis)
+                self.data["node rows"] = aligned(np.pad(basis, ((0, 0), (0, padded(self.width) - self.width))))
+
+    def _stacked(self, names: list[str], *shape: int) -> Floats:
+        """The pieces [entry, row, ...] of several operators, with zeros in the rows that pad them."""
+        pieces = [self._pieces[name] for name in names]
+        stacked = np.zeros((sum(map(len, pieces)), self.rows, *shape))
+        if pieces:
+            stacked[:, : pieces[0].shape[1]] = np.concatenate(pieces)
+        return stacked
+
+    def _add_pieces(self) -> None:
+        pieces, width, nonlinear = self._pieces, self.width, self.kernel.equation.nonlinear
+        linear = [name for name in self.case.equation if name not in nonlinear]
+        matrices = in_panels(self._stacked([name for name in linear if name in MATRICES], width))
+        loads = -self._stacked([name for name in linear if name in LOADS])
+        masses = self._stacked(["mass"] * ("mass" in pieces), width)
+        by_state = self._stacked([name for name in nonlinear if name in MATRICES and name != "mass"], width)
+        nonlinear_masses = len(masses) * ("mass" in nonlinear)
+        # The first value of `actions` in a workspace.
+        self.actions = np.vstack(
+            [
+                np.zeros((nonlinear_masses + len(by_state), self.rows)),
+                -self._stacked([n for n in nonlinear if n in LOADS]),
+            ]
+        )
+        self.data |= {
+            "matrices": len(matrices),
+            "loads": len(loads),
+            "nonlinear": len(self.actions),
+            "nonlinear masses": nonlinear_masses,
+            "nonlinear matrices": len(by_state),
+            "matrix pieces": in_panels(matrices.reshape(len(matrices), self.rows * width).T),
+            "load pieces": in_panels(loads.T),
+            "mass pieces": in_panels(masses),
+            "state pieces": in_panels(by_state),
+            "initial pieces": in_panels(pieces["initial"].T),
+            "initial rows": padded(len(pieces["initial"])),
+            "boundary mix": in_panels(self.mixes["boundary"]),
+            "lifting overlaps": in_panels(pieces["boundary"].T),
+        }
+        if "projection.load" in pieces:
+            projections = in_panels(pieces["projection.mass"])
+            self.data["projection.mass"] = in_panels(
+                projections.reshape(len(projections), math.prod(projections.shape[1:])).T
+            )
+            self.data["projection.load"] = in_panels(pieces["projection.load"].T)
+
+    def _add_functionals(self) -> None:
+        """Rows that give each piece's reading of the state; their last column reads the constant 1."""
+        case, reduction = self.case, self.reduction
+        blocks: dict[Hashable, Floats] = {}
+        for name in (name for name in reduction.probes if name not in self.kernel.fixed_points.points):
+            (nodes,), (weights,) = reduction.probes[name].in_reference
+            blocks["row", name] = np.r_[weights @ reduction.basis[nodes][:, self.columns], 0.0][None]
+        for quantity in ("volume", "surface"):
+            for place, name in enumerate(measured_outputs(case, quantity)):
+                blocks["row", name, quantity] = self._pieces[quantity][:, place]
+        for name in flow_outputs(case):
+            for quantity in {f"outputs.{name}.flux", f"outputs.{name}.transfer"} & case.operators.keys():
+                blocks["row", name, quantity] = self._pieces[quantity]
+        rows = np.vstack([np.zeros((0, self.width + 1)), *blocks.values()])
+        self.data |= dict(zip(blocks, np.cumsum([0, *map(len, blocks.values())]).tolist(), strict=False))
+        self.data |= {
+            "functionals": in_panels(rows[:, :-1]),
+            "totals": rows[:, -1].copy(),
+            "functional rows": len(rows),
+        }

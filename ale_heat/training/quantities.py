@@ -1,0 +1,144 @@
+"""The quantities that training compresses, and how each is laid out as a vector."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.discrete.movement import MappedMovement
+from ale_heat.discrete.patch import Patch, with_state
+from ale_heat.full.assembly import Frame
+from ale_heat.full.problem import Problem
+from ale_heat.modelfile.reduction import expansion_names, measured_outputs
+from ale_heat.training.compression import rom
+from ale_heat.training.settings import Settings
+
+# These act on u's differences alone. An error in any other is magnified by u's offset from zero.
+_BLIND_TO_OFFSET = ("mass", "diffusion", "transport")
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """`entries` names each place of a snapshot in users' numbering, sorted, so that saved ones outlive DOLFINx's."""
+
+    name: str
+    entries: Ints
+    # Of a load, where its entries are in the assembled vector; of a matrix, its pattern.
+    positions: Ints | None = None
+    pattern: rom.Pattern | None = None
+
+    @property
+    def feels_offset(self) -> bool:
+        return self.name not in _BLIND_TO_OFFSET
+
+    def stream(self, tol: float, settings: Settings) -> rom.Stream:
+        return rom.Stream(self.pattern or len(self.entries), tol, settings.most_modes(self.name, bool(self.pattern)))
+
+
+class Quantities:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        case, space = problem.case, problem.space
+        places = [case.place(case.outputs[key]) for key in measured_outputs(case, "surface")]
+        facets = np.unique(np.concatenate([np.zeros(0, dtype=int), *places]))
+        self._facets = Patch(space, facets, True)
+        entries = {
+            "boundary": np.arange(len(problem.boundary.nodes)),
+            "initial": np.arange(space.size),
+            "volume": np.arange(len(case.mesh.cells)),
+            "surface": facets,
+        }
+        diagonals = self._typical_diagonals()
+        self.all = {
+            name: Quantity(name, entries[name][:, None])
+            if name in entries
+            else self._operator(name, diagonals.get(name))
+            for name in expansion_names(case)
+        }
+
+    def _operator(self, name: str, diagonal: Floats | None) -> Quantity:
+        problem = self._problem
+        case, space, nodes = problem.case, problem.space, problem.domain.nodes
+        operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
+        for term in operator.terms:
+            entities = case.entities(term.site)
+            touched[space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)] = True
+        if operator.integrand == "load":
+            return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
+        pattern = rom.Pattern(
+            problem.assembler.matrix(name, assembled=False),
+            numbers=nodes,
+            used=touched,
+            symmetric=operator.integrand != "transport",
+            scales=None if diagonal is None else diagonal**-0.5,
+        )
+        return Quantity(name, np.column_stack([pattern.rows, pattern.columns]), pattern=pattern)
+
+    def _typical_diagonals(self) -> dict[str, Floats]:
+        """Scales that give small cells and weak materials the same relative accuracy as the others.
+
+        They come from the mesh and from each material's mean coefficient, not from an assembly, so
+        they are the same on every processor.
+        """
+        case, space = self._problem.case, self._problem.space
+        moment = MappedMovement(case, values := case.values(None), case.times(values)[:1])
+        diagonals = {}
+        for name, exponent in (("mass", 1.0), ("diffusion", 1 - 2 / case.mesh.dimension)):
+            if name not in case.operators:
+                continue
+            scales = space.volumes**exponent
+            if len(case.operators[name].terms) > 1:
+                for term in case.operators[name].terms:
+                    cells = case.entities(term.site)
+                    patch = Patch(space, cells[:: 1 + len(cells) // 1000], False)
+                    with np.errstate(all="ignore"):
+                        field = self._problem.initial(moment) if case.nonlinear else np.zeros((space.size, 1))
+                        at_points, at_nodes = patch.reference.variables(moment), moment.at_nodes(patch.ends)
+                        variables = with_state(case, patch, at_points, at_nodes, field[patch.nodes])
+                        mean = float(np.mean(term.coefficients[0](variables)))
+                    scales[cells] *= mean if 0 < mean < np.inf else 1.0
+            diagonals[name] = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
+        return diagonals
+
+    def changes(self, name: str) -> bool:
+        """Whether a quantity differs from step to step."""
+        case = self._problem.case
+        if name == "initial" or name.startswith("projection."):
+            return False
+        if name in case.operators:
+            return not self._problem.assembler.is_steady(name)
+        return name == "boundary" or bool(case.moving_axes)
+
+    def snapshot(self, name: str, frame: Frame) -> Any:
+        """A vector or a PETSc matrix, at the step that the problem's march is holding."""
+        problem = self._problem
+        if name in problem.case.operators:
+            return self._assembled(name)
+        if name == "initial" and problem.case.time is None:
+            return np.zeros(problem.space.size)
+        if name == "initial":
+            return problem.initial(frame.moment)[:, 0] if problem.projected is None else problem.projected
+        if name == "surface":
+            return (self._facets.place(frame.moment).size / self._facets.reference.size)[:, 0]
+        return frame.boundary if name == "boundary" else frame.stretch
+
+    def _assembled(self, name: str) -> Any:
+        assembler, positions = self._problem.assembler, self.all[name].positions
+        return assembler.matrix(name) if positions is None else assembler.entries(name).take(positions)
+
+    def _as_vector(self, name: str) -> Floats:
+        pattern = self.all[name].pattern
+        return self._assembled(name) if pattern is None else pattern.vector(self._assembled(name))
+
+    def linearised(self, start: Floats, end: Floats) -> Iterator[tuple[str, Floats]]:
+        """What an unconverged Newton step sees of each nonlinear operator: its value at `start`, and its tangent."""
+        assembler, nodes, nudge = self._problem.assembler, self._problem.domain.nodes, 1e-4
+        names = [name for name in assembler.case.equation if assembler.case.operators[name].nonlinear]
+        pairs = []
+        for state in (start, start + nudge * (end - start)):
+            assembler.freeze(state[nodes])
+            pairs.append([self._as_vector(name) for name in names])
+        for name, here, near in zip(names, *pairs, strict=True):
+            yield from ((name, here), (name, here + (near - here) / nudge))

@@ -1,0 +1,150 @@
+"""Training: solve samples, reduce, add samples where the model is worst, and choose its size."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ale_heat.base import limits
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, describe, warn
+from ale_heat.base.files import PathLike
+from ale_heat.base.progress import track
+from ale_heat.case.case import Case
+from ale_heat.case.draws import Purpose, Values, draw
+from ale_heat.case.load import CaseLike, as_case
+from ale_heat.discrete.checks import peclet_advice
+from ale_heat.modelfile.reduction import TrainedModel, Training
+from ale_heat.online.model import ReducedModel
+from ale_heat.parallel.launcher import or_world
+from ale_heat.training.checkpoint import fingerprint, open_store
+from ale_heat.training.greedy import Greedy, Round
+from ale_heat.training.samples import chosen_samples
+from ale_heat.training.settings import Settings
+from ale_heat.training.sizing import Counts
+
+_FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
+_MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
+# The share of the tolerance that the model aims at on every candidate.
+_AIM = 0.85
+
+
+def train(
+    case: CaseLike,
+    tol: float | None = None,
+    *,
+    modes: int | None = None,
+    samples: int | None = None,
+    samples_from: PathLike | Iterable[Mapping[str, float]] | None = None,
+    max_samples: int | None = None,
+    seed: int = 0,
+    time_tol: float | None = None,
+    parameter_tol: float | None = None,
+    checkpoint: PathLike | None = None,
+    comm: MPI.Intracomm | None = None,
+) -> ReducedModel:
+    """A reduced model whose error on unseen parameters is within `tol` (1e-3), or which has `modes` modes.
+
+    Finished samples are saved in the folder `checkpoint`, and a later call takes them from there.
+    Under mpirun all ranks of `comm` (by default, of the world) must call this; each gets the model.
+    """
+    started, comm, case = time.perf_counter(), or_world(comm), as_case(case)
+    settings = Settings.checked(tol, modes, time_tol, parameter_tol, seed)
+    if case.nonlinear and case.time is None and case.solver.iterations:
+        raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
+    first, most = _first_samples(case, settings, samples, samples_from, max_samples)
+    # One thread: the same sums in the same order, with or without mpirun.
+    with open_store(comm, checkpoint, fingerprint(case, settings)) as store, threadpool_limits(1):
+        greedy = Greedy(case, settings, store, comm)
+        last, limit = greedy.run(first, most)
+        model = ReducedModel(_finish(greedy, last, started))
+    for message in _warnings(greedy, last, limit, model) if comm.rank == 0 else ():
+        warn(message)
+    return model
+
+
+def _first_samples(
+    case: Case,
+    settings: Settings,
+    count: int | None,
+    source: PathLike | Iterable[Mapping[str, float]] | None,
+    most: int | None,
+) -> tuple[list[Values], int]:
+    if count is not None and source is not None:
+        raise InputError("Give either samples or samples_from, not both.")
+    if most is not None:
+        most = limits.whole_number("max_samples", most, 1, limits.SAMPLES)
+    if count is None:
+        count = min(_FIRST_SAMPLES if settings.tol else _SAMPLES_FOR_MODES, most or limits.SAMPLES)
+    count = limits.whole_number("samples", count, 1, limits.SAMPLES)
+    first = draw(case, count, settings.seed, Purpose.TRAINING) if source is None else chosen_samples(case, source)
+    if most is not None and most < len(first):
+        raise InputError(f"max_samples ({most}) is below the number of samples to start from ({len(first)}).")
+    return first, most or max(len(first), _MOST_SAMPLES if case.time else _MOST_STEADY_SAMPLES)
+
+
+def _choose(greedy: Greedy, last: Round) -> tuple[Counts, Floats]:
+    """The model's counts, and its true errors on the held-out samples."""
+    sizer, tol, modes = last.sizer, greedy.settings.tol, greedy.settings.modes
+    if tol is None:
+        assert modes is not None
+        # The operators may add a tenth to the error that the basis has anyway.
+        basis_only = sizer.distances(sizer.largest | {"solution": min(modes, sizer.reduction.modes)})
+        counts = sizer.fit(1.1 * basis_only + 1e-9, basis_only, modes)
+        return counts, greedy.true_errors(sizer, counts)
+    spare = np.sqrt(np.maximum((_AIM * tol * greedy.leeway) ** 2 - last.predicted**2, 0.0))
+    # Where the tolerance is out of reach, the model may lose little against the largest.
+    allowed = np.maximum(spare, 0.3 * last.predicted)
+    for tightening in (1.0, 0.6, 0.3):
+        counts = sizer.fit(tightening * allowed, last.indicator, None)
+        errors = greedy.true_errors(sizer, counts)
+        if errors.max() <= (tol if last.errors.max() <= tol else 1.2 * last.errors.max()):
+            return counts, errors
+    return sizer.largest, last.errors
+
+
+def _finish(greedy: Greedy, last: Round, started: float) -> TrainedModel:
+    sizer, tol, sweep = last.sizer, greedy.settings.tol, greedy.sweep
+    with track("Choosing the model's size", 1) as advance:
+        counts, errors = _choose(greedy, last)
+        rich = sizer.enriched(counts)
+        rich_errors = np.minimum(greedy.true_errors(sizer, rich), 1e30)
+        advance(1)
+    # The less the richer model gains, the more of the error its difference cannot see.
+    blind = np.median(rich_errors) > 0.6 * np.median(errors)
+    error = float(errors.max())
+    training = Training(
+        tol=tol,
+        met=None if tol is None else max(error, greedy.worst(last.predicted)) <= tol,
+        validation_error=error if np.isfinite(error) else None,
+        estimate_floor=float(np.quantile(rich_errors, 0.5 if blind else 0.1)),
+        iteration_tol=sizer.iteration_tol,
+        samples=tuple(dict(sample.values) for sample in greedy.training),
+        full_solves=sweep.solved,
+        resumed=sweep.resumed,
+        seconds={"total": time.perf_counter() - started, "full_solves": sweep.seconds},
+    )
+    rich_sizes = sizer.sizes(rich)
+    return TrainedModel(sizer.reduction.trimmed(rich_sizes), sizer.sizes(counts), rich_sizes, training)
+
+
+def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
+    sample, summary = max(greedy.sweep.summaries, key=lambda pair: pair[1].peclet)
+    if advice := peclet_advice(summary.peclet, describe(sample.values)):
+        yield advice
+    for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.values)):
+        yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
+    for index in np.flatnonzero(np.isnan(last.indicator))[:1]:
+        yield f"Part of the ranges cannot be solved, and is left out{describe(greedy.points[index])}."
+    if (asked := greedy.settings.modes) and model.modes < asked:
+        yield f"Asked for {asked} modes, but the snapshots have rank {model.modes}: the model has that many."
+    if model.met is False:
+        error, expected = model.validation_error, greedy.worst(last.predicted)
+        elsewhere = f", and an estimated {expected:.1e} elsewhere in the ranges" if expected > error else ""
+        yield (
+            f"The model misses the tolerance {model.tol:g}: its error is up to {error:.1e} on the validation "
+            f"samples{elsewhere}. It was limited by {limit}."
+        )

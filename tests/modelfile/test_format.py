@@ -1,0 +1,76 @@
+import io
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+from ale_heat import InputError, load_model
+from tests.helpers import ROOT
+
+
+def rewritten(source, target, **members):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
+        for name in old.namelist():
+            array = members.get(name.removesuffix(".npy"))
+            buffer = io.BytesIO()
+            if array is not None:
+                np.save(buffer, array)
+            new.writestr(name, buffer.getvalue() or old.read(name))
+    return target
+
+
+def test_damaged_files(rod_file, tmp_path):
+    data, path = rod_file.read_bytes(), tmp_path / "bad.rom"
+    with zipfile.ZipFile(rod_file) as archive:
+        inside = archive.getinfo("basis.npy").header_offset + 1000
+    for bad in (b"", data[:100], data[:-30], data[:inside] + b"12345678" + data[inside + 8 :]):
+        path.write_bytes(bad)
+        with pytest.raises(InputError, match=r"bad.rom .*truncated or damaged"):
+            load_model(path)
+    for members in (
+        {"basis": np.array([print], dtype=object)},
+        {"basis": np.zeros((3, 3))},
+        {"mesh/cells": np.full((100, 2), 999)},
+    ):
+        with pytest.raises(InputError, match="damaged"):
+            load_model(rewritten(rod_file, path, **members))
+    with pytest.raises(InputError, match=r"too large.*limit"):
+        load_model(rewritten(rod_file, path, basis=np.zeros(2**24)))
+
+
+def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
+    with pytest.raises(InputError, match="Upgrade"):
+        load_model(
+            rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
+        )
+
+
+def test_a_released_file_is_written_again_as_it_was(tmp_path):
+    source = ROOT / "tests/formats/model-1.rom"
+    load_model(source).save(tmp_path / "again.rom")
+    with np.load(source) as before, np.load(tmp_path / "again.rom") as after:
+        assert json.loads(before["header"].tobytes()) == json.loads(after["header"].tobytes())
+        assert set(before) == set(after)
+        assert all(np.array_equal(before[name], after[name]) for name in set(before) - {"header"})
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"degree": 1', '"degree": 3'),
+        ('"steps": 40', '"steps": "40"'),
+        ('"multiply"', '"system"'),
+        ('"heater", ', '"%v1 = call", '),
+        ('"material": 0', '"material": 7'),
+        ('"point": [0.5]', '"point": [0.5, 1]'),
+    ],
+)
+def test_a_header_that_does_not_fit_is_refused(rod_file, old, new, tmp_path):
+    text = np.load(rod_file)["header"].tobytes().decode()
+    assert old in text
+    with pytest.raises(InputError, match="damaged"):
+        load_model(
+            rewritten(rod_file, tmp_path / "bad.rom", header=np.frombuffer(text.replace(old, new).encode(), np.uint8))
+        )
