@@ -5,12 +5,14 @@ Name some parts to run only those; a whole run rewrites its table in docs/perfor
 
 import argparse
 import functools
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,8 @@ import numpy as np
 
 import ale_heat
 from ale_heat.base.words import duration
+from ale_heat.case.case import Output
+from ale_heat.online.model import ReducedModel
 from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.tables import markdown, publish
@@ -95,14 +99,51 @@ def training_row(name: str, run: Process, ranks: int = 1) -> Row:
     return slower(work, run.seconds, f"its {run.document['full_solves']} full solves", inside, 1.5, error)
 
 
+def stepped(model: Any) -> None:
+    run = model.start()
+    for _ in range(200):
+        run.step()
+
+
+def fixed_points(model: Any, **points: tuple[float, ...]) -> Iterator[Row]:
+    """A point needs no training, so it is added to the very same model."""
+    for name, point in points.items():
+        case = replace(model.case, outputs=model.case.outputs | {"fixed": Output("point", point)})
+        other = ReducedModel(replace(model._trained, reduction=replace(model._trained.reduction, case=case)))
+        other.solve()
+        ours, theirs = side_by_side((other.solve, 10), (model.solve, 10), rounds=20)
+        yield slower(f"With a fixed `point`, {name}", ours, "without", theirs, 1.5)
+
+
+def without_caches(path: Path) -> Row:
+    """From a copy of the package that has no compiled Python either, and with a home that cannot be written."""
+    shutil.copytree(Path(ale_heat.__file__).parent, FOLDER / "bare/ale_heat", ignore=lambda *_: ["__pycache__"])
+    bare = os.environ | {"HOME": os.devnull, "XDG_CACHE_HOME": os.devnull, "PYTHONDONTWRITEBYTECODE": "1"}
+    run = functools.partial(
+        subprocess.run, [sys.executable, "-m", "ale_heat", "predict", path], check=True, capture_output=True
+    )
+    cold, usual = side_by_side((lambda: run(cwd=FOLDER / "bare", env=bare), 2), (run, 2))
+    return slower("The same with no cache, and none to write", cold, "warm", usual, 2)
+
+
 def channel() -> Iterator[Row]:
     path, run = trained("channel")
     model, full, script = warm(path), warm_full("channel"), plain.channel()
     apart = difference(full.solve(), script())
-    works = (model.solve, 50), (lambda: model.solve().error_estimate, 20), (full.solve, 1), (script, 1)
-    reduced, estimated, ours, theirs = side_by_side(*works)
-    yield faster(f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 1500, unseen(model))
-    yield slower("The same with its estimate", estimated, "without", reduced, 4)
+    nonlinear = warm(trained("channel-nonlinear", ranks=2)[0])
+    (FOLDER / "rows.csv").write_text("\n".join(["heater", *map(str, np.linspace(0.4, 1.2, 3000))]))
+    sweep = functools.partial(command, "predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv")
+    ours, theirs, swept, reduced = side_by_side((full.solve, 1), (script, 1), (sweep, 1), (model.solve, 100))
+    yield faster(f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 5000, unseen(model))
+    works = model.solve, lambda: model.solve().error_estimate, functools.partial(stepped, model), nonlinear.solve
+    reduced, estimated, steps, curved = side_by_side(*((work, 10) for work in works), rounds=30)
+    yield slower("The same with its estimate", estimated, "without", reduced, 3)
+    yield slower("`start` and 200 calls of `run.step`", steps, "one `solve`", reduced, 4)
+    work = f"Reduced `channel-nonlinear`, {nonlinear.modes} modes"
+    yield slower(work, curved, "reduced `channel`", reduced, 4, unseen(nonlinear))
+    yield from fixed_points(model, inside=(1.0, 0.5), outside=(1.0, 1.5), **{"in and out": (1.0, 0.95)})
+    work = "`predict --sweep` on two cores, whole process: rows in the time of one plain solve"
+    yield Row(work, f"3,000 rows: {duration(swept)}", f"plain script: {duration(theirs)}", 3000 * theirs / swept, 2500)
     yield faster("Full `channel`", ours, "plain script", theirs, 2.5, apart)
     yield training_row("channel", run)
     yield Row("Its peak memory", f"{run.megabytes:.0f} MB", "2 GB", run.megabytes / 2000, most=1)
@@ -112,6 +153,7 @@ def channel() -> Iterator[Row]:
         *((functools.partial(subprocess.run, line, check=True, capture_output=True), 2) for line in lines)
     )
     yield slower("`ale-heat predict`, whole process", whole, "importing NumPy, SciPy, SymPy", imports, 2)
+    yield without_caches(path)
 
     long, usual = side_by_side((lambda: model.solve(steps=2000), 5), (model.solve, 20))
     yield slower("Reduced, 10× the steps", long, "usual", usual, 11)
@@ -149,7 +191,12 @@ def pymor() -> Iterator[Row]:
         ours, theirs = side_by_side((model.solve, 100), (peer, 10))
         kind = "time-dependent" if varying else "constant"
         yield faster(
-            f"Thermal block, {kind}", ours, "pyMOR", theirs, 10, f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}"
+            f"Thermal block, {kind}",
+            ours,
+            "pyMOR",
+            theirs,
+            200 if varying else 100,
+            f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}",
         )
 
 
@@ -191,6 +238,8 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
     work = f"Reduced `{name}`, {model.modes} modes, {full.dofs:,} unknowns"
     yield faster(work, reduced, "full model", ours, least, unseen(model, samples))
     yield training_row(name, run, ranks=2)
+    if name == "piston":
+        yield from fixed_points(model, **{"in and out of the `piston`": (0.3, 0.4, 0.3)})
 
 
 Part = Callable[[], Iterator[Row]]

@@ -36,6 +36,13 @@ def test_the_examples_in(page, result, tmp_path):
     assert (tmp_path / result).stat().st_size > 100
 
 
+def test_the_stepping_example(rod_model):
+    (text,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/interface.md").read_text(), re.DOTALL)
+    exec(text, names := {"model": rod_model})  # noqa: S102
+    assert 0 < names["run"].time < 10
+    assert names["run"].outputs["mean"] == pytest.approx(0.3, abs=0.01)
+
+
 def test_a_form_of_ones_own_reduces_without_ale_heat(tmp_path):
     script = (
         f"import runpy, sys; sys.modules['ale_heat'] = None; runpy.run_path({str(ROOT / 'examples/own_form.py')!r})"

@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import sys
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -19,7 +20,11 @@ class AleHeatWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, AleHeatWarning, stacklevel=3)
+    """It names the line of the user's own code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ale_heat."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AleHeatWarning, stacklevel=level)
 
 
 def tell(message: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError
 from ale_heat.base.files import PathLike, replacing
 
 
@@ -62,6 +63,19 @@ class Archive:
 
     def header(self) -> Any:
         return json.loads(self["header"].tobytes())
+
+    def checked_header(self, name: str, version: int, source: object) -> Any:
+        """That of an archive of this format, which is not too large, nor from a later release."""
+        self.check_size()
+        header = self.header()
+        if header["format"] != name:
+            raise ValueError("it is another kind of archive")
+        if header["version"] > version:
+            raise InputError(
+                f"{source} has format version {header['version']}, and this release reads up to {version}. "
+                "Upgrade ale-heat."
+            )
+        return header
 
     def __getitem__(self, name: str) -> Floats:
         with self._zip.open(f"{name}.npy") as member:

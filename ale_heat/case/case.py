@@ -199,7 +199,7 @@ class Case:
     def axis_motions(self) -> list[list[AxisMotion]]:
         """For each axis, all that moves the mesh along it."""
         tables = [self.motion, *(b.displacement for b in self.boundaries if b.displacement)]
-        return [[axis_motion for axis_motion in column if axis_motion] for column in zip(*tables, strict=True)]
+        return [[each for each in column if each] for column in zip(*tables, strict=True)]
 
     @cached_property
     def moving_axes(self) -> list[int]:

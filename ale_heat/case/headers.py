@@ -36,3 +36,9 @@ def resembled(header: str, names: Collection[str]) -> str | None:
 
 def _folded(words: list[str]) -> list[str]:
     return [word.casefold() for word in words]
+
+
+def repeated(header: str, names: Collection[str]) -> str | None:
+    """The name that the header is, but for a unit or its case."""
+    stem = _UNIT.sub("", header[:200]).casefold()
+    return next((name for name in names if name.casefold() == stem), None)

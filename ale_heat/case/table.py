@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ale_heat.base.errors import InputError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
-from ale_heat.case.headers import resembled
+from ale_heat.case.headers import repeated, resembled
 from ale_heat.case.sheets import PLAIN_NUMBER, Sheet, StoredNumber, clean, read_sheet, rename_advice
 
 # 1,234 or 1.234: a decimal fraction, or a whole number with its thousands marked.
@@ -61,6 +61,8 @@ def _table(sheet: Sheet, case: Case, path: PathLike) -> Table:
         numeric = any(map(str.isdigit, "".join(cells))) or not any(map(clean, cells))
         if numeric and (meant := resembled(header[index], [name for name in names if name not in columns])):
             warn(f"{path}: the column {header[index]!r} is kept as a label. {rename_advice(header[index], meant)}")
+        elif numeric and (meant := repeated(header[index], columns)):
+            warn(f"{path}: the column {header[index]!r} is kept as a label, and the values are those under {meant!r}.")
 
     texts = [{name: _number_text(cells[index]) for name, index in columns.items()} for _, cells in body]
     marks = {mark for row in texts for text in row.values() if (mark := _decimal_mark(text))}

@@ -74,7 +74,7 @@ def _errors_at(
         return lifting + basis @ (basis.T @ (problem.space.node_weights[:, None] * (fields - lifting)))
 
     try:
-        galerkin = reference.error(solve_galerkin(problem, trained.reduction, modes, values, times)._fields)
+        galerkin = reference.error(solve_galerkin(problem, trained.reduction, modes, values, times)._as_columns)
     except SolveError:
         galerkin = math.nan
     try:

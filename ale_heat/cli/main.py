@@ -54,7 +54,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Importing Numba makes so many objects that collecting them takes a fifth of a short run.
+    # Imports make so many objects that collecting them takes much of a short run.
     gc.set_threshold(100_000)
     stopping.handle_signals()
     try:

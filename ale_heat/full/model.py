@@ -24,9 +24,9 @@ class FullSolution(Solution):
     def __init__(self, problem: Problem, parameters: dict[str, float], times: Floats, steps: Iterable[Step]) -> None:
         outputs = {name: np.empty(len(times)) for name in problem.case.outputs}
         super().__init__(problem.space, parameters, times, outputs)
-        self._problem, self._spool = problem, Spool()
+        self._problem, self._fields = problem, Spool()
         for step in steps:
-            self._spool.append(step.values)
+            self._fields.append(step.values)
             for name, value in step.outputs.items():
                 outputs[name][step.index] = value
 
@@ -40,10 +40,10 @@ class FullSolution(Solution):
         return exact_errors(self._space, self._problem.movement(self.parameters, self.times[-1:]), self.values(-1))
 
     def _as_reference(self) -> FullReference:
-        return FullReference(self._space, self._problem.movement(self.parameters, self.times), self._fields)
+        return FullReference(self._space, self._problem.movement(self.parameters, self.times), self._as_columns)
 
     def _values(self, index: int) -> Floats:
-        return self._spool[index]
+        return self._fields[index]
 
     def _vertices(self, index: int) -> Floats:
         return self._problem.movement(self.parameters, self.times[[index]]).points()

@@ -3,9 +3,9 @@
 from collections.abc import Generator
 
 import numpy as np
+from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, SolveError
 from ale_heat.discrete.stepping import bdf_weights
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.march import March
@@ -45,9 +45,7 @@ class FullRun(Run):
         try:
             (frame, readings), *_ = self._problem.frames(self.parameters, np.array([time]))
             self._step = self._march.take(self._solve, self._linear, frame, readings, weights, check)
-        except (InputError, SolveError, KeyboardInterrupt):
-            raise
-        except Exception as error:  # PETSc's own, which the solver's context turns into a message
+        except PETSc.Error as error:  # the solver's context turns it into a message
             self._held.throw(error)
         if check:
             self._next_check = np.inf if self._march.warn_of_oscillation() else _PECLET_SPACING * self._march.count

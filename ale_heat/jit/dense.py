@@ -1,5 +1,7 @@
 """Small dense matrices, in panels of LANES rows, each stored column by column. Vectors are padded with zeros."""
 
+import math
+
 import numpy as np
 
 from ale_heat.base.arrays import Floats
@@ -13,6 +15,7 @@ from ale_heat.jit.trace import (
     give_if,
     greater,
     leave_if,
+    lesser,
     repeat,
     routine,
     span,
@@ -27,11 +30,21 @@ def in_panels(matrices: Floats) -> Floats:
     """From [..., row, column] to [..., panel, column, lane]."""
     *lead, rows, columns = matrices.shape
     shape = (*lead, padded(rows) // LANES, columns, LANES)
-    result = aligned_zeros(int(np.prod(shape))).reshape(shape)
+    result = aligned_zeros(math.prod(shape)).reshape(shape)
     for lane in range(LANES):
         part = matrices[..., lane::LANES, :]
         result[..., : part.shape[-2], :, lane] = part
     return result
+
+
+def lower_panels(matrices: Floats, size: int) -> Floats:
+    """Matrices [matrix, row, column] whose leading block of this size is symmetric, flat and without its upper part.
+
+    First come the other columns, in panels; then each panel's part of the block, up to the diagonal.
+    """
+    panels = in_panels(matrices)
+    parts = [panels[:, :, size:], *(panels[:, k, : min(size, (k + 1) * LANES)] for k in range(panels.shape[1]))]
+    return np.hstack([part.reshape(len(matrices), math.prod(part.shape[1:])) for part in parts])
 
 
 def position(row: Value, column: Operand, columns: Operand) -> Value:
@@ -107,6 +120,26 @@ def _multiply(
                 for at, total in zip(own_places, own, strict=True):
                     result.lanes[at] = total
             row += height * LANES
+
+
+@routine
+def add_symmetric_product(
+    result: Value, lower: Value, vector: Value, rows: Value, size: Value, columns: Value, scratch: Value
+) -> None:
+    """For a matrix as `lower_panels` has it. `scratch` has room for LANES times `rows` numbers, and `rows` more."""
+    multiply(result, lower, vector + size, rows, columns - size, adding=True)
+    own, mirrored, start = scratch, scratch + rows, Variable(rows * (columns - size))
+    clear(scratch, (LANES + 1) * rows)
+    for row in span(size):
+        own[row] = vector[row]
+    for row in span(rows, step=LANES):
+        panel, count = lower + start, lesser(size, row + LANES)
+        multiply(result + row, panel, vector, LANES, count, adding=True)
+        for column in span(lesser(size, row)):
+            mirrored.lanes[column * LANES] += panel.lanes[column * LANES] * own.lanes[row]
+        start += count * LANES
+    for column in span(size):
+        result[column] += mirrored.lanes[column * LANES].sum()
 
 
 @routine

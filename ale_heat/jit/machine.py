@@ -20,6 +20,8 @@ _C_TYPES: dict[Kind | None, Any] = {
     None: None,
 }
 _POINTERS: dict[Any, Kind] = {np.dtype(float): "reals", np.dtype(np.int32): "ints"}
+# Code that is written in lanes already gains nothing from LLVM's full pipeline, which takes ten times as long.
+_FEW_PASSES = ("sroa", "simplify_cfg", "new_gvn", "instruction_combine", "loop_rotate", "simplify_cfg")
 # LLVM's context serves one thread at a time.
 _compiling = threading.RLock()
 
@@ -28,7 +30,7 @@ class Machine:
     """`entries` take the directory's address first, and arrays by their addresses."""
 
     def __init__(self, program: Program, vectorise: bool = False) -> None:
-        self._fields = list(program.fields)
+        self.fields = list(program.fields)
         with _compiling:
             self._engine = _engine(render(program), vectorise)
             self.entries = [
@@ -40,7 +42,7 @@ class Machine:
 
     def directory(self, values: Mapping[Hashable, Floats | int]) -> Floats:
         """The caller keeps the arrays alive."""
-        listed = (values[name] for name in self._fields)
+        listed = (values[name] for name in self.fields)
         return np.array([address(each) if isinstance(each, np.ndarray) else each for each in listed], dtype=np.int64)
 
 
@@ -78,10 +80,13 @@ def _engine(text: str, vectorise: bool) -> Any:
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = llvm.get_process_triple(), str(target.target_data)
     module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2 if vectorise else 1)
-    tuning.loop_vectorization, tuning.loop_unrolling, tuning.slp_vectorization = vectorise, False, False
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization, tuning.loop_unrolling = True, False
     builder = llvm.create_pass_builder(target, tuning)
-    builder.getModulePassManager().run(module, builder)
+    passes = builder.getModulePassManager() if vectorise else llvm.create_new_module_pass_manager()
+    for name in () if vectorise else _FEW_PASSES:
+        getattr(passes, f"add_{name}_pass")()
+    passes.run(module, builder)
     engine = llvm.create_mcjit_compiler(module, target)
     engine.finalize_object()
     return engine

@@ -111,7 +111,7 @@ class Grouping:
         return FileMesh(mesh.points, mesh.cells, mesh.exterior, boundaries, regions, self._provenance, self._unusable)
 
     def _add(self, kind: Kind, name: str, group: Group, members: Ints, loss: str | None = None) -> None:
-        earlier = self._provenance.get((kind, name))
+        earlier, loss = self._provenance.get((kind, name)), loss or group.loss
         if not len(members) or (earlier and earlier.origin < group.origin):
             return
         if earlier and earlier.origin == group.origin:
@@ -142,7 +142,7 @@ class Grouping:
         if not len(cells) and not (facets >= 0).any():
             kinds = _listed_kinds(self._dimensions[members])
             cause = f"has only {kinds}, and the mesh is {dimension}D" if kinds else "has no elements"
-            self._unusable.setdefault(name, loss or cause)
+            self._unusable.setdefault(name, loss or group.loss or cause)
             if loss and (earlier := self._provenance.get(("boundary", name))) and earlier.origin == group.origin:
                 self._provenance["boundary", name] = Provenance(earlier.origin, earlier.number, loss)
 
@@ -171,7 +171,7 @@ class Grouping:
             )
         self._add("boundary", name, group, facets, loss)
         if not len(facets):
-            self._unusable.setdefault(name, loss or "has no nodes")
+            self._unusable.setdefault(name, loss or group.loss or "has no nodes")
 
     def _is_a_body(self, name: str, inside: Ints) -> bool:
         """Preprocessors write a body's nodes beside its elements, under the same name."""

@@ -36,10 +36,10 @@ def read_mesh(path: Path, scale: float = 1.0, merge: bool = False, facets: Path 
         points = scale * _flattened(source, dimension, is_stl=path.suffix.lower() == ".stl")
         if merge:
             _renumber(source, merged_numbers(points, _joined(source.blocks, dimension)))
-        mesh, note = _simplex_mesh(source, points)
+        mesh, notes = _simplex_mesh(source, points)
     for message in source.warnings:
         warn(f"mesh.file: {path}: {message}")
-    if note:
+    for note in filter(None, notes):
         tell(f"{path}: {note}")
     return mesh
 
@@ -129,7 +129,7 @@ def _distinct(cells: Sequence[Block], count: int) -> tuple[list[Block], Ints]:
     return kept, original
 
 
-def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, str | None]:
+def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, list[str | None]]:
     dimension = points.shape[1]
     cells, original = _distinct(_joined(source.blocks, dimension), source.count)
     outer = outer_faces(cells, source) if any(group.holds == "nodes" for group in source.groups) else []
@@ -145,4 +145,9 @@ def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, str | None]
     if message := contact_warning(bare, np.flatnonzero(sharing > 2)):
         source.warnings.append(message)
     pieces = Pieces(original, simplices.cell_elements, facets, simplices.facet_elements, outer)
-    return Grouping(bare, source, points, pieces).mesh(), what_was_cut(cells, len(vertices))
+    notes = [what_was_cut(cells, len(vertices))]
+    if dimension > 1 and (loose := len(np.unique(simplices.facet_elements[facets < 0]))):
+        notes.append(
+            f"{loose:,} of its {dimension - 1}D elements lie on no cell, as fins or beams would, and are left out."
+        )
+    return Grouping(bare, source, points, pieces).mesh(), notes

@@ -34,6 +34,8 @@ class Group:
     holds: Holds = "elements"
     # The number by which a named group is also known.
     number: int | None = None
+    # The end of a sentence on members that the reader had to leave out.
+    loss: str | None = None
 
 
 @dataclass

@@ -125,16 +125,7 @@ def read_model(path: PathLike) -> TrainedModel:
         raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
     try:
         with Archive(path) as archive:
-            archive.check_size()
-            header = archive.header()
-            if header["format"] != FORMAT:
-                raise ValueError("it is another kind of archive")
-            if header["version"] > VERSION:
-                raise InputError(
-                    f"{path} has format version {header['version']}, and this release reads up to {VERSION}. "
-                    "Upgrade ale-heat."
-                )
-            return _read_parts(header, archive)
+            return _read_parts(archive.checked_header(FORMAT, VERSION, path), archive)
     except InputError:
         raise
     except TooLargeError as error:

@@ -57,15 +57,7 @@ class SavedRun:
             raise InputError(f"resume takes the bytes that run.save() gave, not {type(data).__name__}.")
         try:
             with Archive(io.BytesIO(data)) as archive:
-                archive.check_size()
-                header = archive.header()
-                if header["format"] != FORMAT:
-                    raise ValueError("it is another kind of archive")
-                if header["version"] > VERSION:
-                    raise InputError(
-                        f"The saved run has format version {header['version']}, and this release reads up to "
-                        f"{VERSION}. Upgrade ale-heat."
-                    )
+                header = archive.checked_header(FORMAT, VERSION, "The saved run")
                 if header["model"] != _digest(trained):
                     raise InputError("The run was saved from another model. Resume it with the one that started it.")
                 return cls(

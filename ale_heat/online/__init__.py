@@ -1,1 +1,1 @@
-"""The reduced model and its file. Nothing here needs FEniCSx, PETSc or MPI."""
+"""The reduced model. Nothing here needs FEniCSx, PETSc, MPI or a C compiler."""

@@ -5,29 +5,26 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
 from ale_heat.base.arrays import Floats
 from ale_heat.base.cores import core_count, on_all_cores
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
-from ale_heat.discrete.norms import counted_steps
 from ale_heat.discrete.volumes import check_whole_mesh
+from ale_heat.kernel.step import OUTPUTS, Kernel
 from ale_heat.modelfile.format import read_model, write_model
 from ale_heat.modelfile.reduction import Sizes, TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun
-from ale_heat.online.estimate import Reference
-from ale_heat.online.kernel import OUTPUTS, Kernel
 from ale_heat.online.run import ReducedRun
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import BreakdownError, solve
+from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.results.run import Clock, Inputs, check_inputs
 from ale_heat.results.solution import Solution
 
 # Asking for one estimate of a sweep works out so many for each core.
 _ESTIMATES_AT_ONCE = 32
+# An estimate needs two digits, so the richer model may end its iterations at this many times the tolerance.
+_ESTIMATE_LEEWAY = 10.0
 
 
 class ReducedSolution(Solution):
@@ -38,28 +35,35 @@ class ReducedSolution(Solution):
         if self.extrapolated:
             check_whole_mesh(system.reduction.movement(values, times))
         self._sound_steps = len(times) if self.extrapolated else 0
-        self._trajectory = solve(system, values, times)
-        series = self._trajectory.records[:, OUTPUTS : system.volumes.start].T.copy()
+        self._records = solve(system, values, times).records
+        series = self._records[:, OUTPUTS : system.volumes.start].T.copy()
         super().__init__(system.reduction.space, values, times, dict(zip(model.case.outputs, series, strict=True)))
+        # A copy, since a caller may change `parameters` before asking for a field or the estimate.
+        self._used = dict(values)
         self._estimate: float | None = None
         # Those of a sweep's rows that will probably be asked for their estimates next.
         self._companions: list[ReducedSolution] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        """For process pools."""
+        return {name: value for name, value in vars(self).items() if name != "_trajectory"} | {"_companions": []}
+
+    @cached_property
+    def _trajectory(self) -> Trajectory:
+        return Trajectory(self._model._system, self._used, self._records)
 
     @property
     def error_estimate(self) -> float:
         """From the difference to a richer model. Infinite if that one breaks down."""
         if self._estimate is None and self._companions:
-            with threadpool_limits(1):  # the norms go through BLAS, whose threads would compete with these
-                list(on_all_cores(ReducedSolution._work_out_estimate, self._companions))
+            list(on_all_cores(ReducedSolution._work_out_estimate, self._companions))
         return self._work_out_estimate()
 
     def _work_out_estimate(self) -> float:
         if self._estimate is None:
-            rich, own, steps = self._model._rich_system, self._trajectory, counted_steps(len(self.times))
+            own = self._trajectory
             try:
-                richer = solve(rich, own.values, self.times).records
-                with np.errstate(all="ignore"):
-                    distance = Reference(rich, richer[steps]).distance(own.system, own.records[steps])
+                distance = own.distance_to(solve(self._model._rich_system, own.values, self.times))
             except BreakdownError:
                 distance = math.inf
             self._estimate = math.hypot(distance, self._model._trained.training.estimate_floor)
@@ -109,8 +113,10 @@ class ReducedModel:
     def _kernel(self) -> Kernel:
         return Kernel(self.case, self._trained.reduction.space)
 
-    def _system_of(self, sizes: Sizes) -> ReducedSystem:
-        return ReducedSystem(self._kernel, self._trained.reduction, sizes, self._trained.training.iteration_tol)
+    def _system_of(self, sizes: Sizes, leeway: float = 1.0) -> ReducedSystem:
+        return ReducedSystem(
+            self._kernel, self._trained.reduction, sizes, leeway * self._trained.training.iteration_tol
+        )
 
     @cached_property
     def _system(self) -> ReducedSystem:
@@ -118,7 +124,7 @@ class ReducedModel:
 
     @cached_property
     def _rich_system(self) -> ReducedSystem:
-        return self._system_of(self._trained.rich_sizes)
+        return self._system_of(self._trained.rich_sizes, _ESTIMATE_LEEWAY)
 
     def _values(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
         values = self.case.trained_values(parameters)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +12,11 @@ from ale_heat.case.time_signals import TimeSignals
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address
+from ale_heat.kernel.step import DT, OUTPUTS, TIME
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun
-from ale_heat.online.estimate import Reference, relative
-from ale_heat.online.kernel import DT, OUTPUTS, TIME
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import Trajectory, Workspace
+from ale_heat.online.workspace import Trajectory, Workspace, relative_distance
 from ale_heat.results.run import Clock, Run
 
 # The richer model follows after so many steps, or when the estimate is asked for: in turns, each would push the
@@ -45,7 +45,7 @@ class ReducedRun(Run):
         self._address, self._latest = address(self._records), 0
         # Of the steps followed: the richer model's ∫1, ∫u and ∫u², and the squared distance; NaN once it broke down.
         self._sums = np.zeros(4)
-        self._signals, self._familiar_until = TimeSignals(case, values), self._end
+        self._familiar_until = self._end
         self._records[0, TIME] = case.interval(values)[0]
         self._workspace.start(values, self._records[:1])
         self._follow(self._records[:1], starting=True)
@@ -55,8 +55,7 @@ class ReducedRun(Run):
     def error_estimate(self) -> float:
         """Infinite if the richer model broke down. Before the first step, that of the initial field."""
         self._catch_up()
-        sums = self._sums if self._sums[0] else self._initial_sums
-        distance = relative(sums[3], sums[:3]) if np.isfinite(sums).all() else math.inf
+        distance = relative_distance(self._sums if self._sums[0] else self._initial_sums)
         return math.hypot(distance, self._trained.training.estimate_floor)
 
     def values(self) -> Floats:
@@ -78,7 +77,7 @@ class ReducedRun(Run):
 
     def _kept(self) -> dict[str, Floats]:
         spaces = {"model": self._workspace, "rich": self._rich_workspace}
-        kept = {f"{name}/{part}": array for name, space in spaces.items() for part, array in space.kept.items()}
+        kept = {f"{name}/{part}": array for name, space in spaces.items() for part, array in space.kept().items()}
         return kept | {"record": self._records[0], "sums": self._sums}
 
     def _advance(self, clock: Clock) -> dict[str, float]:
@@ -103,6 +102,10 @@ class ReducedRun(Run):
         values = self._records[self._latest, OUTPUTS : OUTPUTS + len(self._names)].tolist()
         return dict(zip(self._names, values, strict=True))
 
+    @cached_property
+    def _signals(self) -> TimeSignals:
+        return TimeSignals(self._system.case, self.parameters)
+
     def _look_ahead(self, time: float) -> None:
         until = math.inf if "t" in self.extrapolated else self._signals.familiar_until(time)
         if until < time:
@@ -121,16 +124,14 @@ class ReducedRun(Run):
     def _follow(self, records: Floats, starting: bool) -> None:
         own, sums = np.empty((len(records), self._rich.record)), np.full(4, math.nan)
         own[:, :OUTPUTS] = records[:, :OUTPUTS]
-        with contextlib.suppress(InputError, SolveError), np.errstate(all="ignore"):
+        with contextlib.suppress(InputError, SolveError):
             if starting:
                 self._rich_workspace.start(self.parameters, own)
             elif not np.isnan(self._sums[0]):
                 self._rich_workspace.advance(own)
             else:
                 return
-            # Each step counts by its length.
-            reference = Reference(self._rich, own, 1.0 if starting else records[:, DT])
-            sums = np.r_[reference.totals, reference.squared_distance(self._system, records)]
+            sums = self._rich_workspace.compare(own, self._system, records)
         if starting:
             self._initial_sums = sums
         if not starting or np.isnan(sums[0]):

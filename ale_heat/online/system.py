@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
 from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.nodal import NodalData
-from ale_heat.jit.dense import in_panels
+from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded
+from ale_heat.kernel.entries import Quantity
+from ale_heat.kernel.norms import norm_data
+from ale_heat.kernel.rows import Data, Rows
+from ale_heat.kernel.step import OUTPUTS, Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
-from ale_heat.online.entries import Quantity
-from ale_heat.online.kernel import OUTPUTS, Kernel
-from ale_heat.online.rows import Data, Rows
 
 
 class ReducedSystem:
@@ -23,6 +24,7 @@ class ReducedSystem:
 
     def __init__(self, kernel: Kernel, reduction: Reduction, sizes: Sizes, tolerance: float) -> None:
         """`tolerance` is that of a linear step's iteration."""
+        keep_freed_memory()
         self.kernel, self.reduction, self.case = kernel, reduction, reduction.case
         self.modes, self.columns = sizes.modes, reduction.columns(sizes)
         self.width, self.rows = len(self.columns), padded(sizes.modes + len(flow_outputs(self.case)))
@@ -46,6 +48,8 @@ class ReducedSystem:
         self._add_rows(chosen, self._place_entries(chosen))
         self._add_pieces()
         self._add_functionals()
+        with_constant = np.r_[self.columns, -1]
+        self.data |= norm_data(reduction.norm[:, with_constant[:, None], with_constant], self.mixes["volume"])
         self.volumes = slice(start := OUTPUTS + len(self.case.outputs), start + len(self.mixes["volume"]))
         self.state = slice(self.volumes.stop, self.volumes.stop + self.width)
         self.data["record"] = self.record = self.volumes.stop + padded(self.width)
@@ -60,7 +64,8 @@ class ReducedSystem:
 
     def _place_entries(self, chosen: Mapping[Quantity, Ints | NodalData]) -> dict[Quantity, int]:
         """Those without u that each step needs come first, and in each half the equation's, with the mass first."""
-        equation, stepped = self.case.equation, self.kernel.each_step.stages
+        nonlinear, stepped = self.kernel.equation.nonlinear, self.kernel.each_step.stages
+        equation = [*(name for name in self.case.equation if name not in nonlinear), *nonlinear]
         counts = {name: len(each.nodes if isinstance(each, NodalData) else each) for name, each in chosen.items()}
         ordered = [*equation, *(name for name in chosen if name not in equation)]
         linear = [
@@ -111,6 +116,8 @@ class ReducedSystem:
         loads = -self._stacked([name for name in linear if name in LOADS])
         masses = self._stacked(["mass"] * ("mass" in pieces), width)
         by_state = self._stacked([name for name in nonlinear if name in MATRICES and name != "mass"], width)
+        transports = len(pieces["transport"]) if "transport" in nonlinear else 0
+        lower = lower_panels(by_state[transports:], self.modes)
         nonlinear_masses = len(masses) * ("mass" in nonlinear)
         # The first value of `actions` in a workspace.
         self.actions = np.vstack(
@@ -125,6 +132,10 @@ class ReducedSystem:
             "nonlinear": len(self.actions),
             "nonlinear masses": nonlinear_masses,
             "nonlinear matrices": len(by_state),
+            "first symmetric": nonlinear_masses + transports,
+            "symmetric": len(lower),
+            "lower area": lower.shape[1],
+            "lower pieces": in_panels(lower.T),
             "matrix pieces": in_panels(matrices.reshape(len(matrices), self.rows * width).T),
             "load pieces": in_panels(loads.T),
             "mass pieces": in_panels(masses),

@@ -1,5 +1,7 @@
 """The arrays that the kernel works in, and whole solves."""
 
+import math
+import weakref
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +13,14 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import SolveError
 from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.norms import Magnitude, counted_steps
 from ale_heat.discrete.stepping import step_size
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address, aligned_zeros, padded
 from ale_heat.jit.trace import LANES
-from ale_heat.online.equation import Status
-from ale_heat.online.kernel import DIFFERENCES, DT, STATUSES, TIME
-from ale_heat.online.points import PLACE
+from ale_heat.kernel.equation import Status
+from ale_heat.kernel.points import PLACE
+from ale_heat.kernel.step import DIFFERENCES, DT, STATUSES, TIME
 from ale_heat.online.system import ReducedSystem
 
 # Ctrl-C is heard only between calls of the kernel.
@@ -34,11 +37,11 @@ class BreakdownError(SolveError):
     """The reduced model failed where the full one need not."""
 
 
-class Workspace:
-    """`kept` has what one step hands to the next, by name, and `history` is all of that as one array."""
+class _Plan:
+    """Where a system's working arrays lie in one block of memory, which starts with those that are `kept`."""
 
     def __init__(self, system: ReducedSystem) -> None:
-        self._system, kernel = system, system.kernel
+        kernel = system.kernel
         data: Mapping[Any, Any] = system.data
         stride, rows, area, block = data["stride"], system.rows, data["area"], kernel.block
         points, initial = len(kernel.fixed_points.points), data["initial rows"]
@@ -50,7 +53,7 @@ class Workspace:
             **dict.fromkeys(("right", "residual"), rows),
             **dict.fromkeys(("mass", "jacobian"), area),
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
-            **dict.fromkeys(("time", "formed"), 1),
+            **dict.fromkeys(("time", "formed", "sums"), LANES),
             "parameters": len(system.case.parameters),
             "entries": data["all entries"],
             "slots": block * data["sampled"],
@@ -60,6 +63,7 @@ class Workspace:
             "found": block * points,
             "places": block * points * PLACE,
             "projection": initial * initial,
+            "mirror": (LANES + 1) * rows,
             "readings": data["functional rows"],
             "u": data[kernel.each_step.nodes],
             "actions": system.actions.size,
@@ -67,23 +71,43 @@ class Workspace:
         }
         for sampling in kernel.samplings:
             lengths |= sampling.room(data)
-        ends = np.cumsum([padded(length) for length in lengths.values()])
-        whole = aligned_zeros(ends[-1])
-        self.arrays = arrays = dict(zip(lengths, np.split(whole, ends), strict=False))
-        arrays |= {name: arrays[name].view(np.int32) for name in ("cells", "swaps", "found")}
-        self.kept, self.history = {name: arrays[name] for name in kept}, whole[: ends[len(kept) - 1]]
-        arrays["actions"][:] = system.actions.ravel()
-        self._directory = kernel.machine.directory({**data, **arrays})
+        ends = np.cumsum([0, *map(padded, lengths.values())]).tolist()
+        self.places = {name: slice(*ends[index : index + 2]) for index, name in enumerate(lengths)}
+        self.kept, self.history, self.length = list(kept), ends[len(kept)], ends[-1]
+        # The directory of a block at address zero, and which of its fields move with the block.
+        self.directory = kernel.machine.directory({**data, **{name: 8 * at.start for name, at in self.places.items()}})
+        self.moving = np.array([name in lengths for name in kernel.machine.fields])
+
+
+_plans: weakref.WeakKeyDictionary[ReducedSystem, _Plan] = weakref.WeakKeyDictionary()
+
+
+class Workspace:
+    """`history` is all that one step hands to the next."""
+
+    def __init__(self, system: ReducedSystem) -> None:
+        self._system, self._plan = system, _plans.get(system) or _plans.setdefault(system, _Plan(system))
+        self._block = aligned_zeros(self._plan.length)
+        self.history, self._parameters = self._block[: self._plan.history], self._array("parameters")
+        self._array("actions")[:] = system.actions.ravel()
+        self._directory = self._plan.directory + self._plan.moving * address(self._block)
         self._address = self._directory.ctypes.data
-        prepare, self._start, self._advance = kernel.machine.entries
+        prepare, self._start, self._advance, self._compare = system.kernel.machine.entries
         prepare(self._address)
+
+    def kept(self) -> dict[str, Floats]:
+        """The parts of `history`, by name."""
+        return {name: self._array(name).view(np.int32 if name == "cells" else float) for name in self._plan.kept}
+
+    def _array(self, name: str) -> Floats:
+        return self._block[self._plan.places[name]]
 
     def start(self, values: Mapping[str, float], records: Floats) -> None:
         """Fills the records [step, column], whose times and Δt are given."""
         system, self._values = self._system, values
-        self.arrays["parameters"][: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
+        self._parameters[: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
         if system.case.time is None and system.case.nonlinear:
-            self.arrays["latest"][: system.modes] = system.reduction.nearest_anchor(values)[: system.modes]
+            self._array("latest")[: system.modes] = system.reduction.nearest_anchor(values)[: system.modes]
         if failure := self._start(self._address, address(records), min(len(records) - 1, _STEPS_AT_ONCE)):
             raise self.explain(failure, records)
         for first in range(1 + _STEPS_AT_ONCE, len(records), _STEPS_AT_ONCE):
@@ -92,6 +116,12 @@ class Workspace:
     def advance(self, records: Floats, known_address: int = 0) -> None:
         if failure := self._advance(self._address, known_address or address(records), len(records)):
             raise self.explain(failure, records)
+
+    def compare(self, records: Floats, poorer: ReducedSystem, others: Floats) -> Floats:
+        """This system's ∫1, ∫u and ∫u² over some records, and the squared distance from those of a poorer one."""
+        states = address(others) + 8 * poorer.state.start
+        self._compare(self._address, address(records), len(records), states, poorer.record, poorer.modes, poorer.width)
+        return self._array("sums")[:4].copy()
 
     def explain(self, failure: int, records: Floats) -> SolveError:
         """The kernel only says that something is wrong. If the case itself is at fault, this raises with its key."""
@@ -120,16 +150,29 @@ class Trajectory:
     def movement(self) -> Movement:
         return self.system.reduction.movement(self.values, self.records[:, TIME].copy())
 
+    def distance_to(self, richer: "Trajectory") -> float:
+        steps = counted_steps(len(self.records))
+        return relative_distance(_idle(richer.system).compare(richer.records[steps], self.system, self.records[steps]))
+
     def fields(self, steps: slice) -> Floats:
         """The nodal values [node, time]."""
         return self.system.reduction.basis @ self.system.widened(self.records[steps, self.system.state]).T
 
 
-def solve(system: ReducedSystem, values: Mapping[str, float], times: Floats) -> Trajectory:
-    """For equal steps."""
+def relative_distance(sums: Floats) -> float:
+    """From what `compare` gives."""
+    return math.sqrt(max(sums[3], 0.0)) / Magnitude.of(sums[:3]).divisor if np.isfinite(sums).all() else math.inf
+
+
+def _idle(system: ReducedSystem) -> Workspace:
     if not hasattr(system.idle, "workspace"):
         system.idle.workspace = Workspace(system)
+    return system.idle.workspace
+
+
+def solve(system: ReducedSystem, values: Mapping[str, float], times: Floats) -> Trajectory:
+    """For equal steps."""
     records = np.empty((len(times), system.record))
     records[:, TIME], records[:, DT], records[0, DT] = times, step_size(times), 0.0
-    system.idle.workspace.start(values, records)
+    _idle(system).start(values, records)
     return Trajectory(system, values, records)

@@ -59,8 +59,13 @@ class Run(ABC):
     outputs: dict[str, float]
 
     def __init__(self, case: Case, space: Space, parameters: dict[str, float], clock: Clock) -> None:
-        self.parameters, self._space, self._clock = parameters, space, clock
+        self._values, self._space, self._clock = parameters, space, clock
         self._end = case.interval(parameters)[1]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """They are fixed at the start."""
+        return dict(self._values)
 
     @property
     def time(self) -> float:

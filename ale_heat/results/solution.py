@@ -54,7 +54,7 @@ class Solution(ABC):
             raise _NoSuchStep(f"There is no step {step}: the steps are 0 to {len(self.times) - 1}.")
         return operator.index(step) % len(self.times)
 
-    def _fields(self, steps: slice) -> Floats:
+    def _as_columns(self, steps: slice) -> Floats:
         """The nodal values [node, time]."""
         return np.column_stack([self._values(step) for step in range(len(self.times))[steps]])
 

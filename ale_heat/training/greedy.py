@@ -12,7 +12,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose, Values, draw
 from ale_heat.case.unit_cube import corners, worst_and_apart
 from ale_heat.full.problem import Problem
-from ale_heat.online.kernel import Kernel
+from ale_heat.kernel.step import Kernel
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.quantities import Quantities

@@ -11,12 +11,10 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import LOADS
-from ale_heat.discrete.norms import counted_steps
+from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes
-from ale_heat.online.estimate import Reference
-from ale_heat.online.kernel import Kernel
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import BreakdownError, solve
+from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import poorer, richer
@@ -49,7 +47,7 @@ class ModelSizer:
         self._largest_system = self.system(self.largest)
         steps = reduction.case.time.steps if reduction.case.time else 1
         self._room = _CACHE_BYTES // (8 * steps * (reduction.basis.shape[1] + 1))
-        self._references: dict[int, Reference] = {}
+        self._references: dict[int, Trajectory] = {}
 
     def sizes(self, counts: Counts) -> Sizes:
         points = {}
@@ -63,11 +61,6 @@ class ModelSizer:
     def enriched(self, counts: Counts) -> Counts:
         return {name: min(richer(count), self.largest[name]) for name, count in counts.items()}
 
-    def _records(self, system: ReducedSystem, values: Mapping[str, float]) -> Floats:
-        """Those that the error counts."""
-        times = self.reduction.case.times(values)
-        return solve(system, values, times).records[counted_steps(len(times))]
-
     def distances(self, counts: Counts, among: Ints | None = None) -> Floats:
         """Infinite where a model breaks down; NaN where the case itself is invalid, as on a tangled mesh."""
         indices = list(range(len(self._points)) if among is None else among)
@@ -76,13 +69,12 @@ class ModelSizer:
     def _distance(self, system: ReducedSystem, index: int) -> float:
         values = self._points[index]
         try:
-            reference = self._references.get(index) or Reference(
-                self._largest_system, self._records(self._largest_system, values)
-            )
+            times = self.reduction.case.times(values)
+            reference = self._references.get(index) or solve(self._largest_system, values, times)
             self._references[index] = reference
             if len(self._references) > max(self._room, 4 * _HARDEST):
                 del self._references[next(iter(self._references))]
-            return reference.distance(system, self._records(system, values))
+            return solve(system, values, times).distance_to(reference)
         except BreakdownError:
             return math.inf
         except (InputError, SolveError):

@@ -109,6 +109,11 @@ def test_a_header_that_looks_like_a_parameter(header, meant, tmp_path):
     assert [f"the parameter {meant!r}" in str(each.message) for each in caught] == [True] * bool(meant)
 
 
+def test_a_second_column_for_one_parameter_is_named(read):
+    with pytest.warns(UserWarning, match="'speed / km/h' is kept as a label, and the values are those under 'speed'"):
+        read("speed,speed / km/h\n1,3.6\n")
+
+
 def test_a_table_with_only_such_a_header_is_refused(read):
     with pytest.raises(InputError, match="rename 'speed in m/s' to that"):
         read("name,speed in m/s\na,1\n")

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import ale_heat
 
@@ -30,3 +31,13 @@ def test_checkpoint_1(tmp_path):
     model = ale_heat.train(case, checkpoint=tmp_path / "saved")
     assert (model.resumed, model.full_solves) == (2, 0)
     agrees_with_the_full_model(model, {})
+
+
+def test_run_1():
+    """It was saved from `model-1.rom` with k = 1.3, after two steps."""
+    model = ale_heat.load_model(HERE / "model-1.rom")
+    run, whole = model.resume((HERE / "run-1.saved").read_bytes()), model.solve({"k": 1.3})
+    for _ in range(3):
+        run.step()
+    assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-7)
+    assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))

@@ -103,6 +103,13 @@ def test_a_node_set_that_is_more_than_faces(deck):
         load_case(bar_case(deck(BAR.replace("A.Start", "A.1, A.4, A.5")), merge=True))
 
 
+def test_a_set_of_elements_that_were_deleted_matters_only_if_it_is_used(deck):
+    path = deck(BAR.replace("*End Assembly", "*Elset, elset=edges, instance=A\n1, 77, 78\n*End Assembly"))
+    load_case(bar_case(path, merge=True))
+    with pytest.warns(UserWarning, match="region 'edges' .*lists 2 numbers that the deck does not have"):
+        load_case(bar_case(path, steel="edges", merge=True))
+
+
 def test_a_name_of_both_nodes_and_elements(deck):
     tables = bar_case(deck(BAR.replace("*End Assembly", "*Elset, elset=hot\nA.1\n*End Assembly")), merge=True)
     assert load_case(tables).outputs["q"].on_facets

@@ -83,7 +83,8 @@ def test_scale(tmp_path):
         load_case({"mesh": {"bounds": [[0, 1]], "cells": 2, "merge": True}})
 
 
-def test_a_group_with_elements_on_no_cell(tmp_path):
+def test_a_group_with_elements_on_no_cell(tmp_path, caplog):
+    caplog.set_level("INFO", "ale_heat")
     bar = tagged_bar("quad", "line")
     bar.points = np.vstack([bar.points, (0, 5, 0), (0, 6, 0)])
     bar.cells[0].data[0] = len(bar.points) - 2, len(bar.points) - 1
@@ -91,6 +92,7 @@ def test_a_group_with_elements_on_no_cell(tmp_path):
     with pytest.warns(UserWarning, match=r"boundary 'hot' .*1 of its 2 elements on no cell, the first at \(0, 5.5\)"):
         load_case(bar_case(path))
     load_case(bar_case(path, hot="cold"))
+    assert "1 of its 1D elements lie on no cell" in caplog.text
     bar.cells[0].data[1] = bar.cells[0].data[0]
     with pytest.raises(InputError, match=r"boundary.hot: .*2 of its 2 elements on no cell"):
         load_case(bar_case(saved(tmp_path, bar)))

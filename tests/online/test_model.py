@@ -104,7 +104,9 @@ def test_tangling_outside_the_reduced_mesh_is_found():
 def test_a_model_can_go_to_another_process(rod_model):
     expected = rod_model.solve().outputs["mean"]
     np.testing.assert_allclose(copy.deepcopy(rod_model).solve().outputs["mean"], expected)
-    assert len(pickle.dumps(rod_model)) > 0
+    solution = rod_model.sweep([{}, {"heater": 0.4}])[0]
+    field, copied = solution.values(3), pickle.loads(pickle.dumps(solution))  # noqa: S301
+    assert (copied.values(3).tolist(), copied.error_estimate) == (field.tolist(), solution.error_estimate)
 
 
 def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -182,7 +182,7 @@ class _Model:
             scope.sets.setdefault((kind, name.upper()), []).append(members)
 
     def _members(self, scope: _Scope, kind: str, words: list[str]) -> Ints:
-        """Of labels and of sets' names, which at the top level may start with an instance's."""
+        """Of labels and of sets' names, which at the top level may start with an instance's. An unknown label is -1."""
         parts, labels = [_NONE], []
         for word in filter(None, words):
             if word.isdigit():
@@ -194,7 +194,8 @@ class _Model:
             else:
                 raise ValueError(f"there is no set {word[:80]!r} before it")
         if kind in scope.labels:
-            parts.append(scope.everything[kind][scope.labels[kind](np.array(labels, dtype=np.int64))])
+            found = scope.labels[kind].find(np.array(labels, dtype=np.int64))
+            parts += [scope.everything[kind][found[found >= 0]], found[found < 0]]
         return np.concatenate(parts)
 
     def _add_set(self, scope: _Scope, card: Card) -> None:
@@ -225,6 +226,7 @@ class _Model:
             self._elset_order.setdefault(card.required(kind).upper(), len(self._elset_order))
 
     def _split(self, elements: Ints) -> Iterator[tuple[Block, bool]]:
+        elements = elements[elements >= 0]
         for index in np.unique(self._block_of[elements]):
             block, is_shell = self._blocks[index]
             yield block.only(elements[self._block_of[elements] == index] - block.elements[0]), is_shell
@@ -253,6 +255,7 @@ class _Model:
                 elements = self._members(scope, "ELSET", words)
                 for block, is_shell in self._split(elements):
                     self._extend(scope, "SURFACE" if face else "SKIN", name, self._faces(block, is_shell, face))
+                self._extend(scope, "SURFACE" if face else "SKIN", name, elements[elements < 0])
 
     def _faces(self, block: Block, is_shell: bool, face: str) -> Ints:
         """New elements for one side of these. A shell's own face is the shell itself."""
@@ -272,8 +275,11 @@ class _Model:
         keys = [(scope, key) for scope in scopes for key in scope.sets]
         for scope, key in sorted(keys, key=lambda pair: self._elset_order.get(pair[1][1], len(keys))):
             (origin, holds), members, name = _MEANINGS[key[0]], np.concatenate(scope.sets[key]), self._spellings[key]
+            absent = np.count_nonzero(members < 0)
+            loss = f"lists {absent:,} numbers that the deck does not have. Export the whole deck" if absent else None
+            group = Group(name, members[members >= 0], origin, holds, loss=loss)
             if scope is self._top or key not in self._top.sets:
-                self.source.groups.append(Group(name, members, origin, holds))
+                self.source.groups.append(group)
             if scope is not self._top:
-                self.source.groups.append(Group(f"{scope.name}.{name}", members, max(origin, Origin.ALIAS), holds))
+                self.source.groups.append(replace(group, name=f"{scope.name}.{name}", origin=max(origin, Origin.ALIAS)))
         self.source.groups += [Group(scope.name, scope.everything["ELSET"], Origin.ALIAS) for scope in scopes[:-1]]

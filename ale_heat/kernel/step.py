@@ -29,10 +29,11 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
+from ale_heat.kernel.equation import Equation, Remembered, Status
+from ale_heat.kernel.norms import add_up
+from ale_heat.kernel.points import FixedPoints
+from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
-from ale_heat.online.equation import Equation, Remembered, Status
-from ale_heat.online.points import FixedPoints
-from ale_heat.online.sampling import Sampling, segment
 
 TIME, DT, OUTPUTS = range(3)
 # The highest order of extrapolation, plus one.
@@ -61,6 +62,7 @@ class Kernel:
         self.program.add_entry(self._prepare, ())
         self.program.add_entry(self._start, ("reals", "int"))
         self.program.add_entry(self._advance, ("reals", "int"))
+        self.program.add_entry(self._compare, ("reals", "int", "reals", "int", "int", "int"))
 
     @functools.cached_property
     def machine(self) -> Machine:
@@ -96,6 +98,14 @@ class Kernel:
 
     def _advance(self, records: Value, count: Value) -> Operand:
         return Status.DONE if self._case.time is None else self._steps(records, count)
+
+    def _compare(self, records: Value, count: Value, others: Value, stride: Value, modes: Value, width: Value) -> None:
+        """With the states of a poorer system. Each step counts by its length; a first or only time, once."""
+        clear(reals("sums"), LANES)
+        for step in span(count):
+            record = records + step * number("record")
+            weight = where(record[DT] > 0, record[DT], 1.0)
+            add_up(record + OUTPUTS + len(self._case.outputs), weight, others + step * stride, modes, width)
 
     def _set_initial_state(self) -> None:
         state, modes, (amplitudes, count) = reals("state"), number("modes"), segment("initial")

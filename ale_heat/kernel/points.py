@@ -32,11 +32,11 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
+from ale_heat.kernel.rows import Data, column
+from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.mesh.locate import SLACK, containing_cell
 from ale_heat.mesh.mesh import EDGES
 from ale_heat.modelfile.reduction import Reduction
-from ale_heat.online.rows import Data, column
-from ale_heat.online.sampling import Sampling, segment
 
 _LONGEST_WALK = 10_000
 # From the nearest vertex, a walk may go round so many walls: that vertex may be a re-entrant corner.

@@ -14,8 +14,8 @@ from ale_heat.jit.dense import in_panels
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import Machine, aligned, aligned_zeros, padded
 from ale_heat.jit.trace import Program
-from ale_heat.online.rows import Rows
-from ale_heat.online.sampling import Sampling
+from ale_heat.kernel.rows import Rows
+from ale_heat.kernel.sampling import Sampling
 from benchmarks.verification import built_in, warped
 from problems import path
 

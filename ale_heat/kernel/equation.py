@@ -8,7 +8,17 @@ from enum import IntEnum
 
 from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS
-from ale_heat.jit.dense import add, clear, copy, invert, is_definite, leading_block, length, multiply
+from ale_heat.jit.dense import (
+    add,
+    add_symmetric_product,
+    clear,
+    copy,
+    invert,
+    is_definite,
+    leading_block,
+    length,
+    multiply,
+)
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.trace import (
     LANES,
@@ -29,7 +39,7 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
-from ale_heat.online.sampling import Sampling
+from ale_heat.kernel.sampling import Sampling
 
 
 class Status(IntEnum):
@@ -56,7 +66,9 @@ class Equation:
 
     def __init__(self, case: Case, sampling: Sampling) -> None:
         self._case, self._sampling = case, sampling
+        # The mass and the transport, then the other matrices, which are symmetric, and last the loads.
         self.nonlinear = [name for name in case.equation if case.operators[name].nonlinear]
+        self.nonlinear.sort(key=lambda name: name not in ("mass", "transport"))
         self.is_constant = all(
             sampling.stages[name] < Stage.STEP for name in case.equation if case.operators[name].integrand != "load"
         )
@@ -107,14 +119,23 @@ class Equation:
             multiply(reals("u"), reals("node basis"), state, number(self._sampling.nodes), width)
             self._sampling.run(Stage.STATE)
         # What each entry's piece does to the state. Those of the loads never change.
-        masses, actions = number("nonlinear masses"), reals("actions")
+        entries, masses, actions = (
+            reals("entries") + number("first nonlinear"),
+            number("nonlinear masses"),
+            reals("actions"),
+        )
+        symmetric, count = number("first symmetric"), number("symmetric")
         if "mass" in self.nonlinear:
             copy(reals("rate"), reals("past"), width)
             add(reals("rate"), weight, state, width)
             multiply(actions, reals("mass pieces"), reals("rate"), masses * rows, width)
-        multiply(actions + masses * rows, reals("state pieces"), state, number("nonlinear matrices") * rows, width)
+        multiply(actions + masses * rows, reals("state pieces"), state, (symmetric - masses) * rows, width)
         for entry in span(number("nonlinear")):
-            add(residual, reals("entries")[number("first nonlinear") + entry], actions + entry * rows, rows)
+            with when((entry < symmetric) | (entry >= symmetric + count)):
+                add(residual, entries[entry], actions + entry * rows, rows)
+        # Reading the pieces is what takes the time, and of the symmetric ones half will do.
+        multiply(reals("jacobian"), reals("lower pieces"), entries + symmetric, number("lower area"), count)
+        add_symmetric_product(residual, reals("jacobian"), state, rows, number("modes"), width, reals("mirror"))
 
     def _correction(self) -> Value:
         """Puts the inverse times the residual in `change`, and gives its length."""
@@ -199,6 +220,8 @@ class Equation:
             add(jacobian, entries[masses + entry], reals("state pieces") + entry * area, area)
         if newton:
             self._sampling.find_slopes(self.nonlinear)
+            matrices = number("nonlinear matrices")
+            multiply(reals("actions") + masses * rows, reals("state pieces"), reals("state"), matrices * rows, width)
             for row in span(rows, step=LANES):
                 for entry in span(number("nonlinear")):
                     action, slopes = (

@@ -9,7 +9,7 @@ from ale_heat.jit.dense import add, clear, multiply
 from ale_heat.jit.graph import Stage, Table
 from ale_heat.jit.schedule import Schedule
 from ale_heat.jit.trace import Value, ints, number, reals, routine, span
-from ale_heat.online.entries import Entries, Quantity
+from ale_heat.kernel.entries import Entries, Quantity
 
 
 def segment(quantity: Quantity) -> tuple[Value, Value]:

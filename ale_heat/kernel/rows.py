@@ -11,7 +11,7 @@ from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.space import Space
 from ale_heat.jit.graph import Table
 from ale_heat.jit.machine import aligned, padded
-from ale_heat.online.entries import Entries, Part, Quantity
+from ale_heat.kernel.entries import Entries, Part, Quantity
 
 # Arrays and counts by the names that the kernel knows them by.
 Data = dict[Hashable, Floats | int]

@@ -1,0 +1,1 @@
+"""The reduced step, described once: for machine code, and for any other rendering of it."""
