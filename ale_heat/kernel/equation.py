@@ -59,6 +59,13 @@ _SLOWEST_RATE, _GOOD_RATE = 0.5, 0.05
 _MOST_REFINEMENTS, _MOST_HALVINGS = 30, 16
 # Newton's method stops at this many times the tolerance of a linear step.
 _NONLINEAR_LEEWAY = 10.0
+# No iteration is asked for less than this, because its steps are short.
+_FINEST_TOLERANCE = 1e-12
+
+
+def _for_this_step(tolerance: Value) -> Value:
+    """Errors add up, so a step that is a fraction of the case's own gets that fraction of the tolerance."""
+    return lesser(tolerance, greater(tolerance * reals("fraction")[0], _FINEST_TOLERANCE))
 
 
 class Equation:
@@ -166,7 +173,7 @@ class Equation:
         state, modes, memory = reals("state"), number("modes"), reals("memory")
         if not self.is_constant:
             with when(is_finite(memory[Remembered.INVERTED]) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
-                goal, before = reals("tolerance")[0] * length(state, modes), Variable(float("inf"))
+                goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
                 for iteration in span(_MOST_REFINEMENTS):
                     self._residual(matrix, state, weight)
                     size = self._correction()
@@ -234,7 +241,7 @@ class Equation:
 
     def _goal(self, state: Value) -> Value:
         tolerance = greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance)
-        return tolerance * length(state, number("width"))
+        return _for_this_step(tolerance) * length(state, number("width"))
 
     @routine
     def _iterate(self, matrix: Value, weight: Value, newton: bool, count: int) -> int:

@@ -164,7 +164,7 @@ class Kernel:
             self._form(ready)
             for slot in span(ready):
                 entries = reals("slots") + slot * sampled if self.block > 1 else reals("entries")
-                status = self._solve(entries, slot)
+                status = self._solve(records[(first + slot) * stride + DT], entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
                 self._finish(records + (first + slot) * stride, entries, slot, solved=True)
             give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
@@ -201,8 +201,9 @@ class Kernel:
             with when(count > 1):
                 multiply(*arguments, vectors=self.block)
 
-    def _solve(self, entries: Value, slot: Value) -> Value:
+    def _solve(self, dt: Value, entries: Value, slot: Value) -> Value:
         state, width, weights = reals("state"), number("width"), reals("weights") + 3 * slot
+        reals("fraction")[0] = 1.0 if self._case.time is None else dt / reals("usual dt")[0]
         scale(reals("past"), weights[1], reals("latest"), width)
         add(reals("past"), weights[2], reals("earlier"), width)
         self._set_lifting(reals("guess"), entries)

@@ -53,7 +53,7 @@ class _Plan:
             **dict.fromkeys(("right", "residual"), rows),
             **dict.fromkeys(("mass", "jacobian"), area),
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
-            **dict.fromkeys(("time", "formed", "sums"), LANES),
+            **dict.fromkeys(("time", "usual dt", "fraction", "formed", "sums"), LANES),
             "parameters": len(system.case.parameters),
             "entries": data["all entries"],
             "slots": block * data["sampled"],
@@ -106,7 +106,10 @@ class Workspace:
         """Fills the records [step, column], whose times and Δt are given."""
         system, self._values = self._system, values
         self._parameters[: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
-        if system.case.time is None and system.case.nonlinear:
+        if system.case.time is not None:
+            start, end = system.case.interval(values)
+            self._array("usual dt")[0] = (end - start) / system.case.time.steps
+        elif system.case.nonlinear:
             self._array("latest")[: system.modes] = system.reduction.nearest_anchor(values)[: system.modes]
         if failure := self._start(self._address, address(records), min(len(records) - 1, _STEPS_AT_ONCE)):
             raise self.explain(failure, records)

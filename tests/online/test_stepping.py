@@ -46,6 +46,13 @@ def test_the_estimate_is_that_of_solve(reduced):
     assert run.extrapolated == []
 
 
+def test_the_errors_of_the_iteration_do_not_add_up_over_many_short_steps():
+    """Halving 60,000 steps of BDF-2 changes next to nothing."""
+    model = ale_heat.load_model(ROOT / "tests/formats/model-1.rom")
+    coarse, fine = (model.solve(steps=steps).outputs["total"][-1] for steps in (60_000, 120_000))
+    assert coarse == pytest.approx(fine, abs=1e-9)
+
+
 def test_runs_and_solves_may_take_turns(model):
     name, limits = next(iter(model.case.parameters.items()))
     runs = [model.start({name: value}) for value in (limits.low, limits.high)]
