@@ -140,7 +140,7 @@ def channel() -> Iterator[Row]:
     yield slower("The same with its estimate", estimated, "without", reduced, 3)
     yield slower("`start` and 200 calls of `run.step`", steps, "one `solve`", reduced, 4)
     work = f"Reduced `channel-nonlinear`, {nonlinear.modes} modes"
-    yield slower(work, curved, "reduced `channel`", reduced, 4, unseen(nonlinear))
+    yield slower(work, curved, "reduced `channel`", reduced, 4)
     yield from fixed_points(model, inside=(1.0, 0.5), outside=(1.0, 1.5), **{"in and out": (1.0, 0.95)})
     work = "`predict --sweep` on two cores, whole process: rows in the time of one plain solve"
     yield Row(work, f"3,000 rows: {duration(swept)}", f"plain script: {duration(theirs)}", 3000 * theirs / swept, 2500)
@@ -245,6 +245,7 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
 Part = Callable[[], Iterator[Row]]
 USUAL: dict[str, Part] = {
     "channel": channel,
+    "nonlinear": lambda: against_full("channel-nonlinear", 50, 16),
     "mfp1": mfp1,
     "pymor": pymor,
     "scaling": scaling,
@@ -254,7 +255,6 @@ USUAL: dict[str, Part] = {
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),
-    "nonlinear": lambda: against_full("channel-nonlinear", 50, 16),
     "nonlinear-mesh": lambda: mesh_independence("channel-nonlinear", 30, 8),
 }
 
