@@ -114,9 +114,9 @@ def deim(snapshots: Any, tol: float | None = None, modes: int | None = None) -> 
     if (tol, modes) != (None, None):
         raise ValueError("A stream has its own tolerance and limit.")
     basis, weights = snapshots.basis(), snapshots.pattern.weights if snapshots.pattern else None
-    return Interpolation(
-        basis.modes if weights is None else basis.modes / weights[:, None], basis.singular_values, weights
-    )
+    if weights is not None:
+        basis.modes[:] /= weights[:, None]
+    return Interpolation(basis.modes, basis.singular_values, weights)
 
 
 def mdeim(matrices: Iterable[Any] | Stream, tol: float | None = None, modes: int | None = None) -> MatrixInterpolation:

@@ -169,7 +169,9 @@ def relative_distance(sums: Floats) -> float:
 
 def _idle(system: ReducedSystem) -> Workspace:
     if not hasattr(system.idle, "workspace"):
-        system.idle.workspace = Workspace(system)
+        system.idle.workspace = workspace = Workspace(system)
+        # Without a circle, the many systems that training tries are freed at once.
+        workspace._system = weakref.proxy(system)
     return system.idle.workspace
 
 

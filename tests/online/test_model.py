@@ -1,9 +1,11 @@
 import copy
 import dataclasses
+import gc
 import json
 import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -129,3 +131,15 @@ def test_a_sweep_on_all_cores_equals_one_solve_after_another(rod_model, monkeypa
         assert swept.outputs["mean"].tolist() == alone.outputs["mean"].tolist()
     with pytest.raises(SolveError, match=r"Row 91: .*tangled"):
         rod_model.sweep([*rows[:90], {"stretch": 2}, *rows, {"heatr": 1}])
+
+
+def test_a_model_that_is_dropped_frees_its_arrays_at_once(rod_file):
+    model = load_model(rod_file)
+    assert model.solve().error_estimate > 0
+    system = weakref.ref(model._system)
+    gc.disable()
+    del model
+    try:
+        assert system() is None
+    finally:
+        gc.enable()
