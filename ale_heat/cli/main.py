@@ -54,8 +54,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Imports make so many objects that collecting them takes much of a short run.
-    gc.set_threshold(100_000)
     stopping.handle_signals()
     try:
         with stopping.held():  # but for a command's body
@@ -63,7 +61,7 @@ def main() -> None:
     except BrokenPipeError:
         os._exit(0)
     finally:
-        gc.freeze()
+        gc.freeze()  # collecting at exit takes much of a short run
 
 
 def _quietly() -> None:
