@@ -13,32 +13,48 @@ _MARGIN = 0.25
 _POINTS = 1024
 
 
-def _signals(formula: Formula, scalars: frozenset[str], is_shape: bool) -> Iterator[Formula]:
-    """The largest parts that follow time alone, and shape a field. A mere factor does not, unless it moves the mesh."""
+def _signals(formula: Formula, scalars: frozenset[str]) -> Iterator[tuple[Formula, bool]]:
+    """The largest parts that follow time alone, and whether each is a mere factor of the whole."""
     names: list[frozenset[str]] = []
     for item in formula.code:
         own = (names[at] for at in item[1]) if isinstance(item, tuple) else [{item}] * isinstance(item, str)
         names.append(frozenset().union(*own))
-    pending = {(len(names) - 1, is_shape)}
+    pending = {(len(names) - 1, True)}
     for at in reversed(range(len(names))):
-        for shapes in (shapes for shapes in (False, True) if (at, shapes) in pending and "t" in names[at]):
+        for is_factor in (each for each in (False, True) if (at, each) in pending and "t" in names[at]):
             item = formula.code[at]
             if names[at] <= scalars:
-                yield from [formula.part(at)] * shapes
+                yield formula.part(at), is_factor
             elif isinstance(item, tuple):
-                pending |= {(each, shapes or item[0] != "multiply") for each in item[1]}
+                pending |= {(each, is_factor and item[0] == "multiply") for each in item[1]}
+
+
+def _families(case: Case) -> Iterator[list[Formula]]:
+    """The formulas that training learns together, as one quantity."""
+    yield [boundary.value for boundary in case.boundaries if boundary.value]
+    for name in case.equation:
+        yield [each for term in case.operators[name].terms for each in term.coefficients if each.code != (0.0,)]
+    yield from ([item.formula] for item in case.nodal.values())
 
 
 class TimeSignals:
+    """A factor of a whole quantity may take any size, unless training only ever saw it zero."""
+
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
         scalars, (start, end) = frozenset({"t", *values}), case.interval(values)
-        fields = [item.formula for item in case.coefficients] + [each.value for each in case.boundaries if each.value]
-        signals = [signal for formula in fields for signal in _signals(formula, scalars, False)]
+        found = [
+            (signal, is_factor and len(family) == 1)
+            for family in _families(case)
+            for formula in family
+            for signal, is_factor in _signals(formula, scalars)
+        ]
         for motion in (motion for axis in case.axis_motions for motion in axis):
-            signals += [*_signals(motion.value, scalars, True)]
-        self._signals, self._values, self._length = list(dict.fromkeys(signals)), values, end - start
+            found += [(signal, False) for signal, _ in _signals(motion.value, scalars)]
+        self._signals, self._values, self._length = [signal for signal, _ in found], values, end - start
         seen = self._at(np.linspace(start, end, _POINTS))
-        self._low, self._high = np.fmin.reduce(seen, axis=1), np.fmax.reduce(seen, axis=1)
+        free = np.array([is_factor for _, is_factor in found], dtype=bool) & seen.any(axis=1)
+        self._low = np.where(free, -math.inf, np.fmin.reduce(seen, axis=1))
+        self._high = np.where(free, math.inf, np.fmax.reduce(seen, axis=1))
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

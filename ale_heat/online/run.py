@@ -60,16 +60,14 @@ class ReducedRun(Run):
 
     def values(self) -> Floats:
         self._checked_moment()
-        return Trajectory(self._system, self.parameters, self._records).fields(slice(self._latest, self._latest + 1))[
-            :, 0
-        ]
+        latest = Trajectory(self._system, self.parameters, self._records[self._latest :])
+        return latest.fields(slice(1))[:, 0]
 
     def save(self) -> bytes:
         """All that `model.resume` needs to go on from here."""
         self._catch_up()
-        return SavedRun(self.parameters, tuple(self._clock), tuple(self.extrapolated), self._kept()).as_bytes(
-            self._trained
-        )
+        saved = SavedRun(self.parameters, tuple(self._clock), tuple(self.extrapolated), self._kept())
+        return saved.as_bytes(self._trained)
 
     def _restore(self, saved: SavedRun) -> None:
         saved.copy_into(self._kept(), len(self._space.mesh.cells))

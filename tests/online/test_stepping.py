@@ -174,6 +174,22 @@ def test_a_run_far_past_its_end_takes_no_more_memory_and_stays_right(rod_model):
     assert run.extrapolated == []
 
 
+@pytest.mark.parametrize(
+    ("tables", "flagged"),
+    [
+        ({"equation": {"diffusion": "k", "initial": "x", "source": "where(t < 1.5, 0, 1)*x^2"}}, True),
+        ({"boundary": {"left": {"value": 1}, "right": {"value": "where(t < 1.5, 1, 2)"}}}, True),
+        ({"equation": {"diffusion": "k", "source": "t^2*x^2"}}, False),
+    ],
+)
+def test_data_that_first_changes_after_the_trained_end(tables, flagged, recwarn):
+    run = ale_heat.train(interval(parameters={"k": WIDE}, time={"end": 1, "steps": 5}, **tables), samples=4).start()
+    for _ in range(15):
+        run.step()
+    assert run.extrapolated == ["t"] * flagged
+    assert sum("where training ended" in str(each.message) for each in recwarn) == flagged
+
+
 def test_a_source_that_leaves_the_trained_path_is_flagged():
     case = interval(
         50,
