@@ -30,3 +30,10 @@ def write_cube(path: Path, cells: int) -> Path:
     else:
         meshio.write(path, mesh)
     return path
+
+
+def log_text(rows: int) -> str:
+    """A row every second, with its date and time."""
+    stamps = (np.datetime64("2026-01-01") + np.arange(rows).astype("timedelta64[s]")).astype(str)
+    heat = np.random.default_rng(0).uniform(0, 12, rows)
+    return "\n".join(["time,heat [W]", *(f"{stamp},{value:.4f}" for stamp, value in zip(stamps, heat, strict=True))])

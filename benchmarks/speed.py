@@ -21,9 +21,11 @@ import numpy as np
 import ale_heat
 from ale_heat.base.words import duration
 from ale_heat.case.case import Output
-from ale_heat.online.model import ReducedModel
+from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
+from benchmarks.signals import unseen_signals
 from benchmarks.tables import markdown, publish
 
 _FOLDER = tempfile.TemporaryDirectory(prefix="ale-heat-bench-")
@@ -108,8 +110,7 @@ def stepped(model: Any) -> None:
 def fixed_points(model: Any, **points: tuple[float, ...]) -> Iterator[Row]:
     """A point needs no training, so it is added to the very same model."""
     for name, point in points.items():
-        case = replace(model.case, outputs=model.case.outputs | {"fixed": Output("point", point)})
-        other = ReducedModel(replace(model._trained, reduction=replace(model._trained.reduction, case=case)))
+        other = _twin(model, outputs=model.case.outputs | {"fixed": Output("point", point)})
         other.solve()
         ours, theirs = side_by_side((other.solve, 10), (model.solve, 10), rounds=20)
         yield slower(f"With a fixed `point`, {name}", ours, "without", theirs, 1.5)
@@ -221,6 +222,41 @@ def meshes() -> Iterator[Row]:
         yield slower(f"Reading `.{suffix}`, 998,250 cells", large, "105,456 cells", small, 13)
 
 
+def _twin(model: Any, **changes: Any) -> Any:
+    """The very same model, for a case with other parts."""
+    reduction = replace(model._trained.reduction, case=replace(model.case, **changes))
+    return ReducedModel(replace(model._trained, reduction=reduction))
+
+
+def inputs() -> Iterator[Row]:
+    for name in ("vessel", "cell"):
+        model = warm(trained(name, ranks=2)[0])
+        case, full = model.case, warm_full(model.case)
+        times = case.times(case.values(None))
+        signals = [unseen_signals(case, times[-1], times[1], seed) for seed in range(16)]
+        errors = [
+            full.solve(inputs=each)._as_reference().error(model.solve(inputs=each)._trajectory.fields)
+            for each in signals
+        ]
+        log = {key: (own[::4].copy(), values[::4].copy()) for key, (own, values) in signals[0].items()}
+        no_max = _twin(model, outputs={key: each for key, each in case.outputs.items() if each.kind != "max"})
+        # Less than any solve without inputs takes: the steps alone, with constant inputs and their rows at hand.
+        held = plan(case, case.values(None), given={key: float(own[1][0]) for key, own in log.items()})
+        steps = functools.partial(ReducedSolution, model, held, {})
+        works = functools.partial(model.solve, inputs=log), model.solve, steps, no_max.solve
+        logged, usual, constant, cheaper = side_by_side(*((work, 10) for work in works), rounds=30)
+        error = f"{max(errors):.1e}, worst of 16 unseen shapes"
+        work = f"Reduced `{name}`, {model.modes} modes, with a log of two rows a step"
+        yield slower(work, logged, "its steps alone", constant, 1.5, error)
+        yield slower("With its `max`", usual, "without", cheaper, 1.5)
+    seconds = []
+    for rows in (10**6, 10**5):
+        (path := FOLDER / f"{rows}.csv").write_text(reading.log_text(rows))
+        seconds.append((functools.partial(model.solve, steps=rows // 2, end=rows - 1, inputs=path), 1))
+    large, small = side_by_side(*seconds)
+    yield slower("Reading and running a log of 1,000,000 rows", large, "100,000 rows", small, 13)
+
+
 def mesh_independence(name: str, modes: int, samples: int) -> Iterator[Row]:
     options = (name, "--modes", modes, "--samples", samples, "--steps", 50, "--cells")
     fine, coarse = (warm(trained(*options, cells, ranks=2)[0]) for cells in ("400,200", "100,50"))
@@ -252,6 +288,7 @@ USUAL: dict[str, Part] = {
     "mesh": lambda: mesh_independence("channel", 50, 16),
     "ranks": ranks,
     "reading": meshes,
+    "inputs": inputs,
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),

@@ -260,6 +260,51 @@ check("Radiating bar: end temperature in K", _BALANCED, 1e-6, _radiating_bar)
 check("`bump`: change of its heat, relative", 0, 1e-8, lambda: np.ptp(heat := solve("bump").outputs["heat"]) / heat[0])
 
 
+@functools.cache
+def round_study(symmetry: str, refine: str, degree: int) -> Any:
+    """As `warped`, on a solid body: its axis is part of the mesh, and stays in place."""
+    dimension, radius = (1, "x") if symmetry in ("cylinder", "sphere") else (2, "y" if symmetry == "about-x" else "x")
+    across, own = "xy".replace(radius, "") if dimension == 2 else "0", radius.upper()
+    shape = (
+        f"(1 + t)*sin(1 + 2*{radius}^2 + {across})"
+        if refine == "space"
+        else f"sin(1 + 3*t)*(1 + {radius}^2 + {across})"
+    )
+    tables = warped(dimension, shape)
+    tables["mesh"]["symmetry"] = symmetry
+    tables["motion"][radius] = f"{own}*(1 + 0.2*sin(2*t) + 0.08*sin(2*{across.upper()} + {own})*sin(3*t))"
+    tables["equation"] |= {"velocity": [f"0.3*{name}" for name in "xy"[:dimension]], "conservative": True}
+    tables["boundary"] = {"right": tables["boundary"]["right"], "all": {"value": "manufactured"}}
+    if refine == "time":
+        return ale_heat.converge(ale_heat.load_case(tables, degree=2, steps=64), "time", 3)
+    tables["time"] = {"start": 0.3, "end": 0.35, "steps": 200 if dimension == 1 else 50}
+    return ale_heat.converge(ale_heat.load_case(tables, cells=8, degree=degree), "space", 3)
+
+
+for _symmetry, _p in (("about-x", 1), ("about-y", 2), ("cylinder", 2), ("sphere", 1)):
+    _name = f"moving mesh, `{_symmetry}`"
+    check(f"Order in L², P{_p}, {_name}", _p + 1, 0.15, order, round_study, "l2", _symmetry, "space", _p)
+    check(f"Order in H¹, P{_p}, {_name}", _p, 0.15, order, round_study, "h1", _symmetry, "space", _p)
+    check(f"Order in time, BDF-2, {_name}", 2, 0.15, order, round_study, "l2", _symmetry, "time", 2)
+
+_NAFEMS_AXISYMMETRIC = {
+    "mesh": {"bounds": [[0.02, 0.1], [0, 0.14]], "cells": [32, 56], "degree": 2, "symmetry": "about-y"},
+    "equation": {"diffusion": 52},
+    "boundary": {"left": {"flux": "where(y > 0.04 and y < 0.1, 5e5, 0)"}, "all": {"value": 273.15}},
+    "outputs": {"target": {"point": [0.04, 0.04]}, "in": {"heat_flow": "left"}},
+}
+_SPHERE = {
+    "mesh": {"bounds": [[0, 0.05]], "cells": 10, "symmetry": "sphere"},
+    "equation": {"capacity": 4e6, "diffusion": 20},
+    "boundary": {"right": {"flux": 1e4}},
+    "time": {"end": 100, "steps": 10},
+    "outputs": {"mean": {"mean": "domain"}},
+}
+check("NAFEMS axisymmetric: u(0.04, 0.04)", 332.97, 0.005, last, _NAFEMS_AXISYMMETRIC, "target")
+check("NAFEMS axisymmetric: heat that enters", 3769.9, 0.05, last, _NAFEMS_AXISYMMETRIC, "in")
+check("A sphere under a flux: its mean rises by 3qt/(cR)", 3 * 1e4 * 100 / (4e6 * 0.05), 1e-9, last, _SPHERE, "mean")
+
+
 def main() -> None:
     measured = [(each, each.measure()) for each in CHECKS]
     rows = [

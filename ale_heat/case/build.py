@@ -4,26 +4,42 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ale_heat.base.errors import InputError
+import numpy as np
+
+from ale_heat.base.arrays import Ints
+from ale_heat.base.errors import InputError, warn
 from ale_heat.case import case as data
-from ale_heat.case.calculus import Calculus, T
-from ale_heat.case.case import AxisMotion, Boundary, Case, Output, Parameter, Site, Solver, Time
-from ale_heat.case.formula import CURRENT, REFERENCE, Formula
-from ale_heat.case.geometry import build_mesh, build_output
+from ale_heat.case.calculus import Calculus
+from ale_heat.case.case import AxisMotion, Boundary, Case, Output, Parameter, Place, Site, Solver, Time, Units
+from ale_heat.case.formula import CURRENT, INPUT, REFERENCE, Formula
+from ale_heat.case.geometry import build_mesh
+from ale_heat.case.given import build_curve, build_input
+from ale_heat.case.outputs import build_outputs
 from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.schema import BoundaryTable, CaseFile, ParameterTable, check_tables
-from ale_heat.case.scope import Scope, reading
-from ale_heat.case.symbolic import Expr, lower, symbol
-from ale_heat.case.weak_form import WeakForm, check_length
+from ale_heat.case.scope import Scope, reading, substitute
+from ale_heat.case.signals import with_signals
+from ale_heat.case.symbolic import Expr, lower, number, rate_of, symbol
+from ale_heat.case.symmetry import KINDS, ON_AXIS, Symmetry, axis_facets
+from ale_heat.case.weak_form import MANUFACTURED, WeakForm, check_length
 from ale_heat.mesh.mesh import Mesh
+
+# A share of each range at which nothing special is likely to happen.
+_TYPICAL = 0.381966
 
 
 def build_case(tables: dict[str, Any], folder: Path) -> Case:
     file = check_tables(tables)
     parameters = {name: _parameter(name, table) for name, table in file.parameters.items() if table.range}
     constants = {name: table.default for name, table in file.parameters.items() if not table.range}
-    scope = Scope(parameters, constants, file.definitions)
+    curves = {name: build_curve(name, table, folder) for name, table in file.curves.items()}
+    scope = Scope(parameters, constants, file.definitions, file.inputs, curves)
+    if file.inputs and file.time is None:
+        raise InputError(
+            "inputs: this case is steady, so it has no signals. Give it a [time] table, or use parameters."
+        )
+    inputs = {name: build_input(name, table, scope, folder, file.units.time) for name, table in file.inputs.items()}
     options = file.solver
     solver = Solver(
         options.initial == "project" and file.time is not None,
@@ -33,17 +49,22 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         checked_options(options.petsc),
     )
     mesh, grid = build_mesh(file.mesh, scope, folder)
-    motion, displacements, calculus = _motion(file, scope, mesh.dimension)
+    time = _time(file, scope)
+    symmetry = _symmetry(file, scope, mesh, _typical_values(parameters, constants, file, time))
+    motion, displacements, calculus = _motion(file, scope, mesh.dimension, symmetry)
     form = WeakForm(file, scope, calculus)
     boundaries = tuple(_boundary(name, file, mesh, form, displacements.get(name)) for name in file.boundary)
-    outputs = {name: build_output(f"outputs.{name}", item, scope, mesh) for name, item in file.outputs.items()}
+    outputs = build_outputs(file, scope, mesh)
     initial = None if file.equation.initial is None else form.data("equation.initial", file.equation.initial)
 
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
     mesh = with_used_groups(mesh, file, outputs.values())
     materials = (None, *file.region)
-    _add_terms(form, file, mesh, materials, boundaries, outputs, initial if solver.project else None)
+    axis = axis_facets(mesh, symmetry)
+    _add_terms(form, file, mesh, axis, materials, boundaries, outputs, initial if solver.project else None)
+    _add_weights(form, file, mesh, axis, outputs)
+    units = {name: table.unit for name, table in (file.parameters | file.inputs).items() if table.unit}
     with reading("equation.exact"):
         exact = () if form.exact is None else tuple(map(lower, [form.exact, *calculus.gradient(form.exact)]))
     case = Case(
@@ -62,15 +83,19 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         nodal=form.nodal,
         initial=None if initial is None else lower(initial),
         exact=exact,
-        time=_time(file, scope),
+        time=time,
         solver=solver,
         outputs=outputs,
         tables=tables,
+        inputs=inputs,
+        curves=curves,
+        symmetry=symmetry,
+        units=Units(file.units.u, file.units.length, file.units.time, units),
     )
     if case.time and "mass" not in case.operators:
         raise InputError("equation.capacity: it is zero everywhere. For a steady case, leave out [time].")
     case.times(case.values(None))
-    return case
+    return with_signals(case)
 
 
 def _parameter(name: str, table: ParameterTable) -> Parameter:
@@ -92,16 +117,50 @@ def _time(file: CaseFile, scope: Scope) -> Time | None:
     return Time(start, end, file.time.steps, file.time.scheme)
 
 
+def _typical_values(
+    parameters: Mapping[str, Parameter], constants: Mapping[str, float], file: CaseFile, time: Time | None
+) -> dict[str, float]:
+    values = {name: each.at(_TYPICAL) for name, each in parameters.items()} | dict(constants)
+    spans = {INPUT + name: table.range or [0.0, 1.0] for name, table in file.inputs.items()}
+    spans |= {"t": [time.start.number(values), time.end.number(values)]} if time else {}
+    return values | {name: low + _TYPICAL * (high - low) for name, (low, high) in spans.items()}
+
+
+def _symmetry(file: CaseFile, scope: Scope, mesh: Mesh, typical: Mapping[str, float]) -> Symmetry | None:
+    if (kind := file.mesh.symmetry) is None:
+        return None
+    dimension, axis, _ = KINDS[kind]
+    if dimension != mesh.dimension:
+        others = " or ".join(f'"{name}"' for name, (own, *_) in KINDS.items() if own == mesh.dimension)
+        advice = f"Use {others}." if others else "Mesh a section of the body, or leave the key out."
+        raise InputError(f'mesh.symmetry: "{kind}" needs a {dimension}D mesh, and this is {mesh.dimension}D. {advice}')
+    key, text = f"motion.{CURRENT[axis]}", getattr(file.motion, CURRENT[axis])
+    if text is None and (lowest := mesh.axes[axis].min()) < -ON_AXIS * mesh.axes[axis].max():
+        raise InputError(
+            f"mesh.symmetry: {CURRENT[axis]} is the radius, and it is negative in the mesh ({lowest:g}). "
+            "Mesh the body on the positive side of the axis only."
+        )
+    radius = scope.expression(key, REFERENCE[axis] if text is None else text, _motion_variables(file, dimension))
+    with reading(key):
+        return Symmetry(kind, lower(substitute(radius, {name: number(value) for name, value in typical.items()})))
+
+
+def _motion_variables(file: CaseFile, dimension: int) -> tuple[str, ...]:
+    return (*("t",) * bool(file.time), *REFERENCE[:dimension])
+
+
 AxisMotions = tuple[AxisMotion | None, ...]
 
 
-def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[AxisMotions, dict[str, AxisMotions], Calculus]:
-    allowed = (*("t",) * bool(file.time), *REFERENCE[:dimension])
+def _motion(
+    file: CaseFile, scope: Scope, dimension: int, symmetry: Symmetry | None
+) -> tuple[AxisMotions, dict[str, AxisMotions], Calculus]:
+    allowed = _motion_variables(file, dimension)
     moved, moving = [False] * dimension, [False] * dimension
 
     def axis_motion(key: str, axis: int, expression: Expr, rest: Expr) -> AxisMotion:
         with reading(key):
-            rate = expression.diff(T)
+            rate = rate_of(expression)
             moved[axis] |= expression != rest
             moving[axis] |= rate != 0
             return AxisMotion(lower(expression), lower(rate))
@@ -130,7 +189,7 @@ def _motion(file: CaseFile, scope: Scope, dimension: int) -> tuple[AxisMotions, 
             None if text == "free" else axis_motion(key, axis, scope.expression(key, text, allowed), 0)
             for axis, text in enumerate(table.displacement)
         )
-    return tuple(motion), displacements, Calculus(None if displacements else mapping, moved, moving)
+    return tuple(motion), displacements, Calculus(None if displacements else mapping, moved, moving, symmetry)
 
 
 def _boundary(name: str, file: CaseFile, mesh: Mesh, form: WeakForm, displacement: AxisMotions | None) -> Boundary:
@@ -149,12 +208,16 @@ def _add_terms(
     form: WeakForm,
     file: CaseFile,
     mesh: Mesh,
+    axis: Ints,
     materials: tuple[str | None, ...],
     boundaries: tuple[Boundary, ...],
     outputs: Mapping[str, Output],
     projected: Expr | None,
 ) -> None:
-    material_of, facets = data.materials_of_cells(mesh, materials), data.boundary_facets(mesh, boundaries)
+    material_of, facets = data.materials_of_cells(mesh, materials), data.boundary_facets(mesh, boundaries, axis)
+    for boundary, own in zip(boundaries, facets, strict=True):
+        if boundary.thermal and MANUFACTURED not in dict(file.boundary[boundary.name]).values():
+            _check_off_axis(boundary, own, axis)
 
     def occupied(site: Site) -> bool:
         return len(data.site_entities(mesh, material_of, facets, site)) > 0
@@ -174,3 +237,24 @@ def _add_terms(
                 site = Site(material, index, output.place)
                 if output.kind == "heat_flow" and occupied(site):
                     form.add_heat_flow(name, site, transfer, load)
+
+
+def _check_off_axis(boundary: Boundary, facets: Ints, axis: Ints) -> None:
+    on_axis = np.isin(facets, axis)
+    if on_axis.any() and (boundary.value or on_axis.all()):
+        effect = "a value there changes with the mesh's fineness" if boundary.value else "no heat can pass there"
+        warn(
+            f"boundary.{boundary.name}: it lies on the axis of symmetry, which has no area, so {effect}. "
+            "The axis needs no condition."
+        )
+
+
+def _add_weights(form: WeakForm, file: CaseFile, mesh: Mesh, axis: Ints, outputs: Mapping[str, Output]) -> None:
+    """Plain means and integrals need none: the cells' stretch gives them."""
+    for name, output in outputs.items():
+        weight, place = file.outputs[name].weight, Place(output.place, output.on_facets)
+        revolved = file.mesh.symmetry is not None and output.kind in ("mean", "integral")
+        if revolved or weight is not None or output.kind == "size":
+            on_axis = place.on_facets and bool(np.isin(data.place_entities(mesh, place, axis), axis).all())
+            site = Site(0, place=place)
+            form.add_weight(name, site, 1.0 if weight is None else weight, on_axis and output.kind == "mean")

@@ -7,21 +7,27 @@ import sympy
 
 from ale_heat.case.formula import CURRENT, MESH_DIVERGENCE, MESH_VELOCITY, REFERENCE, REFERENCE_GRADIENT
 from ale_heat.case.scope import substitute
-from ale_heat.case.symbolic import ZERO, Expr, names_in, symbol
+from ale_heat.case.symbolic import ONE, ZERO, Expr, names_in, rate_of, symbol
+from ale_heat.case.symmetry import Symmetry
 
-T, U = symbol("t"), symbol("u")
+U = symbol("u")
 
 
 class Calculus:
     """`moved` and `moving` say along which axes the mesh leaves its reference position, and does so in time."""
 
-    def __init__(self, mapping: Sequence[Expr] | None, moved: Sequence[bool], moving: Sequence[bool]) -> None:
+    def __init__(
+        self, mapping: Sequence[Expr] | None, moved: Sequence[bool], moving: Sequence[bool], symmetry: Symmetry | None
+    ) -> None:
+        self._symmetry = symmetry
+        # What every integrand is multiplied by.
+        self.weight = symmetry.weight(symbol(symmetry.radius)) if symmetry else ONE
         self.axes = range(len(moved))
         self.has_map = mapping is not None
         self._mapping = mapping
         self._still = {REFERENCE[i]: symbol(CURRENT[i]) for i in self.axes if not moved[i]}
         self.mesh_velocity = [symbol(MESH_VELOCITY[i]) if moving[i] else ZERO for i in self.axes]
-        self.mesh_divergence = symbol(MESH_DIVERGENCE) if any(moving) else ZERO
+        self.mesh_divergence = symbol(MESH_DIVERGENCE) + self._spreading(self.mesh_velocity) if any(moving) else ZERO
 
     def uses_reference(self, expression: Expr) -> bool:
         return bool(names_in(expression) & set(REFERENCE) - self._still.keys())
@@ -43,13 +49,18 @@ class Calculus:
         return [self.derivative(expression, axis) for axis in self.axes]
 
     def divergence(self, vector: Sequence[Expr], discrete: bool = False) -> Expr:
-        return sum((self.derivative(vector[axis], axis, discrete) for axis in self.axes), ZERO)
+        return sum((self.derivative(vector[axis], axis, discrete) for axis in self.axes), self._spreading(vector))
+
+    def _spreading(self, vector: Sequence[Expr]) -> Expr:
+        """What a round body adds to a divergence."""
+        round_body = self._symmetry
+        return round_body.power * vector[round_body.axis] / symbol(round_body.radius) if round_body else ZERO
 
     def rate(self, expression: Expr) -> Expr:
         """∂/∂t at a point fixed in space."""
-        total = expression.diff(T)
+        total = rate_of(expression)
         if self._mapping is not None and self.uses_reference(expression):
-            drift = self._inverse_jacobian * sympy.Matrix([position.diff(T) for position in self._mapping])
+            drift = self._inverse_jacobian * sympy.Matrix([rate_of(position) for position in self._mapping])
             total -= sum(expression.diff(symbol(REFERENCE[i])) * drift[i] for i in self.axes)
         return total
 

@@ -12,11 +12,16 @@ import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, describe, unknown
-from ale_heat.case.formula import REFERENCE, Formula
+from ale_heat.case.formula import INPUT, RATE, REFERENCE, SIGNAL, Formula
+from ale_heat.case.inputs import Input, Signal
+from ale_heat.case.symmetry import Symmetry, axis_facets
 from ale_heat.mesh.mesh import Mesh
 
 Integrand = Literal["product", "diffusion", "transport", "load"]
+OutputKind = Literal["material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression"]
+OverTime = Literal["max", "min", "mean", "integral"]
 
 # The operators of the weak form, each with its integrand. Each is reduced by itself, because
 # their entries differ in size by powers of the mesh width.
@@ -49,12 +54,28 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Place:
+    """A region or, `on_facets`, a boundary; with no name, the whole domain or exterior."""
+
+    name: str | None
+    on_facets: bool
+
+
+@dataclass(frozen=True)
 class Site:
-    """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group."""
+    """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group.
+
+    Or else an output's `place`, whatever its materials.
+    """
 
     material: int
     boundary: int | None = None
     within: str | None = None
+    place: Place | None = None
+
+    @property
+    def on_facets(self) -> bool:
+        return self.place.on_facets if self.place else self.boundary is not None
 
 
 @dataclass(frozen=True)
@@ -77,6 +98,10 @@ class Operator:
     @cached_property
     def nonlinear(self) -> bool:
         return any(c.nonlinear for term in self.terms for c in term.coefficients)
+
+    @cached_property
+    def timed(self) -> bool:
+        return any(c.timed for term in self.terms for c in term.coefficients)
 
 
 @dataclass(frozen=True)
@@ -116,10 +141,26 @@ class Boundary:
 class Output:
     """`place` is a region or, `on_facets`, a boundary; None is the whole domain or exterior."""
 
-    kind: Literal["material_point", "point", "mean", "integral", "heat_flow"]
+    kind: OutputKind
     point: tuple[float, ...] = ()
     place: str | None = None
     on_facets: bool = False
+    # Of an expression: as written; and, if it is summed over time, in terms of the inputs' means over a step.
+    formula: Formula | None = None
+    over_step: Formula | None = None
+    over_time: OverTime | None = None
+    since: Formula | None = None
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Units:
+    """Labels alone. `names` has those of the parameters and inputs."""
+
+    u: str = ""
+    length: str = ""
+    time: str = ""
+    names: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -149,7 +190,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """Made by `load_case`. Only `title`, `parameters` and `constants` are for users."""
+    """Made by `load_case`. Only `title`, `parameters`, `constants` and `inputs` are for users."""
 
     title: str
     parameters: dict[str, Parameter]
@@ -174,6 +215,11 @@ class Case:
     outputs: dict[str, Output]
     # The tables as written, so that a model file can say what it was trained on.
     tables: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, Input] = field(default_factory=dict)
+    curves: dict[str, Curve] = field(default_factory=dict)
+    signals: tuple[Signal, ...] = ()
+    symmetry: Symmetry | None = None
+    units: Units = field(default_factory=Units)
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
@@ -204,17 +250,28 @@ class Case:
     @cached_property
     def moving_axes(self) -> list[int]:
         """The axes along which the mesh has a velocity."""
-        return [
-            axis
-            for axis, axis_motions in enumerate(self.axis_motions)
-            if any("t" in c.value.names for c in axis_motions)
-        ]
+        return [axis for axis, axis_motions in enumerate(self.axis_motions) if any(c.value.timed for c in axis_motions)]
 
     @cached_property
     def motion_names(self) -> frozenset[str]:
         """The parameters and the time, as far as the mesh's position depends on them."""
         used = frozenset().union(*(axis_motion.value.names for axis in self.axis_motions for axis_motion in axis))
         return used - set(REFERENCE)
+
+    @cached_property
+    def timed_names(self) -> tuple[str, ...]:
+        """What each step is given, beside its time."""
+        signals = (f"{SIGNAL}{index}" for index in range(len(self.signals)))
+        return (*(kind + name for kind in (INPUT, RATE) for name in self.inputs), *signals)
+
+    @cached_property
+    def switches_order(self) -> bool:
+        """Whether a step of BDF-1 may come between those of BDF-2."""
+        return self.time is not None and self.time.scheme == "bdf2" and any(s.use == "load" for s in self.signals)
+
+    def weighted(self, output: str) -> str | None:
+        """The operator that holds an output's weights at the nodes, if it has one."""
+        return name if (name := f"outputs.{output}.weight") in self.operators else None
 
     def values(self, given: Mapping[str, float] | None, frozen: tuple[str, ...] = ()) -> dict[str, float]:
         """Every parameter and constant: as given, or else its default."""
@@ -224,7 +281,7 @@ class Case:
         for spelling, value in ({} if given is None else given).items():
             name = unicodedata.normalize("NFC", str(spelling))
             if name not in values:
-                raise InputError(unknown("parameter", name, values))
+                raise InputError(unknown("parameter", name, [*values, *self.inputs]))
             if name in frozen and value != values[name]:
                 raise InputError(
                     f"{name!r} is a constant, fixed at {values[name]:g} when this model was built. "
@@ -237,13 +294,23 @@ class Case:
         """As `values`, for a model in which the constants are fixed."""
         return self.values(given, frozen=tuple(self.constants))
 
-    def times(self, values: Mapping[str, float], steps: int | None = None) -> Floats:
+    def times(self, values: Mapping[str, float], steps: int | None = None, end: float | None = None) -> Floats:
+        """Another `end` keeps Δt, unless `steps` is given; or shortens it a little, so that the steps end there."""
         if self.time is None:
-            if steps is not None:
-                raise InputError("steps: this case is steady, so it has no time steps.")
+            for name in (name for name, given in (("steps", steps), ("end", end)) if given is not None):
+                raise InputError(f"{name}: this case is steady, so it has no time steps.")
             return np.zeros(1)
-        steps = self.time.steps if steps is None else limits.whole_number("steps", steps, 1, limits.STEPS)
-        start, end = self.interval(values)
+        start, own_end = self.interval(values)
+        end = own_end if end is None else finite_number("end", end)
+        if not start < end:
+            raise InputError(f"end ({end:g}) must be after time.start ({start:g}).")
+        if steps is None:
+            count = self.time.steps * ((end - start) / (own_end - start))
+            if count > limits.STEPS:
+                raise InputError(f"end: that takes {count:,.0f} steps, and the limit is {limits.STEPS:,}. Give steps.")
+            steps = max(math.ceil(count - 1e-6), 1)
+        else:
+            steps = limits.whole_number("steps", steps, 1, limits.STEPS)
         times = start + np.arange(steps + 1) * ((end - start) / steps)
         times[-1] = end
         return times
@@ -271,9 +338,18 @@ class Case:
         return materials_of_cells(self.mesh, self.materials)
 
     @cached_property
+    def axis(self) -> Ints:
+        """The facets on the axis of symmetry."""
+        return axis_facets(self.mesh, self.symmetry)
+
+    @cached_property
+    def named_facets(self) -> list[Ints]:
+        return named_facets(self.mesh, self.boundaries, self.axis)
+
+    @cached_property
     def facets(self) -> list[Ints]:
         """The facets on which each boundary's heat condition holds."""
-        return boundary_facets(self.mesh, self.boundaries)
+        return boundary_facets(self.mesh, self.boundaries, self.axis)
 
     def value_facets(self) -> Ints:
         """The facets of all `value` boundaries."""
@@ -282,13 +358,13 @@ class Case:
 
     def entities(self, site: Site) -> Ints:
         """The cells of a site, or its facets if it is on a boundary."""
+        if site.place:
+            return place_entities(self.mesh, site.place, self.axis)
         return site_entities(self.mesh, self.material_of, self.facets, site)
 
     def place(self, output: Output) -> Ints:
         """The cells or facets that an output integrates over."""
-        if output.on_facets:
-            return self.mesh.exterior if output.place is None else self.mesh.boundaries[output.place]
-        return np.arange(len(self.mesh.cells)) if output.place is None else self.mesh.regions[output.place]
+        return place_entities(self.mesh, Place(output.place, output.on_facets), self.axis)
 
 
 def finite_number(name: str, value: object) -> float:
@@ -307,16 +383,23 @@ def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
     return material_of
 
 
-def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Ints]:
-    """The facets that each table names; for `all`, those that no other does."""
+def place_entities(mesh: Mesh, place: Place, axis: Ints) -> Ints:
+    if place.name is not None:
+        return (mesh.boundaries if place.on_facets else mesh.regions)[place.name]
+    return mesh.exterior[~np.isin(mesh.exterior, axis)] if place.on_facets else np.arange(len(mesh.cells))
+
+
+def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
+    """The facets that each table names; for `all`, those that no other does, and that are not on the axis."""
     named = [mesh.boundaries[boundary.name] for boundary in boundaries if boundary.name != "all"]
+    named += [axis] * bool(len(axis))
     rest = np.setdiff1d(mesh.exterior, np.concatenate(named)) if named else mesh.exterior
     return [rest if boundary.name == "all" else mesh.boundaries[boundary.name] for boundary in boundaries]
 
 
-def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...]) -> list[Ints]:
+def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
     """Where groups overlap, the later heat condition wins."""
-    facets, taken = named_facets(mesh, boundaries), np.zeros(0, dtype=np.int64)
+    facets, taken = named_facets(mesh, boundaries, axis), np.zeros(0, dtype=np.int64)
     for index in reversed(range(len(boundaries))):
         facets[index] = np.setdiff1d(facets[index], taken)
         if boundaries[index].thermal:

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ale_heat.base.curve import Curve
+
 CURRENT = ("x", "y", "z")
 REFERENCE = ("X", "Y", "Z")
 
@@ -21,6 +23,13 @@ MESH_DIVERGENCE = "w:div"
 NORMAL = ("n:0", "n:1", "n:2")
 REFERENCE_GRADIENT = tuple(tuple(f"dX:{i}:{j}" for j in range(3)) for i in range(3))
 NODAL = "nodal:"
+# Numbers that each step is given: an input, its rate of change, and a part of a formula that follows time alone.
+INPUT, RATE, SIGNAL = "input:", "rate:", "signal:"
+OUTPUT = "output:"
+
+
+def is_timed(name: str) -> bool:
+    return name == "t" or name.startswith((INPUT, RATE, SIGNAL))
 
 
 def _erf(value: Any) -> Any:
@@ -32,21 +41,21 @@ def _erf(value: Any) -> Any:
 _UNARY: dict[str, Callable[..., Any]] = {
     "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh, "exp": np.exp, "log": np.log, "sqrt": np.sqrt,
-    "abs": np.abs, "sign": np.sign, "erf": _erf, "not": np.logical_not,
+    "abs": np.abs, "sign": np.sign, "erf": _erf, "not": np.logical_not, "floor": np.floor,
 }  # fmt: skip
 _BINARY: dict[str, Callable[..., Any]] = {
     "add": operator.add, "multiply": operator.mul, "divide": np.divide,
     "power": np.power, "atan2": np.arctan2, "min": np.minimum, "max": np.maximum,
     "less": np.less, "less_equal": np.less_equal, "and": np.logical_and, "or": np.logical_or,
+    "curve": Curve.value, "curve_slope": Curve.slope,
 }  # fmt: skip
 NUMPY: dict[str, Callable[..., Any]] = {**_UNARY, **_BINARY, "where": np.where}
 ARITY = {**dict.fromkeys(_UNARY, 1), **dict.fromkeys(_BINARY, 2), "where": 3}
-# A large intermediate array that is not needed again takes the next result: it is still in the cache.
-_IN_PLACE = {"add": np.add, "multiply": np.multiply, "divide": np.divide, "exp": np.exp}
-_LARGE = 8192
+CONDITIONS = ("less", "less_equal", "and", "or", "not")
+CURVES = ("curve", "curve_slope")
 
-# A number, a variable's name, or an operation with the positions of its arguments.
-Instruction = float | str | tuple[str, tuple[int, ...]]
+# A number, a curve, a variable's name, or an operation with the positions of its arguments.
+Instruction = float | Curve | str | tuple[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,9 @@ class Formula:
         for position, instruction in enumerate(self.code):
             if isinstance(instruction, tuple):
                 name, arguments = instruction
-                if ARITY.get(name) != len(arguments) or not all(0 <= i < position for i in arguments):
+                valid = ARITY.get(name) == len(arguments) and all(0 <= i < position for i in arguments)
+                curves = [isinstance(self.code[i], Curve) for i in arguments if valid]
+                if not valid or curves != [name in CURVES, *[False] * (len(arguments) - 1)]:
                     raise ValueError(f"a formula has the invalid operation {name!r}")
 
     @cached_property
@@ -71,6 +82,10 @@ class Formula:
     @cached_property
     def nonlinear(self) -> bool:
         return any(name == "u" or name.startswith(NODAL) for name in self.names)
+
+    @cached_property
+    def timed(self) -> bool:
+        return any(map(is_timed, self.names))
 
     def number(self, variables: Mapping[str, float]) -> float:
         """The value of a formula of numbers alone; NaN or infinite if it has none."""
@@ -89,38 +104,51 @@ class Formula:
         kept = [self.code[at] for at in moved]
         return Formula(tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept))
 
+    def written_out(self, meanings: Mapping[str, "Formula"]) -> "Formula":
+        """With formulas in place of some names."""
+        code: list[Instruction] = []
+
+        def append(formula: Formula) -> int:
+            own: list[int] = []
+            for item in formula.code:
+                if isinstance(item, str) and item in meanings:
+                    own.append(append(meanings[item]))
+                    continue
+                code.append((item[0], tuple(own[at] for at in item[1])) if isinstance(item, tuple) else item)
+                own.append(len(code) - 1)
+            return own[-1]
+
+        append(self)
+        return Formula(tuple(code))
+
     @cached_property
-    def _plan(self) -> tuple[list[Any], list[tuple[int, str]], list[Any]]:
+    def names_by_part(self) -> list[frozenset[str]]:
+        """The names that each instruction's result depends on."""
+        names: list[frozenset[str]] = []
+        for item in self.code:
+            own = (names[at] for at in item[1]) if isinstance(item, tuple) else [{item}] * isinstance(item, str)
+            names.append(frozenset().union(*own))
+        return names
+
+    @cached_property
+    def _spent(self) -> list[list[int]]:
+        """For each instruction, the results that no later one needs: on a large mesh they must not pile up."""
         last_use = {i: at for at, item in enumerate(self.code) if isinstance(item, tuple) for i in item[1]}
-        return (
-            [item if isinstance(item, float) else None for item in self.code],
-            [(at, item) for at, item in enumerate(self.code) if isinstance(item, str)],
-            [
-                (at, item[0], item[1], [i for i in item[1] if last_use[i] == at and isinstance(self.code[i], tuple)])
-                for at, item in enumerate(self.code)
-                if isinstance(item, tuple)
-            ],
-        )
+        spent: list[list[int]] = [[] for _ in self.code]
+        for position, at in last_use.items():
+            spent[at].append(position)
+        return spent
 
     def __call__(self, variables: Mapping[str, Any], table: Mapping[str, Callable[..., Any]] = NUMPY) -> Any:
-        numbers, loads, operations = self._plan
-        values = numbers.copy()
-        for at, name in loads:
-            values[at] = variables[name]
-        for at, name, arguments, spent in operations:
-            operands = [values[i] for i in arguments]
-            for i in spent:
-                scratch, values[i] = values[i], None
-                if type(scratch) is np.ndarray and scratch.size > _LARGE and _can_hold(scratch, name, operands):
-                    values[at] = _IN_PLACE[name](*operands, out=scratch)
-                    break
+        values: list[Any] = []
+        for item, spent in zip(self.code, self._spent, strict=True):
+            if isinstance(item, tuple):
+                values.append(table[item[0]](*[values[i] for i in item[1]]))
             else:
-                values[at] = table[name](*operands)
+                values.append(variables[item] if isinstance(item, str) else item)
+            for position in spent:
+                values[position] = None
         return values[-1]
-
-
-def _can_hold(scratch: Any, name: str, operands: list[Any]) -> bool:
-    return name in _IN_PLACE and np.broadcast(*operands).shape == scratch.shape
 
 
 class Variables(dict[str, Any]):

@@ -1,20 +1,15 @@
-"""The tables that refer to the mesh: [mesh] and [outputs]."""
+"""The table [mesh]."""
 
 import unicodedata
-from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Grid, Output
-from ale_heat.case.places import resolve_place
-from ale_heat.case.schema import MeshTable, OutputTable, PlaceTable
+from ale_heat.case.case import Grid
+from ale_heat.case.schema import MeshTable
 from ale_heat.case.scope import Scope
 from ale_heat.case.weak_form import check_length
 from ale_heat.mesh.box import box_mesh, count_cells
-from ale_heat.mesh.locate import containing_cell
 from ale_heat.mesh.mesh import Mesh
 
 
@@ -26,8 +21,8 @@ def build_mesh(table: MeshTable, scope: Scope, folder: Path) -> tuple[Mesh, Grid
 
         if not (scale := scope.constant("mesh.scale", table.scale)) > 0:
             raise InputError(f"mesh.scale: it must be positive, such as 0.001 for millimetres, not {scale:g}.")
-        path = _existing_path("mesh.file", folder, table.file)
-        facets = None if table.facets is None else _existing_path("mesh.facets", folder, table.facets)
+        path = existing_path("mesh.file", folder, table.file)
+        facets = None if table.facets is None else existing_path("mesh.facets", folder, table.facets)
         return read_mesh(path, scale, table.merge, facets), None
     for key in sorted(table.model_fields_set & {"facets", "scale", "merge"}):
         raise InputError(f"mesh.{key}: it applies only to a mesh `file`.")
@@ -52,7 +47,7 @@ def check_cell_count(count: int) -> None:
         raise InputError(f"mesh.cells: that makes {count:,} cells, and the limit is {limits.CELLS:,}.")
 
 
-def _existing_path(key: str, folder: Path, name: str) -> Path:
+def existing_path(key: str, folder: Path, name: str) -> Path:
     """The file, whichever way its accents and its folder separators were typed."""
     spellings = [unicodedata.normalize(form, name) for form in ("NFC", "NFD")]
     paths = [folder / each for spelling in spellings for each in (spelling, spelling.replace("\\", "/"))]
@@ -60,23 +55,3 @@ def _existing_path(key: str, folder: Path, name: str) -> Path:
         return next(path for path in paths if path.is_file())
     except (StopIteration, OSError):
         raise InputError(f"{key}: there is no file {paths[0]}.") from None
-
-
-def build_output(key: str, table: OutputTable, scope: Scope, mesh: Mesh) -> Output:
-    kinds = [kind for kind, where in table if where is not None]
-    if len(kinds) != 1:
-        raise InputError(f"{key}: give exactly one of {', '.join(OutputTable.model_fields)}.")
-    kind, where = kinds[0], getattr(table, kinds[0])
-    key = f"{key}.{kind}"
-    if isinstance(where, PlaceTable):
-        place, on_facets = resolve_place(key, where, mesh, flow=kind == "heat_flow")
-        return Output(kind, place=place, on_facets=on_facets)  # type: ignore[arg-type]
-    return Output(kind, point=_point(key, where, scope, mesh))  # type: ignore[arg-type]
-
-
-def _point(key: str, texts: Sequence[float | str], scope: Scope, mesh: Mesh) -> tuple[float, ...]:
-    check_length(key, texts, mesh.dimension)
-    point = tuple(scope.constant(key, text) for text in texts)
-    if key.endswith(".material_point") and containing_cell(mesh.axes, mesh.cells, np.array(point))[0] < 0:
-        raise InputError(f"{key}: {list(point)} lies outside the reference mesh.")
-    return point

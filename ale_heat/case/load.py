@@ -122,10 +122,15 @@ def _override(tables: dict[str, Any], table: str, **settings: object) -> None:
 
 
 def _fix(tables: dict[str, Any], constants: Mapping[str, float]) -> None:
-    parameters = tables.get("parameters", {})
-    if not constants or not isinstance(parameters, dict):
+    """An input that is held becomes a constant too."""
+    parameters, inputs = tables.get("parameters", {}), tables.get("inputs", {})
+    if not constants or not isinstance(parameters, dict) or not isinstance(inputs, dict):
         return
     for name, value in constants.items():
-        if name not in parameters:
-            raise InputError(unknown("parameter", name, parameters))
+        if name not in parameters and name not in inputs:
+            raise InputError(unknown("parameter", name, [*parameters, *inputs]))
+        before = inputs.pop(name) if name in inputs else parameters[name]
         parameters[name] = finite_number(name, value)
+        if isinstance(before, dict) and "unit" in before:
+            parameters[name] = {"default": parameters[name], "unit": before["unit"]}
+    tables["parameters"] = parameters

@@ -3,21 +3,24 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import NamedTuple
 
 import sympy
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown
-from ale_heat.case.symbolic import Expr, NotFiniteError, call, number, power, tidy
+from ale_heat.case.formula import CURRENT, OUTPUT
+from ale_heat.case.symbolic import Expr, NotFiniteError, call, names_in, number, power, rate_of, tidy
 
 # The fewest and the most arguments of each function.
 FUNCTIONS = {
     **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"), (1, 1)),
     **dict.fromkeys(("exp", "log", "sqrt", "abs", "sign", "erf", "erfc"), (1, 1)),
     **{"atan2": (2, 2), "min": (2, 50), "max": (2, 50), "where": (3, 3)},
+    **{"floor": (1, 1), "mod": (2, 2), "rate": (1, 1)},
 }
 KEYWORDS = ("and", "or", "not")
 
@@ -28,6 +31,9 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|<=|>=|[-+*/^(),<>])|(?P<space>[\s\u200b\ufeff]+)|(?P<other>.)",
     re.DOTALL,
 )
+
+
+Curves = Mapping[str, Callable[[Expr], Expr]]
 
 
 class _Token(NamedTuple):
@@ -46,13 +52,14 @@ def is_name(text: str) -> bool:
 
 
 def names_used(text: str) -> list[str]:
-    return [token.text for token in _tokens(text) if token.kind == "name"]
+    """Without those of functions."""
+    return [token.text for token, after in pairwise(_tokens(text)) if token.kind == "name" and after.text != "("]
 
 
-def parse(text: str, resolve: Callable[[str], Expr]) -> Expr:
+def parse(text: str, resolve: Callable[[str], Expr], curves: Curves | None = None) -> Expr:
     """The expression in `text`; `resolve` gives the meaning of each name."""
     try:
-        return _Parser(text, resolve).whole()
+        return _Parser(text, resolve, curves or {}).whole()
     except NotFiniteError:
         raise InputError(
             "a number in it is too large or undefined (an overflow, a division by zero, or NaN)."
@@ -67,12 +74,27 @@ def _tokens(text: str) -> list[_Token]:
     return [token for token in found if token.kind != "space"] + [_Token("end", "", len(text) + 1)]
 
 
+def _quotient(left: Expr, right: Expr) -> Expr:
+    return call("divide", left, right) if left.is_Number and right.is_Number else tidy(left * power(right, number(-1)))
+
+
+def _remainder(left: Expr, right: Expr) -> Expr:
+    # A true division: 49 times the reciprocal of 49 is below one.
+    return left - right * call("floor", call("divide", left, right))
+
+
+def _rate(expression: Expr) -> Expr:
+    if any(name in ("u", *CURRENT) or name.startswith(OUTPUT) for name in names_in(expression)):
+        raise InputError("rate takes an expression of t, inputs, parameters and X, Y, Z.")
+    return rate_of(expression)
+
+
 class _Parser:
     """Recursive descent, from the loosest operator to the tightest."""
 
-    def __init__(self, text: str, resolve: Callable[[str], Expr]) -> None:
+    def __init__(self, text: str, resolve: Callable[[str], Expr], curves: Curves) -> None:
         self._ahead = _tokens(text)[::-1]
-        self._resolve = resolve
+        self._resolve, self._curves = resolve, curves
         self._depth = 0
 
     def whole(self) -> Expr:
@@ -118,12 +140,7 @@ class _Parser:
         value = self._signed()
         while sign := self._accept("*", "/"):
             left, right = self._as_number(value), self._as_number(self._signed())
-            if sign == "*":
-                value = _Value(tidy(left * right))
-            elif left.is_Number and right.is_Number:
-                value = _Value(call("divide", left, right))
-            else:
-                value = _Value(tidy(left * power(right, number(-1))))
+            value = _Value(tidy(left * right) if sign == "*" else _quotient(left, right))
         return value
 
     def _signed(self) -> _Value:
@@ -152,24 +169,28 @@ class _Parser:
         if self._accept("("):
             with self._deeper():
                 return _Value(self._call(token.text))
-        if token.text in FUNCTIONS:
-            raise InputError(f"{token.text!r} is a function: write {token.text}(...).")
         return _Value(self._resolve(token.text))
 
     def _call(self, name: str) -> Expr:
-        if name not in FUNCTIONS:
-            raise InputError(unknown("function", name, FUNCTIONS))
+        if name not in FUNCTIONS and name not in self._curves:
+            raise InputError(unknown("function", name, [*self._curves, *FUNCTIONS]))
         values = [self._disjunction()]
         while self._accept(","):
             values.append(self._disjunction())
         self._close()
-        fewest, most = FUNCTIONS[name]
+        fewest, most = FUNCTIONS.get(name, (1, 1))
         if not fewest <= len(values) <= most:
             count = fewest if fewest == most else f"{fewest} to {most}"
             raise InputError(f"{name} takes {count} argument{'s' * (most > 1)}, not {len(values)}.")
         if name == "where":
             return call(name, self._as_condition(values[0]), *map(self._as_number, values[1:]))
         arguments = [self._as_number(value) for value in values]
+        if name in self._curves:
+            return self._curves[name](*arguments)
+        if name == "rate":
+            return _rate(*arguments)
+        if name == "mod":
+            return _remainder(*arguments)
         if name in ("min", "max"):
             return functools.reduce(functools.partial(call, name), arguments)
         return 1 - call("erf", *arguments) if name == "erfc" else call(name, *arguments)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown
+from ale_heat.case.case import OutputKind, OverTime
 
 
 def _expression(value: object) -> float | str:
@@ -31,6 +32,14 @@ def _parameter(value: object) -> object:
     return value if isinstance(value, dict) else {"default": value}
 
 
+def _input(value: object) -> object:
+    return value if isinstance(value, dict) else {"default": value}
+
+
+def _curve(value: object) -> object:
+    return value if isinstance(value, dict) else {"points": value}
+
+
 def _group_name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError("expected a group's name or number")
@@ -44,6 +53,7 @@ def _place(value: object) -> object:
 Expression = Annotated[float | str, PlainValidator(_expression)]
 Vector = Annotated[list[Expression], BeforeValidator(_as_list)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
+Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 GroupName = Annotated[str, PlainValidator(_group_name)]
 
 
@@ -53,8 +63,31 @@ class Table(BaseModel):
 
 class ParameterTable(Table):
     default: Number
-    range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    range: Pair | None = None
     scale: Literal["linear", "log"] = "linear"
+    unit: str = ""
+
+
+class InputTable(Table):
+    default: Expression | None = None
+    file: str | None = None
+    column: str | None = None
+    hold: bool = False
+    range: Pair | None = None
+    rate: Annotated[Number, Field(gt=0)] | None = None
+    unit: str = ""
+
+
+class CurveTable(Table):
+    points: list[Pair] | None = None
+    file: str | None = None
+    column: str | None = None
+
+
+class UnitsTable(Table):
+    u: str = ""
+    length: str = ""
+    time: str = ""
 
 
 class MeshTable(Table):
@@ -64,6 +97,7 @@ class MeshTable(Table):
     facets: str | None = None
     scale: Expression = 1.0
     merge: bool = False
+    symmetry: Literal["about-x", "about-y", "cylinder", "sphere"] | None = None
     degree: Annotated[int, Field(ge=1, le=2)] = 1
 
 
@@ -121,17 +155,31 @@ class PlaceTable(Table):
 Place = Annotated[PlaceTable, BeforeValidator(_place)]
 
 
+OUTPUT_KINDS: tuple[OutputKind, ...] = typing.get_args(OutputKind)
+
+
 class OutputTable(Table):
     material_point: Vector | None = None
     point: Vector | None = None
     mean: Place | None = None
     integral: Place | None = None
     heat_flow: Place | None = None
+    max: Place | None = None
+    min: Place | None = None
+    size: Place | None = None
+    expression: Expression | None = None
+    weight: Expression | None = None
+    over_time: OverTime | None = None
+    since: Expression | None = None
+    unit: str = ""
 
 
 class CaseFile(Table):
     title: str = ""
     parameters: dict[str, Annotated[ParameterTable, BeforeValidator(_parameter)]] = {}
+    units: UnitsTable = UnitsTable()
+    inputs: dict[str, Annotated[InputTable, BeforeValidator(_input)]] = {}
+    curves: dict[str, Annotated[CurveTable, BeforeValidator(_curve)]] = {}
     definitions: dict[str, Expression] = {}
     mesh: MeshTable
     motion: MotionTable = MotionTable()
@@ -155,12 +203,12 @@ def check_tables(tables: dict[str, Any]) -> CaseFile:
         raise InputError(f"{key}: {unknown('key', str(location[-1]), _keys_at(location[:-1]))}")
     if first["type"] == "missing":
         raise InputError(f"{key}: this key is required.")
-    found = first["input"]
+    found, pair = first["input"], "expected [argument, value]" if location[0] == "curves" else "expected [low, high]"
     problems = {
         "model_type": "expected a table",
         "dict_type": "expected a table",
-        "too_short": "expected [low, high]",
-        "too_long": "expected [low, high]",
+        "too_short": pair,
+        "too_long": pair,
         "less_than_equal": f"the limit is {first.get('ctx', {}).get('le', math.nan):,}",
     }
     problem = problems.get(first["type"]) or first["msg"].removeprefix("Value error, ")

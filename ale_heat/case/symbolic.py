@@ -4,6 +4,8 @@ SymPy does the sums, products and derivatives. Functions are opaque to it, becau
 rewrite them (into complex numbers, delta functions, exact powers) at a cost with no bound.
 """
 
+import functools
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +13,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ale_heat.case.formula import ARITY, CURRENT, NUMPY, REFERENCE, Formula, Instruction
+from ale_heat.base.curve import Curve
+from ale_heat.base.errors import InputError
+from ale_heat.case.formula import ARITY, CURRENT, CURVES, INPUT, NUMPY, RATE, REFERENCE, Formula, Instruction, is_timed
 
 Expr = Any  # SymPy has no type annotations
 ZERO, ONE = sympy.S.Zero, sympy.S.One
@@ -82,12 +86,17 @@ _SLOPES: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda a: 0.5 / call("sqrt", a),
     "abs": lambda a: call("sign", a),
     "sign": lambda a: ZERO,
+    "floor": lambda a: ZERO,
     "erf": lambda a: 2 / math.sqrt(math.pi) * call("exp", -(a**2)),
 }
 
 
 class _Operation(sympy.Function):
     operation: str
+
+    @classmethod
+    def of(cls, *arguments: Expr) -> Expr:
+        return call(cls.operation, *arguments)
 
     def _eval_derivative(self, variable: Expr) -> Expr:
         name = self.operation
@@ -100,6 +109,8 @@ class _Operation(sympy.Function):
             return call("where", self.args[0], da, db)
         if name in ("min", "max"):
             return _when_less(a, b, da, db) if name == "min" else _when_less(a, b, db, da)
+        if name == "divide":
+            return (da - self * db) / b
         if name == "atan2":
             return (b * da - a * db) / (a**2 + b**2)
         through_base = b * power(a, b - 1) * da if da != 0 else ZERO
@@ -107,6 +118,40 @@ class _Operation(sympy.Function):
 
 
 _CLASSES = {name: type(f"Formula_{name}", (_Operation,), {"operation": name}) for name in ARITY}
+
+
+class _OnCurve(_Operation):
+    curve: Curve
+
+    @classmethod
+    def of(cls, *arguments: Expr) -> Expr:
+        if arguments[0].is_Number:
+            return number(float(NUMPY[cls.operation](cls.curve, float(arguments[0]))))
+        return cls(*arguments)
+
+    def _eval_derivative(self, variable: Expr) -> Expr:
+        if self.operation == "curve_slope":
+            return ZERO
+        return curve_function(self.curve, "curve_slope")(*self.args) * self.args[0].diff(variable)
+
+
+@functools.lru_cache(maxsize=1024)
+def curve_function(curve: Curve, operation: str = CURVES[0]) -> Callable[[Expr], Expr]:
+    # SymPy tells functions apart, and orders them, by their names.
+    name = f"Formula_{operation}_{hashlib.sha256(repr(curve).encode()).hexdigest()[:16]}"
+    kind: Any = type(name, (_OnCurve,), {"operation": operation, "curve": curve})
+    return kind.of
+
+
+def rate_of(expression: Expr) -> Expr:
+    """The derivative by time, through the inputs too."""
+    total = expression.diff(symbol("t"))
+    for name in sorted(names_in(expression)):
+        if name.startswith(RATE):
+            raise InputError(f"the rate of rate({name.removeprefix(RATE)}) is needed here, and that is not known.")
+        if name.startswith(INPUT):
+            total += expression.diff(symbol(name)) * symbol(RATE + name.removeprefix(INPUT))
+    return total
 
 
 def extent(expression: Expr, known: dict[Expr, tuple[int, int]]) -> tuple[int, int]:
@@ -141,8 +186,10 @@ class _Writer:
 
     def _translate(self, node: Expr) -> int:
         if node.is_Symbol:
+            if is_timed(node.name):
+                return self._emit(node.name, _TIME)
             field = node.name in CURRENT or ":" in node.name
-            kind = {"t": _TIME, "u": _STATE, **dict.fromkeys(REFERENCE, _SPACE)}.get(node.name, 0)
+            kind = {"u": _STATE, **dict.fromkeys(REFERENCE, _SPACE)}.get(node.name, 0)
             return self._emit(node.name, _TIME | _SPACE if field else kind)
         if node.is_Atom:
             if not node.is_Number or not math.isfinite(node):
@@ -154,7 +201,8 @@ class _Writer:
             return self._combine("multiply", [self.visit(factor) for factor in node.args])
         if node.is_Pow:
             return self._whole_power(self.visit(node.base), int(node.exp))
-        return self._apply(node.operation, *[self.visit(argument) for argument in node.args])
+        curve = [self._emit(node.curve, 0)] if isinstance(node, _OnCurve) else []
+        return self._apply(node.operation, *curve, *[self.visit(argument) for argument in node.args])
 
     def _whole_power(self, base: int, exponent: int) -> int:
         if exponent < 0:

@@ -6,19 +6,18 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.case.formula import Formula
+from ale_heat.case.formula import SIGNAL, Formula
 
 # A signal may leave the range that it had by this share of that range: the solution is smooth in it.
 _MARGIN = 0.25
 _POINTS = 1024
+# Beyond so many of the case's own intervals, only one is looked at in each doubling of the time.
+_INTERVALS_IN_FULL = 1000
 
 
 def _signals(formula: Formula, scalars: frozenset[str]) -> Iterator[tuple[Formula, bool]]:
     """The largest parts that follow time alone, and whether each is a mere factor of the whole."""
-    names: list[frozenset[str]] = []
-    for item in formula.code:
-        own = (names[at] for at in item[1]) if isinstance(item, tuple) else [{item}] * isinstance(item, str)
-        names.append(frozenset().union(*own))
+    names = formula.names_by_part
     pending = {(len(names) - 1, True)}
     for at in reversed(range(len(names))):
         for is_factor in (each for each in (False, True) if (at, each) in pending and "t" in names[at]):
@@ -42,15 +41,17 @@ class TimeSignals:
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
         scalars, (start, end) = frozenset({"t", *values}), case.interval(values)
+        meanings = {f"{SIGNAL}{index}": each.formula for index, each in enumerate(case.signals)}
         found = [
             (signal, is_factor and len(family) == 1)
             for family in _families(case)
             for formula in family
-            for signal, is_factor in _signals(formula, scalars)
+            for signal, is_factor in _signals(formula.written_out(meanings), scalars)
         ]
         for motion in (motion for axis in case.axis_motions for motion in axis):
-            found += [(signal, False) for signal, _ in _signals(motion.value, scalars)]
+            found += [(signal, False) for signal, _ in _signals(motion.value.written_out(meanings), scalars)]
         self._signals, self._values, self._length = [signal for signal, _ in found], values, end - start
+        self.exist, self._end = bool(found), end
         seen = self._at(np.linspace(start, end, _POINTS))
         free = np.array([is_factor for _, is_factor in found], dtype=bool) & seen.any(axis=1)
         self._low = np.where(free, -math.inf, np.fmin.reduce(seen, axis=1))
@@ -67,10 +68,23 @@ class TimeSignals:
         times, margin = np.linspace(time, time + self._length, _POINTS), _MARGIN * (self._high - self._low)
         values = self._at(times).T
         strange = ((values < self._low - margin) | (values > self._high + margin)).any(axis=1)
+        if not strange.any():
+            return float(times[-1])
+        return -math.inf if strange[0] else float(times[strange.argmax() - 1])
+
+    def first_strange(self, end: float) -> float | None:
+        """The time before `end` from which a signal is out of its range, if there is one."""
+        time = self._end
+        while time < end:
+            before, time = time, self.familiar_until(time)
+            if time < before + self._length * (1 - 0.5 / _POINTS):
+                return max(time, before) if time < end else None
+            if time - self._end > _INTERVALS_IN_FULL * self._length and time < end - self._length:
+                time = min(2 * time - self._end, end - self._length)
+        return None
+
+    def warning(self, time: float) -> str:
         return (
-            float(times[-1])
-            if not strange.any()
-            else float(times[strange.argmax() - 1])
-            if not strange[0]
-            else -math.inf
+            f"At t = {time:g} the case's data or motion has left what it did up to t = {self._end:g}, where "
+            "training ended; the result and its error estimate may be poor. Train with a later time.end."
         )

@@ -95,16 +95,26 @@ class WeakForm:
         self._add(f"outputs.{output}.transfer", site, transfer, integrand="load")
         self._add(f"outputs.{output}.flux", site, load, integrand="load")
 
+    def add_weight(self, output: str, site: Site, text: float | str, on_axis: bool) -> None:
+        """An output's weights at the nodes. A mean along the axis is that of the line, which has no area."""
+        weight = self._coefficient(f"outputs.{output}.weight", text, site, state=False)[0]
+        if weight == 0:
+            raise InputError(f"outputs.{output}.weight: it is zero everywhere.")
+        self._add(f"outputs.{output}.weight", site, weight, integrand="load", revolved=not on_axis)
+
     def add_projection(self, index: int, initial: Expr) -> None:
         site = Site(index)
         self._add("projection.mass", site, ONE, integrand="product")
         self._add("projection.load", site, self._register("equation.initial", site, initial), integrand="load")
 
-    def _add(self, name: str, site: Site, *coefficients: Expr, integrand: Integrand | None = None) -> None:
+    def _add(
+        self, name: str, site: Site, *coefficients: Expr, integrand: Integrand | None = None, revolved: bool = True
+    ) -> None:
         # Diffusion stays even when zero, so that every case has a matrix with the full pattern.
         if name != "diffusion" and all(coefficient == 0 for coefficient in coefficients):
             return
-        term = Term(site, tuple(lower(self._calculus.simplified(each)) for each in coefficients))
+        weight = self._calculus.weight if revolved else ONE
+        term = Term(site, tuple(lower(self._calculus.simplified(weight * each)) for each in coefficients))
         earlier = self.operators[name].terms if name in self.operators else ()
         self.operators[name] = Operator(integrand or (MATRICES | LOADS)[name], (*earlier, term))
 

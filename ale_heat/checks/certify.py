@@ -11,18 +11,22 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import cg
 
 from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import warn
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.checks.stability import Constants, Stability, refusal
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.norms import SMALLEST_SPREAD, magnitude, moments
-from ale_heat.discrete.stepping import combine, rate_weights
+from ale_heat.discrete.stepping import combine
 from ale_heat.full.assembly import Frame
 from ale_heat.full.extension import Cholesky
 from ale_heat.full.problem import Problem
 from ale_heat.full.steady import check_unique
-from ale_heat.online.model import ModelLike, as_model
+from ale_heat.online.model import ModelLike, ReducedSolution, as_model
 from ale_heat.online.workspace import BreakdownError
+from ale_heat.timeline.given import Inputs, parted
+from ale_heat.timeline.rows import RATIO
+from ale_heat.timeline.timeline import Timeline
 
 # The bound is on the exact discrete solution. The computed one is off by up to this share of its
 # spread, from the Krylov solver, and of its norm, from rounding.
@@ -38,39 +42,49 @@ class Certificate(Record):
     error_estimate: float
 
 
-def certify(model: ModelLike, parameters: Mapping[str, float] | None = None) -> Certificate:
+def certify(
+    model: ModelLike,
+    parameters: Mapping[str, float] | None = None,
+    end: float | None = None,
+    inputs: Inputs | None = None,
+) -> Certificate:
     """An upper bound on the error, with no full solve. A case that it does not cover raises InputError."""
     model = as_model(model)
     case = model.case
     for item in case.coefficients:
         if item.formula.nonlinear:
             raise refusal(f"the equation must be linear, and {item.key} makes it nonlinear")
-    values = case.trained_values(parameters)
-    problem, times = Problem(case, apart=True), case.times(values)
+    parameters, given = parted(case, parameters, inputs)
+    timeline, beyond = model._plan(parameters, None, end, given)
+    for message in (*beyond.values(), *timeline.warnings):
+        warn(message)
+    problem, values = Problem(case, apart=True), dict(timeline.values)
     with np.errstate(all="ignore"):
-        residuals = _Residuals(problem, values, times)
+        residuals = _Residuals(problem, timeline)
         try:
-            fast = model.solve(values)
+            fast = ReducedSolution(model, timeline, beyond)
         except BreakdownError:
             return Certificate(values, None, math.inf)
         fields = fast._trajectory.fields
         absolute = residuals.bound(fields)
-        size = magnitude(problem.space, problem.movement(values, times), fields)
+        size = magnitude(problem.space, problem.movement(timeline), fields)
     absolute += _SOLVER_ALLOWANCE * size.spread + _ROUNDING_ALLOWANCE * size.norm
     # The divisor belongs to the full solution, which may be smaller than the reduced one by the error.
     divisor = size.spread - absolute
     if size.spread < SMALLEST_SPREAD * size.norm:
         divisor = SMALLEST_SPREAD * (size.norm - absolute)
     bound = 0.0 if absolute == 0 else absolute / divisor if divisor > 0 else None
+    if bound is None and case.switches_order and not timeline.rows[2:, RATIO].all():
+        raise refusal('its load switches, and the bound grows tenfold each time that BDF-2 restarts. Use "bdf1"')
     return Certificate(values, bound, fast.error_estimate)
 
 
 class _Residuals:
-    def __init__(self, problem: Problem, values: Mapping[str, float], times: Floats) -> None:
-        self._problem, self._values, self._times = problem, values, times
+    def __init__(self, problem: Problem, timeline: Timeline) -> None:
+        self._problem, self._timeline, self._times = problem, timeline, timeline.times
         self._stability = Stability(problem.case, problem.space)
         self._free = np.setdiff1d(np.arange(problem.space.size), problem.boundary.nodes)
-        frame, _ = next(problem.frames(values, times[[len(times) // 2]]))
+        frame, _ = next(problem.frames(timeline.during([len(self._times) // 2])))
         self._factor_fixed_matrix(frame)
 
     def _factor_fixed_matrix(self, frame: Frame) -> None:
@@ -107,10 +121,10 @@ class _Residuals:
         """On the space-time L² norm of the difference between these fields and the full solution."""
         problem, times, free = self._problem, self._times, self._free
         assembler, local, prescribed = problem.assembler, problem.domain.nodes, problem.boundary.nodes
-        weights, recent = rate_weights(problem.case, times), deque[Floats](maxlen=2)
+        weights, recent = self._timeline.weights(), deque[Floats](maxlen=2)
         constants, forcing, mended, initial = [], [], 0.0, 0.0
         with track("Certifying", len(times)) as advance:
-            for index, (frame, _) in enumerate(problem.frames(self._values, times)):
+            for index, (frame, _) in enumerate(problem.frames(self._timeline)):
                 solved = index > 0 or problem.case.time is None
                 constants.append(self._stability(frame.moment, self._shift, solved))
                 # The reduced field is mended to have the true boundary values, so that its error has none.
@@ -133,7 +147,8 @@ class _Residuals:
                 raise refusal("in a steady case, diffusion and reaction must outweigh a converging flow", frame.moment)
             squared = forcing[0] / constants[0].damping
         else:
-            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], problem.case.time.scheme)
+            second_order = self._timeline.rows[1:, RATIO] > 0
+            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], second_order)
         return math.sqrt(squared) + math.sqrt(mended) if squared < math.inf else math.inf
 
 
@@ -150,20 +165,20 @@ def _lowest_eigenvalue(stiffness: Any, mass: Any) -> float:
 
 
 def _summed_over_time(
-    steps: Sequence[Constants], forcing: Sequence[float], initial: float, dt: float, scheme: str
+    steps: Sequence[Constants], forcing: Sequence[float], initial: float, dt: float, second_order: Floats
 ) -> float:
     """Add up the steps' energy inequalities, each with the least weight that makes the sum bound the error."""
     total = later = owed = 0.0
     for index in reversed(range(len(steps))):
         step, damping = steps[index], dt * steps[index].damping
         need = 1 / step.lowest_capacity + owed
-        # The energy lies between low·|eⁿ|² and high·|eⁿ|² + back·|eⁿ⁻¹|².
-        low, high, back = (0.25, 1.75, 0.75) if scheme == "bdf2" else (0.5, 0.5, 0.0)
-        if index == 0:  # always a step of BDF-1
+        # BDF-2's energy lies between low·|eⁿ|² and high·|eⁿ|² + back·|eⁿ⁻¹|².
+        low, high, back = 0.25, 1.75, 0.75
+        if not second_order[index]:
             if damping <= -0.5:
                 return math.inf
             weight = (need + high * later) / (damping + 0.5)
-            total += (weight / 2 + back * later) * step.growth * initial if initial else 0.0
+            owed = (weight / 2 + back * later) * step.growth
         else:
             factor = high if later * damping > need else low
             if damping <= -factor:
@@ -171,5 +186,5 @@ def _summed_over_time(
             weight = (need + factor * later) / (damping + factor)
             owed = back * step.growth * max(later - weight, 0.0)
         total += weight * dt * forcing[index] if forcing[index] else 0.0
-        later = weight * step.growth
-    return total
+        later = weight * step.growth if second_order[index] else 0.0
+    return total + (owed * initial if initial else 0.0)

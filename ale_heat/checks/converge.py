@@ -19,6 +19,7 @@ from ale_heat.full.problem import Problem
 from ale_heat.mesh.box import box_mesh
 from ale_heat.mesh.mesh import EDGES
 from ale_heat.mesh.refine import refine
+from ale_heat.timeline.timeline import plan
 
 _NORMS = ("l2", "h1")
 # Below this share of the solution's norm, an error is that of the solvers and of rounding.
@@ -64,10 +65,11 @@ def converge(
             problem = Problem(_refined(problem.case))
         elif level and steps:
             steps *= 2
-        times = case.times(values, steps)
-        for step in stream(problem, values, times, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
+        timeline = plan(problem.case, values, steps)
+        times = timeline.times
+        for step in stream(problem, timeline, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
             pass
-        space, moment = problem.space, problem.movement(values, times[-1:])
+        space, moment = problem.space, problem.movement(timeline.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))
         before = space, step.vertices, step.values
         errors: Any = exact_errors(space, moment, step.values) or differences[-1] or dict.fromkeys(_NORMS)

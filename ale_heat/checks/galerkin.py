@@ -14,6 +14,8 @@ from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Reduction
 from ale_heat.online.model import ModelLike, as_model
+from ale_heat.timeline.given import Inputs, parted
+from ale_heat.timeline.timeline import Timeline, plan
 
 
 class GalerkinModel:
@@ -26,23 +28,28 @@ class GalerkinModel:
         self.modes = model.modes if modes is None else whole_number("modes", modes, 0, self._reduction.modes)
         self._problem = Problem(self.case)
 
-    def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> FullSolution:
-        values = self.case.trained_values(parameters)
-        return solve_galerkin(self._problem, self._reduction, self.modes, values, self.case.times(values, steps))
+    def solve(
+        self,
+        parameters: Mapping[str, float] | None = None,
+        steps: int | None = None,
+        end: float | None = None,
+        inputs: Inputs | None = None,
+    ) -> FullSolution:
+        parameters, given = parted(self.case, parameters, inputs)
+        timeline = plan(self.case, self.case.trained_values(parameters), steps, end, given).warn()
+        return solve_galerkin(self._problem, self._reduction, self.modes, timeline)
 
 
-def solve_galerkin(
-    problem: Problem, reduction: Reduction, modes: int, values: dict[str, float], times: Floats
-) -> FullSolution:
-    stepper = _Stepper(problem, reduction, modes, values)
-    steps = March(problem, values, stepper.admissible).through(times, stepper)
-    return FullSolution(problem, values, times, (step for step, _ in steps))
+def solve_galerkin(problem: Problem, reduction: Reduction, modes: int, timeline: Timeline) -> FullSolution:
+    stepper = _Stepper(problem, reduction, modes, timeline.values)
+    steps = March(problem, timeline.values, stepper.admissible).through(timeline, stepper)
+    return FullSolution(problem, timeline, (step for step, _ in steps))
 
 
 class _Stepper:
     """Solves a step in the span of the basis and two liftings, this step's and the last, in DOLFINx's numbering."""
 
-    def __init__(self, problem: Problem, reduction: Reduction, modes: int, values: dict[str, float]) -> None:
+    def __init__(self, problem: Problem, reduction: Reduction, modes: int, values: Mapping[str, float]) -> None:
         self._problem, self._assembler, self._modes = problem, problem.assembler, modes
         self._fields = np.zeros((problem.space.size, modes + 2))
         self._fields[:, :modes] = reduction.basis[problem.domain.nodes, :modes]

@@ -14,24 +14,29 @@ from ale_heat.discrete.true_error import FullReference
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Sizes
-from ale_heat.online.model import ReducedModel
+from ale_heat.online.model import ReducedModel, ReducedSolution
 from ale_heat.online.workspace import BreakdownError, solve
 from ale_heat.results.report_figures import ReportData
+from ale_heat.timeline.scenarios import Scenario
 
 
 def report_data(
-    model: ReducedModel, problem: Problem, samples: Sequence[Mapping[str, Any]], seconds: Mapping[str, float]
+    model: ReducedModel,
+    problem: Problem,
+    samples: Sequence[Mapping[str, Any]],
+    scenarios: Sequence[Scenario],
+    seconds: Mapping[str, float],
 ) -> ReportData:
     """From a validation's `samples` and `seconds`."""
-    usable = [sample for sample in samples if math.isfinite(sample["error"])]
+    usable = [at for at, sample in enumerate(samples) if math.isfinite(sample["error"])]
     if not usable:
         raise SolveError("The reduced model broke down on every sample, so there is nothing to report.")
-    reduction, values = model._trained.reduction, max(usable, key=lambda sample: sample["error"])["parameters"]
-    times = model.case.times(values)
+    timeline = scenarios[max(usable, key=lambda at: samples[at]["error"])].timeline(model.case)
+    reduction, values, times = model._trained.reduction, dict(timeline.values), timeline.times
     counts = sorted({*np.linspace(0, model.modes, 5).round().astype(int)[1:].tolist(), reduction.modes})
     with track("Writing the report", len(counts) + 1) as advance:
-        full = FullSolution.of(problem, values, times)
-        reference, fast, curves = full._as_reference(), model.solve(values), []
+        full = FullSolution.of(problem, timeline)
+        reference, fast, curves = full._as_reference(), ReducedSolution(model, timeline, {}), []
         advance(1)
         for modes in counts:
             curves.append(_errors_at(model, problem, reference, modes))
@@ -65,7 +70,7 @@ def _errors_at(
     model: ReducedModel, problem: Problem, reference: FullReference, modes: int
 ) -> tuple[float, float, float]:
     """The error of the projection on so many modes, of the Galerkin model, and of the hyper-reduced one."""
-    trained, values, times = model._trained, dict(reference.movement.values), reference.movement.times
+    trained, timeline = model._trained, reference.movement.timeline
     basis = trained.reduction.basis[:, :modes]
 
     def projection(steps: slice) -> Floats:
@@ -74,11 +79,11 @@ def _errors_at(
         return lifting + basis @ (basis.T @ (problem.space.node_weights[:, None] * (fields - lifting)))
 
     try:
-        galerkin = reference.error(solve_galerkin(problem, trained.reduction, modes, values, times)._as_columns)
+        galerkin = reference.error(solve_galerkin(problem, trained.reduction, modes, timeline)._as_columns)
     except SolveError:
         galerkin = math.nan
     try:
-        hyper = reference.error(solve(model._system_of(Sizes(modes, trained.sizes.points)), values, times).fields)
+        hyper = reference.error(solve(model._system_of(Sizes(modes, trained.sizes.points)), timeline).fields)
     except BreakdownError:
         hyper = math.nan
     return reference.error(projection), galerkin, hyper

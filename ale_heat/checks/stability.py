@@ -3,14 +3,14 @@
 docs/error-control.md derives them, with the same names.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Case, Coefficient, Site, named_facets
+from ale_heat.case.case import Case, Coefficient, Site
 from ale_heat.case.formula import Variables
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, interpolate
@@ -46,12 +46,13 @@ class Stability:
         self._patch = Patch(space, np.arange(len(case.mesh.cells)), False)
         corners = case.mesh.dimension + 1
         self._corners = Patch(space, np.arange(len(case.mesh.cells)), False, Rule(np.eye(corners), np.ones(corners)))
-        self._open = np.setdiff1d(case.mesh.exterior, case.value_facets())
+        self._open = np.setdiff1d(case.mesh.exterior, np.union1d(case.value_facets(), case.axis))
         self._walls = Patch(space, self._open, True)
+        # As the steps see them, which is not as written if they are averaged in time.
+        keys, transfer = self._coefficients("transfer"), case.operators.get("transfer")
         self._transfers = [
-            (item, Patch(space, case.entities(item.site), True))
-            for item in case.coefficients
-            if item.role == "transfer"
+            (replace(keys[term.site], formula=term.coefficients[0]), Patch(space, case.entities(term.site), True))
+            for term in (transfer.terms if transfer else ())
         ]
         self._mass_before: Floats | None = None
 
@@ -84,14 +85,24 @@ class Stability:
         terms = self._case.operators[name].terms if name in self._case.operators else ()
         return self._field({term.site: term.coefficients[axis] for term in terms}, variables, points, cells)
 
+    def _size(self, geometry: Geometry, variables: Variables) -> Floats:
+        """In the whole body."""
+        return geometry.size * self._round(variables)
+
+    def _round(self, variables: Variables) -> Any:
+        symmetry = self._case.symmetry
+        return symmetry.weight(variables[symmetry.radius]) if symmetry else 1.0
+
     def fix(self, moment: Movement) -> tuple[Any, float]:
         """Returns the mass matrix M₀ that goes with the fixed diffusion matrix, and the least reaction."""
         geometry = self._patch.place(moment)
         variables = geometry.variables(moment)
         capacity = self._coefficient("capacity", variables, moment, True) if self._case.time else 1.0
         self._fixed_geometry = geometry
-        self._fixed_conduction = self._coefficient("diffusion", variables, moment, True) * geometry.size
-        self._fixed_mass = capacity * geometry.size + 0 * self._fixed_conduction
+        self._fixed_conduction = self._coefficient("diffusion", variables, moment, True) * self._size(
+            geometry, variables
+        )
+        self._fixed_mass = capacity * self._size(geometry, variables) + 0 * self._fixed_conduction
         weights, shapes = self._patch.weights[:, None] * self._fixed_mass[..., 0], self._patch.shapes
         mass = self._space.matrix(np.einsum("qc,qi,qj->cij", weights, shapes, shapes))
         return mass, float(np.min(self._coefficient("reaction", variables, moment, False) / capacity))
@@ -102,7 +113,7 @@ class Stability:
         variables = geometry.variables(moment)
         capacity = self._coefficient("capacity", variables, moment, True)
         weight = capacity if self._case.time else np.ones_like(capacity)
-        mass = weight * geometry.size
+        mass = weight * self._size(geometry, variables)
         growth = 1.0 if self._mass_before is None else float((mass / self._mass_before).max())
         self._mass_before = mass
         if not solved:
@@ -113,20 +124,23 @@ class Stability:
         for item, patch in self._transfers:
             if not np.min(item.formula(patch.place(moment).variables(moment))) >= 0:
                 raise refusal(f"{item.key} must not be negative", moment)
-        alpha = (diffusion * geometry.size / self._fixed_conduction * self._least_metric(geometry)).min()
+        alpha = (
+            diffusion * self._size(geometry, variables) / self._fixed_conduction * self._least_metric(geometry)
+        ).min()
         alpha = min(float(alpha), 1.0) if "transfer" in self._case.operators else float(alpha)
         reaction = self._operator("reaction", variables, points)
         flow = [self._operator("transport", variables, points, axis) for axis in range(len(geometry.axes))]
         poincare = alpha * shift * self._fixed_mass / mass
 
-        options = []
+        # The operators have a round body's weight in them, and the coefficients do not.
+        options, around = [], self._round(variables)
         for smooth in self._smooth_flows(moment, flow):
             divergence = sum((part * slopes).sum(axis=0) for part, slopes in zip(smooth, geometry.slopes, strict=True))
             rest = sum(
                 (whole - interpolate(self._patch.points, part)) ** 2 for whole, part in zip(flow, smooth, strict=True)
             )
             for epsilon in _EPSILONS:
-                sigma = (reaction - divergence / 2 - rest / (4 * epsilon * diffusion)) / weight
+                sigma = (reaction - divergence / 2 - rest / (4 * epsilon * diffusion * around)) / (weight * around)
                 options.append((float((sigma + (1 - epsilon) * poincare).min()), (1 - epsilon) * alpha))
         damping, coercivity = max(option for option in options if np.isfinite(option[0]))
         return Constants(coercivity, damping, growth, float(weight.min()))
@@ -171,7 +185,7 @@ class Stability:
         )
         entering = self._open[np.tensordot(weights, outflow, 1)[:, 0] < -_TIGHT * largest]
         if len(entering):
-            groups = dict(zip((b.name for b in case.boundaries), named_facets(case.mesh, case.boundaries), strict=True))
+            groups = dict(zip((b.name for b in case.boundaries), case.named_facets, strict=True))
             names = [name for name, facets in (*groups.items(), *case.mesh.boundaries.items()) if entering[0] in facets]
             which = f"the boundary {names[0]!r}" if names else "a boundary in no group"
             raise refusal(

@@ -1,9 +1,8 @@
-"""The reduced model against the full one, on parameters that it has not seen."""
+"""The reduced model against the full one, on parameters and signals that it has not seen."""
 
 import math
 import time
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -11,17 +10,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
-from ale_heat.base.errors import AleHeatWarning, warn
+from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
-from ale_heat.case.draws import Purpose, Values, draw
+from ale_heat.case.draws import Purpose, Values
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
-from ale_heat.online.model import ModelLike, ReducedModel, as_model
+from ale_heat.online.model import ModelLike, ReducedModel, ReducedSolution, as_model
 from ale_heat.online.workspace import BreakdownError
 from ale_heat.parallel.launcher import or_world
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank, share
+from ale_heat.timeline.scenarios import Scenario, draw
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ def validate(
         on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
     problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
-        rows, seconds = zip(*share(comm, lambda values: _compare(model, problem, values), points, advance), strict=True)
+        rows, seconds, solved = zip(
+            *share(comm, lambda each: _compare(model, problem, each), points, advance), strict=True
+        )
     timed = [each for each in seconds if math.isfinite(each["reduced"])] or seconds
     means = {name: float(np.mean([each[name] for each in timed])) for name in timed[0]}
     result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
@@ -71,24 +73,30 @@ def validate(
         from ale_heat.checks.report_data import report_data  # Matplotlib is slow to import
         from ale_heat.results.report import write_report
 
-        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, means)))
+        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, solved, means)))
     return result
 
 
-def _compare(model: ReducedModel, problem: Problem, values: Values) -> tuple[ValidationSample, dict[str, float]]:
-    times, start = model.case.times(values), time.perf_counter()
-    full = FullSolution.of(problem, values, times)
+def _compare(
+    model: ReducedModel, problem: Problem, scenario: Scenario
+) -> tuple[ValidationSample, dict[str, float], Scenario]:
+    """Also gives the scenario as it was solved."""
+    values, timeline, start = scenario.values, scenario.timeline(model.case), time.perf_counter()
+    try:
+        full = FullSolution.of(problem, timeline)
+    except (InputError, SolveError) as error:
+        if scenario.is_long:
+            return _compare(model, problem, replace(scenario, is_long=False))
+        raise type(error)(f"{error}{scenario.remark}") from None
     seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
     try:
-        with warnings.catch_warnings(action="ignore", category=AleHeatWarning):
-            # The first solve also loads code and fills the caches; the second is what a sweep pays.
-            estimate = model.solve(values).error_estimate
-            start = time.perf_counter()
-            fast = model.solve(values)
-            seconds["reduced"] = time.perf_counter() - start
-            estimate = fast.error_estimate
-            seconds["with_estimate"] = time.perf_counter() - start
+        # The first solve also loads code and fills the caches; the second is what a sweep pays.
+        estimate = ReducedSolution(model, timeline, {}).error_estimate
+        start = time.perf_counter()
+        fast = ReducedSolution(model, timeline, {})
+        seconds["reduced"] = time.perf_counter() - start
+        estimate = fast.error_estimate
+        seconds["with_estimate"] = time.perf_counter() - start
     except BreakdownError:
-        return ValidationSample(values, math.inf, math.inf), seconds
-    error = full._as_reference().error(fast._trajectory.fields)
-    return ValidationSample(values, error, estimate), seconds
+        return ValidationSample(values, math.inf, math.inf), seconds, scenario
+    return ValidationSample(values, full._as_reference().error(fast._trajectory.fields), estimate), seconds, scenario

@@ -13,6 +13,8 @@ from ale_heat.discrete.space import Space
 from ale_heat.parallel import launcher
 from ale_heat.results.export import EXPORTS
 from ale_heat.results.solution import Step
+from ale_heat.results.units import all_units, labelled
+from ale_heat.timeline.timeline import Timeline
 
 _ROWS_SHOWN = 6
 
@@ -81,20 +83,16 @@ def deliver(
         terminal.say(f"Wrote {path}")
 
 
-def show_outputs(
-    terminal: Terminal, title: str, parameters: Mapping[str, float], times: Any, outputs: Mapping[str, Any]
-) -> None:
-    terminal.document |= {"parameters": parameters, "times": times, "outputs": outputs}
-    terminal.say(
-        "\n".join(filter(None, [title, ", ".join(f"{name} = {value:g}" for name, value in parameters.items())]))
-    )
+def show_outputs(terminal: Terminal, timeline: Timeline, outputs: Mapping[str, Any]) -> None:
+    case, parameters, times = timeline.case, timeline.values, timeline.times
+    terminal.document |= {"parameters": parameters, "times": times, "inputs": timeline.inputs(), "outputs": outputs}
+    terminal.document["units"] = all_units(case)
+    listed = (f"{name} = {value:g} {case.units.names.get(name, '')}".strip() for name, value in parameters.items())
+    terminal.say("\n".join(filter(None, [case.title, ", ".join(listed)])))
     if outputs:
         terminal.say()
         shown = sorted({round(row * (len(times) - 1) / (_ROWS_SHOWN - 1)) for row in range(_ROWS_SHOWN)})
-        columns = (
-            {"t": times, **{f"{name} " * (name == "t") or name: s for name, s in outputs.items()}}
-            if len(times) > 1
-            else outputs
-        )
-        terminal.table(list(columns), [[float(series[index]) for series in columns.values()] for index in shown])
+        columns = [(labelled("t", case.units.time), times)] * (len(times) > 1)
+        columns += [(labelled(name, case.outputs[name].unit), series) for name, series in outputs.items()]
+        terminal.table([name for name, _ in columns], [[float(own[index]) for _, own in columns] for index in shown])
         terminal.say()

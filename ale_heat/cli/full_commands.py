@@ -47,6 +47,8 @@ def solve(
     out: opt.Out = None,
     plot: opt.Plot = None,
     settings: opt.Settings = None,
+    inputs: opt.Inputs = None,
+    end: opt.End = None,
     cells: opt.Cells = None,
     degree: opt.Degree = None,
     steps: opt.Steps = None,
@@ -57,25 +59,28 @@ def solve(
     with command(as_json) as terminal:
         from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_outputs
 
-        check_targets(*field_targets(out, plot), inputs=[case])
+        check_targets(*field_targets(out, plot), inputs=[case, inputs])
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
         from ale_heat.full.errors import exact_errors
         from ale_heat.full.model import FullModel, stream
         from ale_heat.results.solution import Step
+        from ale_heat.timeline.timeline import plan
 
-        problem, values = FullModel(loaded, launcher.world())._problem, loaded.values(None)
-        times, start = loaded.times(values), time.perf_counter()
+        values = loaded.values(None)
+        timeline = plan(loaded, values, steps, end, opt.read_inputs(loaded, inputs, values, end))
+        problem = FullModel(loaded, launcher.world())._problem
+        times, start = timeline.times, time.perf_counter()
         outputs: dict[str, list[float]] = {name: [] for name in loaded.outputs}
 
         def recorded() -> Iterator[Step]:
-            for step in stream(problem, values, times):
+            for step in stream(problem, timeline):
                 for name, value in step.outputs.items():
                     outputs[name].append(value)
                 yield step
             seconds = time.perf_counter() - start
-            errors = exact_errors(problem.space, problem.movement(values, times[-1:]), step.values)
+            errors = exact_errors(problem.space, problem.movement(timeline.during([-1])), step.values)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
-            show_outputs(terminal, loaded.title, values, times, outputs)
+            show_outputs(terminal, timeline, outputs)
             if errors:
                 terminal.say(f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹")
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""

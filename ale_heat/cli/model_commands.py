@@ -90,6 +90,8 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
 def predict(
     model: opt.ModelPath,
     settings: opt.Settings = None,
+    inputs: opt.Inputs = None,
+    end: opt.End = None,
     steps: opt.Steps = None,
     sweep: Annotated[Path | None, Option(metavar="TABLE", help="Solve for each row of a .csv or .xlsx.")] = None,
     out: opt.Out = None,
@@ -102,15 +104,16 @@ def predict(
         from ale_heat.online.model import load_model
 
         targets = [(out, (".csv",)), (plot, (".png",))] if sweep else field_targets(out, plot)
-        check_targets(*targets, inputs=[model, sweep])
+        check_targets(*targets, inputs=[model, sweep, inputs])
         values, loaded = opt.parse_settings(settings), load_model(model)
+        given = opt.read_inputs(loaded.case, inputs, values, end)
         if sweep is not None:
-            from ale_heat.cli.sweep import run_sweep
+            from ale_heat.cli.sweep import Request, run_sweep
 
-            run_sweep(terminal, loaded, sweep, values, steps, out, plot)
+            run_sweep(terminal, loaded, sweep, Request(values, given, steps, end), out, plot)
             return
-        fast = loaded.solve(values, steps)
-        show_outputs(terminal, loaded.case.title, fast.parameters, fast.times, fast.outputs)
+        fast = loaded.solve(values, steps, end, given)
+        show_outputs(terminal, fast._timeline, fast.outputs)
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
@@ -142,13 +145,20 @@ def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int
     ]
     terminal.table([*names, "error", "estimate"], rows)
     full, reduced = duration(result.seconds["full"]), duration(result.seconds["reduced"])
-    terminal.say(f"\nLargest error on {len(rows)} unseen parameters: {result.max_error:.2e}")
+    unseen = "parameters and signals" if model.case.inputs else "parameters"
+    terminal.say(f"\nLargest error on {len(rows)} unseen {unseen}: {result.max_error:.2e}")
     terminal.say(f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)")
     if report is not None:
         terminal.say(f"Wrote {report}")
 
 
-def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Json = False) -> None:
+def certify(
+    model: opt.ModelPath,
+    settings: opt.Settings = None,
+    inputs: opt.Inputs = None,
+    end: opt.End = None,
+    as_json: opt.Json = False,
+) -> None:
     """Prove an upper bound on a reduced solution's error, with no full solve."""
     with command(as_json, shared=False) as terminal:
         from ale_heat.online.model import load_model
@@ -156,7 +166,8 @@ def certify(model: opt.ModelPath, settings: opt.Settings = None, as_json: opt.Js
         values, loaded = opt.parse_settings(settings), load_model(model)
         from ale_heat.checks.certify import certify as prove
 
-        result = launcher.first_does(lambda: prove(loaded, values))
+        given = opt.read_inputs(loaded.case, inputs, values, end)
+        result = launcher.first_does(lambda: prove(loaded, values, end, given))
         terminal.document |= result
         if result.error_bound is None:
             terminal.say("No bound: the model is too poor at these parameters to be bounded.")

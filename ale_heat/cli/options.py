@@ -7,14 +7,22 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ale_heat.base.errors import InputError
+from ale_heat.base.errors import InputError, tell
 
 if TYPE_CHECKING:
     from ale_heat.case.case import Case
+    from ale_heat.timeline.given import Given
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A case file, or a built-in problem's name.")]
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A model file that `train` wrote.")]
-Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter's value. Repeatable.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A parameter's value, or an input held constant. Repeatable."),
+]
+Inputs = Annotated[Path | None, Option(metavar="TABLE", help="A log with a time column, and columns named as inputs.")]
+End = Annotated[
+    float | None, Option(metavar="T", help="Run until this time, with the same Δt unless --steps is given.")
+]
 Cells = Annotated[str | None, Option(metavar="N[,N..]", help="Cells along each axis.")]
 Degree = Annotated[int | None, Option(metavar="1|2", help="The elements' degree.")]
 Steps = Annotated[int | None, Option(metavar="N", help="The number of time steps.")]
@@ -51,3 +59,17 @@ def load(
     except ValueError:
         raise InputError(f"--cells takes whole numbers, such as 100 or 100,50, not {cells!r}.") from None
     return load_case(case, cells=counts, degree=degree, steps=steps, scheme=scheme, constants=parse_settings(settings))
+
+
+def read_inputs(case: "Case", path: Path | None, settings: dict[str, float], end: float | None) -> "Given":
+    """Says so if the log is clearly longer than a run whose end was not asked for."""
+    from ale_heat.case.inputs import Series
+    from ale_heat.timeline.given import given_inputs
+
+    given = given_inputs(case, path)
+    if given and end is None:
+        start, own = case.interval(case.values({name: x for name, x in settings.items() if name not in case.inputs}))
+        last = max(float(each.times[-1]) for each in given.values() if isinstance(each, Series))
+        if last - start > 1.02 * (own - start):
+            tell(f"The run ends at t = {own:g}, and {path} goes on to {last:g}. For all of it, give --end {last:g}.")
+    return given

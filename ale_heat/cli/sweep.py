@@ -1,7 +1,7 @@
 """`predict --sweep`: one reduced solve for each row of a table."""
 
+import functools
 import math
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,33 @@ from typing import Any
 from ale_heat.base import stopping
 from ale_heat.base.arrays import Floats
 from ale_heat.base.cores import on_all_cores
-from ale_heat.base.errors import AleHeatWarning, InputError, SolveError, warn
+from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import partial_name
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.table import Row, Table, read_table
 from ale_heat.cli.terminal import Terminal, failure, note
-from ale_heat.online.model import ReducedModel
+from ale_heat.online.model import ReducedModel, ReducedSolution
 from ale_heat.parallel import launcher
 from ale_heat.parallel.sharing import share
 from ale_heat.results.spreadsheet import distinct, write_table
+from ale_heat.results.units import all_units, labelled
+from ale_heat.timeline.given import Given, given_inputs, parted
 
 _ROWS_SHOWN = 20
 # Ranks exchange their results after so many rows each: a stop loses no more.
 _ROWS_AT_ONCE = 16
+_WARNINGS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the command line says of all rows."""
+
+    settings: dict[str, float]
+    given: Given
+    steps: int | None
+    end: float | None
 
 
 @dataclass(frozen=True)
@@ -36,57 +49,57 @@ class _Answer:
     outputs: dict[str, Floats] = field(default_factory=dict)
     error_estimate: float | None = None
     error: InputError | SolveError | None = None
+    warnings: tuple[str, ...] = ()
 
     def last(self, output: str) -> float | None:
         return None if self.error else float(self.outputs[output][-1])
 
 
 def run_sweep(
-    terminal: Terminal,
-    model: ReducedModel,
-    path: Path,
-    fixed: dict[str, float],
-    steps: int | None,
-    out: Path | None,
-    plot: Path | None,
+    terminal: Terminal, model: ReducedModel, path: Path, request: Request, out: Path | None, plot: Path | None
 ) -> None:
     case = model.case
-    case.times(case.trained_values(fixed), steps)
+    fixed, given = parted(case, request.settings, request.given)
+    case.times(case.trained_values(fixed), request.steps, request.end)
     table = read_table(path, case)
-    for name in fixed.keys() & table.rows[0].parameters.keys():
+    for name in request.settings.keys() & (table.rows[0].parameters | table.rows[0].inputs).keys():
         raise InputError(f"{name} is both a column of {path} and given by --set. Keep one.")
+    # Each log is read once, and here, so that what is wrong with it is said.
+    signal = functools.cache(lambda name, source: given_inputs(case, {name: source})[name])
+    for row in table.rows:
+        for name, source in row.inputs.items():
+            signal(name, source)
     # Whole series are kept only for the JSON document, which has them.
     kept = slice(None) if terminal.as_json else slice(-1, None)
 
     def solve(row: Row) -> _Answer:
         values = case.values(fixed | row.parameters)
         try:
-            solution = model.solve(values, steps)
+            own = {name: signal(name, source) for name, source in row.inputs.items()}
+            timeline, beyond = model._plan(values, request.steps, request.end, given | own)
+            solution = ReducedSolution(model, timeline, beyond)
             outputs = {name: series[kept].copy() for name, series in solution.outputs.items()}
-            times = solution.times[kept].copy()
-            return _Answer(row, values, solution.extrapolated, times, outputs, solution.error_estimate)
+            times, estimate = solution.times[kept].copy(), solution.error_estimate
+            return _Answer(row, values, solution.extrapolated, times, outputs, estimate, warnings=timeline.warnings)
         except (InputError, SolveError) as error:
             return _Answer(row, values, case.outside(values), error=error.with_traceback(None))
 
     answers: list[_Answer] = []
-    world, batch = launcher.world(), _ROWS_AT_ONCE * getattr(launcher.world(), "size", 1)
     try:
-        with (
-            track("Sweeping", len(table.rows)) as advance,
-            warnings.catch_warnings(action="ignore", category=AleHeatWarning),
-        ):
-            # Ranks have a core each already.
-            for start in range(0, len(table.rows), batch) if world else ():
-                answers += share(world, solve, table.rows[start : start + batch], advance)
-            for answer in () if world else on_all_cores(solve, table.rows):
-                answers.append(answer)
-                advance(1)
+        with track("Sweeping", len(table.rows)) as advance:
+            if world := launcher.world():  # ranks have a core each already
+                for start in range(0, len(table.rows), batch := _ROWS_AT_ONCE * world.size):
+                    answers += share(world, solve, table.rows[start : start + batch], advance)
+            else:
+                for answer in on_all_cores(solve, table.rows):
+                    answers.append(answer)
+                    advance(1)
     except KeyboardInterrupt:
         if out is not None and answers and launcher.is_first():
             write_table(out := partial_name(out), *_columns(case, table, answers))
             terminal.aftermath = f"The first {len(answers):,} rows are in {out}."
         raise
-    _warn_of_extrapolation(case, answers)
+    _warn_of_rows(case, answers)
     _deliver(terminal, case, table, answers, out, plot)
     if failed := [answer for answer in answers if answer.error]:
         assert failed[0].error is not None
@@ -98,24 +111,42 @@ def run_sweep(
         note(f"Error: {message}")
 
 
-def _warn_of_extrapolation(case: Case, answers: list[_Answer]) -> None:
-    for name, limits in case.parameters.items():
+def _warn_of_rows(case: Case, answers: list[_Answer]) -> None:
+    subjects = {
+        **{n: f"{n} is outside its trained range [{each.low:g}, {each.high:g}]" for n, each in case.parameters.items()},
+        **{name: f"{name} goes beyond its trained range or rate" for name in case.inputs},
+        "t": "After the trained end, the case's data or motion leaves what it did before",
+    }
+    for name, subject in subjects.items():
         if lines := [answer.row.line for answer in answers if name in answer.extrapolated]:
             warn(
-                f"{name} is outside its trained range [{limits.low:g}, {limits.high:g}] in {len(lines)} of "
-                f"{len(answers)} rows, first on line {lines[0]}; those results may be poor."
+                f"{subject} in {len(lines)} of {len(answers)} rows, first on line {lines[0]}; "
+                "those results may be poor."
             )
+    said: dict[str, list[int]] = {}
+    for answer in answers:
+        for message in answer.warnings:
+            said.setdefault(message, []).append(answer.row.line)
+    for message, lines in list(said.items())[:_WARNINGS_SHOWN]:
+        warn(f"In {len(lines)} of {len(answers)} rows, first on line {lines[0]}: {message}")
+    if rest := {line for lines in list(said.values())[_WARNINGS_SHOWN:] for line in lines}:
+        warn(f"{len(rest)} rows have other such warnings, the first on line {min(rest)}.")
+
+
+def _shown_inputs(row: Row) -> dict[str, float | str]:
+    return {name: str(source) if isinstance(source, Path) else source for name, source in row.inputs.items()}
 
 
 def _columns(case: Case, table: Table, answers: list[_Answer]) -> tuple[list[str], list[list[Any]]]:
     """The header and the lines. The column of causes is there only if a row failed."""
     causes = any(answer.error for answer in answers)
-    own = distinct([*case.parameters, *case.outputs, "error_estimate", "extrapolated"], ())
+    own = distinct([*case.parameters, *table.rows[0].inputs, *case.outputs, "error_estimate", "extrapolated"], ())
     header = [*distinct(table.labels, own), *own]
     lines = [
         [
             *answer.row.labels,
             *(answer.parameters[name] for name in case.parameters),
+            *_shown_inputs(answer.row).values(),
             *map(answer.last, case.outputs),
             answer.error_estimate,
             " ".join(answer.extrapolated),
@@ -130,6 +161,7 @@ def _as_json(case: Case, table: Table, answer: _Answer) -> dict[str, Any]:
     return {
         "labels": dict(zip(distinct(table.labels, ()), answer.row.labels, strict=True)),
         "parameters": answer.parameters,
+        "inputs": _shown_inputs(answer.row),
         "times": [] if answer.times is None else answer.times,
         "outputs": {name: answer.outputs.get(name, []) for name in case.outputs},
         "error_estimate": answer.error_estimate,
@@ -150,7 +182,11 @@ def _deliver(
     launcher.first_does(write)
     if terminal.as_json:
         terminal.document["rows"] = [_as_json(case, table, answer) for answer in answers]
-    at = len(table.labels) + len(case.parameters) + len(case.outputs)
+        terminal.document["units"] = all_units(case)
+    given = [*case.parameters, *table.rows[0].inputs]
+    units = [*[""] * len(table.labels), *(case.units.names.get(name, "") for name in given)]
+    units += [output.unit for output in case.outputs.values()]
+    at, header = len(units), [*map(labelled, header, units), *header[len(units) :]]
     shown = lines[:_ROWS_SHOWN] if out else lines
     terminal.table(header, ([*x[:at], "" if x[at] is None else f"{x[at]:.1e}", *x[at + 1 :]] for x in shown))
     if out is not None:
@@ -158,8 +194,16 @@ def _deliver(
     if plot is not None and (good := [answer for answer in answers if not answer.error]):
         from ale_heat.results.charts import plot_sweep
 
-        inputs = {name: [answer.parameters[name] for answer in good] for name in case.parameters}
-        results = {name: [float(answer.outputs[name][-1]) for answer in good] for name in case.outputs}
+        values = [answer.parameters | answer.row.inputs for answer in good]
+        inputs = {
+            labelled(name, case.units.names.get(name, "")): column
+            for name in given
+            if len(column := [each for row in values if isinstance(each := row[name], float)]) == len(good)
+        }
+        results = {
+            labelled(name, output.unit): [float(answer.outputs[name][-1]) for answer in good]
+            for name, output in case.outputs.items()
+        }
         estimates = {"error estimate": [answer.error_estimate or math.nan for answer in good]}
         launcher.first_does(lambda: plot_sweep(plot, case.title, inputs, results or estimates))
         terminal.say(f"Wrote {plot}")

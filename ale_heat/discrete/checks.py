@@ -42,7 +42,7 @@ def check_coefficients(space: Space, movement: Movement, field: Floats | None = 
         items = [i for i in case.coefficients if i.site == site and (field is not None or not i.formula.nonlinear)]
         items = [i for i in items if (i.role == "initial") == initial and (i.formula.names or i.role in NEVER_NEGATIVE)]
         for entities in pieces(case.entities(site)) if items else ():
-            patch = Patch(space, entities, site.boundary is not None)
+            patch = Patch(space, entities, site.on_facets)
             for moment in _one_by_one(movement):
                 _, variables = variables_on(patch, moment, None if field is None else field[:, None])
                 for item in items:

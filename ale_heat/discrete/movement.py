@@ -5,25 +5,28 @@ vertices ends in an axis of length one too, or has one vertex for each time.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import describe
-from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, REFERENCE, Variables
 from ale_heat.mesh.mesh import Mesh
+from ale_heat.timeline.timeline import Timeline
 
 # Long runs go in blocks of steps, with about this many numbers in each array over the mesh.
 _BLOCK_NUMBERS = 2**17
 
 
 class Movement(ABC):
-    def __init__(self, case: Case, values: Mapping[str, float], times: Floats) -> None:
-        self.case, self.values, self.times = case, values, times
-        self.known: dict[str, Any] = {**values, "t": times}
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline, self.case, self.values, self.times = timeline, timeline.case, timeline.values, timeline.times
+
+    @property
+    def known(self) -> dict[str, Any]:
+        return self.timeline.known
 
     @abstractmethod
     def position(self, axis: int, vertices: Ints) -> Floats: ...
@@ -84,7 +87,7 @@ class MappedMovement(Movement):
         return spread(0.0 if axis_motion is None else axis_motion.rate(self._at(vertices)), vertices.shape)
 
     def during(self, steps: slice | Ints) -> Movement:
-        return MappedMovement(self.case, self.values, self.times[steps])
+        return MappedMovement(self.timeline.during(steps))
 
     def _at(self, vertices: Ints) -> Variables:
         axes = self.case.mesh.axes
@@ -94,16 +97,14 @@ class MappedMovement(Movement):
 class ModalMovement(Movement):
     """Per axis: shapes [vertex, mode], times amplitudes [mode, time] or their rates."""
 
-    def __init__(
-        self, case: Case, values: Mapping[str, float], times: Floats, axes: Sequence[tuple[Floats, ...]]
-    ) -> None:
-        super().__init__(case, values, times)
+    def __init__(self, timeline: Timeline, axes: Sequence[tuple[Floats, ...]]) -> None:
+        super().__init__(timeline)
         self._axes = axes
 
     def position(self, axis: int, vertices: Ints) -> Floats:
         shapes, amplitudes, _ = self._axes[axis]
         reference = self.case.mesh.axes[axis][vertices]
-        if "t" not in self.case.motion_names:
+        if not self.case.moving_axes:
             amplitudes = amplitudes[:, :1]
         return reference + _superpose(shapes, amplitudes, vertices) if shapes.size else reference
 
@@ -113,7 +114,7 @@ class ModalMovement(Movement):
 
     def during(self, steps: slice | Ints) -> Movement:
         axes = [(shapes, amplitudes[:, steps], rates[:, steps]) for shapes, amplitudes, rates in self._axes]
-        return ModalMovement(self.case, self.values, self.times[steps], axes)
+        return ModalMovement(self.timeline.during(steps), axes)
 
 
 def _superpose(shapes: Floats, amplitudes: Floats, vertices: Ints) -> Floats:

@@ -6,10 +6,11 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Case, named_facets
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Formula
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.rows import DT
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,7 @@ class NodalData:
             values[part.rows] = part.formula(movement.at_nodes(part.ends))
         if self._is_rate and not np.isfinite(values).all():
             # No equation is solved at the first time, so a front may start as sqrt(t).
-            values[:, movement.times == movement.case.times(movement.values, 1 if movement.case.time else None)[0]] = (
-                0.0
-            )
+            values[:, movement.timeline.rows[:, DT] == 0] = 0.0
         if not np.isfinite(values).all():
             step, row = np.argwhere(~np.isfinite(values.T))[0]
             key = self.formulas[self.owners[row]][0]
@@ -79,13 +78,14 @@ def initial_values(case: Case, space: Space, prescribed: Ints) -> NodalData:
 def displacements(case: Case, space: Space, axis: int) -> tuple[NodalData, NodalData]:
     """The displacement along an axis and its rate, at the vertices that are not free to slide along it.
 
-    At a shared vertex an expression (the later one) beats fixed, which beats free.
+    At a shared vertex an expression (the later one) beats fixed, which beats free. An axis of symmetry slides.
     """
     mesh, free, fixed = case.mesh, -2, -1
-    tables = zip(case.boundaries, named_facets(mesh, case.boundaries), strict=True)
+    tables = zip(case.boundaries, case.named_facets, strict=True)
     moving = [(b.name, b.displacement[axis], facets) for b, facets in tables if b.displacement]
     owner = np.full(len(mesh.points), free)
-    owner[mesh.facet_vertices(np.setdiff1d(mesh.exterior, np.concatenate([f for *_, f in moving])))] = fixed
+    sliding = [case.axis] if case.symmetry and axis != case.symmetry.axis else []
+    owner[mesh.facet_vertices(np.setdiff1d(mesh.exterior, np.concatenate([f for *_, f in moving] + sliding)))] = fixed
     values: list[tuple[str, Formula]] = []
     rates: list[tuple[str, Formula]] = []
     for name, axis_motion, facets in moving:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Floats
+from ale_heat.case.symmetry import Symmetry
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.simplex import inner
 from ale_heat.discrete.space import Space
@@ -41,15 +42,49 @@ def _add_moments(
                 result[order * steps + step] += volume * moment
 
 
+@compiled
+def _add_round_moments(
+    result: Value,
+    fields: Value,
+    nodes: Value,
+    volumes: Value,
+    radii: Value,
+    cells: Value,
+    steps: Value,
+    rule: tuple[tuple[float, tuple[float, ...], tuple[float, ...]], ...],
+    symmetry: Symmetry,
+    moving: bool,
+) -> None:
+    """The same for a round body. `rule` has each point's weight, barycentric coordinates and shape functions."""
+    corners, size = map(len, rule[0][1:])
+    for cell in span(cells):
+        own = [nodes[cell * size + node] for node in range(size)]
+        for step in span(steps):
+            volume, values = volumes[cell * steps + step if moving else cell], [fields[n * steps + step] for n in own]
+            at_corners = [radii[vertex * steps + step if moving else vertex] for vertex in own[:corners]]
+            weights = [weight * symmetry.weight(inner(point, at_corners)) for weight, point, _ in rule]
+            at_points = [inner(shapes, values) for *_, shapes in rule]
+            for order, factors in enumerate(([1.0] * len(rule), at_points, [each * each for each in at_points])):
+                result[order * steps + step] += volume * inner(weights, factors)
+
+
 def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
     """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
     result = np.empty((len(movement.times), 3))
     for steps, block in movement.blocks(max(4, min(256, 2**21 // len(space.mesh.cells)))):
-        volumes = whole_mesh(block)[1]
+        positions, volumes = whole_mesh(block)
         volumes *= space.volumes[:, None]
         sums, nodes = np.zeros((3, len(block.times))), np.ascontiguousarray(space.cell_nodes, np.int32)
-        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, volumes, np.ascontiguousarray(space.unit_mass))
-        _add_moments(*arrays, len(nodes), len(block.times), size=nodes.shape[1], moving=volumes.shape[1] > 1)
+        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, volumes)
+        counts, moving = (len(nodes), len(block.times)), volumes.shape[1] > 1
+        if symmetry := movement.case.symmetry:
+            (points, weights), radii = space.cell_rule, positions[symmetry.axis]
+            rule = tuple(
+                zip(weights.tolist(), *(map(tuple, a.tolist()) for a in (points, space.shapes(points))), strict=True)
+            )
+            _add_round_moments(*arrays, radii, *counts, rule=rule, symmetry=symmetry, moving=moving)
+        else:
+            _add_moments(*arrays, np.ascontiguousarray(space.unit_mass), *counts, size=nodes.shape[1], moving=moving)
         result[steps] = sums.T
     return result
 

@@ -28,7 +28,7 @@ class Probe:
     def _follow(self, movement: Movement) -> tuple[Ints, Floats]:
         """Walk from cell to cell, at all times together; search the whole mesh where a walk ends at a wall."""
         mesh = self._space.mesh
-        if "t" not in movement.case.motion_names:
+        if not movement.case.moving_axes:
             movement = movement.during(slice(1))
         cells = np.full(len(movement.times), max(self._cell, 0))
         coordinates = np.full((len(cells), mesh.dimension + 1), -np.inf)

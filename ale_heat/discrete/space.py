@@ -87,6 +87,10 @@ class Space:
         inside_facet = np.r_[0.0, np.full(self.mesh.dimension, 0.3)]
         return self.cell_nodes[cells[:, None], self.side_orders[:, self.shapes(inside_facet) != 0][sides]]
 
+    def nodes_of(self, entities: Ints, on_facets: bool) -> Ints:
+        """[cell or facet, node]"""
+        return self.facet_nodes(entities) if on_facets else self.cell_nodes[entities]
+
     @cached_property
     def volumes(self) -> Floats:
         return np.abs(self.mesh.determinants) / math.factorial(self.mesh.dimension)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import SolveError
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.symmetry import ON_AXIS
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.simplex import COLLAPSED, determinant
 from ale_heat.jit.machine import compiled
@@ -60,6 +61,13 @@ def whole_mesh(movement: Movement) -> tuple[Floats, Floats]:
     stretch = determinants(positions, mesh.cells)
     stretch /= mesh.determinants[:, None]
     check_volumes(stretch, movement)
+    if symmetry := movement.case.symmetry:
+        lowest = positions[symmetry.axis].min(axis=0)
+        for step in np.flatnonzero(lowest < -ON_AXIS * positions[symmetry.axis].max(axis=0))[:1]:
+            raise InputError(
+                f"mesh.symmetry: {symmetry.radius} is the radius, and the motion makes it negative "
+                f"({lowest[step]:g}){movement.where(step)}."
+            )
     return positions, stretch
 
 

@@ -20,6 +20,7 @@ from ale_heat.discrete.movement import Movement
 from ale_heat.full.compiler import compile_together
 from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
+from ale_heat.timeline.rows import NAMED, RATIO, TIME
 
 
 @dataclass(frozen=True)
@@ -106,22 +107,22 @@ class Assembler:
             name: _Part(form, self.pattern, size, set(symbolic[name].coefficients()) <= set(forms.reference))
             for name, form in attached.items()
         }
-        self._varying = {n for n, o in case.operators.items() if "t" in case.motion_names | o.names}
+        self._varying = {n for n, o in case.operators.items() if o.timed or case.moving_axes}
         self._moved_axes = [axis for axis, axis_motions in enumerate(case.axis_motions) if axis_motions]
         self._node_ends = domain.space.ends(domain.nodes)
         self._scalars: Floats = forms.scalars.value
         self._history: Floats = forms.history.x.array
         self._solves = self._moves = self._states = 0
-        self._weight = 0.0
+        self._weight, self.second_order = 0.0, False
         self._linear_system: tuple[Floats, Floats] | None = None
-        self._sums: dict[tuple[str, ...], tuple[object, Floats]] = {}
+        self._sums: dict[tuple[object, ...], tuple[object, Floats]] = {}
 
     def is_steady(self, name: str) -> bool:
         """Whether an operator stays the same throughout a solve."""
         return name not in self._varying and not self.case.operators[name].nonlinear
 
     def start(self, values: Mapping[str, float]) -> None:
-        numbers = [values[name] for name in self._forms.scalar_names[1:]]
+        numbers = [values[name] for name in self._forms.scalar_names[1 : len(values) + 1]]
         if numbers != self._scalars[1 : len(values) + 1].tolist():
             self._scalars[1 : len(values) + 1] = numbers
             self._solves += 1
@@ -132,7 +133,9 @@ class Assembler:
         self.domain.move(frame.vertices, self._moved_axes)
         for axis, function in self._forms.mesh_velocity.items():
             function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
-        self._scalars[0] = frame.moment.times[0]
+        row = frame.moment.timeline.rows[0]
+        self._scalars[0], self._scalars[-2 - len(row[NAMED:]) : -2] = row[TIME], row[NAMED:]
+        self.second_order = bool(row[RATIO])
         self._scalars[-2] = self._weight = weight
         self._history[:] = history
         self._moves += 1
@@ -169,19 +172,21 @@ class Assembler:
     def _sum(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         matrices = [name for name in names if self.case.operators[name].integrand != "load"]
         stamp = (self._weight, [self._stamp(name) for name in matrices])
-        if names not in self._sums or self._sums[names][0] != stamp:
+        # A switched load makes the orders take turns, and each keeps its matrix.
+        key = names, self.second_order and self.case.switches_order
+        if key not in self._sums or self._sums[key][0] != stamp:
             has_mass = "mass" in names
             matrix = self._weight * self.entries("mass") if has_mass else np.zeros(len(self.pattern.rows))
             for name in matrices[has_mass:]:
                 matrix += self.entries(name)
-            self._sums[names] = stamp, matrix
+            self._sums[key] = stamp, matrix
         load = np.zeros(len(self._history))
         for name in names:
             if name == "mass":
                 load -= self.pattern.multiply(self.entries(name), self._history)
             elif name not in matrices:
                 load += self.entries(name)
-        return self._sums[names][1], load
+        return self._sums[key][1], load
 
     def imbalance(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F, with the coefficients of the frozen u."""

@@ -25,6 +25,8 @@ def _norms(space: Space, moment: Movement, difference: Callable[[Ints, Geometry]
     for cells in pieces(np.arange(len(space.mesh.cells)), 5000):
         geometry = Patch(space, cells, False, accurate).place(moment)
         weights = accurate.weights[:, None, None] * geometry.size
+        if symmetry := moment.case.symmetry:
+            weights = weights * symmetry.weight(geometry.variables(moment)[symmetry.radius])
         first, *others = (float((weights * part**2).sum()) for part in difference(cells, geometry))
         value, slope = value + first, slope + sum(others)
     return {"l2": math.sqrt(value), "h1": math.sqrt(value + slope)}

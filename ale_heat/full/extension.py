@@ -117,4 +117,4 @@ class HarmonicMotion:
             shapes, amplitudes = extension.factored(np.hstack([positions, scale * rates]))
             count = len(still.times)
             axes.append((shapes, amplitudes[:, :count], amplitudes[:, count:] / scale))
-        return ModalMovement(still.case, still.values, still.times, axes)
+        return ModalMovement(still.timeline, axes)

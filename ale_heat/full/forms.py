@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ale_heat.base.arrays import Ints
+from ale_heat.base.curve import Curve
 from ale_heat.case import formula
 from ale_heat.case.case import Case, Operator, Site
 from ale_heat.case.formula import Variables
@@ -23,12 +24,39 @@ _INTEGRANDS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "load": lambda f, u, v: f * v,
 }
 
+# `floor` is exact within two to this power on either side of zero.
+_FLOOR_BITS = 30
+
+
+def _floor(argument: Any) -> Any:
+    """UFL has none: this finds it bit by bit."""
+    result = -(2.0**_FLOOR_BITS)
+    for bit in range(_FLOOR_BITS, -1, -1):
+        higher = result + 2.0**bit
+        result = ufl.conditional(ufl.le(higher, argument), higher, result)
+    return result
+
+
+def _on_curve(curve: Curve, argument: Any, slope: bool = False) -> Any:
+    starts, levels, slopes = curve.pieces.tolist()
+
+    def among(first: int, stop: int) -> Any:
+        """A balanced tree: UFL recurses on depth."""
+        if stop - first == 1:
+            return slopes[first] if slope else levels[first] + slopes[first] * (argument - starts[first])
+        middle = (first + stop) // 2
+        return ufl.conditional(ufl.lt(argument, starts[middle]), among(first, middle), among(middle, stop))
+
+    return among(0, len(starts))
+
+
 _UFL: dict[str, Callable[..., Any]] = {
     **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh")},
     **{name: getattr(ufl, name) for name in ("cosh", "tanh", "exp", "sqrt", "sign", "erf")},
     "add": operator.add, "multiply": operator.mul, "divide": operator.truediv, "power": operator.pow,
     "log": ufl.ln, "abs": abs, "min": ufl.min_value, "max": ufl.max_value, "where": ufl.conditional,
     "less": ufl.lt, "less_equal": ufl.le, "and": ufl.And, "or": ufl.Or, "not": ufl.Not,
+    "floor": _floor, "curve": _on_curve, "curve_slope": functools.partial(_on_curve, slope=True),
 }  # fmt: skip
 
 
@@ -37,7 +65,7 @@ class Forms:
 
     def __init__(self, case: Case, domain: Domain) -> None:
         self._case, self._domain = case, domain
-        self.scalar_names = ["t", *case.values(None)]
+        self.scalar_names = ["t", *case.values(None), *case.timed_names]
         # The named ones, then the BDF weight, then a zero.
         self.scalars = fem.Constant(domain.mesh, np.zeros(len(self.scalar_names) + 2))
         self.state = fem.Function(domain.functions)
@@ -97,7 +125,7 @@ class Forms:
         for integral in form.integrals():
             index = integral.subdomain_id()
             site = self._sites[index]
-            on_facets = site.boundary is not None
+            on_facets = site.on_facets
             kind = fem.IntegralType.exterior_facet if on_facets else fem.IntegralType.cell
             if index not in places.setdefault(kind, {}):
                 places[kind][index] = self._domain.local_entities(self._case.entities(site), on_facets)
@@ -113,7 +141,7 @@ class Forms:
     def _measure(self, site: Site) -> Any:
         if site not in self._sites:
             self._sites.append(site)
-        case, on_cells = self._case, site.boundary is None
+        case, on_cells = self._case, not site.on_facets
         degree = cell_degree(case.mesh.dimension, case.degree) if on_cells else facet_degree(case.degree)
         measure = ufl.dx if on_cells else ufl.ds
         return measure(self._sites.index(site), domain=self._domain.mesh, degree=degree)

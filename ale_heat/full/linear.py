@@ -5,6 +5,7 @@ import math
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ class LinearSolver:
     def __init__(
         self, case: Case, domain: Domain, pattern: Pattern, prescribed: Floats, own_options: bool = True
     ) -> None:
-        self._case, self._domain = case, domain
+        self._case, self._domain, self._made_of = case, domain, (pattern, prescribed)
         self.prescribed = prescribed[: domain.owned]
         on_diagonal = (pattern.rows == pattern.columns) & pattern.local & (pattern.rows < domain.owned)
         self._ones = np.flatnonzero(on_diagonal & prescribed[pattern.rows])
@@ -95,6 +96,11 @@ class LinearSolver:
         self._owned_objects = [self.matrix, self.lagged, self._correction, self._residual, *self._spare]
         if domain.comm.size == 1:  # on several ranks PETSc collects them itself, in step
             weakref.finalize(self, _destroy, self._owned_objects)
+
+    @cached_property
+    def twin(self) -> "LinearSolver":
+        """For a second matrix."""
+        return LinearSolver(self._case, self._domain, *self._made_of)
 
     @contextmanager
     def running(self, constant: bool) -> Iterator[None]:

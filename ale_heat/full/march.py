@@ -11,13 +11,15 @@ from ale_heat.base.errors import describe, warn
 from ale_heat.discrete.checks import check_coefficients, peclet_advice, peclet_number
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.discrete.norms import counted_steps
-from ale_heat.discrete.stepping import combine, extrapolated, rate_weights
+from ale_heat.discrete.stepping import combine, extrapolated
 from ale_heat.full.assembly import Frame
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.problem import Problem, Readings
 from ale_heat.full.steady import check_unique, level_guess
 from ale_heat.full.steppers import Stepper, full_stepper
 from ale_heat.results.solution import Step
+from ale_heat.timeline.derived import Derived
+from ale_heat.timeline.timeline import Timeline
 
 _EXTRAPOLATED_STEPS = 8
 _PECLET_CHECKS = 7
@@ -35,17 +37,17 @@ class March:
         self._problem, self._values, self._admissible = problem, values, admissible
         self._recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
         self._prescribed = np.flatnonzero(problem.prescribed)
-        self.count = 0
+        self._derived, self.count = Derived(problem.case, values), 0
         # The largest cell Péclet number that was seen.
         self.peclet = 0.0
 
-    def through(self, times: Floats, stepper: Stepper | None = None) -> Iterator[tuple[Step, Frame]]:
-        """Each of these equal steps as it is done. While it is held, the assembler gives that step's operators."""
-        problem, weights = self._problem, rate_weights(self._problem.case, times)
+    def through(self, timeline: Timeline, stepper: Stepper | None = None) -> Iterator[tuple[Step, Frame]]:
+        """Each of these steps as it is done. While it is held, the assembler gives that step's operators."""
+        problem, times, weights = self._problem, timeline.times, timeline.weights()
         checked = set(np.linspace(counted_steps(len(times)).start, len(times) - 1, _PECLET_CHECKS).astype(int))
         linear = None if stepper else problem.linear
         with nullcontext(stepper) if stepper else full_stepper(problem.assembler, problem.linear) as solve:
-            for index, (frame, readings) in enumerate(problem.frames(self._values, times)):
+            for index, (frame, readings) in enumerate(problem.frames(timeline)):
                 yield self.take(solve, linear, frame, readings, weights[index], index in checked), frame
 
     def take(
@@ -75,7 +77,8 @@ class March:
                 problem.check_signs(frame.moment, field)
             if check_peclet:
                 self.peclet = max(self.peclet, peclet_number(problem.space, frame.moment, field))
-            outputs = problem.outputs(frame, field, readings, first=not recent)
+            measured = problem.outputs(frame, field, readings, first=not recent)
+        outputs = self._derived(measured, frame.moment.timeline.rows[0])
         self._recent.appendleft(state)
         self.count += 1
         return Step(self.count - 1, float(frame.moment.times[0]), field, frame.vertices, outputs)

@@ -14,16 +14,18 @@ from ale_heat.full.errors import Norms, exact_errors
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.run import FullRun
-from ale_heat.results.run import Clock, Inputs, check_inputs
 from ale_heat.results.solution import Solution, Spool, Step
+from ale_heat.timeline.given import Inputs, parted
+from ale_heat.timeline.stepping import Stepping
+from ale_heat.timeline.timeline import Timeline, plan
 
 
 class FullSolution(Solution):
     """Also has `errors`: the `l2` and `h1` errors at the last time, or None without `exact`."""
 
-    def __init__(self, problem: Problem, parameters: dict[str, float], times: Floats, steps: Iterable[Step]) -> None:
-        outputs = {name: np.empty(len(times)) for name in problem.case.outputs}
-        super().__init__(problem.space, parameters, times, outputs)
+    def __init__(self, problem: Problem, timeline: Timeline, steps: Iterable[Step]) -> None:
+        outputs = {name: np.empty(len(timeline.times)) for name in problem.case.outputs}
+        super().__init__(problem.space, timeline, outputs)
         self._problem, self._fields = problem, Spool()
         for step in steps:
             self._fields.append(step.values)
@@ -31,22 +33,22 @@ class FullSolution(Solution):
                 outputs[name][step.index] = value
 
     @classmethod
-    def of(cls, problem: Problem, values: dict[str, float], times: Floats) -> "FullSolution":
+    def of(cls, problem: Problem, timeline: Timeline) -> "FullSolution":
         """Without progress or warnings."""
-        return cls(problem, values, times, (step for step, _ in March(problem, values).through(times)))
+        return cls(problem, timeline, (step for step, _ in March(problem, timeline.values).through(timeline)))
 
     @property
     def errors(self) -> Norms | None:
-        return exact_errors(self._space, self._problem.movement(self.parameters, self.times[-1:]), self.values(-1))
+        return exact_errors(self._space, self._problem.movement(self._timeline.during([-1])), self.values(-1))
 
     def _as_reference(self) -> FullReference:
-        return FullReference(self._space, self._problem.movement(self.parameters, self.times), self._as_columns)
+        return FullReference(self._space, self._problem.movement(self._timeline), self._as_columns)
 
     def _values(self, index: int) -> Floats:
         return self._fields[index]
 
     def _vertices(self, index: int) -> Floats:
-        return self._problem.movement(self.parameters, self.times[[index]]).points()
+        return self._problem.movement(self._timeline.during([index])).points()
 
 
 class FullModel:
@@ -64,26 +66,32 @@ class FullModel:
     def dofs(self) -> int:
         return self._problem.space.size
 
-    def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> FullSolution:
-        """Parameters that are not given keep their defaults."""
-        values = self.case.values(parameters, frozen=self.case.built_in)
-        times = self.case.times(values, steps)
-        return FullSolution(self._problem, values, times, stream(self._problem, values, times))
+    def solve(
+        self,
+        parameters: Mapping[str, float] | None = None,
+        steps: int | None = None,
+        end: float | None = None,
+        inputs: Inputs | None = None,
+    ) -> FullSolution:
+        """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
+        parameters, given = parted(self.case, parameters, inputs)
+        timeline = plan(self.case, self.case.values(parameters, frozen=self.case.built_in), steps, end, given)
+        return FullSolution(self._problem, timeline, stream(self._problem, timeline))
 
     def start(
         self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
     ) -> FullRun:
         """A run at the first time. `dt` is by default the case's own."""
-        check_inputs(inputs)
+        parameters, given = parted(self.case, parameters, inputs)
         values = self.case.values(parameters, frozen=self.case.built_in)
-        return FullRun(self._problem, values, Clock.start(self.case, values, dt))
+        return FullRun(self._problem, Stepping(self.case, values, dt, given))
 
 
-def stream(problem: Problem, values: Mapping[str, float], times: Floats, label: str = "Solving") -> Iterator[Step]:
+def stream(problem: Problem, timeline: Timeline, label: str = "Solving") -> Iterator[Step]:
     """The steps of a full solve, one at a time, with progress and warnings."""
-    march = March(problem, values)
-    with track(label, len(times)) as advance:
-        for step, _ in march.through(times):
+    march = March(problem, timeline.warn().values)
+    with track(label, len(timeline.times)) as advance:
+        for step, _ in march.through(timeline):
             yield step
             advance(1)
     march.warn_of_oscillation()

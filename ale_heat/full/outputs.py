@@ -55,8 +55,14 @@ class Outputs:
         self.integrals = {
             name: Integral(case, space, output)
             for name, output in case.outputs.items()
-            if output.kind in ("mean", "integral")
+            if output.kind in ("mean", "integral") and not case.weighted(name)
         }
+        self._extremes = {
+            name: np.unique(space.nodes_of(case.place(output), output.on_facets))
+            for name, output in case.outputs.items()
+            if output.kind in ("max", "min")
+        }
+        self._weighted = {name: weights for name in case.outputs if (weights := case.weighted(name))}
         self.shares = {
             name: prescribed_shares(case, space, output)
             for name, output in case.outputs.items()
@@ -66,15 +72,21 @@ class Outputs:
     def __call__(
         self, frame: Frame, field: Floats, readings: Mapping[str, tuple[Ints, Floats]], first: bool
     ) -> dict[str, float]:
-        """`readings` has each probe's nodes and weights at this time."""
+        """Those that are measured on the field. `readings` has each probe's nodes and weights at this time."""
         values = {name: float(field[nodes] @ weights) for name, (nodes, weights) in readings.items()}
         for name, integral in self.integrals.items():
             stretch = integral.stretch(frame)
             total = stretch @ (integral.matrix @ field)
             values[name] = float(total / (stretch @ integral.sizes if self._case.outputs[name].kind == "mean" else 1))
+        for name, nodes in self._extremes.items():
+            values[name] = float(field[nodes].max() if self._case.outputs[name].kind == "max" else field[nodes].min())
+        for name, operator in self._weighted.items():
+            weights, domain = self._assembler.entries(operator), self._assembler.domain
+            size, total = domain.total(np.array([weights.sum(), weights @ field[domain.nodes]]))
+            values[name] = float({"size": size, "integral": total, "mean": total / size}[self._case.outputs[name].kind])
         if self.shares:
             values |= dict.fromkeys(self.shares, np.nan) if first and self._case.time else self._heat_flows(field)
-        return {name: values[name] for name in self._case.outputs}
+        return values
 
     def _heat_flows(self, field: Floats) -> dict[str, float]:
         assembler, domain = self._assembler, self._assembler.domain

@@ -1,6 +1,6 @@
 """A case made ready to solve."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 from mpi4py import MPI
@@ -20,6 +20,7 @@ from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
 from ale_heat.full.rules import make_space
 from ale_heat.full.steppers import correct
+from ale_heat.timeline.timeline import Timeline
 
 Readings = dict[str, tuple[Ints, Floats]]
 
@@ -53,22 +54,22 @@ class Problem:
     def linear(self) -> LinearSolver:
         return self.new_linear_solver()
 
-    def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
-        movement = MappedMovement(self.case, values, times)
+    def movement(self, timeline: Timeline) -> Movement:
+        movement = MappedMovement(timeline)
         with np.errstate(all="ignore"):
             return movement if self.harmonic is None else self.harmonic(movement)
 
-    def frames(self, values: Mapping[str, float], times: Floats) -> Iterator[tuple[Frame, Readings]]:
+    def frames(self, timeline: Timeline) -> Iterator[tuple[Frame, Readings]]:
         """The checked mesh and data at each time, worked out for a block of times at once."""
-        self.assembler.start(values)
-        for _, block in MappedMovement(self.case, values, times).blocks():
+        self.assembler.start(timeline.values)
+        for _, block in MappedMovement(timeline).blocks():
             try:
-                frames = self._frames_of(self.movement(values, block.times))
+                frames = self._frames_of(self.movement(block.timeline))
             except (ValueError, RuntimeError):
                 frames = None
             # A fault ends the run at its own step, and not before the good steps of its block.
             for index in range(len(block.times)):
-                yield (frames[index] if frames else self._frames_of(self.movement(values, block.times[[index]]))[0])
+                yield (frames[index] if frames else self._frames_of(self.movement(block.timeline.during([index])))[0])
 
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):

@@ -6,26 +6,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
-from ale_heat.discrete.stepping import bdf_weights
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.steppers import Stepper, full_stepper
-from ale_heat.results.run import Clock, Run
+from ale_heat.results.run import Run
+from ale_heat.timeline.stepping import Stepping
 
 # Each check of the Péclet number comes after this many times as many steps as the one before.
 _PECLET_SPACING = 1.3
 
 
 class FullRun(Run):
-    def __init__(self, problem: Problem, values: dict[str, float], clock: Clock) -> None:
-        super().__init__(problem.case, problem.space, values, clock)
-        self._problem, self._march, self._last_dt, self._next_check = problem, March(problem, values), 0.0, 1.0
+    def __init__(self, problem: Problem, stepping: Stepping) -> None:
+        super().__init__(problem.space, stepping)
+        self._problem, self._march, self._next_check = problem, March(problem, stepping.values), 1.0
         # A solver of its own, so that runs and solves may take turns.
         self._linear = problem.new_linear_solver()
         self._held = _held_open(problem, self._linear)
         self._solve = next(self._held)
-        self.outputs = self._take(clock.time, (0.0, 0.0, 0.0))
+        self.outputs = self._advance(self.time)
 
     def values(self) -> Floats:
         return self._step.values.copy()
@@ -33,17 +33,11 @@ class FullRun(Run):
     def _vertices(self) -> Floats:
         return self._step.vertices
 
-    def _advance(self, clock: Clock) -> dict[str, float]:
-        time = self._problem.case.time
-        ratio = clock.dt / self._last_dt if self._last_dt and time and time.scheme == "bdf2" else 0.0
-        outputs = self._take(clock.time, bdf_weights(clock.dt, ratio))
-        self._last_dt = clock.dt
-        return outputs
-
-    def _take(self, time: float, weights: tuple[float, float, float]) -> dict[str, float]:
-        check = self._march.count >= self._next_check
+    def _advance(self, time: float) -> dict[str, float]:
+        check, timeline = self._march.count >= self._next_check, self._stepping.timeline()
+        (weights,) = timeline.weights()
         try:
-            (frame, readings), *_ = self._problem.frames(self.parameters, np.array([time]))
+            (frame, readings), *_ = self._problem.frames(timeline)
             self._step = self._march.take(self._solve, self._linear, frame, readings, weights, check)
         except PETSc.Error as error:  # the solver's context turns it into a message
             self._held.throw(error)

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,10 @@ def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper
         with petsc_options(linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}):
             if linear.user_chosen:
                 linear.ksp.setFromOptions()
+            if constant and case.switches_order and not case.nonlinear and not linear.user_chosen:
+                with ExitStack() as stack:
+                    yield _ByOrder(assembler, linear, stack)
+                return
             yield functools.partial(_iterate if case.nonlinear else _linear, assembler, linear)
 
 
@@ -52,6 +56,23 @@ def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Float
 def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats, _last: Floats) -> Floats:
     matrix, load = assembler.system()
     return correct(linear, matrix, load - assembler.pattern.multiply(matrix, guess), guess)
+
+
+class _ByOrder:
+    """Keeps the factors of both constant matrices, once steps of BDF-1 come between those of BDF-2."""
+
+    def __init__(self, assembler: Assembler, linear: LinearSolver, stack: ExitStack) -> None:
+        self._assembler, self._linear, self._stack, self._begun = assembler, linear, stack, False
+
+    @functools.cached_property
+    def _for_first_order(self) -> LinearSolver:
+        self._stack.enter_context(self._linear.twin.running(constant=True))
+        return self._linear.twin
+
+    def __call__(self, guess: Floats, last: Floats) -> Floats:
+        restarts = self._begun and not self._assembler.second_order
+        self._begun |= self._assembler.second_order
+        return _linear(self._assembler, self._for_first_order if restarts else self._linear, guess, last)
 
 
 def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Floats) -> Floats:

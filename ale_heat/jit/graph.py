@@ -8,7 +8,9 @@ from enum import IntEnum
 from functools import partial
 from typing import Any
 
+from ale_heat.base.curve import Curve
 from ale_heat.jit import trace
+from ale_heat.jit.lookup import curve_value
 
 
 class Stage(IntEnum):
@@ -31,7 +33,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[["Node", Any], "Node
 
 @dataclass(eq=False)
 class Node:
-    """One value, or with a `table` one for each row. `detail` is a number, or the name of an array."""
+    """One value, or with a `table` one for each row. `detail` is a number, a curve, or the name of an array."""
 
     graph: "Graph" = field(repr=False)
     operation: str
@@ -63,7 +65,9 @@ _FUNCTIONS = ("exp", "log", "sqrt", "abs", "erf", "sin", "cos", "tan", "asin", "
 # How each operation is recorded. A condition is 1 or 0, and NaN spreads as it does in NumPy.
 RECORDED: dict[str, Callable[..., trace.Value]] = {
     **{name: partial(trace.apply, name) for name in ("add", "subtract", "multiply", "divide", "power", "atan2")},
-    **{name: partial(trace.apply, name) for name in _FUNCTIONS},
+    **{name: partial(trace.apply, name) for name in (*_FUNCTIONS, "floor")},
+    "curve": curve_value,
+    "curve_slope": partial(curve_value, slope=True),
     "less": lambda a, b: _truth(trace.apply("less", a, b)),
     "less_equal": lambda a, b: _truth(trace.apply("less_equal", a, b)),
     "and": partial(trace.apply, "multiply"),
@@ -98,8 +102,9 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "sinh": lambda f, r, a: (f("cosh", a),),
     "cosh": lambda f, r, a: (f("sinh", a),),
     "tanh": lambda f, r, a: (1 - r * r,),
+    "curve": lambda f, r, curve, a: (None, f("curve_slope", curve, a)),
 }
-_PIECEWISE_CONSTANT = ("less", "less_equal", "and", "or", "not", "sign")
+_PIECEWISE_CONSTANT = ("less", "less_equal", "and", "or", "not", "sign", "floor", "curve_slope")
 
 
 class Graph:
@@ -120,8 +125,10 @@ class Graph:
             self.nodes[key] = Node(self, operation, arguments, detail, stage, table)
         return self.nodes[key]
 
-    def number(self, value: Node | float) -> Node:
-        return value if isinstance(value, Node) else self._node("number", (), float(value), Stage.MODEL, None)
+    def number(self, value: Node | Curve | float) -> Node:
+        if isinstance(value, Node):
+            return value
+        return self._node("number", (), value if isinstance(value, Curve) else float(value), Stage.MODEL, None)
 
     def scalar(self, array: Hashable, index: int, stage: Stage) -> Node:
         return self._node("scalar", (), (array, index), stage, None)
@@ -149,7 +156,7 @@ class Graph:
     def product(self, factors: Iterable[Node]) -> Node:
         return math.prod(sorted(factors, key=operator.attrgetter("stage")), start=self.number(1))
 
-    def apply(self, operation: str, *operands: Node | float) -> Node:
+    def apply(self, operation: str, *operands: Node | Curve | float) -> Node:
         arguments = tuple(map(self.number, operands))
         if operation in ("add", "multiply"):
             for known, other in (arguments, arguments[::-1]):

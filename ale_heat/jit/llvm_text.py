@@ -18,7 +18,7 @@ _ARITHMETIC = {
     "divide": ("sdiv", "fdiv"), "remainder": ("srem", "frem"), "less": ("icmp slt", "fcmp olt"),
     "less_equal": ("icmp sle", "fcmp ole"), "equal": ("icmp eq", "fcmp oeq"), "and": ("and", ""), "or": ("or", ""),
 }  # fmt: skip
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _LIBRARY = {
     "power": "pow",
     **{name: name for name in ("exp", "log", "erf", "sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
@@ -139,6 +139,8 @@ class _Writer:
                 for lane, each in enumerate(typed[:-1]):
                     packed = self._step(f"insertelement {result} {packed}, {each}, i32 {lane}")
                 return f"insertelement {result} {packed}, {typed[-1]}, i32 {LANES - 1}"
+            case "lane":
+                return f"extractelement {typed[0]}, i32 {instruction.detail}"
             case "sum":
                 name = f"@llvm.vector.reduce.fadd.v{LANES}f64"
                 self._helpers[f"declare double {name}(double, {_LANES})"] = None

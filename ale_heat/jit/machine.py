@@ -30,7 +30,7 @@ class Machine:
     """`entries` take the directory's address first, and arrays by their addresses."""
 
     def __init__(self, program: Program, vectorise: bool = False) -> None:
-        self.fields = list(program.fields)
+        self.fields, self._constants = list(program.fields), program.constants
         with _compiling:
             self._engine = _engine(render(program), vectorise)
             self.entries = [
@@ -42,7 +42,7 @@ class Machine:
 
     def directory(self, values: Mapping[Hashable, Floats | int]) -> Floats:
         """The caller keeps the arrays alive."""
-        listed = (values[name] for name in self.fields)
+        listed = (self._constants[name] if name in self._constants else values[name] for name in self.fields)
         return np.array([address(each) if isinstance(each, np.ndarray) else each for each in listed], dtype=np.int64)
 
 
@@ -96,15 +96,16 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Recorded and compiled at the first call with each set of keywords. It takes arrays and numbers."""
 
     @functools.cache
-    def machine(kinds: tuple[Kind, ...], **fixed: Hashable) -> Machine:
+    def machine(kinds: tuple[Kind, ...], **fixed: Hashable) -> tuple[Machine, Floats]:
         program = Program()
         program.add_entry(functools.partial(function, **fixed), kinds)
-        return Machine(program, vectorise=True)
+        return (made := Machine(program, vectorise=True)), made.directory({})
 
     @functools.wraps(function)
     def call(*arguments: Floats | int, **fixed: Hashable) -> Any:
         kinds = tuple(_POINTERS[each.dtype] if isinstance(each, np.ndarray) else "int" for each in arguments)
         passed = [address(each) if isinstance(each, np.ndarray) else each for each in arguments]
-        return machine(kinds, **fixed).entries[0](None, *passed)
+        made, directory = machine(kinds, **fixed)
+        return made.entries[0](directory.ctypes.data, *passed)
 
     return call

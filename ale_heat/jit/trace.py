@@ -32,7 +32,7 @@ class Instruction:
     operation: str
     result: "Value | None"
     operands: tuple["Value", ...]
-    # A constant's number, a field's position, or the routine that is called.
+    # A constant's number, a field's or a lane's position, or the routine that is called.
     detail: Any = None
 
 
@@ -55,6 +55,8 @@ class Program:
     routines: dict[Hashable, Routine] = field(default_factory=dict)
     fields: dict[Hashable, int] = field(default_factory=dict)
     entries: list[Routine] = field(default_factory=list)
+    # The fields whose arrays belong to the program itself.
+    constants: dict[Hashable, Any] = field(default_factory=dict)
 
     def add_entry(self, function: Callable[..., Any], kinds: Sequence[Kind]) -> None:
         self.entries.append(self._record(function, function, kinds))
@@ -117,7 +119,10 @@ class Value:
 
     def gather(self, indices: "Value") -> "Value":
         """The values at the next LANES indices."""
-        return _emit("pack", "lanes", *(self[indices[lane]] for lane in range(LANES)))
+        return pack([self[indices[lane]] for lane in range(LANES)])
+
+    def lane(self, index: int) -> "Value":
+        return _emit("lane", "real", self, detail=index)
 
     def sum(self) -> "Value":
         return _emit("sum", "real", self)
@@ -203,6 +208,10 @@ def where(condition: Value, then: Operand, otherwise: Operand) -> Value:
     return _emit("select", kind, condition, _as(kind, then), _as(kind, otherwise))
 
 
+def pack(values: Sequence[Value]) -> Value:
+    return _emit("pack", "lanes", *values)
+
+
 def lesser(a: Operand, b: Operand) -> Value:
     return where(apply("less", a, b), a, b)
 
@@ -226,6 +235,11 @@ def _field(kind: Kind, name: Hashable) -> Value:
 
 # The directory's arrays and whole numbers, by name.
 reals, ints, number = (functools.partial(_field, kind) for kind in ("reals", "ints", "int"))
+
+
+def constants(name: Hashable, array: Any) -> Value:
+    _recording.get()[0].constants[name] = array
+    return reals(name)
 
 
 @contextmanager

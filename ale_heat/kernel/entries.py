@@ -15,6 +15,7 @@ from ale_heat.discrete.simplex import COLLAPSED, barycentric_slopes, determinant
 from ale_heat.discrete.space import Space
 from ale_heat.jit.graph import Graph, Node, Stage, Table
 from ale_heat.jit.schedule import Result, Schedule
+from ale_heat.timeline.rows import columns
 
 # The displacement along an axis, and its rate, are quantities too: ("shift", axis) and ("rate", axis).
 Quantity = Hashable
@@ -49,7 +50,7 @@ class Entries:
             name: graph.scalar("parameters", index, Stage.RUN) for index, name in enumerate(case.parameters)
         }
         self._scalars |= {name: graph.number(value) for name, value in case.constants.items()}
-        self._scalars["t"] = graph.scalar("time", 0, Stage.STEP)
+        self._scalars |= {name: graph.scalar("row", at, Stage.STEP) for name, at in columns(case).items()}
         self.motion_stage = Stage.STEP if case.moving_axes else Stage.RUN
         self._reference = [graph.column(self.vertices, (self.vertices, axis)) for axis in self._axes]
         self.positions, self._velocities = zip(*map(self._motion, self._axes), strict=True)
@@ -92,13 +93,16 @@ class Entries:
         case, space = self._case, self._space
         if quantity in case.operators:
             operator = case.operators[str(quantity)]
-            rules = [space.cell_rule if term.site.boundary is None else space.facet_rule for term in operator.terms]
+            rules = [space.facet_rule if term.site.on_facets else space.cell_rule for term in operator.terms]
             parts = [Part(quantity, k, rows := Table(), Table(rows, len(rule.weights))) for k, rule in enumerate(rules)]
             for part, term in zip(parts, operator.terms, strict=True):
                 self._integrate(part, operator.integrand, term)
             return parts
         if quantity in ("volume", "surface"):
             size = self._geometry(rows := Table(), on_facets=quantity == "surface")[0]
+            if case.symmetry:  # only the norm uses this then, and the radius of a cell's centre will do for that
+                radii = self._at_corners(self.positions[case.symmetry.axis], rows)
+                size *= case.symmetry.weight(sum(radii[1:], radii[0]) / len(radii))
             return [Part(quantity, 0, rows, share=size * self.graph.column(rows, (rows, "inverse size")))]
         formulas = enumerate(nodal_formulas(case, quantity))
         return [
@@ -175,7 +179,7 @@ class Entries:
     def _integrate(self, part: Part, integrand: Integrand, term: Term) -> None:
         graph, rows, points = self.graph, part.rows, part.points
         assert points is not None
-        size, slopes, inverse_height = self._geometry(rows, on_facets=term.site.boundary is not None)
+        size, slopes, inverse_height = self._geometry(rows, term.site.on_facets)
 
         def gradient(function: str) -> list[Node]:
             """Of the test or the trial function, from its derivatives by the barycentric coordinates."""

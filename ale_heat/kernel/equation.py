@@ -47,9 +47,13 @@ class Status(IntEnum):
 
 
 class Remembered(IntEnum):
-    """The numbers in `memory`. INVERTED is the weight that `inverse` was made for, or NaN if there is none."""
+    """The numbers in `memory`. INVERTED is the weight that `inverse` was made for, or NaN if there is none.
 
-    STEPS, DT, INVERTED, WASTED, RATE = range(5)
+    Where steps of BDF-1 come between those of BDF-2, each order has its own inverse. SIDE is 1 while the second is in
+    use, and the last two are those of the one that is not, with zero for NaN. Saved runs fix these places.
+    """
+
+    STEPS, INVERTED, WASTED, RATE, SIDE, OTHER_INVERTED, OTHER_WASTED = 0, 2, 3, 4, 5, 6, 7
 
 
 # An inverse costs about as much as this many iterations for each unknown. Those beyond the usual are wasted.
@@ -89,6 +93,20 @@ class Equation:
         if flows:
             self._residual(matrix, reals("state"), weight)
         return status
+
+    def choose_order(self, restarts: Value) -> None:
+        memory = reals("memory")
+        with when(~memory[Remembered.SIDE].equals(side := where(restarts, 1.0, 0.0))):
+            inverted, other = memory[Remembered.INVERTED], memory[Remembered.OTHER_INVERTED]
+            memory[Remembered.INVERTED] = where(other > 0, other, float("nan"))
+            memory[Remembered.OTHER_INVERTED], memory[Remembered.SIDE] = where(inverted > 0, inverted, 0.0), side
+            wasted = memory[Remembered.WASTED]
+            memory[Remembered.WASTED], memory[Remembered.OTHER_WASTED] = memory[Remembered.OTHER_WASTED], wasted
+
+    def _inverse(self) -> Value:
+        if not self._case.switches_order:
+            return reals("inverse")
+        return where(reals("memory")[Remembered.SIDE] > 0, reals("second inverse"), reals("inverse"))
 
     def _set_right_side(self, entries: Value) -> None:
         """`right` becomes M past − F, of the terms without u."""
@@ -146,13 +164,13 @@ class Equation:
 
     def _correction(self) -> Value:
         """Puts the inverse times the residual in `change`, and gives its length."""
-        multiply(reals("change"), reals("inverse"), reals("residual"), number("modes"), number("modes"))
+        multiply(reals("change"), self._inverse(), reals("residual"), number("modes"), number("modes"))
         return length(reals("change"), number("modes"))
 
     @routine
     def _renew(self, matrix: Value, entries: Value, weight: Value) -> Value | bool:
         """A new inverse; False if the mass matrix, which is interpolated, has lost its definiteness."""
-        modes, memory, inverse = number("modes"), reals("memory"), reals("inverse")
+        modes, memory, inverse = number("modes"), reals("memory"), self._inverse()
         memory[Remembered.INVERTED] = float("nan")
         if self._case.time:
             with when(memory[Remembered.STEPS] < (1.0 if self._sampling.stages["mass"] < Stage.STEP else float("inf"))):
@@ -187,7 +205,7 @@ class Equation:
         with when(~memory[Remembered.INVERTED].equals(weight)):
             give_if(~self._renew(matrix, entries, weight), Status.INDEFINITE)
         self._residual(matrix, state, weight)
-        multiply(reals("change"), reals("inverse"), reals("residual"), modes, modes)
+        multiply(reals("change"), self._inverse(), reals("residual"), modes, modes)
         add(state, -1.0, reals("change"), modes)
         return Status.DONE
 

@@ -5,7 +5,6 @@ bend, so other walks start from the wall's vertices nearest to it.
 """
 
 import functools
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -37,6 +36,7 @@ from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.mesh.locate import SLACK, containing_cell
 from ale_heat.mesh.mesh import EDGES
 from ale_heat.modelfile.reduction import Reduction
+from ale_heat.timeline.rows import recorded_scalars
 
 _LONGEST_WALK = 10_000
 # From the nearest vertex, a walk may go round so many walls: that vertex may be a re-entrant corner.
@@ -75,8 +75,6 @@ class FixedPoints:
             "wall cells": column(mesh.split(mesh.exterior[first // mesh.dimension])[0]),
             "wall reach": column(reach),
             "points": np.ascontiguousarray(mesh.points),
-            "basis": np.ascontiguousarray(reduction.basis),
-            "basis columns": reduction.basis.shape[1],
         }
 
     def start(self) -> None:
@@ -158,12 +156,7 @@ class FixedPoints:
     def _position(self, vertex: Value) -> list[Operand]:
         case, axes = self._case, range(self._case.mesh.dimension)
         reference = [reals("points")[vertex * len(axes) + axis] for axis in axes]
-        variables: Mapping[str, Operand] = {
-            **{name: reals("parameters")[index] for index, name in enumerate(case.parameters)},
-            **case.constants,
-            **dict(zip(REFERENCE, reference, strict=False)),
-            "t": reals("time")[0],
-        }
+        variables = recorded_scalars(case, reals("row")) | dict(zip(REFERENCE, reference, strict=False))
         position = [
             each.value(variables, RECORDED) if each else reference[axis] for axis, each in enumerate(case.motion)
         ]

@@ -20,7 +20,7 @@ Data = dict[Hashable, Floats | int]
 def _meetings(case: Case, space: Space, term: Term, entries: Ints) -> tuple[Ints, Ints]:
     """Each pair of one of the term's cells or facets and an entry that it adds to."""
     entities, wanted = case.entities(term.site), np.zeros(space.size, dtype=bool)
-    nodes = space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)
+    nodes = space.nodes_of(entities, term.site.on_facets)
     wanted[entries[:, 0]] = True
     near = wanted[nodes].any(axis=1)
     meets = [(nodes[near][:, :, None] == column).any(axis=1) for column in entries.T]
@@ -85,7 +85,7 @@ class Rows:
         operator, rows = self._case.operators[str(part.quantity)], part.rows
         term = operator.terms[part.index]
         entities, targets = _meetings(self._case, self._space, term, chosen)
-        patch = self._patch(rows, entities, on_facets=term.site.boundary is not None)
+        patch = self._patch(rows, entities, term.site.on_facets)
         test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))
         weight = patch.weights[:, None] * np.ones(len(targets))
         weight *= 1.0 if operator.integrand == "diffusion" else patch.shapes[:, test]

@@ -1,6 +1,7 @@
 """The reduced step, described once for a case and for any size of model: `start`, then `advance`, on explicit arrays.
 
-Each step fills a record: its time and Δt, which the caller gives, the outputs, the entries of `volume`, and the state.
+Each step takes a row of the timeline, and fills a record: its time and Δt, the outputs, the entries of `volume`,
+and the state.
 """
 
 import functools
@@ -8,7 +9,6 @@ import math
 
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
-from ale_heat.discrete.stepping import bdf_weights
 from ale_heat.jit.dense import add, clear, copy, dot, invert, multiply, scale
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import Machine
@@ -30,12 +30,16 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.kernel.equation import Equation, Remembered, Status
+from ale_heat.kernel.extremes import extreme
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
+from ale_heat.timeline.derived import derive
+from ale_heat.timeline.rows import DT, RATIO, TIME, bdf_weights, row_width
 
-TIME, DT, OUTPUTS = range(3)
+# A record starts as a row does, with TIME and DT.
+OUTPUTS = 2
 # The highest order of extrapolation, plus one.
 DIFFERENCES = 8
 # The matrices of so many steps are formed in one pass over their pieces, which is what takes the time.
@@ -58,10 +62,14 @@ class Kernel:
         self.samplings = self.displacements, self.each_step, self.initial, self.fixed_points.walls
         self.equation = Equation(case, self.each_step)
         self.block = 1 if self.equation.nonlinear or self.equation.is_constant or case.time is None else BLOCK
+        matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
+        self._stays_formed = all(
+            self.each_step.stages[n] < Stage.STEP for n in matrices if n not in self.equation.nonlinear
+        )
         self.program = Program()
         self.program.add_entry(self._prepare, ())
-        self.program.add_entry(self._start, ("reals", "int"))
-        self.program.add_entry(self._advance, ("reals", "int"))
+        self.program.add_entry(self._start, ("reals", "reals", "int"))
+        self.program.add_entry(self._advance, ("reals", "reals", "int"))
         self.program.add_entry(self._compare, ("reals", "int", "reals", "int", "int", "int"))
 
     @functools.cached_property
@@ -76,28 +84,28 @@ class Kernel:
         self._run(Stage.MODEL, initial=True)
         self.fixed_points.walls.run(Stage.MODEL)
 
-    def _start(self, records: Value, count: Value) -> Operand:
+    def _start(self, records: Value, rows: Value, count: Value) -> Operand:
         """The first record, for the `parameters`, and then `count` steps. A steady case iterates from `latest`."""
         memory = reals("memory")
         clear(memory, LANES)
-        memory[Remembered.INVERTED] = reals("formed")[0] = math.nan
+        memory[Remembered.INVERTED] = reals("formed")[0] = reals("formed")[1] = math.nan
         self._run(Stage.RUN, initial=True)
         self.fixed_points.start()
         if self._case.time is None:
             copy(reals("guess"), reals("latest"), number("width"))
-            return self._steps(records, 1)
-        give_if(~self._sample(records, 0, solved=False), Status.BAD_ENTRIES)
+            return self._steps(records, rows, 1)
+        give_if(~self._sample(rows, 0, solved=False), Status.BAD_ENTRIES)
         self.initial.run(Stage.STEP)
         self._set_initial_state()
         give_if(~is_finite(dot(reals("state"), reals("state"), number("width"))), Status.BAD_ENTRIES)
         clear(reals("differences"), DIFFERENCES * number("stride"))
         copy(reals("latest"), reals("state"), number("width"))
-        self._finish(records, reals("entries"), 0, solved=False)
-        failure = self._steps(records + number("record"), count)
+        self._finish(records, rows, reals("entries"), 0, solved=False)
+        failure = self._steps(records + number("record"), rows + row_width(self._case), count)
         return where(failure.equals(Status.DONE), failure, failure + STATUSES)
 
-    def _advance(self, records: Value, count: Value) -> Operand:
-        return Status.DONE if self._case.time is None else self._steps(records, count)
+    def _advance(self, records: Value, rows: Value, count: Value) -> Operand:
+        return Status.DONE if self._case.time is None else self._steps(records, rows, count)
 
     def _compare(self, records: Value, count: Value, others: Value, stride: Value, modes: Value, width: Value) -> None:
         """With the states of a poorer system. Each step counts by its length; a first or only time, once."""
@@ -130,14 +138,15 @@ class Kernel:
             state[number("modes") + index] = reals("scratch")[index]
 
     @routine
-    def _update(self, record: Value, slot: Value) -> None:
-        reals("time")[0] = record[TIME]
+    def _update(self, row: Value, slot: Value) -> None:
+        for column in span(row_width(self._case)):
+            reals("row")[column] = row[column]
         self._run(Stage.STEP, initial=False)
         self.fixed_points.locate(slot)
 
-    def _sample(self, record: Value, slot: Operand, solved: bool) -> Value:
-        """Whether the entries at the record's time are sound. At the first time, no equation needs them."""
-        self._update(record, slot)
+    def _sample(self, row: Value, slot: Operand, solved: bool) -> Value:
+        """Whether the entries at the row's time are sound. At the first time, no equation needs them."""
+        self._update(row, slot)
         faults, entries = self.each_step.faults, reals("entries")
         sound = is_finite(dot(entries, entries, number("sampled") if solved else 0))
         if "tangled" in faults:
@@ -148,52 +157,52 @@ class Kernel:
         return sound
 
     @routine
-    def _steps(self, records: Value, count: Value) -> Operand:
-        sampled, stride = number("sampled"), number("record")
+    def _steps(self, records: Value, rows: Value, count: Value) -> Operand:
+        sampled, stride, width = number("sampled"), number("record"), row_width(self._case)
         for first in span(count, step=self.block):
-            ready, dt = Variable(0), Variable(reals("memory")[Remembered.DT])
-            size = lesser(count - first, self.block)
+            ready, size = Variable(0), lesser(count - first, self.block)
             for slot in span(size):
-                record = records + (first + slot) * stride
-                with when(ready.equals(slot)), when(self._sample(record, slot, solved=True)):
-                    self._set_weights(record, dt, slot)
-                    dt.set(record[DT])
+                row = rows + (first + slot) * width
+                with when(ready.equals(slot)), when(self._sample(row, slot, solved=True)):
+                    self._set_weights(row, slot)
                     ready += 1
                     if self.block > 1:
                         copy(reals("slots") + slot * sampled, reals("entries"), sampled)
-            self._form(ready)
+            self._form(ready, rows + first * width)
             for slot in span(ready):
                 entries = reals("slots") + slot * sampled if self.block > 1 else reals("entries")
-                status = self._solve(records[(first + slot) * stride + DT], entries, slot)
+                status = self._solve(row := rows + (first + slot) * width, entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
-                self._finish(records + (first + slot) * stride, entries, slot, solved=True)
+                self._finish(records + (first + slot) * stride, row, entries, slot, solved=True)
             give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
         return Status.DONE
 
-    def _set_weights(self, record: Value, dt_before: Value, slot: Value) -> None:
+    def _set_weights(self, row: Value, slot: Value) -> None:
         """The BDF weights, and what each piece of the step's matrix is multiplied by."""
         time, weights = self._case.time, reals("weights") + 3 * slot
         if time is not None:
-            ratio = where(dt_before > 0, record[DT] / dt_before, 0.0) if time.scheme == "bdf2" else 0.0
-            for index, weight in enumerate(bdf_weights(record[DT], ratio)):
+            for index, weight in enumerate(bdf_weights(row[DT], row[RATIO])):
                 weights[index] = weight
         masses = number(("count", "mass")) if time and "mass" not in self.equation.nonlinear else 0
         for piece in span(count := number("matrices")):
             reals("factors")[slot * count + piece] = where(piece < masses, weights[0], 1.0) * reals("entries")[piece]
 
-    def _form(self, count: Value) -> None:
+    def _place(self, row: Value, slot: Operand) -> Operand:
+        """Among the formed matrices. If they stay the same, there is one for each order."""
+        return where(row[RATIO] > 0, 0, 1) if self._stays_formed and self._case.switches_order else slot
+
+    def _form(self, count: Value, row: Value) -> None:
         arguments = (
-            reals("formed matrices"),
+            reals("formed matrices") + (place := self._place(row, 0)) * number("area"),
             reals("matrix pieces"),
             reals("factors"),
             number("area"),
             number("matrices"),
         )
-        linear = [name for name in self._case.equation if self._case.operators[name].integrand != "load"]
-        if all(self.each_step.stages[name] < Stage.STEP for name in linear if name not in self.equation.nonlinear):
-            with when(count.equals(1) & ~reals("formed")[0].equals(reals("weights")[0])):
+        if self._stays_formed:
+            with when(count.equals(1) & ~reals("formed")[place].equals(reals("weights")[0])):
                 multiply(*arguments)
-                reals("formed")[0] = reals("weights")[0]
+                reals("formed")[place] = reals("weights")[0]
             return
         with when(count.equals(1)):
             multiply(*arguments)
@@ -201,26 +210,30 @@ class Kernel:
             with when(count > 1):
                 multiply(*arguments, vectors=self.block)
 
-    def _solve(self, dt: Value, entries: Value, slot: Value) -> Value:
+    def _solve(self, row: Value, entries: Value, slot: Value) -> Value:
         state, width, weights = reals("state"), number("width"), reals("weights") + 3 * slot
-        reals("fraction")[0] = 1.0 if self._case.time is None else dt / reals("usual dt")[0]
+        reals("fraction")[0] = 1.0 if self._case.time is None else row[DT] / reals("usual dt")[0]
+        if self._case.switches_order:
+            self.equation.choose_order(row[RATIO].equals(0.0))
         scale(reals("past"), weights[1], reals("latest"), width)
         add(reals("past"), weights[2], reals("earlier"), width)
         self._set_lifting(reals("guess"), entries)
         copy(state, reals("guess"), width)
-        matrix = reals("formed matrices") + slot * number("area")
+        matrix = reals("formed matrices") + self._place(row, slot) * number("area")
         status = self.equation.solve(matrix, entries, weights[0], flows=bool(flow_outputs(self._case)))
         return where(
             status.equals(Status.DONE) & ~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR, status
         )
 
     @routine
-    def _finish(self, record: Value, entries: Value, slot: Value, solved: bool) -> None:
+    def _finish(self, record: Value, row: Value, entries: Value, slot: Value, solved: bool) -> None:
         """Fill the record, and take the state into the history."""
         state, width, memory = reals("state"), number("width"), reals("memory")
         multiply(reals("readings"), reals("functionals"), state, number("functional rows"), width)
+        record[TIME], record[DT] = row[TIME], row[DT]
         for index, name in enumerate(self._case.outputs):
             record[OUTPUTS + index] = self._output(name, entries, slot, solved)
+        derive(self._case, record + OUTPUTS, row)
         volumes, count = record + OUTPUTS + len(self._case.outputs), number(("count", "volume"))
         for entry in span(count):
             volumes[entry] = entries[number(("first", "volume")) + entry]
@@ -230,7 +243,6 @@ class Kernel:
             copy(reals("latest"), state, width)
             if solved:
                 memory[Remembered.STEPS] += 1.0
-                memory[Remembered.DT] = record[DT]
             if self.equation.is_constant and not self.equation.nonlinear:
                 copy(reals("guess"), state, width)
             else:
@@ -242,9 +254,13 @@ class Kernel:
             return self.fixed_points.value(name, slot)
         if output.point:
             return reals("readings")[number(("row", name))]
+        if output.kind in ("max", "min"):
+            return extreme(name, 1.0 if output.kind == "max" else -1.0)
+        if output.kind == "expression":
+            return math.nan
         if output.kind != "heat_flow":
-            place = "surface" if output.on_facets else "volume"
-            total = self._weighted("readings", name, place, entries)
+            place = self._case.weighted(name) or ("surface" if output.on_facets else "volume")
+            total = self._weighted("totals" if output.kind == "size" else "readings", name, place, entries)
             return total / self._weighted("totals", name, place, entries) if output.kind == "mean" else total
         if not solved:
             return math.nan

@@ -6,6 +6,7 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.case import formula
 from ale_heat.case.case import Case
+from ale_heat.case.symmetry import KINDS
 from ale_heat.modelfile.reduction import Reduction, Sizes, expansion_names, flow_outputs, measured_outputs, piece_axes
 
 
@@ -64,11 +65,16 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
         count = len(expansion.entries)
         _require(_numbers(expansion.pieces, count, len(mesh.points)), "the motion")
         _require(_numbers(expansion.samples, count, count), "the motion")
+    _require(set(reduction.extremes) == {n for n, each in case.outputs.items() if each.kind in ("max", "min")}, "a max")
+    for each in reduction.extremes.values():
+        _require(each.landmarks.ndim == each.neighbours.ndim == 1 and each.starts.shape == (space.size + 1,), "a max")
+        _require(_indices(each.landmarks, space.size) and _indices(each.neighbours, space.size), "a max")
+        _require(_indices(each.starts, len(each.neighbours) + 1), "a max")
 
 
 def _check_case(case: Case) -> None:
     axes = case.mesh.dimension
-    known = {"t", "u", formula.MESH_DIVERGENCE, *case.parameters, *case.constants, *case.nodal}
+    known = {"t", "u", formula.MESH_DIVERGENCE, *case.parameters, *case.constants, *case.nodal, *case.timed_names}
     for names in (
         formula.CURRENT,
         formula.REFERENCE,
@@ -84,5 +90,17 @@ def _check_case(case: Case) -> None:
             0 <= site.material < len(case.materials) and site.boundary in (None, *range(len(case.boundaries))), "a term"
         )
     _require(all(len(output.point) in (0, axes) for output in case.outputs.values()), "an output")
+    scalars = {*case.parameters, *case.constants}
+    given = {"t", *scalars, *(formula.INPUT + name for name in case.inputs)}
+    _require(all(signal.formula.names <= given for signal in case.signals), "a signal")
+    for item in case.inputs.values():
+        _require(all(each.names <= {"t", *scalars} for each in (item.default, item.default_rate) if each), "an input")
+    readable = {*given, *case.timed_names, *(formula.OUTPUT + name for name in case.outputs)}
+    for output in case.outputs.values():
+        _require(
+            all(each.names <= readable for each in (output.formula, output.over_step, output.since) if each),
+            "an output",
+        )
+    _require(case.symmetry is None or KINDS[case.symmetry.kind][0] == axes, "the symmetry")
     _require(len(case.motion) == axes and case.motion_names <= known, "the motion")
     _require(case.time is None or 1 <= case.time.steps <= limits.STEPS, "the number of steps")

@@ -1,49 +1,76 @@
 """The model file, written down: every key and array. docs/model-file.md describes them for users.
 
-Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `read_model`
+Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `_migrated`
 give the headers of earlier versions that key before they are read.
 """
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ale_heat.base import limits
+from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.npz import DAMAGE, Archive, TooLargeError, write_archive
 from ale_heat.case import case as parts
 from ale_heat.case.formula import Formula, Instruction
+from ale_heat.case.inputs import Input, Series, Signal, Use
+from ale_heat.case.signals import with_signals
+from ale_heat.case.symmetry import KINDS, Symmetry
 from ale_heat.discrete.space import Rule, Space
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.modelfile.codecs import ANY, FLAG, REAL, TEXT, WHOLE, Codec, named, one_of, optional, record, several
 from ale_heat.modelfile.consistency import check_consistent
-from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes, TrainedModel, Training
+from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, Training
 
-FORMAT, VERSION = "ale-heat model", 1
+FORMAT, VERSION = "ale-heat model", 2
 _PARTS = ("entries", "samples", "pieces", "singular_values")
 _TOTALS = ("basis", "singular_values", "norm", "anchors")
+_EXTREME = ("landmarks", "starts", "neighbours")
+_CURVE = record(Curve, knots=several(REAL), levels=several(REAL))
 
 
 def _instruction(item: Any) -> Instruction:
     if isinstance(item, list):
         operation, arguments = item
         return TEXT.read(operation), several(WHOLE).read(arguments)
-    return item if isinstance(item, str) else REAL.read(item)
+    return item if isinstance(item, str) else (_CURVE if isinstance(item, dict) else REAL).read(item)
 
 
-_FORMULA = record(Formula, code=several(Codec(ANY.write, _instruction)))
+def _written(item: Instruction) -> Any:
+    return _CURVE.write(item) if isinstance(item, Curve) else item
+
+
+_FORMULA = record(Formula, code=several(Codec(_written, _instruction)))
 _MOTIONS = several(optional(record(parts.AxisMotion, value=_FORMULA, rate=_FORMULA)))
-_SITE = record(parts.Site, material=WHOLE, boundary=optional(WHOLE), within=optional(TEXT))
+_PLACE = record(parts.Place, name=optional(TEXT), on_facets=FLAG)
+_SITE = record(parts.Site, material=WHOLE, boundary=optional(WHOLE), within=optional(TEXT), place=optional(_PLACE))
 _COEFFICIENT = record(parts.Coefficient, key=TEXT, site=_SITE, formula=_FORMULA, slope=optional(_FORMULA))
 _TERM = record(parts.Term, site=_SITE, coefficients=several(_FORMULA))
 _OUTPUT = record(
     parts.Output,
-    kind=one_of("material_point", "point", "mean", "integral", "heat_flow"),
+    kind=one_of(*get_args(parts.OutputKind)),
     point=several(REAL),
     place=optional(TEXT),
     on_facets=FLAG,
+    formula=optional(_FORMULA),
+    over_step=optional(_FORMULA),
+    over_time=optional(one_of(*get_args(parts.OverTime))),
+    since=optional(_FORMULA),
+    unit=TEXT,
+)
+# An input's table is among the arrays.
+_INPUT = record(
+    lambda **keys: Input(table=None, **keys),
+    default=optional(_FORMULA),
+    default_rate=optional(_FORMULA),
+    hold=FLAG,
+    low=optional(REAL),
+    high=optional(REAL),
+    rate=optional(REAL),
 )
 _CASE = record(
     dict,
@@ -71,6 +98,11 @@ _CASE = record(
     ),
     outputs=named(_OUTPUT),
     tables=named(ANY),
+    given=("inputs", named(_INPUT)),
+    curves=named(_CURVE),
+    signals=several(record(Signal, formula=_FORMULA, key=TEXT, use=one_of(*get_args(Use)), group=WHOLE)),
+    symmetry=optional(record(Symmetry, kind=one_of(*KINDS), typical_radius=_FORMULA)),
+    units=record(parts.Units, u=TEXT, length=TEXT, time=TEXT, names=named(TEXT)),
 )
 _TRAINING = record(
     Training,
@@ -98,6 +130,7 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         "format": FORMAT,
         "version": VERSION,
         "expansions": list(reduction.expansions),
+        "extremes": list(reduction.extremes),
         "modes": trained.sizes.modes,
         "rich_modes": trained.rich_sizes.modes,
         "training": _TRAINING.write(trained.training),
@@ -113,6 +146,10 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         arrays[f"expansions/{index}/rich_points"] = trained.rich_sizes.points[name]
     for axis, expansion in enumerate(reduction.motion):
         arrays |= {f"motion/{axis}/{part}": getattr(expansion, part) for part in _PARTS}
+    for index, extreme in enumerate(reduction.extremes.values()):
+        arrays |= {f"extremes/{index}/{part}": getattr(extreme, part) for part in _EXTREME}
+    for index, item in enumerate(reduction.case.inputs.values()):
+        arrays |= {f"inputs/{index}": np.array([item.table.times, item.table.values])} if item.table else {}
     if (size := sum(array.nbytes for array in arrays.values())) > limits.MODEL_BYTES - 2**24:
         raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes.")
     write_archive(check_writable(path), header, arrays)
@@ -125,7 +162,7 @@ def read_model(path: PathLike) -> TrainedModel:
         raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
     try:
         with Archive(path) as archive:
-            return _read_parts(archive.checked_header(FORMAT, VERSION, path), archive)
+            return _read_parts(_migrated(archive.checked_header(FORMAT, VERSION, path)), archive)
     except InputError:
         raise
     except TooLargeError as error:
@@ -137,13 +174,36 @@ def read_model(path: PathLike) -> TrainedModel:
         ) from None
 
 
+def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that later versions added."""
+    case = header["case"]
+    if header["version"] < 2:
+        terms = [term for operator in case["operators"].values() for term in operator["terms"]]
+        for item in (*terms, *case["inputs"], *case["nodal"].values()):
+            item["site"]["place"] = None
+        for output in case["outputs"].values():
+            output |= dict.fromkeys(("formula", "over_step", "over_time", "since")) | {"unit": ""}
+        case |= {"given": {}, "curves": {}, "signals": [], "symmetry": None, "units": vars(parts.Units())}
+        header["extremes"] = []
+    return header
+
+
+def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> parts.Case:
+    case = parts.Case(mesh=mesh, **_CASE.read(header["case"]))
+    for index, (name, item) in enumerate(case.inputs.items()):
+        if item.default is None:
+            table = Series.from_file(archive[f"inputs/{index}"], "the model's own table")
+            case.inputs[name] = replace(item, table=table)
+    return with_signals(case) if header["version"] < 2 else case
+
+
 def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
     groups = [
         {name: archive[f"mesh/{kind}/{index}"] for index, name in enumerate(header[kind])}
         for kind in ("boundaries", "regions")
     ]
     mesh = Mesh(archive["mesh/points"], archive["mesh/cells"], archive["mesh/exterior"], *groups)
-    case = parts.Case(mesh=mesh, **_CASE.read(header["case"]))
+    case = _read_case(header, archive, mesh)
     cell, facet = (Rule(archive[f"space/{k}_points"], archive[f"space/{k}_weights"]) for k in ("cell", "facet"))
     if case.degree == 1:
         space = Space.on(mesh, 1, cell, facet)
@@ -167,6 +227,10 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         modes=rich_sizes.modes,
         expansions={name: expansion(folder) for name, folder in folders.items()},
         motion=tuple(expansion(f"motion/{axis}") for axis in range(mesh.dimension * case.displaced)),
+        extremes={
+            name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
+            for index, name in enumerate(header["extremes"])
+        },
         **{name: np.ascontiguousarray(archive[name]) for name in _TOTALS},
     )
     check_consistent(reduction, sizes, rich_sizes)

@@ -1,7 +1,7 @@
 """Everything that training produces, as arrays. docs/model-file.md describes each."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
 from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
 from ale_heat.discrete.probes import Probe, probes
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,15 @@ class Expansion:
     # What each mode becomes in the reduced model [mode, ...].
     pieces: Floats
     singular_values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """For a `max` or `min`: the nodes that are always read; and node n's `neighbours` from `starts[n]` on."""
+
+    landmarks: Ints
+    starts: Ints
+    neighbours: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,7 @@ class Reduction:
     norm: Floats
     # For a steady nonlinear case: trained parameters, scaled to the unit cube, and their coefficients.
     anchors: Floats
+    extremes: Mapping[str, Extreme] = field(default_factory=dict)
 
     @cached_property
     def boundary(self) -> NodalData:
@@ -72,13 +83,13 @@ class Reduction:
             axes.append((value, rate, expansion.pieces.T @ np.linalg.inv(expansion.samples)))
         return axes
 
-    def movement(self, values: Mapping[str, float], times: Floats) -> Movement:
-        mapped = MappedMovement(self.case, values, times)
+    def movement(self, timeline: Timeline) -> Movement:
+        mapped = MappedMovement(timeline)
         if not self.motion:
             return mapped
         with np.errstate(all="ignore"):
             axes = [(shapes, value(mapped), rate(mapped)) for value, rate, shapes in self.displacements]
-        return ModalMovement(self.case, values, times, axes)
+        return ModalMovement(timeline, axes)
 
     def nearest_anchor(self, values: Mapping[str, float]) -> Floats:
         """The coefficients of the nearest training sample: where a steady iteration starts."""
@@ -168,7 +179,7 @@ def piece_axes(case: Case, name: str) -> tuple[str, ...]:
 
 def expansion_names(case: Case) -> list[str]:
     """The operators; the boundary and initial values; and the stretch of the cells, and of measured facets."""
-    measures_facets = any(o.on_facets and o.kind != "heat_flow" for o in case.outputs.values())
+    measures_facets = bool(measured_outputs(case, "surface"))
     return [*case.operators, "boundary", "initial", "volume", *["surface"] * measures_facets]
 
 
@@ -177,7 +188,7 @@ def measured_outputs(case: Case, name: str) -> list[str]:
     return [
         key
         for key, output in case.outputs.items()
-        if output.kind in ("mean", "integral") and output.on_facets == (name == "surface")
+        if output.kind in ("mean", "integral") and output.on_facets == (name == "surface") and not case.weighted(key)
     ]
 
 

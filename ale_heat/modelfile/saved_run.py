@@ -15,8 +15,9 @@ from ale_heat.base.npz import DAMAGE, Archive, archive_bytes
 from ale_heat.modelfile.codecs import REAL, TEXT, WHOLE, named, several
 from ale_heat.modelfile.reduction import TrainedModel
 
-FORMAT, VERSION = "ale-heat run", 1
+FORMAT, VERSION = "ale-heat run", 2
 _CLOCK = {"since": REAL, "dt": REAL, "count": WHOLE, "time": REAL}
+_SINCE_VERSION_2 = ("/second inverse", "/derived")
 _digests: weakref.WeakKeyDictionary[TrainedModel, str] = weakref.WeakKeyDictionary()
 
 
@@ -29,7 +30,7 @@ def _digest(trained: TrainedModel) -> str:
     return _digests[trained]
 
 
-def _damaged(cause: object) -> InputError:
+def damaged(cause: object) -> InputError:
     return InputError(f"This is not a saved run, or it is truncated or damaged ({str(cause)[:120]}).")
 
 
@@ -39,6 +40,7 @@ class SavedRun:
     clock: tuple[Any, ...]
     extrapolated: tuple[str, ...]
     arrays: Mapping[str, Floats]
+    version: int = VERSION
 
     def as_bytes(self, trained: TrainedModel) -> bytes:
         header = {
@@ -65,17 +67,20 @@ class SavedRun:
                     tuple(codec.read(header["clock"][key]) for key, codec in _CLOCK.items()),
                     several(TEXT).read(header["extrapolated"]),
                     {name: archive[name] for name in archive.names},
+                    WHOLE.read(header["version"]),
                 )
         except InputError:
             raise
         except DAMAGE as error:
-            raise _damaged(error) from None
+            raise damaged(error) from None
 
     def copy_into(self, arrays: Mapping[str, Floats], cells: int) -> None:
         """Whole numbers among them are cells, which the kernel trusts."""
         for name, array in arrays.items():
+            if self.version < 2 and name.endswith(_SINCE_VERSION_2):
+                continue
             saved = self.arrays.get(name, np.zeros(0, dtype=bool))
             fits = saved.shape == array.shape and saved.dtype.kind == array.dtype.kind
             if not fits or (array.dtype.kind == "i" and not ((saved >= 0) & (saved < cells)).all()):
-                raise _damaged(f"{name} does not fit the model")
+                raise damaged(f"{name} does not fit the model")
             array[:] = saved

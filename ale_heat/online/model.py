@@ -10,16 +10,19 @@ from ale_heat.base.cores import core_count, on_all_cores
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
+from ale_heat.case.time_signals import TimeSignals
 from ale_heat.discrete.volumes import check_whole_mesh
-from ale_heat.kernel.step import OUTPUTS, Kernel
+from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.format import read_model, write_model
 from ale_heat.modelfile.reduction import Sizes, TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun
-from ale_heat.online.run import ReducedRun
+from ale_heat.online.run import MAY_BE_POOR, ReducedRun
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
-from ale_heat.results.run import Clock, Inputs, check_inputs
 from ale_heat.results.solution import Solution
+from ale_heat.timeline.given import Given, Inputs, given_inputs, parted
+from ale_heat.timeline.stepping import Stepping
+from ale_heat.timeline.timeline import Timeline, plan
 
 # Asking for one estimate of a sweep works out so many for each core.
 _ESTIMATES_AT_ONCE = 32
@@ -28,18 +31,16 @@ _ESTIMATE_LEEWAY = 10.0
 
 
 class ReducedSolution(Solution):
-    """Also has `error_estimate`, and `extrapolated`: the parameters that are outside their trained ranges."""
+    """Also has `error_estimate`, and `extrapolated`: the parameters, inputs and time that training did not cover."""
 
-    def __init__(self, model: "ReducedModel", values: dict[str, float], times: Floats) -> None:
-        self.extrapolated, self._model, system = model.case.outside(values), model, model._system
+    def __init__(self, model: "ReducedModel", timeline: Timeline, beyond: Mapping[str, str]) -> None:
+        self.extrapolated, self._model, system = list(beyond), model, model._system
         if self.extrapolated:
-            check_whole_mesh(system.reduction.movement(values, times))
-        self._sound_steps = len(times) if self.extrapolated else 0
-        self._records = solve(system, values, times).records
-        series = self._records[:, OUTPUTS : system.volumes.start].T.copy()
-        super().__init__(system.reduction.space, values, times, dict(zip(model.case.outputs, series, strict=True)))
-        # A copy, since a caller may change `parameters` before asking for a field or the estimate.
-        self._used = dict(values)
+            check_whole_mesh(system.reduction.movement(timeline))
+        self._sound_steps = len(timeline.rows) if self.extrapolated else 0
+        self._records = solve(system, timeline).records
+        series = self._records[:, system.outputs].T.copy()
+        super().__init__(system.reduction.space, timeline, dict(zip(model.case.outputs, series, strict=True)))
         self._estimate: float | None = None
         # Those of a sweep's rows that will probably be asked for their estimates next.
         self._companions: list[ReducedSolution] = []
@@ -50,7 +51,7 @@ class ReducedSolution(Solution):
 
     @cached_property
     def _trajectory(self) -> Trajectory:
-        return Trajectory(self._model._system, self._used, self._records)
+        return Trajectory(self._model._system, self._timeline, self._records)
 
     @property
     def error_estimate(self) -> float:
@@ -63,7 +64,7 @@ class ReducedSolution(Solution):
         if self._estimate is None:
             own = self._trajectory
             try:
-                distance = own.distance_to(solve(self._model._rich_system, own.values, self.times))
+                distance = own.distance_to(solve(self._model._rich_system, own.timeline))
             except BreakdownError:
                 distance = math.inf
             self._estimate = math.hypot(distance, self._model._trained.training.estimate_floor)
@@ -126,39 +127,68 @@ class ReducedModel:
     def _rich_system(self) -> ReducedSystem:
         return self._system_of(self._trained.rich_sizes, _ESTIMATE_LEEWAY)
 
-    def _values(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
+    def _plan(
+        self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, given: Given
+    ) -> tuple[Timeline, dict[str, str]]:
+        """With a warning for each thing that training did not cover."""
         values = self.case.trained_values(parameters)
-        for name in self.case.outside(values):
-            warn(
-                f"{name} = {values[name]:g} is outside its trained range [{self.case.parameters[name].low:g}, "
-                f"{self.case.parameters[name].high:g}]; the result and its error estimate may be poor."
-            )
-        return values
+        timeline, beyond = plan(self.case, values, steps, end, given), self._outside(values)
+        beyond |= {name: sentence + MAY_BE_POOR for name, sentence in timeline.beyond.items()}
+        if end is not None and end > self.case.interval(values)[1]:
+            signals = TimeSignals(self.case, values)
+            beyond |= {} if (time := signals.first_strange(end)) is None else {"t": signals.warning(time)}
+        return timeline, beyond
 
-    def solve(self, parameters: Mapping[str, float] | None = None, steps: int | None = None) -> ReducedSolution:
-        """Parameters that are not given keep their defaults."""
-        values = self._values(parameters)
-        return ReducedSolution(self, values, self.case.times(values, steps))
+    def _outside(self, values: Mapping[str, float]) -> dict[str, str]:
+        limits = self.case.parameters
+        return {
+            name: f"{name} = {values[name]:g} is outside its trained range [{limits[name].low:g}, "
+            f"{limits[name].high:g}]{MAY_BE_POOR}"
+            for name in self.case.outside(values)
+        }
 
-    def sweep(self, rows: Iterable[Mapping[str, float]], steps: int | None = None) -> list[ReducedSolution]:
-        """One solve for each row of parameters, on all cores."""
+    def solve(
+        self,
+        parameters: Mapping[str, float] | None = None,
+        steps: int | None = None,
+        end: float | None = None,
+        inputs: Inputs | None = None,
+    ) -> ReducedSolution:
+        """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
+        parameters, given = parted(self.case, parameters, inputs)
+        timeline, beyond = self._plan(parameters, steps, end, given)
+        for message in (*beyond.values(), *timeline.warnings):
+            warn(message)
+        return ReducedSolution(self, timeline, beyond)
 
-        def solve_row(numbered: tuple[int, dict[str, float] | InputError]) -> ReducedSolution:
-            number, values = numbered
+    def sweep(
+        self,
+        rows: Iterable[Mapping[str, float]],
+        steps: int | None = None,
+        end: float | None = None,
+        inputs: Inputs | None = None,
+    ) -> list[ReducedSolution]:
+        """One solve for each row of parameters, on all cores. A row may also give inputs of its own."""
+
+        def solve_row(numbered: tuple[int, tuple[Timeline, dict[str, str]] | InputError]) -> ReducedSolution:
+            number, planned = numbered
             try:
-                if isinstance(values, InputError):
-                    raise values
-                return ReducedSolution(self, values, self.case.times(values, steps))
+                if isinstance(planned, InputError):
+                    raise planned
+                return ReducedSolution(self, *planned)
             except (InputError, SolveError) as error:
                 raise type(error)(f"Row {number}: {error}") from None
 
-        checked: list[dict[str, float] | InputError] = []
+        shared, checked = given_inputs(self.case, inputs), list[tuple[Timeline, dict[str, str]] | InputError]()
         for row in rows:  # here, so that warnings come in order and from the caller's thread
             try:
-                checked.append(self._values(row))
+                parameters, own = parted(self.case, row, None)
+                checked.append(planned := self._plan(parameters, steps, end, shared | own))
             except InputError as error:
                 checked.append(error)
                 break
+            for message in (*planned[1].values(), *planned[0].warnings):
+                warn(message)
         solutions = list(on_all_cores(solve_row, list(enumerate(checked, start=1))))
         for start in range(0, len(solutions), size := _ESTIMATES_AT_ONCE * core_count()):
             for solution in (companions := solutions[start : start + size]):
@@ -169,9 +199,11 @@ class ReducedModel:
         self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
     ) -> ReducedRun:
         """A run at the first time. `dt` is by default the case's own."""
-        check_inputs(inputs)
-        values = self._values(parameters)
-        return ReducedRun(self._trained, (self._system, self._rich_system), values, Clock.start(self.case, values, dt))
+        parameters, given = parted(self.case, parameters, inputs)
+        values = self.case.trained_values(parameters)
+        for message in self._outside(values).values():
+            warn(message)
+        return ReducedRun(self._trained, (self._system, self._rich_system), Stepping(self.case, values, dt, given))
 
     def resume(self, saved: bytes) -> ReducedRun:
         """The run whose `save` gave these bytes."""

@@ -12,16 +12,20 @@ from ale_heat.case.time_signals import TimeSignals
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address
-from ale_heat.kernel.step import DT, OUTPUTS, TIME
 from ale_heat.modelfile.reduction import TrainedModel
-from ale_heat.modelfile.saved_run import SavedRun
+from ale_heat.modelfile.saved_run import SavedRun, damaged
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Trajectory, Workspace, relative_distance
-from ale_heat.results.run import Clock, Run
+from ale_heat.results.run import Run
+from ale_heat.timeline.program import Finding
+from ale_heat.timeline.rows import DT
+from ale_heat.timeline.stepping import Clock, Stepping
 
 # The richer model follows after so many steps, or when the estimate is asked for: in turns, each would push the
 # other out of the processor's cache.
 _STEPS_BEHIND = 256
+MAY_BE_POOR = "; the result and its error estimate may be poor."
+_BEYOND = int(Finding.BEYOND)
 
 
 class ReducedRun(Run):
@@ -31,24 +35,23 @@ class ReducedRun(Run):
         self,
         trained: TrainedModel,
         systems: tuple[ReducedSystem, ReducedSystem],
-        values: dict[str, float],
-        clock: Clock,
+        stepping: Stepping,
     ) -> None:
         self._trained, (self._system, self._rich), case = trained, systems, trained.reduction.case
-        super().__init__(case, trained.reduction.space, values, clock)
-        self.extrapolated, self._names = case.outside(values), list(case.outputs)
-        self._watches_mesh = bool(self.extrapolated)
+        super().__init__(trained.reduction.space, stepping)
+        self.extrapolated, self._names = case.outside(stepping.values), list(case.outputs)
         self._workspace, self._rich_workspace = Workspace(self._system), Workspace(self._rich)
         self._backup = self._workspace.history.copy()
         # The latest record that the richer model has followed, then those that it has not.
         self._records = np.zeros((1 + _STEPS_BEHIND, self._system.record))
-        self._address, self._latest = address(self._records), 0
+        self._rows = np.tile(stepping.row, (1 + _STEPS_BEHIND, 1))
+        self._addresses, self._latest = (address(self._records), address(stepping.row)), 0
         # Of the steps followed: the richer model's ∫1, ∫u and ∫u², and the squared distance; NaN once it broke down.
         self._sums = np.zeros(4)
-        self._familiar_until = self._end
-        self._records[0, TIME] = case.interval(values)[0]
-        self._workspace.start(values, self._records[:1])
-        self._follow(self._records[:1], starting=True)
+        self._familiar_until = stepping.end
+        self._workspace.start(stepping.values, self._records[:1], self._rows[:1])
+        self._follow(slice(1), starting=True)
+        self._flag_inputs()
         self.outputs = self._outputs()
 
     @property
@@ -60,45 +63,58 @@ class ReducedRun(Run):
 
     def values(self) -> Floats:
         self._checked_moment()
-        latest = Trajectory(self._system, self.parameters, self._records[self._latest :])
+        latest = Trajectory(self._system, self._stepping.timeline(), self._records[self._latest :])
         return latest.fields(slice(1))[:, 0]
 
     def save(self) -> bytes:
         """All that `model.resume` needs to go on from here."""
         self._catch_up()
-        saved = SavedRun(self.parameters, tuple(self._clock), tuple(self.extrapolated), self._kept())
+        arrays = self._kept() | self._stepping.saved()
+        saved = SavedRun(self.parameters, tuple(self._stepping.clock), tuple(self.extrapolated), arrays)
         return saved.as_bytes(self._trained)
 
     def _restore(self, saved: SavedRun) -> None:
         saved.copy_into(self._kept(), len(self._space.mesh.cells))
-        self._clock, self.extrapolated, self.outputs = Clock(*saved.clock), list(saved.extrapolated), self._outputs()
+        try:
+            self._stepping.restore(Clock(*saved.clock), float(self._records[0, DT]), saved.arrays)
+        except (ValueError, LookupError, TypeError) as error:
+            raise damaged(error) from None
+        self.extrapolated, self.outputs = list(saved.extrapolated), self._outputs()
 
     def _kept(self) -> dict[str, Floats]:
         spaces = {"model": self._workspace, "rich": self._rich_workspace}
         kept = {f"{name}/{part}": array for name, space in spaces.items() for part, array in space.kept().items()}
         return kept | {"record": self._records[0], "sums": self._sums}
 
-    def _advance(self, clock: Clock) -> dict[str, float]:
+    def _advance(self, time: float) -> dict[str, float]:
         if self._latest == _STEPS_BEHIND:
             self._catch_up()
-        if self._watches_mesh:
-            self._checked_moment(clock.time)
-        row, history = self._latest + 1, self._workspace.history
-        record = self._records[row : row + 1]
-        record[0, TIME], record[0, DT], self._backup[:] = clock.time, clock.dt, history
+        beyond = self._stepping.found & _BEYOND
+        if self.extrapolated or beyond:
+            self._checked_moment()
+        at, history = self._latest + 1, self._workspace.history
+        self._rows[at], self._backup[:] = self._stepping.row, history
+        records, row = self._addresses
         try:
-            self._workspace.advance(record, self._address + row * self._records.strides[0])
-            if clock.time > self._familiar_until:
-                self._look_ahead(clock.time)
+            self._workspace.advance_at(records + at * self._records.strides[0], row, 1, self._rows[at:])
+            if time > self._familiar_until:
+                self._look_ahead(time)
+            if beyond:
+                self._flag_inputs()
         except BaseException:
             history[:] = self._backup
             raise
-        self._latest = row
+        self._latest = at
         return self._outputs()
 
     def _outputs(self) -> dict[str, float]:
-        values = self._records[self._latest, OUTPUTS : OUTPUTS + len(self._names)].tolist()
-        return dict(zip(self._names, values, strict=True))
+        return dict(zip(self._names, self._records[self._latest, self._system.outputs].tolist(), strict=True))
+
+    def _flag_inputs(self) -> None:
+        for name, sentence in self._stepping.beyond().items():
+            if name not in self.extrapolated:
+                warn(sentence + MAY_BE_POOR)
+                self.extrapolated = [*self.extrapolated, name]
 
     @cached_property
     def _signals(self) -> TimeSignals:
@@ -107,26 +123,23 @@ class ReducedRun(Run):
     def _look_ahead(self, time: float) -> None:
         until = math.inf if "t" in self.extrapolated else self._signals.familiar_until(time)
         if until < time:
-            warn(
-                f"At t = {time:g} the case's data or motion has left what it did up to t = {self._end:g}, where "
-                "training ended; the result and its error estimate may be poor. Train with a later time.end."
-            )
+            warn(self._signals.warning(time))
             self.extrapolated, until = [*self.extrapolated, "t"], math.inf
-        self._familiar_until, self._watches_mesh = until, bool(self.extrapolated)
+        self._familiar_until = until
 
     def _catch_up(self) -> None:
         if self._latest:
-            self._follow(self._records[1 : self._latest + 1], starting=False)
+            self._follow(slice(1, self._latest + 1), starting=False)
             self._records[0], self._latest = self._records[self._latest], 0
 
-    def _follow(self, records: Floats, starting: bool) -> None:
+    def _follow(self, steps: slice, starting: bool) -> None:
+        records, rows = self._records[steps], self._rows[steps]
         own, sums = np.empty((len(records), self._rich.record)), np.full(4, math.nan)
-        own[:, :OUTPUTS] = records[:, :OUTPUTS]
         with contextlib.suppress(InputError, SolveError):
             if starting:
-                self._rich_workspace.start(self.parameters, own)
+                self._rich_workspace.start(self.parameters, own, rows)
             elif not np.isnan(self._sums[0]):
-                self._rich_workspace.advance(own)
+                self._rich_workspace.advance(own, rows)
             else:
                 return
             sums = self._rich_workspace.compare(own, self._system, records)
@@ -135,9 +148,9 @@ class ReducedRun(Run):
         if not starting or np.isnan(sums[0]):
             self._sums += sums
 
-    def _checked_moment(self, time: float | None = None) -> Movement:
+    def _checked_moment(self) -> Movement:
         """The steps saw only the reduced mesh."""
-        moment = self._trained.reduction.movement(self.parameters, np.array([self.time if time is None else time]))
+        moment = self._trained.reduction.movement(self._stepping.timeline())
         check_whole_mesh(moment)
         return moment
 

@@ -13,6 +13,7 @@ from ale_heat.discrete.nodal import NodalData
 from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.kernel.entries import Quantity
+from ale_heat.kernel.extremes import extreme_data
 from ale_heat.kernel.norms import norm_data
 from ale_heat.kernel.rows import Data, Rows
 from ale_heat.kernel.step import OUTPUTS, Kernel
@@ -28,13 +29,13 @@ class ReducedSystem:
         self.kernel, self.reduction, self.case = kernel, reduction, reduction.case
         self.modes, self.columns = sizes.modes, reduction.columns(sizes)
         self.width, self.rows = len(self.columns), padded(sizes.modes + len(flow_outputs(self.case)))
-        self.mixes, self._pieces, chosen = {}, {}, dict[Quantity, Any]()
+        mixes, pieces, chosen = {}, {}, dict[Quantity, Any]()
         for name, points in sizes.points.items():
             expansion = reduction.expansions[name]
-            self.mixes[name] = mix = np.linalg.inv(expansion.samples[points, : len(points)])
-            pieces, chosen[name] = reduction.pieces(name, sizes), expansion.entries[points]
+            mixes[name] = mix = np.linalg.inv(expansion.samples[points, : len(points)])
+            own, chosen[name] = reduction.pieces(name, sizes), expansion.entries[points]
             as_they_are = name == "boundary" or (name == "initial" and "projection.load" in sizes.points)
-            self._pieces[name] = pieces if as_they_are else np.tensordot(mix.T, pieces, 1)
+            pieces[name] = own if as_they_are else np.tensordot(mix.T, own, 1)
         for name, data in (("boundary", reduction.boundary), ("initial", reduction.initial)):
             chosen[name] = data.subset(chosen[name][:, 0])
         for axis, (shift, rate, _) in enumerate(reduction.displacements):
@@ -44,15 +45,19 @@ class ReducedSystem:
             "area": self.rows * self.width,
             "columns": self.columns.astype(np.int32),
             "tolerance": np.array([tolerance]),
+            "basis": np.ascontiguousarray(reduction.basis),
+            "basis columns": reduction.basis.shape[1],
+            "boundary mix": in_panels(mixes["boundary"]),
+            **extreme_data(reduction, self.columns),
         }
         self._add_rows(chosen, self._place_entries(chosen))
-        self._add_pieces()
-        self._add_functionals()
+        self._add_pieces(pieces)
+        self._add_functionals(pieces)
         with_constant = np.r_[self.columns, -1]
-        self.data |= norm_data(reduction.norm[:, with_constant[:, None], with_constant], self.mixes["volume"])
-        self.volumes = slice(start := OUTPUTS + len(self.case.outputs), start + len(self.mixes["volume"]))
-        self.state = slice(self.volumes.stop, self.volumes.stop + self.width)
-        self.data["record"] = self.record = self.volumes.stop + padded(self.width)
+        self.data |= norm_data(reduction.norm[:, with_constant[:, None], with_constant], mixes["volume"])
+        self.outputs = slice(OUTPUTS, OUTPUTS + len(self.case.outputs))
+        self.state = slice(start := self.outputs.stop + len(mixes["volume"]), start + self.width)
+        self.data["record"] = self.record = start + padded(self.width)
         # Each thread's workspace for whole solves.
         self.idle = threading.local()
 
@@ -101,21 +106,21 @@ class ReducedSystem:
                 self.data["node basis"] = in_panels(basis)
                 self.data["node rows"] = aligned(np.pad(basis, ((0, 0), (0, padded(self.width) - self.width))))
 
-    def _stacked(self, names: list[str], *shape: int) -> Floats:
+    def _stacked(self, every: Mapping[str, Floats], names: list[str], *shape: int) -> Floats:
         """The pieces [entry, row, ...] of several operators, with zeros in the rows that pad them."""
-        pieces = [self._pieces[name] for name in names]
+        pieces = [every[name] for name in names]
         stacked = np.zeros((sum(map(len, pieces)), self.rows, *shape))
         if pieces:
             stacked[:, : pieces[0].shape[1]] = np.concatenate(pieces)
         return stacked
 
-    def _add_pieces(self) -> None:
-        pieces, width, nonlinear = self._pieces, self.width, self.kernel.equation.nonlinear
+    def _add_pieces(self, pieces: Mapping[str, Floats]) -> None:
+        width, nonlinear = self.width, self.kernel.equation.nonlinear
         linear = [name for name in self.case.equation if name not in nonlinear]
-        matrices = in_panels(self._stacked([name for name in linear if name in MATRICES], width))
-        loads = -self._stacked([name for name in linear if name in LOADS])
-        masses = self._stacked(["mass"] * ("mass" in pieces), width)
-        by_state = self._stacked([name for name in nonlinear if name in MATRICES and name != "mass"], width)
+        matrices = in_panels(self._stacked(pieces, [name for name in linear if name in MATRICES], width))
+        loads = -self._stacked(pieces, [name for name in linear if name in LOADS])
+        masses = self._stacked(pieces, ["mass"] * ("mass" in pieces), width)
+        by_state = self._stacked(pieces, [name for name in nonlinear if name in MATRICES and name != "mass"], width)
         transports = len(pieces["transport"]) if "transport" in nonlinear else 0
         lower = lower_panels(by_state[transports:], self.modes)
         nonlinear_masses = len(masses) * ("mass" in nonlinear)
@@ -123,7 +128,7 @@ class ReducedSystem:
         self.actions = np.vstack(
             [
                 np.zeros((nonlinear_masses + len(by_state), self.rows)),
-                -self._stacked([n for n in nonlinear if n in LOADS]),
+                -self._stacked(pieces, [n for n in nonlinear if n in LOADS]),
             ]
         )
         self.data |= {
@@ -142,7 +147,6 @@ class ReducedSystem:
             "state pieces": in_panels(by_state),
             "initial pieces": in_panels(pieces["initial"].T),
             "initial rows": padded(len(pieces["initial"])),
-            "boundary mix": in_panels(self.mixes["boundary"]),
             "lifting overlaps": in_panels(pieces["boundary"].T),
         }
         if "projection.load" in pieces:
@@ -152,7 +156,7 @@ class ReducedSystem:
             )
             self.data["projection.load"] = in_panels(pieces["projection.load"].T)
 
-    def _add_functionals(self) -> None:
+    def _add_functionals(self, pieces: Mapping[str, Floats]) -> None:
         """Rows that give each piece's reading of the state; their last column reads the constant 1."""
         case, reduction = self.case, self.reduction
         blocks: dict[Hashable, Floats] = {}
@@ -161,10 +165,9 @@ class ReducedSystem:
             blocks["row", name] = np.r_[weights @ reduction.basis[nodes][:, self.columns], 0.0][None]
         for quantity in ("volume", "surface"):
             for place, name in enumerate(measured_outputs(case, quantity)):
-                blocks["row", name, quantity] = self._pieces[quantity][:, place]
-        for name in flow_outputs(case):
-            for quantity in {f"outputs.{name}.flux", f"outputs.{name}.transfer"} & case.operators.keys():
-                blocks["row", name, quantity] = self._pieces[quantity]
+                blocks["row", name, quantity] = pieces[quantity][:, place]
+        for quantity in (quantity for quantity in case.operators if quantity.startswith("outputs.")):
+            blocks["row", quantity.removeprefix("outputs.").rpartition(".")[0], quantity] = pieces[quantity]
         rows = np.vstack([np.zeros((0, self.width + 1)), *blocks.values()])
         self.data |= dict(zip(blocks, np.cumsum([0, *map(len, blocks.values())]).tolist(), strict=False))
         self.data |= {

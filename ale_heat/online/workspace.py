@@ -14,14 +14,16 @@ from ale_heat.base.errors import SolveError
 from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.norms import Magnitude, counted_steps
-from ale_heat.discrete.stepping import step_size
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address, aligned_zeros, padded
 from ale_heat.jit.trace import LANES
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.points import PLACE
-from ale_heat.kernel.step import DIFFERENCES, DT, STATUSES, TIME
+from ale_heat.kernel.step import DIFFERENCES, STATUSES
 from ale_heat.online.system import ReducedSystem
+from ale_heat.timeline.derived import derived_room
+from ale_heat.timeline.rows import DT, row_width
+from ale_heat.timeline.timeline import Timeline
 
 # Ctrl-C is heard only between calls of the kernel.
 _STEPS_AT_ONCE = 4096
@@ -47,19 +49,22 @@ class _Plan:
         points, initial = len(kernel.fixed_points.points), data["initial rows"]
         kept = dict.fromkeys(("latest", "earlier", "guess"), stride) | {"differences": DIFFERENCES * stride}
         kept |= {"inverse": padded(system.modes) * system.modes, "memory": LANES, "cells": points}
+        kept |= {"second inverse": kept["inverse"] * system.case.switches_order, "derived": derived_room(system.case)}
         lengths: dict[Hashable, int] = {
             **kept,
             **dict.fromkeys(("state", "past", "rate", "trial", "change", "step"), stride),
             **dict.fromkeys(("right", "residual"), rows),
             **dict.fromkeys(("mass", "jacobian"), area),
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
-            **dict.fromkeys(("time", "usual dt", "fraction", "formed", "sums"), LANES),
+            **dict.fromkeys(("usual dt", "fraction", "formed", "sums"), LANES),
             "parameters": len(system.case.parameters),
+            "row": row_width(system.case),
+            "heights": max((len(each.landmarks) for each in system.reduction.extremes.values()), default=0),
             "entries": data["all entries"],
             "slots": block * data["sampled"],
             "factors": block * data["matrices"],
             "weights": block * 3,
-            "formed matrices": block * area,
+            "formed matrices": max(block, 2) * area,
             "found": block * points,
             "places": block * points * PLACE,
             "projection": initial * initial,
@@ -102,8 +107,8 @@ class Workspace:
     def _array(self, name: str) -> Floats:
         return self._block[self._plan.places[name]]
 
-    def start(self, values: Mapping[str, float], records: Floats) -> None:
-        """Fills the records [step, column], whose times and Δt are given."""
+    def start(self, values: Mapping[str, float], records: Floats, rows: Floats) -> None:
+        """Fills a record for each of a timeline's rows."""
         system, self._values = self._system, values
         self._parameters[: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
         if system.case.time is not None:
@@ -111,14 +116,18 @@ class Workspace:
             self._array("usual dt")[0] = (end - start) / system.case.time.steps
         elif system.case.nonlinear:
             self._array("latest")[: system.modes] = system.reduction.nearest_anchor(values)[: system.modes]
-        if failure := self._start(self._address, address(records), min(len(records) - 1, _STEPS_AT_ONCE)):
-            raise self.explain(failure, records)
+        if failure := self._start(self._address, address(records), address(rows), min(len(rows) - 1, _STEPS_AT_ONCE)):
+            raise self.explain(failure, rows)
         for first in range(1 + _STEPS_AT_ONCE, len(records), _STEPS_AT_ONCE):
-            self.advance(records[first : first + _STEPS_AT_ONCE])
+            self.advance(records[first : first + _STEPS_AT_ONCE], rows[first : first + _STEPS_AT_ONCE])
 
-    def advance(self, records: Floats, known_address: int = 0) -> None:
-        if failure := self._advance(self._address, known_address or address(records), len(records)):
-            raise self.explain(failure, records)
+    def advance(self, records: Floats, rows: Floats) -> None:
+        self.advance_at(address(records), address(rows), len(rows), rows)
+
+    def advance_at(self, records_address: int, rows_address: int, count: int, rows: Floats) -> None:
+        """For single steps, to which looking up addresses would add much."""
+        if failure := self._advance(self._address, records_address, rows_address, count):
+            raise self.explain(failure, rows)
 
     def compare(self, records: Floats, poorer: ReducedSystem, others: Floats) -> Floats:
         """This system's ∫1, ∫u and ∫u² over some records, and the squared distance from those of a poorer one."""
@@ -126,14 +135,14 @@ class Workspace:
         self._compare(self._address, address(records), len(records), states, poorer.record, poorer.modes, poorer.width)
         return self._array("sums")[:4].copy()
 
-    def explain(self, failure: int, records: Floats) -> SolveError:
+    def explain(self, failure: int, rows: Floats) -> SolveError:
         """The kernel only says that something is wrong. If the case itself is at fault, this raises with its key."""
         (step, status), reduction = divmod(failure, STATUSES), self._system.reduction
         with np.errstate(all="ignore"):
-            moment = reduction.movement(self._values, records[step : step + 1, TIME].copy())
+            moment = reduction.movement(Timeline(reduction.case, self._values, rows[step : step + 1].copy()))
             check_whole_mesh(moment)
             reduction.boundary(moment)
-            first = reduction.case.time is not None and records[step, DT] == 0
+            first = reduction.case.time is not None and rows[step, DT] == 0
             if first:
                 reduction.initial(moment)
             check_coefficients(reduction.space, moment, initial=first)
@@ -146,12 +155,12 @@ class Workspace:
 @dataclass(frozen=True)
 class Trajectory:
     system: ReducedSystem
-    values: Mapping[str, float]
+    timeline: Timeline
     records: Floats
 
     @cached_property
     def movement(self) -> Movement:
-        return self.system.reduction.movement(self.values, self.records[:, TIME].copy())
+        return self.system.reduction.movement(self.timeline)
 
     def distance_to(self, richer: "Trajectory") -> float:
         steps = counted_steps(len(self.records))
@@ -175,9 +184,7 @@ def _idle(system: ReducedSystem) -> Workspace:
     return system.idle.workspace
 
 
-def solve(system: ReducedSystem, values: Mapping[str, float], times: Floats) -> Trajectory:
-    """For equal steps."""
-    records = np.empty((len(times), system.record))
-    records[:, TIME], records[:, DT], records[0, DT] = times, step_size(times), 0.0
-    _idle(system).start(values, records)
-    return Trajectory(system, values, records)
+def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
+    records = np.empty((len(timeline.rows), system.record))
+    _idle(system).start(timeline.values, records, timeline.rows)
+    return Trajectory(system, timeline, records)

@@ -2,6 +2,7 @@
 
 import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -41,7 +42,7 @@ def draw_section(axes: Any, cut: Section, limits: dict[str, float], cmap: str = 
     return picture
 
 
-def frame_points(axes: Any, points: Floats, names: str) -> None:
+def frame_points(axes: Any, points: Floats, names: Sequence[str]) -> None:
     """Limits that hold the points, to scale unless the domain is too slender to see."""
     low, high = points.min(axis=0), points.max(axis=0)
     margin = 0.02 * (high - low)

@@ -17,6 +17,7 @@ from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
 from ale_heat.results.solution import Step
 from ale_heat.results.spreadsheet import distinct, write_row
+from ale_heat.results.units import all_units, has_units
 
 # meshio's name of each cell, and our local nodes in VTK's order, by (dimension, degree).
 _VTK_CELLS = {
@@ -98,6 +99,7 @@ class _Npz(Export):
             "times": np.array(self._times),
             "cells": _vtk_cells(space)[1],
             "parameters": np.array(json.dumps(dict(self._parameters))),
+            **({"units": np.array(json.dumps(all_units(self._case)))} if has_units(self._case) else {}),
             **{f"output_{key}": column for key, column in zip(_archive_keys(list(names)), series.T, strict=True)},
         }
         with zipfile.ZipFile(self._staging / "archive", "w") as archive:

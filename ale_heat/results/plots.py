@@ -15,6 +15,7 @@ from ale_heat.discrete.space import Space
 from ale_heat.results import drawing
 from ale_heat.results.section import section, slice_axis
 from ale_heat.results.solution import Step
+from ale_heat.results.units import labelled
 
 _FRAMES, _LINES, _OUTPUTS_SHOWN = 41, 201, 4
 
@@ -24,12 +25,18 @@ class FieldPlot:
 
     def __init__(self, path: Path, case: Case, space: Space, count: int) -> None:
         self._path, self._case, self._space = path, case, space
+        units = case.units
+        self._t, self._x, self._u = map(self._label, "txu", (units.time, units.length, units.u))
         self._animated, self._on_line = path.suffix.lower() == ".gif", space.mesh.dimension == 1
         kept = _LINES if self._on_line else _FRAMES if self._animated else 1
         self._wanted = set(np.linspace(count - 1, 0, kept).round().astype(int).tolist())
         self._views: list[tuple[float, Any]] = []
         self._times: list[float] = []
         self._series: dict[str, list[float]] = {name: [] for name in list(case.outputs)[:_OUTPUTS_SHOWN]}
+
+    @staticmethod
+    def _label(name: str, unit: str, width: int = 40) -> str:
+        return drawing.text(labelled(name, unit), width)
 
     def add(self, step: Step) -> None:
         self._times.append(step.time)
@@ -65,10 +72,12 @@ class FieldPlot:
         cursors = []
         for row, (name, values) in enumerate(series.items(), start=profile):
             axes = figure.add_subplot(
-                parts[row, 1], ylabel=drawing.text(name, 18), xlim=(self._times[0], self._times[-1])
+                parts[row, 1],
+                ylabel=self._label(name, self._case.outputs[name].unit, 18),
+                xlim=(self._times[0], self._times[-1]),
             )
             axes.plot(self._times, values, color=drawing.BLUE)
-            axes.set_xlabel("t" * (row == len(series) + profile - 1))
+            axes.set_xlabel(self._t * (row == len(series) + profile - 1))
             drawing.tidy(axes)
             cursors += [axes.axvline(self._times[0], color=drawing.GREY)] if self._animated else []
         if profile:
@@ -84,14 +93,15 @@ class FieldPlot:
             figure.set_layout_engine("none")
 
     def _caption(self, time: float, place: str = "") -> str:
-        return ", ".join(filter(None, [f"t = {time:.4g}" if self._case.time else "", place]))
+        moment = drawing.text(f"t = {time:.4g} {self._case.units.time}".strip())
+        return ", ".join(filter(None, [moment if self._case.time else "", place]))
 
     def _profile(self, axes: Any) -> Any:
         lines = np.array([view for _, view in self._views])
         (line,) = axes.plot(
             [lines[:, 0].min(), lines[:, 0].max()], [lines[:, 1].min(), lines[:, 1].max()], color=drawing.ORANGE
         )
-        axes.set(xlabel="x", ylabel="u")
+        axes.set(xlabel=self._x, ylabel=self._u)
         drawing.tidy(axes)
 
         def show(time: float, view: Any) -> None:
@@ -110,8 +120,8 @@ class FieldPlot:
         picture = axes.pcolormesh(
             x[:, thin], times[:, thin], values[:, thin], shading="gouraud", cmap=drawing.HEAT, **limits
         )
-        axes.set(xlabel="x", ylabel="t")
-        drawing.add_colour_bar(axes, picture)
+        axes.set(xlabel=self._x, ylabel=self._t)
+        drawing.add_colour_bar(axes, picture, self._u)
         cursor, profile = (axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated), self._profile(beside))
 
         def show(time: float, view: Any) -> None:
@@ -125,12 +135,12 @@ class FieldPlot:
         limits = drawing.colour_range(min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts))
         extent = np.vstack([bound(cut.points, axis=0) for cut in cuts for bound in (np.min, np.max)])
         pictures = [drawing.draw_section(axes, cuts[0], limits)]
-        drawing.add_colour_bar(axes, pictures[0])
+        drawing.add_colour_bar(axes, pictures[0], self._u)
 
         def show(time: float, view: Any) -> None:
             pictures.pop().remove()
             pictures.append(drawing.draw_section(axes, view, limits))
-            drawing.frame_points(axes, extent, view.axes)
+            drawing.frame_points(axes, extent, [self._label(name, self._case.units.length) for name in view.axes])
             axes.set_title(self._caption(time, view.place), fontsize=10)
 
         return show

@@ -13,6 +13,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import writing
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.timeline import Timeline
 
 _MEMORY_BYTES = 2**26
 
@@ -31,9 +32,15 @@ class Step:
 class Solution(ABC):
     """`times`, `outputs` (one value per time) and `parameters`, with the field at each step."""
 
-    def __init__(self, space: Space, parameters: dict[str, float], times: Floats, outputs: dict[str, Floats]) -> None:
-        self.parameters, self.times, self.outputs = parameters, times, outputs
-        self._space = space
+    def __init__(self, space: Space, timeline: Timeline, outputs: dict[str, Floats]) -> None:
+        # Copies, since a caller may change them before asking for a field.
+        self.parameters, self.times, self.outputs = dict(timeline.values), timeline.times.copy(), outputs
+        self._space, self._timeline = space, timeline
+
+    @property
+    def inputs(self) -> dict[str, Floats]:
+        """Each input's value at each time."""
+        return self._timeline.inputs()
 
     def values(self, step: int = -1) -> Floats:
         """The nodal values at a step."""

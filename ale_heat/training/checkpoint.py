@@ -19,6 +19,7 @@ from ale_heat.base.files import PathLike
 from ale_heat.base.npz import DAMAGE, Archive, write_archive
 from ale_heat.case.case import Case
 from ale_heat.parallel.sharing import on_first_rank
+from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import SampleSummary
 
@@ -30,8 +31,12 @@ _NAME = r"[0-9a-f]{24}"
 class Sample:
     """A training sample has the operators' modes too; one that is held out has only its trajectory."""
 
-    values: Mapping[str, float]
+    scenario: Scenario
     training: bool
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self.scenario.values
 
 
 def _digest(description: object, *arrays: Floats) -> str:
@@ -48,17 +53,20 @@ def fingerprint(case: Case, settings: Settings) -> str:
     tables = {**case.tables, "title": "", "mesh": case.tables["mesh"] | paths}
     groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]
     description = [FORMAT, VERSION, tables, groups, asdict(settings)]
-    return _digest(description, mesh.points, mesh.cells, *mesh.boundaries.values(), *mesh.regions.values())
+    description += [[curve.knots, curve.levels] for curve in case.curves.values()]
+    logs = [array for item in case.inputs.values() if item.table for array in (item.table.times, item.table.values)]
+    return _digest(description, mesh.points, mesh.cells, *mesh.boundaries.values(), *mesh.regions.values(), *logs)
 
 
 class Store:
-    """The samples of one case and setting: a folder of its own, and a file for each set of parameters."""
+    """The samples of one case and setting: a folder of its own, and a file for each scenario."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def _path(self, sample: Sample) -> Path:
-        return self._folder / f"{_digest([sample.training, sorted(sample.values.items())])}.npz"
+        description = [sample.training, sorted(sample.values.items()), *sample.scenario.description()]
+        return self._folder / f"{_digest(description)}.npz"
 
     def save(self, sample: Sample, summary: SampleSummary, arrays: Mapping[str, Floats]) -> None:
         header = {"format": FORMAT, "version": VERSION, "parameters": dict(sample.values), "facts": asdict(summary)}

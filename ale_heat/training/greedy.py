@@ -9,11 +9,12 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
-from ale_heat.case.draws import Purpose, Values, draw
+from ale_heat.case.draws import Purpose
 from ale_heat.case.unit_cube import corners, worst_and_apart
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.step import Kernel
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
+from ale_heat.timeline.scenarios import Scenario, at_points, draw
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.quantities import Quantities
 from ale_heat.training.reductor import Reductor, reduce_motion
@@ -50,20 +51,23 @@ class Greedy:
         self.sweep = Sweep(problem, quantities, settings, store, comm)
         self._reductor = Reductor(problem, quantities, settings, store, comm)
         self.training: list[Sample] = []
-        self._held_out = [Sample(values, False) for values in draw(case, _HELD_OUT, settings.seed, Purpose.HELD_OUT)]
+        self._held_out = [Sample(each, False) for each in draw(case, _HELD_OUT, settings.seed, Purpose.HELD_OUT)]
 
         inner = draw(case, _CANDIDATES, settings.seed, Purpose.CANDIDATES)
-        outer = [case.values(case.from_unit(p)) for p in corners(_CORNERS, len(case.parameters), [settings.seed])]
+        inner = [Scenario(case.values(None))] * bool(case.inputs) + inner
+        outer = at_points(
+            case, corners(_CORNERS, len(case.parameters), [settings.seed]), settings.seed, Purpose.CORNERS
+        )
         self._motion = on_first_rank(comm, lambda: reduce_motion(problem, outer + inner))
         if settings.tol is None:
             inner, outer = inner[:_CANDIDATES_FOR_MODES], []
         # The held-out parameters come last: they calibrate the indicator, and are never sampled.
-        self.points = inner + outer + [dict(sample.values) for sample in self._held_out]
+        self.points = inner + outer + [sample.scenario for sample in self._held_out]
         self._candidates = len(inner) + len(outer)
         self.leeway = np.ones(len(self.points))
         self.leeway[len(inner) : self._candidates] = _CORNER_LEEWAY
 
-    def run(self, first: list[Values], most: int) -> tuple[Round, str]:
+    def run(self, first: list[Scenario], most: int) -> tuple[Round, str]:
         """The last round, and what limits the model if it should miss the tolerance."""
         tol, last, margin = self.settings.tol, self._round(first, self._held_out), np.inf
         while True:
@@ -90,10 +94,13 @@ class Greedy:
         """By default, on the held-out samples."""
         return self.sweep.errors(samples or self._held_out, sizer.system(counts))
 
-    def _round(self, new: list[Values], held_out: list[Sample]) -> Round:
-        batch = [Sample(values, True) for values in new]
-        self.sweep.run(batch + held_out, "Solving samples" if held_out else f"Adding {len(batch)} samples")
-        self.training += batch
+    def _round(self, new: list[Scenario], held_out: list[Sample]) -> Round:
+        batch = [Sample(each, True) for each in new]
+        solved = self.sweep.run(batch + held_out, "Solving samples" if held_out else f"Adding {len(batch)} samples")
+        self.training += solved[: len(batch)]
+        if held_out:
+            self._held_out = solved[len(batch) :]
+            self.points[self._candidates :] = [sample.scenario for sample in self._held_out]
         iteration_tol = self.settings.iteration_tol(min(summary.contrast for _, summary in self.sweep.summaries))
         with track("Reducing", 3) as advance:
             sizer = ModelSizer(
@@ -119,10 +126,10 @@ class Greedy:
             return f"max_samples: all {count} samples are spent. Raise --max-samples, or narrow the ranges"
         return None
 
-    def _next_samples(self, indicator: Floats, count: int) -> list[Values]:
+    def _next_samples(self, indicator: Floats, count: int) -> list[Scenario]:
         valid = np.flatnonzero(~np.isnan(indicator))
-        candidates = np.array([self.case.to_unit(self.points[index]) for index in valid])
-        taken = np.array([self.case.to_unit(sample.values) for sample in self.training])
+        candidates = np.array([self.points[index].place(self.case) for index in valid])
+        taken = np.array([sample.scenario.place(self.case) for sample in self.training])
         chosen = worst_and_apart(candidates, indicator[valid], taken, count) if len(valid) else []
         return [self.points[valid[index]] for index in chosen]
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.discrete.patch import Patch, with_state
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import expansion_names, measured_outputs
+from ale_heat.timeline.timeline import plan
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import Settings
 
@@ -35,6 +37,16 @@ class Quantity:
 
     def stream(self, tol: float, settings: Settings) -> rom.Stream:
         return rom.Stream(self.pattern or len(self.entries), tol, settings.most_modes(self.name, bool(self.pattern)))
+
+
+def _centre_weights(case: Case, vertices: Floats) -> Floats:
+    assert case.symmetry is not None
+    return np.abs(case.symmetry.weight(vertices[:, case.symmetry.axis][case.mesh.cells].mean(axis=1)))
+
+
+def weighted_stretch(case: Case, frame: Frame) -> Floats:
+    """Each cell's volume in the whole body, over its size in the reference mesh."""
+    return frame.stretch * _centre_weights(case, frame.vertices) if case.symmetry else frame.stretch
 
 
 class Quantities:
@@ -64,7 +76,7 @@ class Quantities:
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
         for term in operator.terms:
             entities = case.entities(term.site)
-            touched[space.cell_nodes[entities] if term.site.boundary is None else space.facet_nodes(entities)] = True
+            touched[space.nodes_of(entities, term.site.on_facets)] = True
         if operator.integrand == "load":
             return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
         pattern = rom.Pattern(
@@ -83,12 +95,14 @@ class Quantities:
         they are the same on every processor.
         """
         case, space = self._problem.case, self._problem.space
-        moment = MappedMovement(case, values := case.values(None), case.times(values)[:1])
+        moment = MappedMovement(plan(case, case.values(None)).during(slice(1)))
         diagonals = {}
         for name, exponent in (("mass", 1.0), ("diffusion", 1 - 2 / case.mesh.dimension)):
             if name not in case.operators:
                 continue
             scales = space.volumes**exponent
+            if case.symmetry:
+                scales *= _centre_weights(case, self._problem.movement(moment.timeline).points())
             if len(case.operators[name].terms) > 1:
                 for term in case.operators[name].terms:
                     cells = case.entities(term.site)
@@ -122,7 +136,7 @@ class Quantities:
             return problem.initial(frame.moment)[:, 0] if problem.projected is None else problem.projected
         if name == "surface":
             return (self._facets.place(frame.moment).size / self._facets.reference.size)[:, 0]
-        return frame.boundary if name == "boundary" else frame.stretch
+        return frame.boundary if name == "boundary" else weighted_stretch(problem.case, frame)
 
     def _assembled(self, name: str) -> Any:
         assembler, positions = self._problem.assembler, self.all[name].positions

@@ -15,6 +15,7 @@ from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Expansion, Reduction, measured_outputs
 from ale_heat.parallel.sharing import on_first_rank, share
+from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.compression import rom
 from ale_heat.training.quantities import Quantities, Quantity
@@ -163,19 +164,19 @@ class _Projector:
         )
 
 
-def reduce_motion(problem: Problem, points: Sequence[dict[str, float]]) -> tuple[Expansion, ...]:
+def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansion, ...]:
     """The interpolation of the boundaries' displacements and their rates. It needs no solve, so it is near exact."""
     if problem.harmonic is None:
         return ()
     case, expansions = problem.case, []
     for pair, extension in zip(problem.harmonic.data, problem.harmonic.extensions, strict=True):
         stream = rom.Stream(len(pair[0].nodes), _MOTION_ACCURACY, _MOST_MOTION_MODES)
-        for index, values in enumerate(points):
+        for index, scenario in enumerate(points):
             for data in pair:
                 with np.errstate(all="ignore"), suppress(InputError):
-                    times = case.times(values)
-                    stride = 1 + len(times) // 16
-                    columns = data(MappedMovement(case, values, times[index % stride :: stride]))
+                    timeline = scenario.timeline(case)
+                    stride = 1 + len(timeline.times) // 16
+                    columns = data(MappedMovement(timeline.during(slice(index % stride, None, stride))))
                     if columns.any():
                         stream.add_group(columns.T / np.linalg.norm(columns), 1.0)
         motion = rom.deim(stream)

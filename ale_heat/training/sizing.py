@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -16,6 +17,7 @@ from ale_heat.modelfile.reduction import Reduction, Sizes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
+from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import poorer, richer
 
@@ -35,7 +37,7 @@ class ModelSizer:
         self,
         kernel: Kernel,
         reduction: Reduction,
-        points: Sequence[Mapping[str, float]],
+        points: Sequence[Scenario],
         iteration_tol: float,
         comm: MPI.Intracomm,
     ) -> None:
@@ -67,18 +69,25 @@ class ModelSizer:
         return np.array(share(self._comm, functools.partial(self._distance, self.system(counts)), indices))
 
     def _distance(self, system: ReducedSystem, index: int) -> float:
-        values = self._points[index]
         try:
-            times = self.reduction.case.times(values)
-            reference = self._references.get(index) or solve(self._largest_system, values, times)
+            reference = self._references.get(index) or self._reference(self._points[index])
             self._references[index] = reference
             if len(self._references) > max(self._room, 4 * _HARDEST):
                 del self._references[next(iter(self._references))]
-            return solve(system, values, times).distance_to(reference)
+            return solve(system, reference.timeline).distance_to(reference)
         except BreakdownError:
             return math.inf
         except (InputError, SolveError):
             return math.nan
+
+    def _reference(self, scenario: Scenario) -> Trajectory:
+        """A body may run away in a long scenario, which is no fault of the model."""
+        try:
+            return solve(self._largest_system, scenario.timeline(self.reduction.case))
+        except (InputError, SolveError):
+            if not scenario.is_long:
+                raise
+        return self._reference(replace(scenario, is_long=False))
 
     def indicator(self) -> Floats:
         """How far from converged the largest model is at each point: its distance from a poorer one.

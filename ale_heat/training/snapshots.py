@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +10,9 @@ from ale_heat.base.arrays import Floats
 from ale_heat.discrete.norms import Magnitude, magnitude
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
+from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
-from ale_heat.training.quantities import Quantities
+from ale_heat.training.quantities import Quantities, weighted_stretch
 from ale_heat.training.settings import Settings
 
 
@@ -48,14 +48,14 @@ class _RunningSize:
 
 
 def record(
-    problem: Problem, quantities: Quantities | None, settings: Settings, values: Mapping[str, float]
+    problem: Problem, quantities: Quantities | None, settings: Settings, timeline: Timeline
 ) -> tuple[SampleSummary, dict[str, Floats]]:
     """The trajectory as `fields` [mode, node] times `history` [mode, time].
 
     With `quantities`, also the modes of each and of the lifted `solution`, scaled by their singular
     values, and so that a tolerance means the same in every sample.
     """
-    case, space, times = problem.case, problem.space, problem.case.times(values)
+    case, space, times = problem.case, problem.space, timeline.times
     roots, size = np.sqrt(space.node_weights), _RunningSize(space.node_weights)
     # The trajectory is also the truth that errors are measured against, whatever time_tol is.
     solution = rom.Stream(space.size, min(settings.time_tol, 3e-3 * settings.scale), len(times), remember=True)
@@ -64,13 +64,13 @@ def record(
         for name, item in (quantities.all if quantities else {}).items()
     }
     seconds, previous, clock = 0.0, np.zeros(0), time.perf_counter()
-    for step, frame in (march := March(problem, values)).through(times):
+    for step, frame in (march := March(problem, timeline.values)).through(timeline):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))
         for name, stream in streams.items():
             assert quantities is not None
             # No equation is solved at the first time of an unsteady case.
-            first = int(name in case.operators and not name.startswith("projection.") and case.time is not None)
+            first = int(case.time is not None and (name in case.equation or name.endswith((".flux", ".transfer"))))
             if step.index == first or (step.index > first and quantities.changes(name)):
                 contrast = size.contrast if quantities.all[name].feels_offset else 1.0
                 stream.add(quantities.snapshot(name, frame), share=contrast)
@@ -93,10 +93,8 @@ def record(
         modes, singular_values = stream.basis()
         arrays[f"quantity/{index}"] = modes.T * (singular_values[: modes.shape[1], None] / (stream.size or 1.0))
     # A training sample's error only tells what limits a model, and a rough divisor will do for that.
-    divisor = size.spread * math.sqrt(frame.stretch @ space.volumes) or 1.0
+    divisor = size.spread * math.sqrt(weighted_stretch(case, frame) @ space.volumes) or 1.0
     if not quantities:
         with np.errstate(all="ignore"):
-            divisor = magnitude(
-                space, problem.movement(values, times), lambda steps: fields.T @ history[:, steps]
-            ).divisor
+            divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
     return SampleSummary(seconds, min(march.peclet, 1e300), divisor, size.contrast), arrays

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -14,14 +15,17 @@ from ale_heat.base.errors import InputError, describe, warn
 from ale_heat.base.files import PathLike
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
-from ale_heat.case.draws import Purpose, Values, draw
+from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.discrete.checks import peclet_advice
 from ale_heat.modelfile.reduction import TrainedModel, Training
 from ale_heat.online.model import ReducedModel
 from ale_heat.parallel.launcher import or_world
+from ale_heat.timeline.scenarios import Scenario, check_limits, draw
+from ale_heat.timeline.timeline import plan
 from ale_heat.training.checkpoint import fingerprint, open_store
 from ale_heat.training.greedy import Greedy, Round
+from ale_heat.training.landmarks import find_extremes
 from ale_heat.training.samples import chosen_samples
 from ale_heat.training.settings import Settings
 from ale_heat.training.sizing import Counts
@@ -55,12 +59,13 @@ def train(
     settings = Settings.checked(tol, modes, time_tol, parameter_tol, seed)
     if case.nonlinear and case.time is None and case.solver.iterations:
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
+    check_limits(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)
     # One thread: the same sums in the same order, with or without mpirun.
     with open_store(comm, checkpoint, fingerprint(case, settings)) as store, threadpool_limits(1):
         greedy = Greedy(case, settings, store, comm)
         last, limit = greedy.run(first, most)
-        model = ReducedModel(_finish(greedy, last, started))
+        model = ReducedModel(_finish(greedy, last, started, comm))
     for message in _warnings(greedy, last, limit, model) if comm.rank == 0 else ():
         warn(message)
     return model
@@ -72,7 +77,7 @@ def _first_samples(
     count: int | None,
     source: PathLike | Iterable[Mapping[str, float]] | None,
     most: int | None,
-) -> tuple[list[Values], int]:
+) -> tuple[list[Scenario], int]:
     if count is not None and source is not None:
         raise InputError("Give either samples or samples_from, not both.")
     if most is not None:
@@ -80,7 +85,11 @@ def _first_samples(
     if count is None:
         count = min(_FIRST_SAMPLES if settings.tol else _SAMPLES_FOR_MODES, most or limits.SAMPLES)
     count = limits.whole_number("samples", count, 1, limits.SAMPLES)
-    first = draw(case, count, settings.seed, Purpose.TRAINING) if source is None else chosen_samples(case, source)
+    first = (
+        draw(case, count, settings.seed, Purpose.TRAINING)
+        if source is None
+        else chosen_samples(case, source, settings.seed)
+    )
     if most is not None and most < len(first):
         raise InputError(f"max_samples ({most}) is below the number of samples to start from ({len(first)}).")
     return first, most or max(len(first), _MOST_SAMPLES if case.time else _MOST_STEADY_SAMPLES)
@@ -106,12 +115,13 @@ def _choose(greedy: Greedy, last: Round) -> tuple[Counts, Floats]:
     return sizer.largest, last.errors
 
 
-def _finish(greedy: Greedy, last: Round, started: float) -> TrainedModel:
+def _finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> TrainedModel:
     sizer, tol, sweep = last.sizer, greedy.settings.tol, greedy.sweep
     with track("Choosing the model's size", 1) as advance:
         counts, errors = _choose(greedy, last)
         rich = sizer.enriched(counts)
         rich_errors = np.minimum(greedy.true_errors(sizer, rich), 1e30)
+        extremes = find_extremes(sizer.system(counts), greedy.points, tol or min(errors.max(), 1.0), comm)
         advance(1)
     # The less the richer model gains, the more of the error its difference cannot see.
     blind = np.median(rich_errors) > 0.6 * np.median(errors)
@@ -128,17 +138,19 @@ def _finish(greedy: Greedy, last: Round, started: float) -> TrainedModel:
         seconds={"total": time.perf_counter() - started, "full_solves": sweep.seconds},
     )
     rich_sizes = sizer.sizes(rich)
-    return TrainedModel(sizer.reduction.trimmed(rich_sizes), sizer.sizes(counts), rich_sizes, training)
+    reduction = replace(sizer.reduction.trimmed(rich_sizes), extremes=extremes)
+    return TrainedModel(reduction, sizer.sizes(counts), rich_sizes, training)
 
 
 def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
     sample, summary = max(greedy.sweep.summaries, key=lambda pair: pair[1].peclet)
     if advice := peclet_advice(summary.peclet, describe(sample.values)):
         yield advice
+    yield from plan(model.case, model.case.values(None)).warnings
     for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
     for index in np.flatnonzero(np.isnan(last.indicator))[:1]:
-        yield f"Part of the ranges cannot be solved, and is left out{describe(greedy.points[index])}."
+        yield f"Part of the ranges cannot be solved, and is left out{describe(greedy.points[index].values)}."
     if (asked := greedy.settings.modes) and model.modes < asked:
         yield f"Asked for {asked} modes, but the snapshots have rank {model.modes}: the model has that many."
     if model.met is False:

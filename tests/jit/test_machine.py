@@ -1,20 +1,26 @@
 import numpy as np
 import pytest
 
-from ale_heat.case.formula import ARITY, NUMPY
+from ale_heat.base.curve import Curve
+from ale_heat.case.formula import ARITY, CURVES, NUMPY
 from ale_heat.jit import dense
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import compiled, padded
 from ale_heat.jit.trace import LANES, span, where
 
+CURVE = Curve((-20.0, 0.0, 0.0, 1.0, 30.0), (1.0, 2.0, 5.0, 3.0, 4.0))
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.3, -2.5, 709.7, 710.0, -740.0, -800.0, 1e-300, 1e300, np.inf, -np.inf, np.nan, 2.0]
+
+
+def arguments(name, *values):
+    return (CURVE, values[0]) if name in CURVES else values[: ARITY[name]]
 
 
 @compiled
 def operate(result, a, b, c, count, name, wide):
     for at in span(count, step=LANES if wide else 1):
         target, *sources = (each.lanes if wide else each for each in (result, a, b, c))
-        target[at] = RECORDED[name](*(each[at] for each in sources[: ARITY[name]]))
+        target[at] = RECORDED[name](*arguments(name, *(each[at] for each in sources)))
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -27,7 +33,7 @@ def test_operations_agree_with_numpy_also_at_the_extremes(name, wide):
     result = np.empty(len(a))
     operate(result, a, b, -b, len(a), name=name, wide=wide)
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(result, NUMPY[name](*(a, b, -b)[: ARITY[name]]), rtol=2e-15, atol=1e-322)
+        np.testing.assert_allclose(result, NUMPY[name](*arguments(name, a, b, -b)), rtol=2e-15, atol=1e-322)
 
 
 @compiled

@@ -16,6 +16,7 @@ from ale_heat.jit.machine import Machine, aligned, aligned_zeros, padded
 from ale_heat.jit.trace import Program
 from ale_heat.kernel.rows import Rows
 from ale_heat.kernel.sampling import Sampling
+from ale_heat.timeline.timeline import plan
 from benchmarks.verification import built_in, warped
 from problems import path
 
@@ -56,7 +57,7 @@ def compiled(full):
     return sampling, shifts, Machine(program)
 
 
-def sampled(full, chosen, time, field, direction):
+def sampled(full, chosen, row, field, direction):
     """By operator: the chosen entries, and their derivatives in a direction."""
     (sampling, shifts, machine), case, space = compiled(full), full.case, full.space
     data, chosen, counts = {}, dict(chosen), {name: len(entries) for name, entries in chosen.items()}
@@ -75,7 +76,7 @@ def sampled(full, chosen, time, field, direction):
     data |= {(kind, name): each[name] for kind, each in (("first", first), ("count", counts)) for name in counts}
     data |= {
         "parameters": np.array([each.default for each in case.parameters.values()]),
-        "time": np.array([time]),
+        "row": row,
         "entries": np.zeros(total),
         "u": aligned(field[rows.nodes]),
         "node rows": aligned(np.repeat(direction[rows.nodes, None], 8, axis=1)),
@@ -93,7 +94,8 @@ def sampled(full, chosen, time, field, direction):
 def check(full, seed):
     case, assembler, nodes, random = full.case, full.assembler, full.domain.nodes, np.random.default_rng(seed)
     time, (field, direction) = random.uniform(0, 1), random.uniform(0.1, 0.9, (2, len(nodes)))
-    ((frame, _),) = full.frames(case.values(None), np.array([time]))
+    timeline = plan(case, case.values(None), 1, time).during([-1])
+    ((frame, _),) = full.frames(timeline)
     assembler.move(frame, 1.0, 0.0)
     assembled = {name: [] for name in case.operators}
     for nudge in (0, 1e-6, -1e-6):
@@ -108,7 +110,7 @@ def check(full, seed):
         entries = nodes[:, None] if case.operators[name].integrand == "load" else pairs
         positions[name] = np.union1d(random.choice(np.flatnonzero(expected), 40), random.choice(len(entries), 10))
         chosen[name] = entries[positions[name]]
-    for name, (values, slopes) in sampled(full, chosen, time, field, direction).items():
+    for name, (values, slopes) in sampled(full, chosen, timeline.rows[0], field, direction).items():
         expected, above, below = assembled[name]
         size = np.abs(expected).max()
         assert np.abs(values - expected[positions[name]]).max() <= 1e-12 * size, name
@@ -129,11 +131,13 @@ EVERY_FUNCTION = (
     " + tanh(u) + exp(u) + log(1 + u) + sqrt(1 + u) + abs(u - 2) + sign(u - 2) + erf(u) + min(u, 0.5) + max(u^2, t/2)"
     " + (1 + u)^x + 2^u + 1/(1 + u) + where(u < 2 and not u <= -1, u, 1) + where(u > 2 or t > 9, 1, u^2)"
     " + where(x < 0.4, u, 0) + exp(-900*(x - t)^2) + exp(-1e9*x^2)"
+    " + u*floor(7.3*x - 3.21) + mod(3*u, 0.7) + steel(5*u - 2) + steel(x + t)"
 )
 
 
 @pytest.mark.parametrize("nodal", [False, True])
 def test_every_function_and_its_derivative(nodal):
     tables = warped(2, "x") | {"solver": {"nodal_coefficients": nodal, "nonlinear": "picard"}}
+    tables["curves"] = {"steel": [[-1, 2], [0.1, 3], [0.1, 1], [0.9, -1], [1.7, 4]]}
     tables["equation"] |= {"source": EVERY_FUNCTION, "velocity": ["u*t", "y"]}
     check(Problem(load_case(tables, degree=2), apart=True), 0)

@@ -40,20 +40,22 @@ def test_damaged_files(rod_file, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
-    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 2}
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 3}
     with pytest.raises(InputError, match="Upgrade"):
         load_model(
             rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
         )
 
 
-def test_a_released_file_is_written_again_as_it_was(tmp_path):
+def test_a_released_file_is_written_again_whole(tmp_path):
     source = ROOT / "tests/formats/model-1.rom"
     load_model(source).save(tmp_path / "again.rom")
     with np.load(source) as before, np.load(tmp_path / "again.rom") as after:
-        assert json.loads(before["header"].tobytes()) == json.loads(after["header"].tobytes())
+        old, new = (json.loads(each["header"].tobytes()) for each in (before, after))
+        assert (old["training"], old["case"]["tables"]) == (new["training"], new["case"]["tables"])
         assert set(before) == set(after)
         assert all(np.array_equal(before[name], after[name]) for name in set(before) - {"header"})
+    np.testing.assert_equal(*(load_model(path).solve().outputs for path in (source, tmp_path / "again.rom")))
 
 
 @pytest.mark.parametrize(

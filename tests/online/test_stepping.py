@@ -110,7 +110,7 @@ def test_what_is_no_saved_run_of_this_model_is_refused(rod_model):
         with pytest.raises(InputError, match="truncated or damaged"):
             rod_model.resume(bad)
     arrays = dict(np.load(io.BytesIO(saved)))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     np.savez(newer := io.BytesIO(), **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     with pytest.raises(InputError, match="Upgrade"):
         rod_model.resume(newer.getvalue())
@@ -130,6 +130,7 @@ def closing(kind):
     return ale_heat.FullModel(case) if kind == "full" else ale_heat.train(case, samples=4)
 
 
+@pytest.mark.filterwarnings("ignore:Steps of 0.2 are too long")
 @pytest.mark.parametrize("kind", ["reduced", "full"])
 @pytest.mark.parametrize(
     ("options", "error", "words"),

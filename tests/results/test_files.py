@@ -15,6 +15,7 @@ from ale_heat.full.model import stream
 from ale_heat.full.problem import Problem
 from ale_heat.results import solution
 from ale_heat.results.section import section
+from ale_heat.timeline.timeline import plan
 from benchmarks.verification import built_in
 from tests.helpers import solve
 
@@ -36,8 +37,8 @@ def stretching(dimension, degree=1, end=1):
 
 
 def write(case, out=None, plot=None):
-    problem, times = Problem(case), case.times({})
-    deliver(Terminal(True), stream(problem, {}, times), len(times), case, problem.space, {}, out, plot)
+    problem, timeline = Problem(case), plan(case, {})
+    deliver(Terminal(True), stream(problem, timeline), len(timeline.times), case, problem.space, {}, out, plot)
 
 
 # The two corners that each further node of a quadratic VTK cell lies between.

@@ -1,0 +1,85 @@
+"""The tables of values that a case is given: [inputs] and [curves]."""
+
+from itertools import pairwise
+from pathlib import Path
+
+from ale_heat.base import limits
+from ale_heat.base.curve import Curve
+from ale_heat.base.errors import InputError, unknown
+from ale_heat.case.formula import INPUT, RATE
+from ale_heat.case.geometry import existing_path
+from ale_heat.case.headers import split_unit
+from ale_heat.case.inputs import Input
+from ale_heat.case.logs import read_log
+from ale_heat.case.numbers import Numbers, is_number, number_text
+from ale_heat.case.schema import CurveTable, InputTable
+from ale_heat.case.scope import Scope, reading
+from ale_heat.case.sheets import read_numbers
+from ale_heat.case.symbolic import lower, names_in, rate_of
+
+# The number of each point's line or entry, its argument and its value.
+_Points = list[tuple[int, float, float]]
+
+
+def build_input(name: str, table: InputTable, scope: Scope, folder: Path, time_unit: str) -> Input:
+    key, (low, high) = f"inputs.{name}", table.range or (None, None)
+    if (table.default is None) == (table.file is None):
+        raise InputError(f"{key}: give either a `default` or a `file`.")
+    if low is not None and high is not None and not low < high:
+        raise InputError(f"{key}.range: the low end ({low:g}) must be below the high ({high:g}).")
+    if table.file is not None:
+        path, column = existing_path(f"{key}.file", folder, table.file), table.column or name
+        with reading(f"{key}.file"):
+            series = read_log(path, {column: table.unit}, time_unit, "column")[column]
+        return Input(None, None, series, table.hold, low, high, table.rate)
+    if table.column is not None:
+        raise InputError(f"{key}.column: it applies only to a `file`.")
+    default = scope.expression(f"{key}.default", table.default or 0.0, ("t",))
+    if any(each.startswith((INPUT, RATE)) for each in names_in(default)):
+        raise InputError(f"{key}.default: it may use t and parameters, but no input.")
+    if default.is_Number and low is not None and not low <= default <= high:
+        raise InputError(f"{key}.default: {float(default):g} is outside its range [{low:g}, {high:g}].")
+    with reading(f"{key}.default"):
+        return Input(lower(default), lower(rate_of(default)), None, table.hold, low, high, table.rate)
+
+
+def build_curve(name: str, table: CurveTable, folder: Path) -> Curve:
+    with reading(key := f"curves.{name}"):
+        if (table.points is None) == (table.file is None):
+            raise InputError("give a list of points, or { file = NAME }.")
+        if table.points is not None:
+            return _curve([(number, x, y) for number, (x, y) in enumerate(table.points, start=1)], "point")
+    path = existing_path(f"{key}.file", folder, table.file or "")
+    with reading(key):
+        sheet = read_numbers(path)
+        with reading(str(path)):
+            return _curve(_points(sheet.lines, sheet.delimiter, table.column, name), "line")
+
+
+def _points(lines: list[tuple[int, list[str]]], delimiter: str | None, column: str | None, name: str) -> _Points:
+    rows = [(line, list(map(number_text, cells))) for line, cells in lines]
+    first = next(at for at, (_, cells) in enumerate(rows) if sum(map(is_number, cells)) > 1)
+    above, rows = [cells for _, cells in rows[:first]], rows[first:]
+    argument, *others = (index for index, text in enumerate(rows[0][1]) if is_number(text))
+    named = [at for cells in above for at, cell in enumerate(cells) if (column or name) in (cell, split_unit(cell)[0])]
+    if column is not None and not named:
+        raise InputError(unknown("column", column, [cell for cells in above[-2:] for cell in cells]))
+    if not (named := [at for at in named if at != argument]) and len(others) > 1:
+        raise InputError("it has more than two columns of numbers. Name that of the values, as `column`.")
+    numbers, value, points = Numbers((text for _, cells in rows for text in cells), delimiter), (named or others)[0], []
+    for line, cells in rows:
+        with reading(f"line {line}"):
+            if value < len(cells) and cells[value]:
+                points.append((line, numbers.read("the argument", cells[argument]), numbers.read(name, cells[value])))
+    return points
+
+
+def _curve(points: _Points, place: str) -> Curve:
+    if not 1 <= len(points) <= limits.CURVE_POINTS:
+        raise InputError(f"it has {len(points):,} points, and needs from 1 to the limit of {limits.CURVE_POINTS:,}.")
+    direction = -1 if points[-1][1] < points[0][1] else 1
+    for (_, before, _), (number, here, _) in pairwise(points):
+        if direction * (here - before) < 0:
+            raise InputError(f"{place} {number}: {here:g} follows {before:g}, but the arguments must be in order.")
+    _, knots, levels = zip(*points[::direction], strict=True)
+    return Curve(tuple(map(float, knots)), tuple(map(float, levels)))

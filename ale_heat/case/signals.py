@@ -1,0 +1,124 @@
+"""Naming the parts of a case that follow time alone, so that they are worked out once for both models."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from ale_heat.case.case import AxisMotion, Case, Coefficient, Output, Site, Term
+from ale_heat.case.formula import CURRENT, INPUT, SIGNAL, Formula
+from ale_heat.case.inputs import Signal, Use
+from ale_heat.case.separation import SWITCHES, Separator
+
+# For each operator, the keys that it is made of.
+_ROLES = {
+    "mass": ("capacity",),
+    "diffusion": ("diffusion",),
+    "transport": ("velocity", "capacity"),
+    "reaction": ("reaction", "velocity"),
+    "source": ("source",),
+    "transfer": ("transfer",),
+    "flux": ("flux", "gradient", "ambient", "transfer"),
+    "weight": ("weight",),
+}
+# These put heat in or take it out. Those of one place are averaged alike, or h (ambient − u) would not vanish.
+_LOADS = ("reaction", "source", "transfer", "flux")
+
+
+def switches_on(formula: Formula) -> frozenset[str]:
+    """The names that make it jump or bend."""
+    parts = zip(formula.code, formula.names_by_part, strict=True)
+    return frozenset().union(*(names for item, names in parts if isinstance(item, tuple) and item[0] in SWITCHES))
+
+
+def with_signals(case: Case) -> Case:
+    """Of a case as it was written. Its `coefficients` stay so, for checking them."""
+    if case.time is None:
+        return case
+    namer = _Namer(case)
+    return replace(
+        case,
+        operators={
+            name: replace(item, terms=tuple(namer.term(name.rpartition(".")[2], term) for term in item.terms))
+            for name, item in case.operators.items()
+        },
+        nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
+        motion=tuple(namer.motion(f"motion.{axis}", each) for axis, each in zip(CURRENT, case.motion, strict=False)),
+        boundaries=tuple(
+            replace(
+                each,
+                value=each.value and namer.at_steps(each.value, f"boundary.{each.name}.value", "watched"),
+                displacement=each.displacement
+                and tuple(namer.motion(f"boundary.{each.name}.displacement", axis) for axis in each.displacement),
+            )
+            for each in case.boundaries
+        ),
+        outputs={name: namer.output(name, item) for name, item in case.outputs.items()},
+        signals=tuple(namer.signals),
+    )
+
+
+class _Namer:
+    def __init__(self, case: Case) -> None:
+        self._case, self._separator = case, Separator({*case.parameters, *case.constants})
+        self.signals: list[Signal] = []
+        self._names: dict[tuple[Formula, Use, int], str] = {}
+        uneven = [_place(site) for site, formula in self._loads() if _may_be_uneven(formula)]
+        self._groups = {place: group for group, place in enumerate(dict.fromkeys(uneven), start=1)}
+
+    def _loads(self) -> Iterator[tuple[Site, Formula]]:
+        for name in (name for name in _LOADS if name in self._case.operators):
+            yield from ((term.site, term.coefficients[0]) for term in self._case.operators[name].terms)
+        yield from ((item.site, item.formula) for item in self._case.nodal.values() if item.role in _LOADS)
+
+    def _name(self, formula: Formula, key: str, use: Use, group: int = 0) -> str:
+        if (formula, use, group) not in self._names:
+            self._names[formula, use, group] = f"{SIGNAL}{len(self.signals)}"
+            self.signals.append(Signal(formula, key, use, group))
+        return self._names[formula, use, group]
+
+    def at_steps(self, formula: Formula, key: str, use: Use) -> Formula:
+        return self._separator.at_steps(formula, functools.partial(self._name, key=key, use=use))
+
+    def _as_sum(self, formula: Formula, key: str, use: Use, group: int) -> Formula:
+        name = functools.partial(self._name, key=key)
+        other = functools.partial(name, use="watched")
+        return self._separator.as_sum(formula, functools.partial(name, use=use, group=group), other)
+
+    def _coefficient(self, formula: Formula, role: str, site: Site, key: str) -> Formula:
+        if role in _LOADS and (group := self._groups.get(_place(site))):
+            return self._as_sum(formula, key, "load", group)
+        return self.at_steps(formula, key, "watched")
+
+    def term(self, role: str, term: Term) -> Term:
+        if role not in _ROLES:
+            return term
+        own = [item for item in self._case.coefficients if _place(item.site) == _place(term.site)]
+        key = next(iter(_keys(own, _ROLES[role]) or _keys(self._case.coefficients, ("diffusion",))), "equation")
+        return replace(term, coefficients=tuple(self._coefficient(c, role, term.site, key) for c in term.coefficients))
+
+    def nodal(self, item: Coefficient) -> Coefficient:
+        named = functools.partial(self._coefficient, role=item.role, site=item.site, key=item.key)
+        return replace(item, formula=named(item.formula), slope=item.slope and named(item.slope))
+
+    def motion(self, key: str, motion: AxisMotion | None) -> AxisMotion | None:
+        if motion is None:
+            return None
+        return AxisMotion(self.at_steps(motion.value, key, "watched"), self.at_steps(motion.rate, key, "exact"))
+
+    def output(self, name: str, item: Output) -> Output:
+        if item.over_step is None:
+            return item
+        return replace(item, over_step=self._as_sum(item.over_step, f"outputs.{name}.expression", "mean", 0))
+
+
+def _place(site: Site) -> tuple[object, ...]:
+    return site.material, site.boundary, site.place
+
+
+def _may_be_uneven(formula: Formula) -> bool:
+    return any(name.startswith(INPUT) for name in formula.names) or "t" in switches_on(formula)
+
+
+def _keys(coefficients: Iterable[Coefficient], roles: tuple[str, ...]) -> list[str]:
+    timed = [item for item in coefficients if item.role in roles and item.formula.timed]
+    return [item.key for item in sorted(timed, key=lambda item: roles.index(item.role))]

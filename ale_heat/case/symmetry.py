@@ -1,0 +1,49 @@
+"""A round body, of which the mesh is a section."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Ints
+from ale_heat.case.formula import CURRENT, REFERENCE, Formula
+from ale_heat.mesh.mesh import Mesh
+
+# For each kind: the mesh's dimension, the axis along which the radius runs, and the radius's power in a volume.
+KINDS = {"about-x": (2, 1, 1), "about-y": (2, 0, 1), "cylinder": (1, 0, 1), "sphere": (1, 0, 2)}
+# A radius within this share of the largest is zero.
+ON_AXIS = 1e-9
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    kind: str
+    # The radius of a reference point at some time and parameters: zero only for a point that stays on the axis.
+    typical_radius: Formula
+
+    @property
+    def axis(self) -> int:
+        return KINDS[self.kind][1]
+
+    @property
+    def power(self) -> int:
+        return KINDS[self.kind][2]
+
+    @property
+    def radius(self) -> str:
+        """The variable's name."""
+        return CURRENT[self.axis]
+
+    def weight(self, radius: Any) -> Any:
+        """The circumference, or the area of the sphere, for any kind of number."""
+        return math.tau * radius if self.power == 1 else 2 * math.tau * radius * radius
+
+
+def axis_facets(mesh: Mesh, symmetry: Symmetry | None) -> Ints:
+    """The mesh's exterior facets that lie on the axis, and so inside the body."""
+    if symmetry is None:
+        return np.zeros(0, dtype=int)
+    with np.errstate(all="ignore"):
+        radii = np.abs(symmetry.typical_radius(dict(zip(REFERENCE, mesh.axes, strict=False))) + 0 * mesh.axes[0])
+    return mesh.exterior[(radii[mesh.facet_vertices(mesh.exterior)] <= ON_AXIS * radii.max()).all(axis=1)]

@@ -1,0 +1,79 @@
+"""The kernel's code for the largest or the least nodal value of a place, without a pass over its nodes.
+
+It reads the landmarks that training chose, and climbs from the best of them to the neighbour that is highest.
+"""
+
+import math
+
+import numpy as np
+
+from ale_heat.jit.dense import in_panels, multiply
+from ale_heat.jit.trace import (
+    LANES,
+    Value,
+    Variable,
+    give_if,
+    ints,
+    leave_if,
+    number,
+    reals,
+    repeat,
+    routine,
+    span,
+    where,
+)
+from ale_heat.kernel.rows import Data
+from ale_heat.modelfile.reduction import Reduction
+
+
+def extreme_data(reduction: Reduction, columns: np.ndarray) -> Data:
+    data: Data = {}
+    for name, output in reduction.case.outputs.items():
+        if output.kind in ("max", "min"):
+            # Training tries sizes before it has any landmarks.
+            found = reduction.extremes.get(name)
+            arrays = (found.landmarks, found.starts, found.neighbours) if found else [np.zeros(0)] * 3
+            for part, array in zip(("landmarks", "starts", "neighbours"), arrays, strict=True):
+                data[part, name] = np.ascontiguousarray(array, dtype=np.int32)
+            data["landmark count", name] = len(arrays[0])
+            data["landmark rows", name] = in_panels(reduction.basis[arrays[0].astype(int)][:, columns])
+    return data
+
+
+def extreme(name: str, sign: float) -> Value:
+    parts = [ints((part, name)) for part in ("landmarks", "starts", "neighbours")]
+    return sign * _highest(sign, reals(("landmark rows", name)), number(("landmark count", name)), *parts)
+
+
+@routine
+def _highest(sign: Value, rows: Value, count: Value, landmarks: Value, starts: Value, neighbours: Value) -> Value:
+    give_if(count.equals(0), math.nan)
+    heights, best, node = reals("heights"), Variable(-math.inf), Variable(landmarks[0])
+    multiply(heights, rows, reals("state"), count, number("width"))
+
+    def consider(height: Value, other: Value) -> None:
+        node.set(where(height > best, other, node))
+        best.set(where(height > best, height, best))
+
+    for index in span(count):
+        consider(sign * heights[index], landmarks[index])
+    with repeat():
+        here = node.get()
+        for link in span(starts[here + 1], start=starts[here]):
+            consider(sign * _value_at(neighbours[link]), neighbours[link])
+        leave_if(node.equals(here))
+    return best.get()
+
+
+def _value_at(node: Value) -> Value:
+    row, state, whole = (
+        reals("basis") + node * number("basis columns"),
+        reals("state"),
+        number("modes") // LANES * LANES,
+    )
+    lanes, rest = Variable(0.0, "lanes"), Variable(0.0)
+    for at in span(whole, step=LANES):
+        lanes += row.lanes[at] * state.lanes[at]
+    for at in span(number("width"), start=whole):
+        rest += row[ints("columns")[at]] * state[at]
+    return lanes.sum() + rest

@@ -1,0 +1,113 @@
+"""Outputs that follow from others: expressions, and running peaks, means and integrals. Both models run this code."""
+
+import graphlib
+import math
+import weakref
+from collections.abc import Mapping
+from enum import IntEnum
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case, Output
+from ale_heat.case.formula import OUTPUT
+from ale_heat.jit.graph import RECORDED
+from ale_heat.jit.machine import Machine, address
+from ale_heat.jit.trace import Operand, Program, Value, greater, is_finite, lesser, reals, where
+from ale_heat.timeline.rows import DT, RATIO, TIME, lead, recorded_scalars
+
+# A step is at `since` if it is within this share of Δt.
+_SNAP = 1e-9
+
+
+class _Kept(IntEnum):
+    """Of the step before: the output as measured, and as reported; a heat flow's mean. Then the run's sum or peak."""
+
+    MEASURED, REPORTED, FLOW, TOTAL, DURATION = range(5)
+
+
+def derived_room(case: Case) -> int:
+    """The length of the array `derived`, which is zero if the case has no such outputs."""
+    needed = any(each.formula or each.over_time or each.since for each in case.outputs.values())
+    return len(_Kept) * len(case.outputs) * needed
+
+
+def derive(case: Case, outputs: Value, row: Value) -> None:
+    """Compiled code that turns a step's measured outputs into those reported."""
+    if not derived_room(case):
+        return
+    variables, names = recorded_scalars(case, row), list(case.outputs)
+    # What each output is at the two ends of the step, to an integral over it.
+    ends: list[dict[str, Operand]] = [{}, {}]
+    for name in graphlib.TopologicalSorter({name: _used(case.outputs[name]) for name in names}).static_order():
+        output, index = case.outputs[name], names.index(name)
+        kept = reals("derived") + index * len(_Kept)
+        now = outputs[index] if output.formula is None else output.formula(variables, RECORDED)
+        pair = kept[_Kept.MEASURED], now
+        if output.kind == "heat_flow":
+            pair = (_mean_flow(kept, now, row),) * 2
+        elif output.over_step is not None:
+            pair = output.over_step(variables | ends[0], RECORDED), output.over_step(variables | ends[1], RECORDED)
+        kept[_Kept.MEASURED] = now
+        if output.over_time or output.since:
+            now = _over_time(output, kept, now, pair, row, output.since(variables, RECORDED) if output.since else None)
+            pair = where(is_finite(kept[_Kept.REPORTED]), kept[_Kept.REPORTED], now), now
+        ends[0][OUTPUT + name], ends[1][OUTPUT + name] = pair
+        outputs[index] = kept[_Kept.REPORTED] = variables[OUTPUT + name] = now
+
+
+def _used(output: Output) -> list[str]:
+    formulas = [each for each in (output.formula, output.over_step) if each]
+    return sorted(name.removeprefix(OUTPUT) for each in formulas for name in each.names if name.startswith(OUTPUT))
+
+
+def _mean_flow(kept: Value, flow: Operand, row: Value) -> Value:
+    """What the scheme takes in over the step, so that a flow's integral is the heat that the body has gained."""
+    share = lead(row[RATIO])
+    kept[_Kept.FLOW] = mean = (flow + where(share > 0, share * kept[_Kept.FLOW], 0.0)) / (1 + share)
+    return mean
+
+
+def _over_time(
+    output: Output, kept: Value, now: Operand, pair: tuple[Operand, Operand], row: Value, since: Operand
+) -> Value:
+    dt, first = row[DT], row[DT].equals(0.0)
+    counted = dt if since is None else lesser(row[TIME] - since, dt)
+    started = counted >= -_SNAP * dt
+    if output.over_time in ("max", "min"):
+        before, choose = where(first, math.nan, kept[_Kept.TOTAL]), greater if output.over_time == "max" else lesser
+        # A time at which the output has no value is passed over.
+        known = where(before.equals(before), where(now - now < 1, choose(before, now), before), now)
+        now = kept[_Kept.TOTAL] = where(started, known, math.nan)
+    elif output.over_time is not None:
+        counts, (left, right) = counted > _SNAP * dt, pair
+        middle = right + (left - right) * (counted / dt / 2)
+        kept[_Kept.TOTAL] = total = where(first, 0.0, kept[_Kept.TOTAL]) + where(counts, counted * middle, 0.0)
+        kept[_Kept.DURATION] = length = where(first, 0.0, kept[_Kept.DURATION]) + where(counts, counted, 0.0)
+        now = total if output.over_time == "integral" else where(length > 0, total / length, now)
+    return where(started, now, math.nan)
+
+
+_machines: weakref.WeakKeyDictionary[Case, Machine] = weakref.WeakKeyDictionary()
+
+
+class Derived:
+    """The same for one run of the full model."""
+
+    def __init__(self, case: Case, values: Mapping[str, float]) -> None:
+        self._case = case
+        self._arrays = {
+            "derived": np.zeros(derived_room(case)),
+            "parameters": np.array([values[name] for name in case.parameters], dtype=float),
+        }
+
+    def __call__(self, measured: Mapping[str, float], row: Floats) -> dict[str, float]:
+        case = self._case
+        outputs = np.array([measured.get(name, math.nan) for name in case.outputs])
+        if len(self._arrays["derived"]):
+            if case not in _machines:
+                (program := Program()).add_entry(lambda *arrays: derive(case, *arrays), ("reals", "reals"))
+                _machines[case] = Machine(program)
+            directory = _machines[case].directory(self._arrays)  # type: ignore[arg-type]
+            _machines[case].entries[0](directory.ctypes.data, address(outputs), address(row))
+        return dict(zip(case.outputs, outputs.tolist(), strict=True))

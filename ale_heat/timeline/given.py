@@ -1,0 +1,145 @@
+"""The inputs that a caller gives: numbers, tables, files and functions of time."""
+
+import numbers
+import os
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, unknown
+from ale_heat.base.files import PathLike
+from ale_heat.case.case import Case, finite_number
+from ale_heat.case.inputs import Series
+
+Function = Callable[[Any], Any]
+# By name, a number, a pair of times and values, a file or a function; or one file for all.
+Inputs = Mapping[str, Any] | PathLike
+Given = dict[str, float | Series | Function]
+
+# A function is read so many times in each step, but not much more often than this in all.
+_READINGS, _MOST_READINGS = 16, 2_000_000
+# It is smooth if the fourth differences of those readings are below this share of its range.
+_SMOOTH = 3e-5
+# A change that is this many times those beside it is a jump, and is searched for by so many halvings.
+_JUMP, _HALVINGS = 4.0, 30
+
+
+def given_inputs(case: Case, inputs: Inputs | None) -> Given:
+    if inputs is None:
+        return {}
+    if isinstance(inputs, str | os.PathLike):
+        return dict(_from_file(case, inputs, list(case.inputs)))
+    if not hasattr(inputs, "items"):
+        raise InputError(
+            f"Inputs are a mapping from names to signals, or a file's path, not {type(inputs).__name__}. "
+            "A step's size is dt=."
+        )
+    return {(name := input_name(case, spelling)): _signal(case, name, each) for spelling, each in inputs.items()}
+
+
+def input_name(case: Case, spelling: object) -> str:
+    name = spelling if spelling in case.inputs else unicodedata.normalize("NFC", str(spelling))
+    if name not in case.inputs:
+        advice = " A run's parameters are fixed at its start." * (name in case.values(None))
+        raise InputError(f"{unknown('input', str(name), case.inputs)}{advice}")
+    return str(name)
+
+
+def parted(case: Case, parameters: Any, inputs: Inputs | None) -> tuple[Any, Given]:
+    """The parameters alone, and the inputs with those that stood among the parameters, as `--set` gives them."""
+    given = given_inputs(case, inputs)
+    if not case.inputs or not hasattr(parameters, "items") or not (held := case.inputs.keys() & parameters.keys()):
+        return parameters, given
+    rest = {name: value for name, value in parameters.items() if name not in held}
+    return rest, given | {name: _signal(case, name, parameters[name]) for name in held}
+
+
+def _from_file(case: Case, path: PathLike, names: list[str]) -> dict[str, Series]:
+    from ale_heat.case.logs import read_log
+
+    if not names:
+        raise InputError(f"{path}: this case has no [inputs] to read from it.")
+    # A column may also be named as in the input's own file.
+    written = case.tables.get("inputs", {})
+    columns = {name: name for name in names}
+    for name in (name for name in names if isinstance(written.get(name), dict)):
+        columns.setdefault(written[name].get("column", name), name)
+    found = read_log(
+        path, {column: case.units.names.get(name, "") for column, name in columns.items()}, case.units.time
+    )
+    return {name: found[column] for column, name in reversed(columns.items()) if column in found}
+
+
+def _signal(case: Case, name: str, signal: Any) -> float | Series | Function:
+    if isinstance(signal, numbers.Real):
+        return finite_number(name, signal)
+    if isinstance(signal, Series) or callable(signal):
+        return signal
+    if isinstance(signal, str | os.PathLike):
+        return _from_file(case, signal, [name])[name]
+    try:
+        times, values = (np.array(each, dtype=float) for each in signal)
+    except (TypeError, ValueError):
+        times = values = np.zeros(())
+    if times.ndim != 1 or times.shape != values.shape or not len(times):
+        raise InputError(
+            f"The input {name} must be a number, a function of t, a file's path, or (times, values) of equal lengths."
+        )
+    return _series(name, times, values)
+
+
+def _series(name: str, times: Floats, values: Floats) -> Series:
+    """A value that is NaN is a gap."""
+    if not np.isfinite(times[0] + times[-1] + values.sum()) or not (times[1:] >= times[:-1]).all():
+        if not np.isfinite(times).all() or np.isinf(values).any() or np.isnan(values).all():
+            raise InputError(f"The input {name} must have finite times and values.")
+        for row in np.flatnonzero(np.diff(times) < 0)[:1]:
+            raise InputError(
+                f"The input {name}: the time runs backwards at index {row + 1}, "
+                f"from {times[row]:g} to {times[row + 1]:g}."
+            )
+        times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+    return Series(times, values, "its table")
+
+
+def tabulated(name: str, function: Function, times: Floats) -> Series:
+    """With one row per step if the function is smooth; otherwise with more, and with its jumps."""
+    readings = max(2, min(_READINGS, _MOST_READINGS // len(times)))
+    fine = np.append(times[:-1, None] + np.diff(times)[:, None] * (np.arange(readings) / readings), times[-1])
+    values = _read(name, function, fine)
+    if np.abs(np.diff(values, 4)).max(initial=0.0) <= _SMOOTH * np.ptp(values) + 1e-13 * np.abs(values).max():
+        return Series(times, values[::readings].copy())
+    changes = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
+    rows = np.flatnonzero(changes[1:-1] > _JUMP * np.minimum(changes[:-2], changes[2:]))
+    ends, levels = np.array([fine[rows], fine[rows + 1]]), np.array([values[rows], values[rows + 1]])
+    for _ in range(_HALVINGS if len(rows) else 0):
+        level = _read(name, function, middle := ends.mean(axis=0))
+        moved = np.abs(level - levels).argmin(axis=0), np.arange(len(rows))
+        ends[moved], levels[moved] = middle, level
+    places = np.repeat(rows + 1, 2)
+    return Series(np.insert(fine, places, ends.T.ravel()), np.insert(values, places, levels.T.ravel()))
+
+
+def _read(name: str, function: Function, times: Floats) -> Floats:
+    """All at once, if the function takes an array as it takes each number."""
+    some = [0, len(times) // 3, -1]
+    singly = [
+        finite_number(f"The input {name} at t = {time:g}", _plain(function(time))) for time in times[some].tolist()
+    ]
+    try:
+        with np.errstate(all="ignore"):
+            values = np.array(function(times.copy()), dtype=float)
+        if values.shape != times.shape or not np.allclose(values[some], singly, rtol=1e-9, atol=0):
+            raise ValueError
+    except Exception:  # whatever a function of one number makes of an array
+        values = np.array([function(time) for time in times.tolist()], dtype=float)
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise InputError(f"The input {name} at t = {times[row]:g} must be a finite number, not {values[row]}.")
+    return values
+
+
+def _plain(value: Any) -> Any:
+    return float(value) if isinstance(value, bool | np.bool_) or getattr(value, "shape", None) == () else value

@@ -1,0 +1,103 @@
+"""Compiled code that keeps count of what a signal has done, and says whether the steps could follow it."""
+
+import math
+from enum import IntEnum, auto
+
+from ale_heat.jit.trace import Operand, Value, Variable, apply, greater, is_finite, lesser, when, where
+from ale_heat.timeline.rows import lead
+
+# BDF-2 may be given a load beyond the step's own by these shares: of its change within steps, and of its range.
+_SPAN_SLACK, _RANGE_SLACK, _ROUNDING = 0.4, 0.01, 1e-9
+# The steps are too long if they miss this share of a signal's variance. If it is read at the steps only, also if they
+# miss this share of its integral, or a peak of this share of its range.
+_VARIANCE_MISSED, _INTEGRAL_MISSED, _PEAK_MISSED = 0.6, 0.1, 0.25
+# A signal whose range is below this share of its size is a constant with noise.
+_NOISE = 0.03
+# One that travels less than this many times its range only rises or only falls.
+_TURNING = 1.5
+
+
+class Kept(IntEnum):
+    """Of the latest step: the signal at its end, its mean, and its span. Then those of the whole run."""
+
+    POINT, MEAN, SPAN = range(3)
+    LOW, HIGH, TRAVEL, PEAK = (auto() for _ in range(4))
+    FIRST, DURATION, SUM, SQUARES, UNSEEN, ABSOLUTE, BY_ENDS, BY_TRAPEZOIDS = (auto() for _ in range(8))
+
+
+def start(kept: Value, point: Operand) -> None:
+    for each in Kept:
+        kept[each] = {Kept.POINT: point, Kept.MEAN: point, Kept.LOW: math.inf, Kept.HIGH: -math.inf}.get(each, 0.0)
+
+
+def size_so_far(kept: Value) -> Value:
+    return greater(greater(kept[Kept.HIGH], -kept[Kept.LOW]), 0.0)
+
+
+class StepTally:
+    """One signal within one step, which ends at `point`."""
+
+    def __init__(self, kept: Value, point: Operand) -> None:
+        self._kept, self.point, self._before = kept, point, kept[Kept.POINT]
+        self._base = where(is_finite(self._before), self._before, 0.0)
+        self._sum, self._squares, self._off_chord = Variable(0.0), Variable(0.0), Variable(0.0)
+        self.low, self.high = Variable(math.inf), Variable(-math.inf)
+
+    def add(self, value: Operand, weight: Value, share: Value, counts: Value) -> None:
+        """A sample, at this share of the step. One in the sliver around a jump does not count as a level."""
+        shifted = value - self._base
+        off_chord = shifted - share * (self.point - self._base)
+        self._sum += weight * shifted
+        self._squares += weight * shifted * shifted
+        self._off_chord += weight * off_chord * off_chord
+        self.low.set(where(counts, lesser(value, self.low), self.low))
+        self.high.set(where(counts, greater(self.high, value), self.high))
+
+    def mean(self, covered: Operand) -> Value:
+        return self._base + self._sum / covered
+
+    def led(self, mean: Value, ratio: Operand) -> Value:
+        """The load with which the scheme takes in just this mean."""
+        return mean + where(apply("less", 0.0, ratio), lead(ratio) * (mean - self._kept[Kept.MEAN]), 0.0)
+
+    def overshoots(self, mean: Value, ratio: Value) -> Value:
+        """Whether that load is one that the signal does not have, as after a jump."""
+        kept, load = self._kept, self.led(mean, ratio)
+        whole = greater(kept[Kept.HIGH], self.high) - lesser(kept[Kept.LOW], self.low)
+        slack = _SPAN_SLACK * lesser(self.high - self.low, kept[Kept.SPAN]) + _RANGE_SLACK * whole
+        slack += _ROUNDING * apply("abs", mean)
+        return (load < self.low - slack) | (load > self.high + slack)
+
+    def close(self, covered: Value, dt: Value) -> None:
+        kept, mean, before, point = self._kept, self.mean(covered), self._before, self.point
+        with when(kept[Kept.DURATION].equals(0.0)):
+            kept[Kept.FIRST] = mean
+        within, shifted = self._squares - self._sum * self._sum / covered, mean - kept[Kept.FIRST]
+        ends = lesser(before, point), greater(before, point)
+        peak = greater(greater(self.high - ends[1], ends[0] - self.low), 0.0)
+        gains = {
+            Kept.DURATION: dt,
+            Kept.SUM: dt * shifted,
+            Kept.SQUARES: dt * (within / covered + shifted * shifted),
+            Kept.UNSEEN: dt * lesser(self._off_chord, within) / covered,
+            Kept.TRAVEL: ends[1] - ends[0] + 2 * peak,
+            Kept.ABSOLUTE: dt * apply("abs", mean),
+            Kept.BY_ENDS: dt * (point - mean),
+            Kept.BY_TRAPEZOIDS: dt * ((before + point) / 2 - mean),
+        }
+        with when(is_finite(before)):  # a flux may start as 1/sqrt(t)
+            for each, gain in gains.items():
+                kept[each] += gain
+            kept[Kept.LOW], kept[Kept.HIGH] = lesser(self.low, kept[Kept.LOW]), greater(kept[Kept.HIGH], self.high)
+            kept[Kept.PEAK] = greater(kept[Kept.PEAK], peak)
+        kept[Kept.POINT], kept[Kept.MEAN], kept[Kept.SPAN] = point, mean, self.high - self.low
+
+
+def is_missed(kept: Value, averaged: Value) -> Value:
+    """Whether the steps so far were too long for the signal."""
+    whole, size = kept[Kept.HIGH] - kept[Kept.LOW], size_so_far(kept)
+    variance = kept[Kept.SQUARES] - kept[Kept.SUM] * kept[Kept.SUM] / kept[Kept.DURATION]
+    ripples = (kept[Kept.UNSEEN] > _VARIANCE_MISSED * variance) & (kept[Kept.TRAVEL] > _TURNING * whole)
+    lost = lesser(apply("abs", kept[Kept.BY_TRAPEZOIDS]), apply("abs", kept[Kept.BY_ENDS]))
+    peak = kept[Kept.PEAK] > greater(_PEAK_MISSED * whole, _NOISE * size)
+    return (ripples & (whole > _NOISE * size)) | (~averaged & (peak | (lost > _INTEGRAL_MISSED * kept[Kept.ABSOLUTE])))

@@ -1,0 +1,137 @@
+"""The steps of a solve, each with all that it is given."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import warn
+from ale_heat.case.case import Case
+from ale_heat.case.inputs import Series
+from ale_heat.jit.machine import address
+from ale_heat.timeline.follower import AS_IT_IS, CONSTANT, UNEVEN, Follower
+from ale_heat.timeline.given import Given, tabulated
+from ale_heat.timeline.program import Finding
+from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, columns, row_width
+
+# A table's row is on a step if it is within this share of Δt: times are saved with few digits.
+_ON_A_STEP = 1e-3
+# Ctrl-C is heard only between calls of compiled code.
+_STEPS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`rows` is [step, column]. `beyond` has a sentence on each input that leaves its trained limits."""
+
+    case: Case
+    values: Mapping[str, float]
+    rows: Floats
+    beyond: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def times(self) -> Floats:
+        return self.rows[:, TIME]
+
+    @cached_property
+    def known(self) -> dict[str, Any]:
+        """For formulas: the parameters, and each name that has a value for every step."""
+        return {**self.values, **{name: self.rows[:, at] for name, at in columns(self.case).items()}}
+
+    def inputs(self) -> dict[str, Floats]:
+        return {name: self.rows[:, NAMED + index].copy() for index, name in enumerate(self.case.inputs)}
+
+    def weights(self) -> Floats:
+        """Of the BDF formula [step, 3]; zero at the first time."""
+        solved = self.rows[:, DT] > 0
+        return np.transpose(bdf_weights(np.where(solved, self.rows[:, DT], np.inf), self.rows[:, RATIO]))
+
+    def during(self, steps: slice | Ints | list[int]) -> "Timeline":
+        return Timeline(self.case, self.values, self.rows[steps])
+
+    def warn(self) -> "Timeline":
+        for message in self.warnings:
+            warn(message)
+        return self
+
+
+def plan(
+    case: Case,
+    values: Mapping[str, float],
+    steps: int | None = None,
+    end: float | None = None,
+    given: Given | None = None,
+) -> Timeline:
+    """Equal steps. Inputs that are not `given` follow their defaults."""
+    times = case.times(values, steps, end)
+    rows = np.zeros((len(times), row_width(case)))
+    rows[:, TIME] = times
+    if case.time is None:
+        return Timeline(case, values, rows)
+    rows[1:, DT] = dt = float(times[-1] - times[0]) / (len(times) - 1)
+    rows[2:, RATIO] = case.time.scheme == "bdf2"
+    timeline = Timeline(case, values, rows, warnings=tuple(_never_started(case, values, float(times[-1]), dt)))
+    if not case.timed_names:
+        return timeline
+    follower, warnings, found = Follower(case, values), list(timeline.warnings), 0
+    for index, (name, item) in enumerate(case.inputs.items()):
+        signal = given.get(name, item.table) if given else item.table
+        if callable(signal):
+            signal = tabulated(name, signal, times)
+            follower.follow(index, signal, AS_IT_IS if len(signal.times) == len(times) else UNEVEN, held=False)
+        elif isinstance(signal, Series):
+            habit = AS_IT_IS if not item.hold and _has_one_row_per_step(signal, times, dt) else UNEVEN
+            follower.follow(index, signal, habit if len(signal.times) > 1 else CONSTANT, item.hold)
+            warnings += gaps(name, signal, float(times[0]), float(times[-1]), dt)
+        elif signal is not None:
+            follower.follow(index, constant(signal), CONSTANT, held=False)
+    base = address(rows)
+    for first in range(0, len(rows), _STEPS_AT_ONCE):
+        found = follower.fill(base + first * rows.strides[0], min(_STEPS_AT_ONCE, len(rows) - first))
+    if not found and not warnings:
+        return timeline
+    warnings += follower.missed(dt) if found & Finding.MISSED else ()
+    return replace(timeline, beyond=dict(follower.beyond()), warnings=tuple(warnings))
+
+
+def constant(value: float) -> Series:
+    return Series(np.zeros(1), np.array([value]))
+
+
+def gaps(name: str, table: Series, start: float, end: float, dt: float) -> list[str]:
+    """Warnings on the parts of a run that a user's table does not cover."""
+    first, last, messages = float(table.times[0]), float(table.times[-1]), []
+    if not table.source or len(table.times) == 1:
+        return []
+    if start + dt < first and 2 * first - table.times[1] > start:
+        messages.append(
+            f"The input {name} starts at t = {first:.10g} in {table.source}, and the run at {start:g}. "
+            f"Until then it is held at {table.values[0]:g}."
+        )
+    if end > last + _ON_A_STEP * dt:
+        messages.append(
+            f"The input {name} ends at t = {last:.10g} in {table.source}, before the run does. "
+            f"From then on it is held at its last value, {table.values[-1]:g}."
+        )
+    return messages
+
+
+def _has_one_row_per_step(table: Series, times: Floats, dt: float) -> bool:
+    """Within the run, and as far as the table goes."""
+    first, stop = table.times.searchsorted((times[0] - _ON_A_STEP * dt, times[-1] + _ON_A_STEP * dt)).tolist()
+    if not 0 < stop - first <= len(times):
+        return False
+    step = round(float(table.times[first] - times[0]) / dt)
+    own = times[step : step + stop - first]
+    whole = (first == 0 or step == 0) and (stop == len(table.times) or step + stop - first == len(times))
+    return whole and len(own) == stop - first and np.abs(table.times[first:stop] - own).max() <= _ON_A_STEP * dt
+
+
+def _never_started(case: Case, values: Mapping[str, float], end: float, dt: float) -> Iterator[str]:
+    for name, output in case.outputs.items():
+        if output.since is not None and not (since := output.since.number(values)) <= end + 1e-9 * dt:
+            yield f"outputs.{name}.since is {since:g}, and the run ends at {end:g}: the output has no value."
