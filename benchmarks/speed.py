@@ -21,8 +21,7 @@ import numpy as np
 import ale_heat
 from ale_heat.base.words import duration
 from ale_heat.case.case import Output
-from ale_heat.online.model import ReducedModel, ReducedSolution
-from ale_heat.timeline.timeline import plan
+from ale_heat.online.model import ReducedModel
 from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.signals import unseen_signals
@@ -228,26 +227,30 @@ def _twin(model: Any, **changes: Any) -> Any:
     return ReducedModel(replace(model._trained, reduction=reduction))
 
 
+def _written_in(model: Any) -> Any:
+    """A model of as many modes, for the case with its inputs' defaults written in their place."""
+    tables = dict(model.case.tables)
+    written = {name: item["default"] for name, item in tables.pop("inputs").items()}
+    return ale_heat.train(
+        tables | {"definitions": tables.get("definitions", {}) | written}, modes=model.modes, samples=8
+    )
+
+
 def inputs() -> Iterator[Row]:
     for name in ("vessel", "cell"):
         model = warm(trained(name, ranks=2)[0])
-        case, full = model.case, warm_full(model.case)
+        case, full, plain = model.case, warm_full(model.case), _written_in(model)
         times = case.times(case.values(None))
-        signals = [unseen_signals(case, times[-1], times[1], seed) for seed in range(16)]
-        errors = [
-            full.solve(inputs=each)._as_reference().error(model.solve(inputs=each)._trajectory.fields)
-            for each in signals
-        ]
-        log = {key: (own[::4].copy(), values[::4].copy()) for key, (own, values) in signals[0].items()}
+        signals = (unseen_signals(case, times[-1], times[1], seed) for seed in range(16))
+        pairs = ((full.solve(inputs=each), model.solve(inputs=each)) for each in signals)
+        error = max(exact._as_reference().error(fast._trajectory.fields) for exact, fast in pairs)
+        fine = model.solve(steps=2 * case.time.steps)
+        log = {key: (fine.times, values) for key, values in fine.inputs.items()}
         no_max = _twin(model, outputs={key: each for key, each in case.outputs.items() if each.kind != "max"})
-        # Less than any solve without inputs takes: the steps alone, with constant inputs and their rows at hand.
-        held = plan(case, case.values(None), given={key: float(own[1][0]) for key, own in log.items()})
-        steps = functools.partial(ReducedSolution, model, held, {})
-        works = functools.partial(model.solve, inputs=log), model.solve, steps, no_max.solve
-        logged, usual, constant, cheaper = side_by_side(*((work, 10) for work in works), rounds=30)
-        error = f"{max(errors):.1e}, worst of 16 unseen shapes"
-        work = f"Reduced `{name}`, {model.modes} modes, with a log of two rows a step"
-        yield slower(work, logged, "its steps alone", constant, 1.5, error)
+        works = functools.partial(model.solve, inputs=log), plain.solve, model.solve, no_max.solve
+        logged, written, usual, cheaper = side_by_side(*((work, 10) for work in works), rounds=30)
+        work, peer = f"Reduced `{name}`, {model.modes} modes, two rows of inputs a step", f"none, {plain.modes} modes"
+        yield slower(work, logged, peer, written, 1.5, f"{error:.1e}, worst of 16 unseen shapes")
         yield slower("With its `max`", usual, "without", cheaper, 1.5)
     seconds = []
     for rows in (10**6, 10**5):

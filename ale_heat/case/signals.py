@@ -37,11 +37,6 @@ def with_signals(case: Case) -> Case:
     namer = _Namer(case)
     return replace(
         case,
-        operators={
-            name: replace(item, terms=tuple(namer.term(name.rpartition(".")[2], term) for term in item.terms))
-            for name, item in case.operators.items()
-        },
-        nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
         motion=tuple(namer.motion(f"motion.{axis}", each) for axis, each in zip(CURRENT, case.motion, strict=False)),
         boundaries=tuple(
             replace(
@@ -52,6 +47,11 @@ def with_signals(case: Case) -> Case:
             )
             for each in case.boundaries
         ),
+        operators={
+            name: replace(item, terms=tuple(namer.term(name.rpartition(".")[2], term) for term in item.terms))
+            for name, item in case.operators.items()
+        },
+        nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
         outputs={name: namer.output(name, item) for name, item in case.outputs.items()},
         signals=tuple(namer.signals),
     )
@@ -71,6 +71,11 @@ class _Namer:
         yield from ((item.site, item.formula) for item in self._case.nodal.values() if item.role in _LOADS)
 
     def _name(self, formula: Formula, key: str, use: Use, group: int = 0) -> str:
+        if use == "watched" and len(formula.code) > 1 and "t" not in formula.names and not switches_on(formula):
+            # Steps that follow the inputs follow a smooth function of them too.
+            for name in sorted(name for name in formula.names if name.startswith(INPUT)):
+                self._name(Formula((name,)), key, use)
+            use = "exact"
         if (formula, use, group) not in self._names:
             self._names[formula, use, group] = f"{SIGNAL}{len(self.signals)}"
             self.signals.append(Signal(formula, key, use, group))

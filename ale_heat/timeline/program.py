@@ -5,11 +5,12 @@ docs/method.md says how a load is integrated between the steps, and when BDF-2 s
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from enum import IntEnum, IntFlag
 
 from ale_heat.case.case import Case
-from ale_heat.case.formula import INPUT
+from ale_heat.case.formula import INPUT, Formula, is_timed
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.intervals import BOUNDED, JUMP, KINK, Interval, as_interval
 from ale_heat.jit.machine import Machine
@@ -31,12 +32,13 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.timeline import tally
-from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, recorded_scalars, row_width
+from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, lead, recorded_scalars, row_width
 from ale_heat.timeline.sources import Source
 from ale_heat.timeline.tally import Kept, StepTally
 
 # Gauss's rule of three points.
 _NODES, _WEIGHTS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)), (5 / 18, 8 / 18, 5 / 18)
+_EXACT_DEGREE = 5
 # As shares of a step: how closely a jump is found, and how near to a step's end a row is taken to be on it.
 _JUMP_WIDTH, _SNAP = 1e-13, 1e-9
 _EPSILON = 1e-15
@@ -49,7 +51,7 @@ _LEEWAY = 1e-6
 
 
 class InputKept(IntEnum):
-    LATEST, EARLIER, LOW, HIGH, FASTEST = range(5)
+    LATEST, SLOPE, LOW, HIGH, FASTEST = range(5)
 
 
 class Treatment(IntEnum):
@@ -124,18 +126,20 @@ class RowProgram:
         reals("kept")[1] = 0.0
         for index, value in enumerate(inputs):
             for each in InputKept:
-                reals("kept")[self.input_place(index) + each] = 0.0 if each == InputKept.FASTEST else value
+                reals("kept")[self.input_place(index) + each] = (
+                    0.0 if each in (InputKept.SLOPE, InputKept.FASTEST) else value
+                )
         for index, point in enumerate(points):
             tally.start(reals("kept") + self._signal_place(index), point)
 
     def _close_input(self, row: Value, index: int, source: Source, value: Value) -> None:
         """A table's rate is the scheme's own, so that a mesh moves at the speed at which its positions change."""
         kept, dt = reals("kept") + self.input_place(index), row[DT]
-        latest, (new, _, old) = kept[InputKept.LATEST], bdf_weights(dt, row[RATIO])
-        rate = where(dt > 0, new * (value - latest) + old * (kept[InputKept.EARLIER] - latest), 0.0)
+        slope = where(dt > 0, (value - kept[InputKept.LATEST]) / dt, 0.0)
+        rate = slope + lead(row[RATIO]) * (slope - kept[InputKept.SLOPE])
         row[NAMED + len(self._inputs) + index] = source.value(rate, row[TIME], rate=True)
-        kept[InputKept.FASTEST] = greater(kept[InputKept.FASTEST], apply("abs", value - latest) / dt)
-        kept[InputKept.EARLIER], kept[InputKept.LATEST] = latest, value
+        kept[InputKept.FASTEST] = greater(kept[InputKept.FASTEST], apply("abs", slope))
+        kept[InputKept.SLOPE], kept[InputKept.LATEST] = slope, value
         self._widen(index, value, value)
 
     def _widen(self, index: int, low: Operand, high: Operand) -> None:
@@ -175,6 +179,10 @@ class RowProgram:
         dt, at, width, halvings = end - start, Variable(start), Variable(end - start), Variable(0)
         finest = _JUMP_WIDTH * dt + _EPSILON * greater(apply("abs", start), apply("abs", end))
         sizes = [Variable(tally.size_so_far(reals("kept") + self._signal_place(index))) for index in tallies]
+        # Between the rows of tables, Gauss's rule is exact for a polynomial in them.
+        polynomial = all(_degree(self._case.signals[index].formula) <= _EXACT_DEGREE for index in tallies)
+        plain = functools.reduce(operator.and_, (source.is_straight for source in sources), Variable(polynomial))
+        per_dt = 1 / dt
         with repeat():
             leave_if((at >= end) | (halvings >= number("patience")))
             for source in sources:
@@ -188,16 +196,17 @@ class RowProgram:
             samples = [
                 self._signals_at(time, own, self._watched, RECORDED) for time, own in zip(times, inputs, strict=True)
             ]
-            bounds = map(as_interval, self._signals_at(piece, limits, self._watched, BOUNDED))
             coarse = Variable(False)
-            for own, size, *values in zip(bounds, sizes, *samples, strict=True):
-                coarse.set(coarse | _is_coarse(own, size, values))
+            with when(~plain):
+                bounds = map(as_interval, self._signals_at(piece, limits, self._watched, BOUNDED))
+                for own, size, *values in zip(bounds, sizes, *samples, strict=True):
+                    coarse.set(coarse | _is_coarse(own, size, values))
             halved = coarse & (length > finest)
             with when(~halved):
                 counts = length > _SNAP * dt
                 for time, weight, values in zip(times, _WEIGHTS, samples, strict=True):
                     for counted, value in zip(tallies.values(), values, strict=True):
-                        counted.add(value, weight * length, (time - start) / dt, counts)
+                        counted.add(value, weight * length, (time - start) * per_dt, counts)
                 self._note_ranges(sources, limits, inputs[1])
                 at.set(stop)
             halvings += where(halved, 1, 0)
@@ -230,6 +239,20 @@ class RowProgram:
             verdicts[2 * len(self._inputs) + index] = where(test, 1.0, 0.0)
             missed.set(missed | test)
         return where(beyond, int(Finding.BEYOND), 0) + where(missed, int(Finding.MISSED), 0)
+
+
+def _degree(formula: Formula) -> float:
+    """In t and the inputs; infinite if it is no polynomial."""
+    degrees: list[float] = []
+    for item in formula.code:
+        if not isinstance(item, tuple):
+            degrees.append(isinstance(item, str) and is_timed(item))
+            continue
+        own = [degrees[at] for at in item[1]]
+        degrees.append(
+            max(own) if item[0] == "add" else sum(own) if item[0] == "multiply" or not any(own) else math.inf
+        )
+    return degrees[-1]
 
 
 def _is_coarse(bounds: Interval, size: Variable, values: list[Operand]) -> Value:

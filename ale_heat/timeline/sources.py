@@ -39,6 +39,7 @@ class Source:
         )
         self._mode = number(("mode", index))
         self.is_table = ~self._mode.equals(Mode.FORMULA)
+        self.is_straight = self.is_table | (self._item.default is None or not self._item.default.timed)
         self._passed = Variable(passed(self._times, self._rows, time))
 
     def move_to(self, time: Value) -> None:

@@ -54,7 +54,7 @@ class StepTally:
         self.high.set(where(counts, greater(self.high, value), self.high))
 
     def mean(self, covered: Operand) -> Value:
-        return self._base + self._sum / covered
+        return self._base + self._sum * (1 / covered)
 
     def led(self, mean: Value, ratio: Operand) -> Value:
         """The load with which the scheme takes in just this mean."""
@@ -72,18 +72,18 @@ class StepTally:
         kept, mean, before, point = self._kept, self.mean(covered), self._before, self.point
         with when(kept[Kept.DURATION].equals(0.0)):
             kept[Kept.FIRST] = mean
-        within, shifted = self._squares - self._sum * self._sum / covered, mean - kept[Kept.FIRST]
+        within, shifted = self._squares - self._sum * self._sum * (1 / covered), mean - kept[Kept.FIRST]
         ends = lesser(before, point), greater(before, point)
         peak = greater(greater(self.high - ends[1], ends[0] - self.low), 0.0)
         gains = {
             Kept.DURATION: dt,
             Kept.SUM: dt * shifted,
-            Kept.SQUARES: dt * (within / covered + shifted * shifted),
-            Kept.UNSEEN: dt * lesser(self._off_chord, within) / covered,
+            Kept.SQUARES: dt * (within * (1 / covered) + shifted * shifted),
+            Kept.UNSEEN: dt * lesser(self._off_chord, within) * (1 / covered),
             Kept.TRAVEL: ends[1] - ends[0] + 2 * peak,
             Kept.ABSOLUTE: dt * apply("abs", mean),
             Kept.BY_ENDS: dt * (point - mean),
-            Kept.BY_TRAPEZOIDS: dt * ((before + point) / 2 - mean),
+            Kept.BY_TRAPEZOIDS: dt * (0.5 * (before + point) - mean),
         }
         with when(is_finite(before)):  # a flux may start as 1/sqrt(t)
             for each, gain in gains.items():
