@@ -58,15 +58,20 @@ def build_curve(name: str, table: CurveTable, folder: Path) -> Curve:
 
 def _points(lines: list[tuple[int, list[str]]], delimiter: str | None, column: str | None, name: str) -> _Points:
     rows = [(line, list(map(number_text, cells))) for line, cells in lines]
-    first = next(at for at, (_, cells) in enumerate(rows) if sum(map(is_number, cells)) > 1)
-    above, rows = [cells for _, cells in rows[:first]], rows[first:]
-    argument, *others = (index for index, text in enumerate(rows[0][1]) if is_number(text))
+    # A row that has one number and is as wide as the others is a faulty point, not a title.
+    whole = next(at for at, (_, cells) in enumerate(rows) if sum(map(is_number, cells)) > 1)
+    width, first = len(rows[whole][1]), whole
+    while first and len(rows[first - 1][1]) == width and any(map(is_number, rows[first - 1][1])):
+        first -= 1
+    above, columns = [cells for _, cells in rows[:first]], [at for at, text in enumerate(rows[whole][1]) if is_number(text)]
     named = [at for cells in above for at, cell in enumerate(cells) if (column or name) in (cell, split_unit(cell)[0])]
     if column is not None and not named:
         raise InputError(unknown("column", column, [cell for cells in above[-2:] for cell in cells]))
-    if not (named := [at for at in named if at != argument]) and len(others) > 1:
+    if not (named := [at for at in named if at in columns]) and len(columns) > 2:
         raise InputError("it has more than two columns of numbers. Name that of the values, as `column`.")
-    numbers, value, points = Numbers((text for _, cells in rows for text in cells), delimiter), (named or others)[0], []
+    value, rows = (named or columns)[-1], rows[first:]
+    argument = next(at for at in columns if at != value)
+    numbers, points = Numbers((text for _, cells in rows for text in cells), delimiter), []
     for line, cells in rows:
         with reading(f"line {line}"):
             if value < len(cells) and cells[value]:

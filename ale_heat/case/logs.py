@@ -33,6 +33,8 @@ _SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86_400.0),
 }
+# Not a spreadsheet's error, such as #DIV/0! or #N/A.
+_COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]?$)")
 _GAPS = frozenset(("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--"))
 
 
@@ -75,7 +77,7 @@ class _Log:
         self._source, self._units, self._time_unit, self._kind = source, units, time_unit, kind
         self._header, body = header_and_body(sheet)
         self._columns = self._find_columns()
-        body = [(line, cells) for line, cells in body if not cells[0].startswith(("#", "//"))]
+        body = [(line, cells) for line, cells in body if not _COMMENT.match(cells[0])]
         self._unit_row = [""] * len(self._header)
         texts = [number_text(body[0][1][index]) for index in self._columns.values()] if body else []
         if not any(map(is_number, texts)) and not _GAPS.issuperset(map(str.casefold, texts)):

@@ -76,6 +76,7 @@ def test_a_workbook_with_dates(tmp_path):
         (stamped("10:00:00", "10:00:30", "09:30:00"), "line 4: the time runs backwards"),
         (stamped("01/02/2026", "01/03/2026", "01/04/2026"), "line 3: .* day or the month first"),
         (stamped("10:00:00", "noon", "13:00:00"), "line 3: 'noon' is not a time"),
+        ("time,heat\n#DIV/0!,1\n1,2\n", "line 2: the time must be a finite number"),
         ("time,heat\n0,1\n,2\n", "line 3 has a value but no time"),
         ("time,heat\n0,1\n1,high\n", "line 3: heat must be a finite number"),
         ("time;heat\n0;1.500\n1;2\n", "line 2: heat = 1.500 is ambiguous"),
@@ -117,11 +118,18 @@ def curve(table):
         "800\t27.5\n20\t54\n",
         "T, c, k\n20, 440, 54\n800, 800, 27.5\n",
         "20 54\n800 27.5\n",
+        "k,T\n54,20\n27.5,800\n",
     ],
 )
 def test_a_curve_from_a_file(text, tmp_path):
     (path := tmp_path / "k.csv").write_text(text)
     assert curve({"file": path}) == curve([[20, 54], [800, 27.5]])
+
+
+def test_a_faulty_first_point_is_not_taken_for_a_header(tmp_path):
+    (path := tmp_path / "k.csv").write_text("T,k\nabout 20,54\n400,40\n800,27.5\n")
+    with pytest.raises(InputError, match="line 2: the argument must be a finite number"):
+        curve({"file": path})
 
 
 @pytest.mark.parametrize(
