@@ -19,10 +19,12 @@ from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.schema import BoundaryTable, CaseFile, ParameterTable, check_tables
 from ale_heat.case.scope import Scope, reading, substitute
+from ale_heat.case.selection import with_made_groups
 from ale_heat.case.signals import with_signals
 from ale_heat.case.symbolic import Expr, lower, number, rate_of, symbol
 from ale_heat.case.symmetry import KINDS, ON_AXIS, Symmetry, axis_facets
-from ale_heat.case.weak_form import MANUFACTURED, WeakForm, check_length
+from ale_heat.case.terms import MANUFACTURED, check_length
+from ale_heat.case.weak_form import WeakForm
 from ale_heat.mesh.mesh import Mesh
 
 # A share of each range at which nothing special is likely to happen.
@@ -47,15 +49,23 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         options.tolerance,
         options.iterations,
         checked_options(options.petsc),
+        options.stabilize,
+        options.lumped,
     )
+    if options.lumped and file.mesh.degree == 2:
+        raise InputError("solver.lumped: a lumped mass needs mesh.degree = 1.")
     mesh, grid = build_mesh(file.mesh, scope, folder)
+    mesh = with_made_groups(mesh, file, scope)
     time = _time(file, scope)
-    symmetry = _symmetry(file, scope, mesh, _typical_values(parameters, constants, file, time))
+    typical = _typical_values(parameters, constants, file, time)
+    symmetry = _symmetry(file, scope, mesh, typical)
     motion, displacements, calculus = _motion(file, scope, mesh.dimension, symmetry)
-    form = WeakForm(file, scope, calculus)
+    centre = mesh.points[mesh.cells[len(mesh.cells) // 2]].mean(axis=0).tolist()
+    typical |= {name: value for axes in (CURRENT, REFERENCE) for name, value in zip(axes, centre, strict=False)}
+    form = WeakForm(file, scope, calculus, typical)
     boundaries = tuple(_boundary(name, file, mesh, form, displacements.get(name)) for name in file.boundary)
     outputs = build_outputs(file, scope, mesh)
-    initial = None if file.equation.initial is None else form.data("equation.initial", file.equation.initial)
+    initial = form.initial
 
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
@@ -64,6 +74,7 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
     axis = axis_facets(mesh, symmetry)
     _add_terms(form, file, mesh, axis, materials, boundaries, outputs, initial if solver.project else None)
     _add_weights(form, file, mesh, axis, outputs)
+    form.finish()
     units = {name: table.unit for name, table in (file.parameters | file.inputs).items() if table.unit}
     with reading("equation.exact"):
         exact = () if form.exact is None else tuple(map(lower, [form.exact, *calculus.gradient(form.exact)]))
@@ -90,10 +101,9 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         inputs=inputs,
         curves=curves,
         symmetry=symmetry,
+        enthalpies=tuple(form.enthalpies),
         units=Units(file.units.u, file.units.length, file.units.time, units),
     )
-    if case.time and "mass" not in case.operators:
-        raise InputError("equation.capacity: it is zero everywhere. For a steady case, leave out [time].")
     case.times(case.values(None))
     return with_signals(case)
 
@@ -114,7 +124,7 @@ def _time(file: CaseFile, scope: Scope) -> Time | None:
     if file.time is None:
         return None
     start, end = (lower(scope.expression(f"time.{k}", getattr(file.time, k), ())) for k in ("start", "end"))
-    return Time(start, end, file.time.steps, file.time.scheme)
+    return Time(start, end, file.time.steps, file.time.scheme, file.time.periodic)
 
 
 def _typical_values(
@@ -218,12 +228,16 @@ def _add_terms(
     for boundary, own in zip(boundaries, facets, strict=True):
         if boundary.thermal and MANUFACTURED not in dict(file.boundary[boundary.name]).values():
             _check_off_axis(boundary, own, axis)
+        if boundary.thermal and file.boundary[boundary.name].where is not None and not len(own):
+            warn(f"boundary.{boundary.name}: later tables take all its facets. Put the smaller boundary last.")
 
     def occupied(site: Site) -> bool:
         return len(data.site_entities(mesh, material_of, facets, site)) > 0
 
     for material, region in enumerate(materials):
         if not occupied(Site(material)):
+            if region is not None and file.region[region].where is not None:
+                warn(f"region.{region}: later tables take all its cells. Put the smaller region last.")
             continue
         form.add_material(material, region)
         if projected is not None and projected != 0:

@@ -20,6 +20,8 @@ from ale_heat.case.symmetry import Symmetry, axis_facets
 from ale_heat.mesh.mesh import Mesh
 
 Integrand = Literal["product", "diffusion", "transport", "load"]
+# The axes by which the test function is differentiated, and the trial function.
+Derivatives = tuple[tuple[int, ...], tuple[int, ...]]
 OutputKind = Literal["material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression"]
 OverTime = Literal["max", "min", "mean", "integral"]
 
@@ -80,10 +82,16 @@ class Site:
 
 @dataclass(frozen=True)
 class Term:
-    """One integral. A transport term has one coefficient per axis, the others have one."""
+    """One integral. It has a coefficient for each of its `derivatives`; or else its operator's integrand has one,
+    and that of transport one per axis."""
 
     site: Site
     coefficients: tuple[Formula, ...]
+    derivatives: tuple[Derivatives, ...] = ()
+    # Its matrix is diagonal.
+    lumped: bool = False
+    # A reaction that stands for heat carried by a flow that spreads.
+    carries: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,6 +106,15 @@ class Operator:
     @cached_property
     def nonlinear(self) -> bool:
         return any(c.nonlinear for term in self.terms for c in term.coefficients)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.integrand == "diffusion" or (self.integrand == "product" and self.plain_terms == self.terms)
+
+    @property
+    def plain_terms(self) -> tuple[Term, ...]:
+        """Without those of upwinding, which add up to no heat."""
+        return tuple(term for term in self.terms if not term.derivatives)
 
     @cached_property
     def timed(self) -> bool:
@@ -116,7 +133,20 @@ class Coefficient:
 
     @property
     def role(self) -> str:
-        return self.key.rpartition(".")[2].partition("[")[0]
+        """The key's last word; `coupling` for an entry off a diffusion matrix's diagonal."""
+        role, *places = self.key.rpartition(".")[2].split("[")
+        return "coupling" if len(set(places)) > 1 else role
+
+
+@dataclass(frozen=True)
+class Enthalpy:
+    """The integral from `anchor` of a function of u and parameters. Two operators act on its nodal values."""
+
+    function: Formula
+    key: str
+    anchor: Formula
+    # Of a latent heat, the width of its range. Its enthalpy is the liquid share.
+    width: Formula | None
 
 
 @dataclass(frozen=True)
@@ -169,6 +199,7 @@ class Time:
     end: Formula
     steps: int
     scheme: Literal["bdf1", "bdf2"]
+    periodic: bool = False
 
 
 @dataclass(frozen=True)
@@ -178,6 +209,8 @@ class Solver:
     tolerance: float
     iterations: int | None
     petsc: dict[str, str]
+    stabilize: bool = False
+    lumped: bool = False
 
 
 @dataclass(frozen=True)
@@ -219,6 +252,7 @@ class Case:
     curves: dict[str, Curve] = field(default_factory=dict)
     signals: tuple[Signal, ...] = ()
     symmetry: Symmetry | None = None
+    enthalpies: tuple[Enthalpy, ...] = ()
     units: Units = field(default_factory=Units)
 
     def __repr__(self) -> str:
@@ -226,7 +260,16 @@ class Case:
 
     @cached_property
     def nonlinear(self) -> bool:
-        return any(self.operators[name].nonlinear for name in self.equation)
+        return bool(self.enthalpies) or any(self.operators[name].nonlinear for name in self.equation)
+
+    @property
+    def periodic(self) -> bool:
+        return self.time is not None and self.time.periodic
+
+    def on_enthalpy(self, index: int) -> dict[str, str]:
+        """The names of an enthalpy's `mass` and `transport`, as far as it has them."""
+        names = {role: f"enthalpy.{index}.{role}" for role in ("mass", "transport")}
+        return {role: name for role, name in names.items() if name in self.operators}
 
     @property
     def unconverged_newton(self) -> bool:
@@ -234,7 +277,7 @@ class Case:
 
     @cached_property
     def equation(self) -> tuple[str, ...]:
-        """The operators that make up the equation; others serve outputs and the initial projection."""
+        """The operators that make up the equation; others act on enthalpies, or serve outputs and the first field."""
         return tuple(name for name in (*MATRICES, *LOADS) if name in self.operators)
 
     @cached_property
@@ -288,6 +331,9 @@ class Case:
                     "To change it, load the case or train again with the new value, or with a range."
                 )
             values[name] = finite_number(name, value)
+        for item in self.enthalpies:
+            if item.width is not None and not item.width.number(values) > 0:
+                raise InputError(f"{item.key}.range: the solidus must be below the liquidus{describe(values)}.")
         return values
 
     def trained_values(self, given: Mapping[str, float] | None) -> dict[str, float]:

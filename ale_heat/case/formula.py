@@ -4,8 +4,9 @@ NumPy and UFL run the same list, each with its own table of operations, and a mo
 it, so predicting needs no symbolic algebra.
 """
 
+import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,9 @@ MESH_VELOCITY = ("w:0", "w:1", "w:2")
 MESH_DIVERGENCE = "w:div"
 NORMAL = ("n:0", "n:1", "n:2")
 REFERENCE_GRADIENT = tuple(tuple(f"dX:{i}:{j}" for j in range(3)) for i in range(3))
+# The gradient of each corner's barycentric coordinate, and that of u.
+CELL_SLOPES = tuple(tuple(f"slope:{corner}:{axis}" for axis in range(3)) for corner in range(4))
+STATE_GRADIENT = ("du:0", "du:1", "du:2")
 NODAL = "nodal:"
 # Numbers that each step is given: an input, its rate of change, and a part of a formula that follows time alone.
 INPUT, RATE, SIGNAL = "input:", "rate:", "signal:"
@@ -81,11 +85,23 @@ class Formula:
 
     @cached_property
     def nonlinear(self) -> bool:
-        return any(name == "u" or name.startswith(NODAL) for name in self.names)
+        return any(name == "u" or name in STATE_GRADIENT or name.startswith(NODAL) for name in self.names)
 
     @cached_property
     def timed(self) -> bool:
         return any(map(is_timed, self.names))
+
+    def degree(self, names: Collection[str]) -> float:
+        """As a polynomial in these names; infinite if it is none."""
+        degrees: list[float] = []
+        for item in self.code:
+            if not isinstance(item, tuple):
+                degrees.append(isinstance(item, str) and item in names)
+                continue
+            own = [degrees[at] for at in item[1]]
+            multiplies = item[0] == "multiply" or not any(own)
+            degrees.append(max(own) if item[0] == "add" else sum(own) if multiplies else math.inf)
+        return degrees[-1]
 
     def number(self, variables: Mapping[str, float]) -> float:
         """The value of a formula of numbers alone; NaN or infinite if it has none."""

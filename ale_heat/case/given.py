@@ -63,7 +63,10 @@ def _points(lines: list[tuple[int, list[str]]], delimiter: str | None, column: s
     width, first = len(rows[whole][1]), whole
     while first and len(rows[first - 1][1]) == width and any(map(is_number, rows[first - 1][1])):
         first -= 1
-    above, columns = [cells for _, cells in rows[:first]], [at for at, text in enumerate(rows[whole][1]) if is_number(text)]
+    above, columns = (
+        [cells for _, cells in rows[:first]],
+        [at for at, text in enumerate(rows[whole][1]) if is_number(text)],
+    )
     named = [at for cells in above for at, cell in enumerate(cells) if (column or name) in (cell, split_unit(cell)[0])]
     if column is not None and not named:
         raise InputError(unknown("column", column, [cell for cells in above[-2:] for cell in cells]))

@@ -1,8 +1,10 @@
 """Logs: tables of values over time, as loggers and spreadsheets save them."""
 
 import functools
+import gc
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -38,6 +40,19 @@ _COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]?$)")
 _GAPS = frozenset(("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--"))
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A million rows make no cycles, and searching them for some takes longer than reading them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collection()
 def read_log(path: PathLike, units: Mapping[str, str], time_unit: str, kind: str = "input") -> dict[str, Series]:
     """Those of the columns in `units` that it has, each without its gaps. A unit that is not known is empty."""
     sheet = read_sheet(path, Columns(list(units), kind, functools.partial(_meaning, units=units), spaces=True))

@@ -13,8 +13,8 @@ from ale_heat.case.places import resolve_place
 from ale_heat.case.schema import OUTPUT_KINDS, CaseFile, OutputTable, PlaceTable
 from ale_heat.case.scope import Scope, reading, substitute
 from ale_heat.case.symbolic import Expr, lower, names_in
-from ale_heat.case.weak_form import check_length
-from ale_heat.mesh.locate import containing_cell
+from ale_heat.case.terms import check_length
+from ale_heat.mesh.locate import locate
 from ale_heat.mesh.mesh import Mesh
 
 _OF_U = ("material_point", "point", "mean", "max", "min")
@@ -71,6 +71,6 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
 def _point(key: str, texts: Sequence[float | str], scope: Scope, mesh: Mesh) -> tuple[float, ...]:
     check_length(key, texts, mesh.dimension)
     point = tuple(scope.constant(key, text) for text in texts)
-    if key.endswith(".material_point") and containing_cell(mesh.axes, mesh.cells, np.array(point))[0] < 0:
+    if key.endswith(".material_point") and locate(mesh, np.array(point))[0] < 0:
         raise InputError(f"{key}: {list(point)} lies outside the reference mesh.")
     return point

@@ -56,10 +56,10 @@ def names_used(text: str) -> list[str]:
     return [token.text for token, after in pairwise(_tokens(text)) if token.kind == "name" and after.text != "("]
 
 
-def parse(text: str, resolve: Callable[[str], Expr], curves: Curves | None = None) -> Expr:
+def parse(text: str, resolve: Callable[[str], Expr], curves: Curves | None = None, condition: bool = False) -> Expr:
     """The expression in `text`; `resolve` gives the meaning of each name."""
     try:
-        return _Parser(text, resolve, curves or {}).whole()
+        return _Parser(text, resolve, curves or {}).whole(condition)
     except NotFiniteError:
         raise InputError(
             "a number in it is too large or undefined (an overflow, a division by zero, or NaN)."
@@ -97,11 +97,11 @@ class _Parser:
         self._resolve, self._curves = resolve, curves
         self._depth = 0
 
-    def whole(self) -> Expr:
+    def whole(self, condition: bool) -> Expr:
         value = self._disjunction()
         if self._ahead[-1].kind != "end":
             raise self._unexpected("an operator")
-        return self._as_number(value)
+        return self._as_condition(value) if condition else self._as_number(value)
 
     def _disjunction(self) -> _Value:
         return self._logical("or", lambda: self._logical("and", self._negation))

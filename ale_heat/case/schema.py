@@ -22,6 +22,11 @@ def _expression(value: object) -> float | str:
     return float(value)
 
 
+def _tensor(value: object, depth: int = 0) -> object:
+    """An expression, a list of them, or a list of rows."""
+    return [_tensor(each, depth + 1) for each in value] if isinstance(value, list) and depth < 2 else _expression(value)
+
+
 def _as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
@@ -107,15 +112,25 @@ class MotionTable(Table):
     z: Expression | None = None
 
 
-class RegionTable(Table):
+class LatentTable(Table):
+    heat: Expression
+    range: Annotated[list[Expression], Field(min_length=2, max_length=2)] | None = None
+
+
+class MaterialTable(Table):
     capacity: Expression | None = None
-    diffusion: Expression | None = None
+    diffusion: Annotated[Any, PlainValidator(_tensor)] = None
     reaction: Expression | None = None
     source: Expression | None = None
-
-
-class EquationTable(RegionTable):
     velocity: Vector | None = None
+    latent: LatentTable | None = None
+
+
+class RegionTable(MaterialTable):
+    where: str | None = None
+
+
+class EquationTable(MaterialTable):
     conservative: bool = False
     initial: Expression | None = None
     exact: Expression | None = None
@@ -128,6 +143,7 @@ class BoundaryTable(Table):
     transfer: Expression | None = None
     ambient: Expression | None = None
     displacement: Vector | None = None
+    where: str | None = None
 
 
 class TimeTable(Table):
@@ -135,6 +151,7 @@ class TimeTable(Table):
     end: Expression
     steps: Annotated[int, Field(ge=1, le=limits.STEPS)]
     scheme: Literal["bdf1", "bdf2"] = "bdf2"
+    periodic: bool = False
 
 
 class SolverTable(Table):
@@ -143,6 +160,8 @@ class SolverTable(Table):
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-9
     iterations: Annotated[int, Field(ge=1, le=1000)] | None = None
     nodal_coefficients: bool = False
+    stabilize: bool = False
+    lumped: bool = False
     petsc: dict[str, Any] = {}
 
 

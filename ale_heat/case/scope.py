@@ -74,10 +74,18 @@ class Scope:
         with reading(key):
             return float(number(float(lower(expression)(self._constants))))
 
-    def _parse(self, key: str, text: float | str, outputs: Collection[str] = ()) -> Expr:
+    def condition(self, key: str, text: str, allowed: Collection[str]) -> tuple[Expr, Mapping[str, float]]:
+        """One that may use constants and the `allowed` variables; and the constants' values."""
+        expression = self._parse(key, text, condition=True)
+        for name in sorted(names_in(expression) - self._constants.keys() - set(allowed)):
+            raise InputError(f"{key}: {_as_written(name)!r} cannot be used here, only constants, {', '.join(allowed)}.")
+        self.built_in |= names_in(expression) & self._constants.keys()
+        return expression, self._constants
+
+    def _parse(self, key: str, text: float | str, outputs: Collection[str] = (), condition: bool = False) -> Expr:
         resolve = functools.partial(self._resolve, outputs=outputs)
         with reading(key):
-            expression = parse(text, resolve, self._curves) if isinstance(text, str) else number(text)
+            expression = parse(text, resolve, self._curves, condition) if isinstance(text, str) else number(text)
             nodes, depth = extent(expression, self._extents)
             if nodes > limits.EXPANDED_NODES or depth > limits.EXPANDED_DEPTH:
                 raise InputError(

@@ -1,7 +1,7 @@
 """Naming the parts of a case that follow time alone, so that they are worked out once for both models."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ale_heat.case.case import AxisMotion, Case, Coefficient, Output, Site, Term
@@ -11,8 +11,8 @@ from ale_heat.case.separation import SWITCHES, Separator
 
 # For each operator, the keys that it is made of.
 _ROLES = {
-    "mass": ("capacity",),
-    "diffusion": ("diffusion",),
+    "mass": ("capacity", "heat"),
+    "diffusion": ("diffusion", "coupling"),
     "transport": ("velocity", "capacity"),
     "reaction": ("reaction", "velocity"),
     "source": ("source",),
@@ -67,7 +67,7 @@ class _Namer:
 
     def _loads(self) -> Iterator[tuple[Site, Formula]]:
         for name in (name for name in _LOADS if name in self._case.operators):
-            yield from ((term.site, term.coefficients[0]) for term in self._case.operators[name].terms)
+            yield from ((term.site, term.coefficients[0]) for term in self._case.operators[name].plain_terms)
         yield from ((item.site, item.formula) for item in self._case.nodal.values() if item.role in _LOADS)
 
     def _name(self, formula: Formula, key: str, use: Use, group: int = 0) -> str:
@@ -97,8 +97,7 @@ class _Namer:
     def term(self, role: str, term: Term) -> Term:
         if role not in _ROLES:
             return term
-        own = [item for item in self._case.coefficients if _place(item.site) == _place(term.site)]
-        key = next(iter(_keys(own, _ROLES[role]) or _keys(self._case.coefficients, ("diffusion",))), "equation")
+        key = key_of(self._case, role, term.site, lambda formula: formula.timed)
         return replace(term, coefficients=tuple(self._coefficient(c, role, term.site, key) for c in term.coefficients))
 
     def nodal(self, item: Coefficient) -> Coefficient:
@@ -124,6 +123,9 @@ def _may_be_uneven(formula: Formula) -> bool:
     return any(name.startswith(INPUT) for name in formula.names) or "t" in switches_on(formula)
 
 
-def _keys(coefficients: Iterable[Coefficient], roles: tuple[str, ...]) -> list[str]:
-    timed = [item for item in coefficients if item.role in roles and item.formula.timed]
-    return [item.key for item in sorted(timed, key=lambda item: roles.index(item.role))]
+def key_of(case: Case, operator: str, site: Site, likely: Callable[[Formula], bool]) -> str:
+    """Of the user's coefficients that an operator's term is made of, the first that is `likely` to be meant."""
+    roles = _ROLES[operator]
+    own = [item for item in case.coefficients if item.role in roles and _place(item.site) == _place(site)]
+    own.sort(key=lambda item: (not likely(item.formula), roles.index(item.role)))
+    return own[0].key if own else "equation"

@@ -1,181 +1,241 @@
 """From the equation's coefficients to the terms of the weak form in docs/method.md."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping, Sequence
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.calculus import Calculus, U, dot
-from ale_heat.case.case import LOADS, MATRICES, Coefficient, Integrand, Operator, Site, Term
-from ale_heat.case.formula import CURRENT, NODAL, NORMAL, REFERENCE
+from ale_heat.case.case import Derivatives, Enthalpy, Site
+from ale_heat.case.enthalpy import NotSeparableError, by_state, melting
+from ale_heat.case.formula import NORMAL, STATE_GRADIENT
+from ale_heat.case.material import Material
 from ale_heat.case.schema import BoundaryTable, CaseFile
 from ale_heat.case.scope import Scope, reading, substitute
-from ale_heat.case.symbolic import ONE, ZERO, Expr, lower, names_in, symbol
+from ale_heat.case.symbolic import ONE, ZERO, Expr, lower, names_in, number, symbol
+from ale_heat.case.terms import MANUFACTURED, Terms
+from ale_heat.case.upwinding import upwind_time
 
-MANUFACTURED = "manufactured"
-_DEFAULTS = {"capacity": 1.0, "reaction": 0.0, "source": 0.0}
+# Where the integral of a capacity starts, if it has no value at the initial u.
+_ANCHORS = (0.0, 1.0, 300.0)
 
 
-class WeakForm:
-    """Collects the operators, and the user's coefficients under their keys."""
+class WeakForm(Terms):
+    """`typical` has a value for each parameter, input, time and coordinate."""
 
-    def __init__(self, file: CaseFile, scope: Scope, calculus: Calculus) -> None:
-        self.operators: dict[str, Operator] = {}
-        self.coefficients: list[Coefficient] = []
-        self.nodal: dict[str, Coefficient] = {}
-        self._file, self._scope, self._calculus = file, scope, calculus
-        dimension = len(calculus.axes)
-        self._data_names = (*("t",) * bool(file.time), *CURRENT[:dimension], *REFERENCE[:dimension])
-        self._normal = [symbol(name) for name in NORMAL[:dimension]]
-        self._diffusion: dict[int, tuple[Expr, Expr]] = {}
-        self.exact = None
-        if file.equation.exact is not None:
-            self.exact = scope.expression("equation.exact", file.equation.exact, self._data_names)
-
-    def data(self, key: str, text: float | str) -> Expr:
-        """Initial or boundary values."""
-        if text == MANUFACTURED:
-            return self._exact_for(key)
-        return self._scope.expression(key, text, self._data_names)
+    def __init__(self, file: CaseFile, scope: Scope, calculus: Calculus, typical: Mapping[str, float]) -> None:
+        super().__init__(file, scope, calculus)
+        self.enthalpies: list[Enthalpy] = []
+        self._axes, self._typical = calculus.axes, typical
+        self._normal = [symbol(name) for name in NORMAL[: len(self._axes)]]
+        self._materials: dict[int, Material] = {}
+        self.initial = None if file.equation.initial is None else self.data("equation.initial", file.equation.initial)
 
     def add_material(self, index: int, region: str | None) -> None:
-        site, calculus, equation = Site(index), self._calculus, self._file.equation
-        key, text = self._lookup(region, "source")
-        plain, used = {}, {}
-        for role in ("capacity", "diffusion", "reaction"):
-            plain[role], used[role] = self._coefficient(*self._lookup(region, role), site)
-        self._diffusion[index] = plain["diffusion"], used["diffusion"]
-        velocity, used_velocity = self._velocity(site)
+        self._materials[index] = material = Material(self, index, region)
+        site, used, (key, text) = material.site, material.used, material.lookup("source")
         if text == MANUFACTURED:
             with reading(key):
-                source = self._manufactured_source(self._exact_for(key, derivatives=True), plain, velocity)
-            source = self._register(key, site, source)
+                source = self._manufactured_source(self.exact_for(key, derivatives=True), material)
+            used["source"] = self.register(key, site, source)
         else:
-            source = self._coefficient(key, text, site)[1]
-
-        capacity, reaction = used["capacity"], used["reaction"]
-        relative = [b - w for b, w in zip(used_velocity, calculus.mesh_velocity, strict=True)]
+            material.read("source")
+        flow = [b - w for b, w in zip(used["velocity"], self.calculus.mesh_velocity, strict=True)]
         with reading("equation"):
-            if equation.conservative:
+            spreading = ZERO
+            if self.file.equation.conservative:
                 # ∇·(b u) = (b + u ∂b/∂u)·∇u + u ∇·b
-                relative = [each + U * b.diff(U) for each, b in zip(relative, velocity, strict=True)]
-                reaction += capacity * self._divergence(velocity, discrete=True)
-            if self._file.time:
-                self._add("mass", site, capacity)
-            self._add("diffusion", site, used["diffusion"])
-            self._add("transport", site, *(capacity * each for each in relative))
-            self._add("reaction", site, reaction)
-            self._add("source", site, source)
+                flow = [each + U * b.diff(U) for each, b in zip(flow, material.plain["velocity"], strict=True)]
+                spreading = self._divergence(material, material.plain["velocity"], discrete=True)
+            stabilized = self.file.solver.stabilize and any(each != 0 for each in flow)
+            wind = self._wind(material, flow, material.plain["capacity"]) if stabilized else []
+            self._add_capacity(material, flow, wind)
+            self._add_diffusion(material)
+            self.add("reaction", site, used["reaction"])
+            self.add("reaction", site, used["capacity"] * spreading, carries=True)
+            self.add("source", site, used["source"])
+            if wind:
+                self._add_upwind_residual(material, wind, used["reaction"] + used["capacity"] * spreading)
+        if material.latent:
+            self._add_latent(material, flow, spreading)
+
+    def _add_diffusion(self, material: Material) -> None:
+        """It stays even when zero, so that every case has a matrix with the full pattern."""
+        matrix, axes = material.used["diffusion"], self._axes
+        if material.is_isotropic:
+            self.add("diffusion", material.site, matrix[0][0], even_if_zero=True)
+        else:
+            self.add_general("diffusion", material.site, {((i,), (j,)): matrix[i][j] for i in axes for j in axes})
+
+    def _add_capacity(self, material: Material, flow: list[Expr], wind: list[Expr]) -> None:
+        """What depends on u acts on its integral, the enthalpy, where it can be taken apart from the rest."""
+        site, key, lumped = material.site, material.keys["capacity"], self.file.solver.lumped
+        whole = {ONE: material.used["capacity"]}
+        try:
+            parts = by_state(material.plain["capacity"], self.scope.parameters)
+        except NotSeparableError:
+            parts = whole
+            if lumped and self.file.time:
+                raise InputError(f"solver.lumped: {key} mixes u with the position or the time.") from None
+        for function, factor in parts.items() if self.file.time else ():
+            name = self._operator("mass", function, key)
+            self.add(name, site, factor, lumped=lumped)
+            self.add_general(name, site, {((i,), ()): factor * each for i, each in enumerate(wind)})
+        if any(each != 0 for each in flow):
+            for function, factor in (whole if _has_state(flow) else parts).items():
+                self.add(name := self._operator("transport", function, key), site, *(factor * each for each in flow))
+                self.add_general(name, site, self._along(wind, [factor * each for each in flow]))
+
+    def _add_latent(self, material: Material, flow: list[Expr], spreading: Expr) -> None:
+        """Lumped, and upwinded as far as its range is too narrow for the cells: the liquid share may jump."""
+        latent, site, flows = material.latent, material.site, any(each != 0 for each in flow)
+        assert latent is not None
+        if _has_state(flow):
+            raise InputError(f"{latent.key}: it cannot be carried by a velocity that depends on u.")
+        if not (self.file.time or flows or spreading != 0):
+            return
+        with reading(latent.key):
+            function, width = melting(latent.solidus, latent.liquidus), latent.liquidus - latent.solidus
+            item = Enthalpy(lower(function), latent.key, lower(latent.solidus), lower(width))
+            if self.file.time:
+                self.add(f"{self._prefix(item)}mass", site, latent.heat, lumped=True)
+            self.add(name := f"{self._prefix(item)}transport", site, *(latent.heat * each for each in flow))
+            self.add_general(name, site, {((), ()): latent.heat * spreading})
+            if flows:
+                wind = self._wind(material, flow, latent.heat / width)
+                self.add_general(name, site, self._along(wind, [latent.heat * each for each in flow]))
+
+    def _operator(self, role: str, function: Expr, key: str) -> str:
+        """The name of the operator that acts on the integral of this function of u."""
+        if function == 1:
+            return role
+        formula = lower(function)
+        guesses = [] if self.initial is None else [lower(self.initial).number(self._typical)]
+        usable = (u for u in (*guesses, *_ANCHORS) if math.isfinite(u + formula.number({**self._typical, "u": u})))
+        return self._prefix(Enthalpy(formula, key, lower(number(next(usable, 0.0))), None)) + role
+
+    def _prefix(self, item: Enthalpy) -> str:
+        functions = [each.function for each in self.enthalpies]
+        self.enthalpies += [item] * (item.function not in functions)
+        return f"enthalpy.{[*functions, item.function].index(item.function)}."
+
+    def _wind(self, material: Material, flow: list[Expr], capacity: Expr) -> list[Expr]:
+        """τ times the flow. Operators that act on an enthalpy cannot depend on u, so there τ has the initial one."""
+        diffusion = material.plain["diffusion"]
+        if material.latent or "u" in names_in(material.plain["capacity"]):
+            first = {"u": ZERO if self.initial is None else self.initial}
+            capacity, diffusion = (
+                substitute(capacity, first),
+                [[substitute(k, first) for k in row] for row in diffusion],
+            )
+        time = upwind_time(flow, capacity, diffusion, self.file.mesh.degree)
+        return [time * each for each in flow]
+
+    @staticmethod
+    def _along(wind: Sequence[Expr], flow: Sequence[Expr]) -> dict[Derivatives, Expr]:
+        return {((i,), (j,)): each * other for i, each in enumerate(wind) for j, other in enumerate(flow)}
+
+    def _add_upwind_residual(self, material: Material, wind: list[Expr], reaction: Expr) -> None:
+        """The rest of the equation, tested with wind·∇v, so that the exact solution still solves it."""
+        axes, matrix = self._axes, material.plain["diffusion"]
+        drift = [
+            -self.calculus.divergence(row, discrete=True)
+            - sum(row[i].diff(U) * symbol(STATE_GRADIENT[i]) for i in axes)
+            for row in matrix
+        ]
+        terms = self._along(wind, drift) | {((i,), ()): wind[i] * reaction for i in axes}
+        if self.file.mesh.degree == 2:
+            pairs = [(j, k) for j in axes for k in axes if j <= k]
+            terms |= {((i,), (j, k)): -wind[i] * matrix[j][k] * (1 + (j < k)) for i in axes for j, k in pairs}
+        self.add_general("transport", material.site, terms)
+        self.add_general("source", material.site, {((i,), ()): wind[i] * material.used["source"] for i in axes})
 
     def add_boundary(self, name: str, table: BoundaryTable, site: Site) -> tuple[Expr, Expr]:
-        """A natural condition, diffusion ∂u/∂n = load − transfer u. Returns (transfer, load)."""
-        key = f"boundary.{name}"
-        diffusion, used_diffusion = self._diffusion[site.material]
+        """A natural condition, n·diffusion ∇u = load − transfer u. Returns (transfer, load)."""
+        key, material = f"boundary.{name}", self._materials[site.material]
         plain = transfer = ambient = load = ZERO
         if table.transfer is not None:
-            plain, transfer = self._coefficient(f"{key}.transfer", table.transfer, site)
-            ambient = self._coefficient(f"{key}.ambient", table.ambient or 0.0, site, state=False)[0]
-        for role, text in (("gradient", table.gradient), ("flux", table.flux)):
-            if text == MANUFACTURED:
-                exact = self._exact_for(f"{key}.{role}", derivatives=True)
-                with reading(f"{key}.{role}"):
-                    load = dot(self._calculus.gradient(exact), self._normal)
-                    if role == "flux":
-                        load = substitute(diffusion * load - plain * (ambient - U), {"u": exact})
-                load = self._register(f"{key}.{role}", site, load)
-            elif text is not None:
-                load = self._coefficient(f"{key}.{role}", text, site, state=role == "flux")[1]
-        load = used_diffusion * load if table.gradient is not None else load + transfer * ambient
+            plain, transfer = self.coefficient(f"{key}.transfer", table.transfer, site)
+            ambient = self.coefficient(f"{key}.ambient", table.ambient or 0.0, site, state=False)[0]
+        if table.gradient is not None:
+            load = self._gradient_load(f"{key}.gradient", table.gradient, material, site)
+        elif table.flux == MANUFACTURED:
+            exact = self.exact_for(f"{key}.flux", derivatives=True)
+            with reading(f"{key}.flux"):
+                conducted = self._conducted(material, material.plain, self.calculus.gradient(exact))
+                load = substitute(conducted - plain * (ambient - U), {"u": exact})
+            load = self.register(f"{key}.flux", site, load)
+        elif table.flux is not None:
+            load = self.coefficient(f"{key}.flux", table.flux, site)[1]
+        load += transfer * ambient
         with reading(key):
-            self._add("transfer", site, transfer)
-            self._add("flux", site, load)
+            self.add("transfer", site, transfer)
+            self.add("flux", site, load)
         return transfer, load
+
+    def _conducted(self, material: Material, kind: Mapping[str, Expr], gradient: Sequence[Expr]) -> Expr:
+        matrix = kind["diffusion"]
+        if material.is_isotropic:
+            return matrix[0][0] * dot(gradient, self._normal)
+        return dot(self._normal, [dot(row, gradient) for row in matrix])
+
+    def _gradient_load(self, key: str, text: float | str, material: Material, site: Site) -> Expr:
+        matrix, normal = material.used["diffusion"], self._normal
+        if text == MANUFACTURED:
+            exact = self.exact_for(key, derivatives=True)
+            with reading(key):
+                self.note(key, site, dot(gradient := self.calculus.gradient(exact), normal))
+                return self._conducted(material, material.used, gradient)
+        slope = self.coefficient(key, text, site, state=False)[1]
+        if material.is_isotropic or slope == 0:
+            return matrix[0][0] * slope
+        turned = [dot(row, normal) for row in material.plain["diffusion"]]
+        self.note(f"{key}.obliqueness", site, 1 - dot(turned, normal) ** 2 / dot(turned, turned))
+        return self._conducted(material, material.used, normal) * slope
 
     def add_heat_flow(self, output: str, site: Site, transfer: Expr, load: Expr) -> None:
         """The two parts of the heat flow through a natural boundary, as vectors over the nodes."""
-        self._add(f"outputs.{output}.transfer", site, transfer, integrand="load")
-        self._add(f"outputs.{output}.flux", site, load, integrand="load")
+        self.add(f"outputs.{output}.transfer", site, transfer, integrand="load")
+        self.add(f"outputs.{output}.flux", site, load, integrand="load")
 
     def add_weight(self, output: str, site: Site, text: float | str, on_axis: bool) -> None:
         """An output's weights at the nodes. A mean along the axis is that of the line, which has no area."""
-        weight = self._coefficient(f"outputs.{output}.weight", text, site, state=False)[0]
+        weight = self.coefficient(f"outputs.{output}.weight", text, site, state=False)[0]
         if weight == 0:
             raise InputError(f"outputs.{output}.weight: it is zero everywhere.")
-        self._add(f"outputs.{output}.weight", site, weight, integrand="load", revolved=not on_axis)
+        self.add(f"outputs.{output}.weight", site, weight, integrand="load", revolved=not on_axis)
 
     def add_projection(self, index: int, initial: Expr) -> None:
         site = Site(index)
-        self._add("projection.mass", site, ONE, integrand="product")
-        self._add("projection.load", site, self._register("equation.initial", site, initial), integrand="load")
+        self.add("projection.mass", site, ONE, integrand="product")
+        self.add("projection.load", site, self.register("equation.initial", site, initial), integrand="load")
 
-    def _add(
-        self, name: str, site: Site, *coefficients: Expr, integrand: Integrand | None = None, revolved: bool = True
-    ) -> None:
-        # Diffusion stays even when zero, so that every case has a matrix with the full pattern.
-        if name != "diffusion" and all(coefficient == 0 for coefficient in coefficients):
-            return
-        weight = self._calculus.weight if revolved else ONE
-        term = Term(site, tuple(lower(self._calculus.simplified(weight * each)) for each in coefficients))
-        earlier = self.operators[name].terms if name in self.operators else ()
-        self.operators[name] = Operator(integrand or (MATRICES | LOADS)[name], (*earlier, term))
+    def finish(self) -> None:
+        """An unsteady case has a mass, even if all its heat is in enthalpies."""
+        if self.file.time and self.enthalpies and "mass" not in self.operators:
+            self.add("mass", Site(next(iter(self._materials))), ZERO, even_if_zero=True)
+        if self.file.time and "mass" not in self.operators:
+            raise InputError("equation.capacity: it is zero everywhere. For a steady case, leave out [time].")
 
-    def _lookup(self, region: str | None, role: str) -> tuple[str, float | str]:
-        if region is not None and (text := getattr(self._file.region[region], role)) is not None:
-            return f"region.{region}.{role}", text
-        text = getattr(self._file.equation, role)
-        if text is None and role not in _DEFAULTS:
-            raise InputError(f"equation.{role}: this key is required, unless each cell's region gives it.")
-        return f"equation.{role}", _DEFAULTS[role] if text is None else text
+    def _divergence(self, material: Material, velocity: Sequence[Expr], discrete: bool = False) -> Expr:
+        return self.calculus.mesh_divergence if material.follows_mesh else self.calculus.divergence(velocity, discrete)
 
-    def _coefficient(self, key: str, text: float | str, site: Site, state: bool = True) -> tuple[Expr, Expr]:
-        """The coefficient as written, and what stands for it in the terms."""
-        expression = self._scope.expression(key, text, (*self._data_names, *("u",) * state))
-        return expression, self._register(key, site, expression)
+    def _manufactured_source(self, exact: Expr, material: Material) -> Expr:
+        calculus, plain, latent = self.calculus, material.plain, material.latent
 
-    def _register(self, key: str, site: Site, expression: Expr) -> Expr:
-        with reading(key):
-            item = Coefficient(key, site, lower(self._calculus.simplified(expression)))
-        self.coefficients.append(item)
-        if not (self._file.solver.nodal_coefficients and "u" in names_in(expression)):
-            return expression
-        name = f"{NODAL}{len(self.nodal)}"
-        with reading(key):
-            self.nodal[name] = replace(item, slope=lower(expression.diff(U)))
-        return symbol(name)
+        def at_exact(expression: Expr) -> Expr:
+            return substitute(expression, {"u": exact})
 
-    def _velocity(self, site: Site) -> tuple[list[Expr], list[Expr]]:
-        texts, axes = self._file.equation.velocity, self._calculus.axes
-        if texts == ["mesh"]:
-            return self._calculus.mesh_velocity, self._calculus.mesh_velocity
-        if texts is None or texts == [0.0]:
-            return [ZERO for _ in axes], [ZERO for _ in axes]
-        check_length("equation.velocity", texts, len(axes))
-        pairs = [self._coefficient(f"equation.velocity[{axis}]", texts[axis], site) for axis in axes]
-        return [plain for plain, _ in pairs], [used for _, used in pairs]
-
-    def _divergence(self, velocity: Sequence[Expr], discrete: bool = False) -> Expr:
-        if self._file.equation.velocity == ["mesh"]:
-            return self._calculus.mesh_divergence
-        return self._calculus.divergence(velocity, discrete)
-
-    def _manufactured_source(self, exact: Expr, plain: dict[str, Expr], velocity: list[Expr]) -> Expr:
-        calculus = self._calculus
-        c, k, r, *b = (substitute(each, {"u": exact}) for each in (*plain.values(), *velocity))
-        slope = calculus.gradient(exact)
-        transport = dot(b, slope) + (exact * self._divergence(b) if self._file.equation.conservative else 0)
-        conduction = calculus.divergence([k * each for each in slope])
-        return c * (calculus.rate(exact) + transport) - conduction + r * exact
-
-    def _exact_for(self, key: str, derivatives: bool = False) -> Expr:
-        if self.exact is None:
-            raise InputError(f'{key}: "manufactured" needs equation.exact.')
-        if derivatives and not self._calculus.has_map and self._calculus.uses_reference(self.exact):
-            raise InputError(
-                f"{key}: with a boundary's displacement, equation.exact must be written in x, y, z, because "
-                "the motion of the interior has no formula to differentiate."
+        velocity, slope = list(map(at_exact, plain["velocity"])), calculus.gradient(exact)
+        change = calculus.rate(exact) + dot(velocity, slope)
+        spreading = self._divergence(material, velocity) if self.file.equation.conservative else ZERO
+        conduction = calculus.divergence([dot(list(map(at_exact, row)), slope) for row in plain["diffusion"]])
+        source = at_exact(plain["capacity"]) * (change + exact * spreading) - conduction
+        if latent:
+            source += latent.heat * at_exact(
+                melting(latent.solidus, latent.liquidus) * change + latent.share * spreading
             )
-        return self.exact
+        return source + at_exact(plain["reaction"]) * exact
 
 
-def check_length(key: str, vector: Sequence[object], dimension: int) -> None:
-    if len(vector) != dimension:
-        raise InputError(f"{key}: the mesh is {dimension}D, so this needs {dimension} entries, not {len(vector)}.")
+def _has_state(flow: Sequence[Expr]) -> bool:
+    return any(lower(each).nonlinear for each in flow)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,10 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import warn
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
+from ale_heat.case.case import Case
 from ale_heat.checks.stability import Constants, Stability, refusal
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.norms import SMALLEST_SPREAD, magnitude, moments
-from ale_heat.discrete.stepping import combine
 from ale_heat.full.assembly import Frame
 from ale_heat.full.extension import Cholesky
 from ale_heat.full.problem import Problem
@@ -54,6 +54,8 @@ def certify(
     for item in case.coefficients:
         if item.formula.nonlinear:
             raise refusal(f"the equation must be linear, and {item.key} makes it nonlinear")
+    for assumption in _not_covered(case):
+        raise refusal(assumption)
     parameters, given = parted(case, parameters, inputs)
     timeline, beyond = model._plan(parameters, None, end, given)
     for message in (*beyond.values(), *timeline.warnings):
@@ -79,6 +81,18 @@ def certify(
     return Certificate(values, bound, fast.error_estimate)
 
 
+def _not_covered(case: Case) -> Iterator[str]:
+    yield from (f"the equation must be linear, and {item.key} makes it nonlinear" for item in case.enthalpies)
+    if case.operators["diffusion"].plain_terms != case.operators["diffusion"].terms:
+        yield "the diffusion must be the same in every direction"
+    if case.solver.stabilize and "transport" in case.operators:
+        yield "the proof is for a case without solver.stabilize"
+    if case.solver.lumped and case.time:
+        yield "the proof is for a case without solver.lumped"
+    if case.periodic:
+        yield "the proof starts from a known initial error, which time.periodic does not have"
+
+
 class _Residuals:
     def __init__(self, problem: Problem, timeline: Timeline) -> None:
         self._problem, self._timeline, self._times = problem, timeline, timeline.times
@@ -91,7 +105,7 @@ class _Residuals:
         """B = K₀ − Λ M₀ on the free nodes. That it is positive definite proves a Poincaré inequality."""
         problem, free, assembler = self._problem, self._free, self._problem.assembler
         mass, reaction = self._stability.fix(frame.moment)
-        assembler.move(frame, 0.0, 0.0)
+        assembler.move(frame)
         if problem.case.time is None:
             check_unique(assembler, problem.boundary.nodes, frame.moment)
         entries = assembler.entries("diffusion")
@@ -132,7 +146,7 @@ class _Residuals:
                 mending[prescribed] = frame.boundary - field[prescribed]
                 mending[free] = self._solve(-(self._coupling @ mending[prescribed]))
                 state = (field + mending)[local]
-                assembler.move(frame, weights[index, 0], combine(weights[index, 1:], list(recent)) if index else 0.0)
+                assembler.move(frame, weights[index], list(recent))
                 recent.appendleft(state)
                 if solved:
                     residual = problem.domain.gather(assembler.imbalance(state))[free]

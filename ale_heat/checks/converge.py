@@ -14,7 +14,7 @@ from ale_heat.case.geometry import check_cell_count
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.discrete.norms import magnitude
 from ale_heat.full.errors import Norms, distance, exact_errors
-from ale_heat.full.model import stream
+from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
 from ale_heat.mesh.box import box_mesh
 from ale_heat.mesh.mesh import EDGES
@@ -67,7 +67,7 @@ def converge(
             steps *= 2
         timeline = plan(problem.case, values, steps)
         times = timeline.times
-        for step in stream(problem, timeline, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
+        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
             pass
         space, moment = problem.space, problem.movement(timeline.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))
@@ -100,7 +100,8 @@ def _check(case: Case, direction: str, levels: int) -> None:
 
 
 def _refined(case: Case) -> Case:
-    if case.grid is None:
+    # Groups that a condition made are refined with their cells, so that every level has the same body.
+    if case.grid is None or case.mesh.regions or len(case.mesh.boundaries) > 2 * case.mesh.dimension:
         return replace(case, mesh=refine(case.mesh))
     grid = Grid(case.grid.bounds, tuple(2 * count for count in case.grid.counts))
     return replace(case, mesh=box_mesh(grid.bounds, grid.counts), grid=grid)

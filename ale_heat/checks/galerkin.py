@@ -12,6 +12,7 @@ from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.march import March
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
+from ale_heat.full.steppers import Methods
 from ale_heat.modelfile.reduction import Reduction
 from ale_heat.online.model import ModelLike, as_model
 from ale_heat.timeline.given import Inputs, parted
@@ -42,7 +43,7 @@ class GalerkinModel:
 
 def solve_galerkin(problem: Problem, reduction: Reduction, modes: int, timeline: Timeline) -> FullSolution:
     stepper = _Stepper(problem, reduction, modes, timeline.values)
-    steps = March(problem, timeline.values, stepper.admissible).through(timeline, stepper)
+    steps = March(problem, timeline.values, stepper.admissible).through(timeline, Methods((stepper,)))
     return FullSolution(problem, timeline, (step for step, _ in steps))
 
 

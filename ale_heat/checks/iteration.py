@@ -30,7 +30,7 @@ class Iteration:
     """Solves the steps of one run. `frozen` is the state at which the last operators were evaluated."""
 
     def __init__(self, case: Case, tolerance: float) -> None:
-        self._solver, self._steady, self._tolerance = case.solver, case.time is None, tolerance
+        self._solver, self._tolerance = case.solver, tolerance
         self._inverse: Floats | None = None
         self._rate = 1.0
         self.frozen = np.zeros(0)
@@ -62,7 +62,7 @@ class Iteration:
             state, self.frozen = state - change, state - change if newton else state
             if len(sizes) == count or (not count and _length(change) <= self._tolerance * system.norm(state)):
                 return state
-        raise stalled(newton, self._steady, sizes)
+        raise stalled(sizes)
 
     def _newton(self, system: System, state: Floats) -> Floats:
         """With an old Jacobian while that converges fast, and with damping while the changes do not shrink."""
@@ -94,7 +94,7 @@ class Iteration:
             if damping == 1 and rate * rate * size <= goal:
                 return state - following
             sizes.append(_length(residual))
-        raise stalled(True, self._steady, sizes)
+        raise stalled(sizes)
 
 
 def _length(vector: Floats) -> float:

@@ -83,7 +83,8 @@ class Stability:
         self, name: str, variables: Variables, points: int, axis: int = 0, cells: Ints | None = None
     ) -> Floats:
         terms = self._case.operators[name].terms if name in self._case.operators else ()
-        return self._field({term.site: term.coefficients[axis] for term in terms}, variables, points, cells)
+        fields = (self._field({term.site: term.coefficients[axis]}, variables, points, cells) for term in terms)
+        return sum(fields, self._field({}, variables, points, cells))
 
     def _size(self, geometry: Geometry, variables: Variables) -> Floats:
         """In the whole body."""

@@ -96,3 +96,15 @@ def show_outputs(terminal: Terminal, timeline: Timeline, outputs: Mapping[str, A
         columns += [(labelled(name, case.outputs[name].unit), series) for name, series in outputs.items()]
         terminal.table([name for name, _ in columns], [[float(own[index]) for _, own in columns] for index in shown])
         terminal.say()
+
+
+def show_balance(terminal: Terminal, balance: Mapping[str, Any], steady: bool) -> None:
+    terminal.document["balance"] = balance
+    rows = [
+        ("from sources", balance["sources"]),
+        *((f"in through {name}", heat) for name, heat in balance["boundaries"].items()),
+    ]
+    rows += [("carried in by flow and moving walls", balance["carried"])] * bool(balance["carried"])
+    rows += [("stored", balance["stored"])] * (not steady)
+    terminal.table(["Heat balance", "rate" if steady else "total"], [*rows, ("imbalance", balance["imbalance"])])
+    terminal.say()

@@ -57,12 +57,12 @@ def solve(
 ) -> None:
     """Solve a case once with the full model. Under mpirun, the ranks share the mesh."""
     with command(as_json) as terminal:
-        from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_outputs
+        from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_balance, show_outputs
 
         check_targets(*field_targets(out, plot), inputs=[case, inputs])
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
         from ale_heat.full.errors import exact_errors
-        from ale_heat.full.model import FullModel, stream
+        from ale_heat.full.model import FullModel, Solve
         from ale_heat.results.solution import Step
         from ale_heat.timeline.timeline import plan
 
@@ -73,7 +73,7 @@ def solve(
         outputs: dict[str, list[float]] = {name: [] for name in loaded.outputs}
 
         def recorded() -> Iterator[Step]:
-            for step in stream(problem, timeline):
+            for step in (steps_taken := Solve(problem, timeline)):
                 for name, value in step.outputs.items():
                     outputs[name].append(value)
                 yield step
@@ -81,6 +81,7 @@ def solve(
             errors = exact_errors(problem.space, problem.movement(timeline.during([-1])), step.values)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
             show_outputs(terminal, timeline, outputs)
+            show_balance(terminal, steps_taken.balance, steady=loaded.time is None)
             if errors:
                 terminal.say(f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹")
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""

@@ -80,7 +80,15 @@ def run_sweep(
             solution = ReducedSolution(model, timeline, beyond)
             outputs = {name: series[kept].copy() for name, series in solution.outputs.items()}
             times, estimate = solution.times[kept].copy(), solution.error_estimate
-            return _Answer(row, values, solution.extrapolated, times, outputs, estimate, warnings=timeline.warnings)
+            return _Answer(
+                row,
+                values,
+                solution.extrapolated,
+                times,
+                outputs,
+                estimate,
+                warnings=(*timeline.warnings, *solution._warnings()),
+            )
         except (InputError, SolveError) as error:
             return _Answer(row, values, case.outside(values), error=error.with_traceback(None))
 

@@ -10,9 +10,9 @@ from ale_heat.base.errors import InputError, SolveError, describe
 from ale_heat.case.case import Case, Coefficient
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, pieces, variables_on
-from ale_heat.discrete.space import Rule, Space
+from ale_heat.discrete.space import Space
 
-NEVER_NEGATIVE = ("capacity", "diffusion")
+NEVER_NEGATIVE = ("capacity", "diffusion", "heat")
 
 
 def is_negative(values: Any) -> bool:
@@ -26,6 +26,14 @@ def _refuse(item: Coefficient, problem: str, movement: Movement) -> None:
     if item.formula.nonlinear:
         raise SolveError(f"{item.key} is {problem} for the u reached{where}.")
     raise InputError(f"{item.key} is {problem}{where}.")
+
+
+def _check_principal(item: Coefficient, obliqueness: Floats) -> None:
+    if (obliqueness > 1e-10).any():
+        raise InputError(
+            f"{item.key.rpartition('.')[0]}: the wall's normal is no principal axis of the diffusion, so ∂u/∂n does "
+            "not say how much heat passes. Give a `flux`."
+        )
 
 
 def _one_by_one(movement: Movement) -> Iterator[Movement]:
@@ -47,7 +55,9 @@ def check_coefficients(space: Space, movement: Movement, field: Floats | None = 
                 _, variables = variables_on(patch, moment, None if field is None else field[:, None])
                 for item in items:
                     values = item.formula(variables)
-                    if not np.isfinite(values).all():
+                    if item.role == "obliqueness":
+                        _check_principal(item, values)
+                    elif not np.isfinite(values).all():
                         _refuse(item, "NaN or infinite", moment)
                     if item.role in NEVER_NEGATIVE and is_negative(values):
                         _refuse(item, f"negative ({np.min(values):.3g})", moment)
@@ -82,31 +92,3 @@ class SignCheck:
             if is_negative(values):
                 for moment in _one_by_one(movement):
                     self(moment)
-
-
-def peclet_number(space: Space, movement: Movement, field: Floats) -> float:
-    """The largest cell Péclet number, with the node spacing along the flow relative to the mesh."""
-    case, corners = movement.case, space.mesh.dimension + 1
-    centre = Rule(np.full((1, corners), 1 / corners), np.ones(1))
-    diffusion = {term.site: term.coefficients[0] for term in case.operators["diffusion"].terms}
-    largest = 0.0
-    for term in case.operators["transport"].terms if "transport" in case.operators else ():
-        for cells in pieces(case.entities(term.site)):
-            patch = Patch(space, cells, False, centre)
-            geometry, variables = variables_on(patch, movement, field[:, None])
-            flow = [coefficient(variables) for coefficient in term.coefficients]
-            crossing = np.abs(sum(b * slopes for b, slopes in zip(flow, geometry.slopes, strict=True)))
-            numbers = sum(b * b for b in flow) / (crossing.sum(axis=0) * diffusion[term.site](variables))
-            largest = max(largest, np.fmax.reduce(numbers, axis=None, initial=0.0))
-    return float(largest / space.degree)
-
-
-def peclet_advice(number: float, where: str) -> str | None:
-    if number <= 1 + 1e-9:
-        return None
-    remedy = f"Refine mesh.cells along the flow by a factor of {np.ceil(number):.0f}"
-    return (
-        f"The cell Péclet number reaches {number:.3g}{where}; above 1 the solution can oscillate. "
-        f"{remedy if np.isfinite(number) else 'Refining the mesh cannot help where diffusion is zero'}"
-        ", or raise the diffusion."
-    )

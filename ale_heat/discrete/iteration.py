@@ -2,27 +2,22 @@
 
 from collections.abc import Sequence
 
-from ale_heat.base.errors import SolveError
-from ale_heat.discrete.movement import Movement
-
 NEWTON_ITERATIONS = 50
 PICARD_ITERATIONS = 200
+# The damped iteration uses the coefficients' derivatives so many times. A conductivity that jumps at a front has none
+# to speak of, so then it is only brought up to date; and if that does not settle, as the front flips between two
+# points, it is held.
+WITH_DERIVATIVES, WITH_UPDATES, DAMPED_ITERATIONS = 10, 40, 150
+# Its step is long enough when the residual along it has fallen to this share.
+FLAT, TRIALS = 0.25, 40
 
 
 class NoConvergenceError(Exception):
-    """The text says why; `failure` adds the time and the parameters."""
-
-    def failure(self, moment: Movement, model: str = "The solve") -> SolveError:
-        where = moment.where()
-        return SolveError(f"{model} did not converge{where}: {self}.")
+    """The text says why."""
 
 
-def stalled(newton: bool, steady: bool, residuals: Sequence[float]) -> NoConvergenceError:
+def stalled(residuals: Sequence[float]) -> NoConvergenceError:
     shown = [f"{residual:.2e}" for residual in residuals]
-    listed = ", ".join(shown if len(shown) <= 8 else [*shown[:4], "...", *shown[-3:]])
-    first = "an equation.initial near the solution" if steady else "more time.steps"
-    method, other = ("Newton's", "picard") if newton else ("Picard's", "newton")
     return NoConvergenceError(
-        f'{method} residuals were {listed}. Try {first}, solver.nonlinear = "{other}", or a larger '
-        "solver.tolerance, and check that a solution exists"
+        f"the residuals were {', '.join(shown if len(shown) <= 8 else [*shown[:4], '...', *shown[-3:]])}"
     )

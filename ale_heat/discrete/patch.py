@@ -130,18 +130,24 @@ class Geometry:
             if name == formula.MESH_DIVERGENCE:
                 parts = [movement.velocity(axis, patch.corners) * self.slopes[axis] for axis in axes]
                 return np.sum(parts, axis=(0, 1))[None]
-            of, by = int(name[-3]), int(name[-1])  # formula.REFERENCE_GRADIENT
+            of, by = int(name[-3]), int(name[-1])
+            if name in formula.CELL_SLOPES[of]:
+                return self.slopes[by][of][None]
+            # formula.REFERENCE_GRADIENT
             return (patch.reference.along(of) * self.slopes[by]).sum(axis=0)[None]
 
         return Variables(movement.known, compute)
 
 
 def with_state(
-    case: Case, patch: Patch, at_points: Mapping[str, Any], at_nodes: Mapping[str, Any], state: Floats
+    case: Case, geometry: Geometry, at_points: Mapping[str, Any], at_nodes: Mapping[str, Any], state: Floats
 ) -> Variables:
     """The variables at the points, with those that follow from u's nodal values [node, cell, time]."""
+    patch = geometry.patch
 
     def compute(name: str) -> Any:
+        if name in formula.STATE_GRADIENT:
+            return geometry.gradient(state)[int(name[-1])]
         if name == "u":
             return interpolate(patch.shapes, state)
         if name not in case.nodal:
@@ -158,7 +164,7 @@ def variables_on(patch: Patch, movement: Movement, field: Floats | None) -> tupl
     variables = geometry.variables(movement)
     if field is not None:
         at_nodes = movement.at_nodes(patch.ends)
-        variables = with_state(movement.case, patch, variables, at_nodes, field[patch.nodes])
+        variables = with_state(movement.case, geometry, variables, at_nodes, field[patch.nodes])
     return geometry, variables
 
 

@@ -1,21 +1,39 @@
 """Outputs at a point: which nodes they read at each time, and with what weights."""
 
+import functools
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError, SolveError, describe
+from ale_heat.base.words import position
 from ale_heat.case.case import Case, Output
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.space import Space
-from ale_heat.mesh.locate import SLACK, barycentric, containing_cell
+from ale_heat.mesh.locate import SLACK, barycentric, cell_at_wall, containing_cell, locate, wall_slack
+from ale_heat.timeline.timeline import Timeline, plan
 
 _LONGEST_WALK = 1000
 
 
+def moved_wall_slack(case: Case, movement: Callable[[Timeline], Movement]) -> Floats:
+    """The most that the walls bulge at a few times, with the default parameters: so it is the same in every run."""
+    slack = np.zeros(len(case.mesh.exterior))
+    with suppress(InputError, SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        timeline = plan(case, case.values(None))
+        for step in {round(share * (len(timeline.rows) - 1)) for share in (0, 0.38, 1)}:
+            slack = np.fmax(slack, wall_slack(case.mesh, movement(timeline.during([step])).points()))
+    return slack
+
+
 class Probe:
-    def __init__(self, case: Case, space: Space, output: Output) -> None:
+    def __init__(self, case: Case, space: Space, output: Output, slack: Callable[[], Floats]) -> None:
+        self._slack = slack
         self._space, self._point = space, np.array(output.point)
         self._moves_in_mesh = output.kind == "point" and any(case.axis_motions)
-        cell, coordinates = containing_cell(case.mesh.axes, case.mesh.cells, self._point)
+        cell, coordinates = locate(case.mesh, self._point)
         self._cell, self.in_reference = cell, (space.cell_nodes[[cell]], space.shapes(coordinates[None]))
 
     def __call__(self, movement: Movement) -> tuple[Ints, Floats]:
@@ -49,8 +67,22 @@ class Probe:
         for step in np.flatnonzero(coordinates.min(axis=1) < -SLACK):
             points = movement.during(slice(step, step + 1)).points()
             cells[step], coordinates[step] = containing_cell(points.T, mesh.cells, self._point)
+            if cells[step] < 0:
+                cells[step], coordinates[step] = cell_at_wall(mesh, points, self._point, self._slack())
         return cells, coordinates
 
 
-def probes(case: Case, space: Space) -> dict[str, Probe]:
-    return {name: Probe(case, space, output) for name, output in case.outputs.items() if output.point}
+def probes(case: Case, space: Space, movement: Callable[[Timeline], Movement]) -> dict[str, Probe]:
+    slack = functools.cache(functools.partial(moved_wall_slack, case, movement))
+    return {name: Probe(case, space, output, slack) for name, output in case.outputs.items() if output.point}
+
+
+def outside_warnings(timeline: Timeline, names: Collection[str]) -> Iterator[str]:
+    """For outputs at a point that have been NaN all the time."""
+    for name, output in timeline.case.outputs.items():
+        late = output.since is not None and output.since.number(timeline.values) > timeline.times[-1]
+        if name in names and not late:
+            yield (
+                f"outputs.{name}: the point {position(output.point)} is never inside the domain"
+                f"{describe(timeline.values)}, so the output is NaN. To follow a wall, use a material_point."
+            )

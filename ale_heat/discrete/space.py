@@ -59,6 +59,16 @@ class Space:
         edges = identity[first] * points[:, second, None] + identity[second] * points[:, first, None]
         return np.concatenate([identity * (4 * points - 1)[:, :, None], 4 * edges], axis=1)
 
+    @cached_property
+    def linear_factors(self) -> tuple[Floats, Floats]:
+        """Each P2 function's quadratic part, as a product of two sums of barycentric coordinates [node, corner]."""
+        identity, (first, second) = np.eye(self.mesh.dimension + 1), EDGES[self.mesh.dimension].T
+        return np.vstack([identity, identity[first]]), np.vstack([2 * identity, 4 * identity[second]])
+
+    def lumped_shapes(self, shapes: Floats) -> Floats:
+        """Whose integrals are a lumped mass: its rows' sums; or for P2, where those are not positive, its diagonal."""
+        return shapes if self.degree == 1 else shapes**2 / np.trace(self.unit_mass)
+
     def ends(self, nodes: Ints) -> Ints:
         """The two vertices [2, node] that each node lies halfway between; a vertex gives itself twice."""
         ends = np.stack([nodes, nodes])

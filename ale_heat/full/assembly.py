@@ -1,26 +1,24 @@
-"""Assembling a case's operators on the moving mesh, each only when it has changed.
+"""Assembling a case's operators on the moving mesh, each only when it has changed."""
 
-A matrix is the array of its entries in one fixed pattern. On several ranks, each holds the
-contributions of its own cells; they are summed where they are used.
-"""
-
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
-from petsc4py import PETSc
-from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats
-from ale_heat.case.case import Case
+from ale_heat.case.case import Case, Operator
 from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.stepping import combine
 from ale_heat.full.compiler import compile_together
 from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
+from ale_heat.full.heat_content import HeatContent
+from ale_heat.full.parts import Part, Pattern
 from ale_heat.timeline.rows import NAMED, RATIO, TIME
+
+# A solve is delicate if rounding in the matrix could shift u by this share of itself.
+_DELICATE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,56 +32,21 @@ class Frame:
     boundary: Floats
 
 
-class Pattern:
-    """The nonzeros of every matrix, in local numbers and in PETSc's global ones."""
-
-    def __init__(self, form: Any, size: int) -> None:
-        self.sparsity = fem.create_sparsity_pattern(form)
-        self.sparsity.finalize()
-        matrix = la.matrix_csr(self.sparsity)
-        starts, columns = matrix.indptr.astype(np.int32), matrix.indices.copy()
-        self.rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-        self.global_rows = matrix.index_map(0).local_to_global(self.rows)
-        self.global_columns = matrix.index_map(1).local_to_global(columns)
-        # Columns that only other ranks' cells fill hold zeros here, so any local column will do.
-        self.local = columns < size
-        self.columns = np.where(self.local, columns, 0)
-        self._product = csr_array((np.zeros(len(columns)), self.columns, starts), shape=(size, size))
-
-    def multiply(self, entries: Floats, vectors: Floats) -> Floats:
-        self._product.data = entries
-        return self._product @ vectors
-
-
-class _Part:
-    """A form, with what it was last assembled into."""
-
-    def __init__(self, form: Any, pattern: Pattern, size: int, fixed_fields: bool) -> None:
-        self._form = form
-        self._matrix = la.matrix_csr(pattern.sparsity) if form.rank == 2 else None
-        self._fields = fem.pack_coefficients(form) if fixed_fields else None
-        self.entries: Floats = np.zeros(size) if self._matrix is None else self._matrix.data
-        self.stamp: object = None
-
-    @cached_property
-    def petsc(self) -> Any:
-        """The matrix on one rank, sharing these entries."""
-        assert self._matrix is not None
-        structure = (each.astype(PETSc.IntType) for each in (self._matrix.indptr, self._matrix.indices))
-        size = len(self._matrix.indptr) - 1
-        return PETSc.Mat().createAIJWithArrays((size, size), (*structure, self.entries), comm=PETSc.COMM_SELF)
-
-    def assemble(self, scalars: Floats) -> Floats:
-        self.entries.fill(0.0)
-        if self._matrix is None:
-            fem.assemble_vector(self.entries, self._form, scalars, self._fields)
-        else:
-            fem.assemble_matrix(self._matrix, self._form, constants=scalars, coeffs=self._fields)
-        return self.entries
+def _for_the_balance(case: Case, joined: bool) -> Iterator[tuple[str, Operator]]:
+    """Loads whose sums are terms of the heat balance."""
+    for name in (name for name in ("flux", "transfer", "reaction", *["mass"] * joined) if name in case.operators):
+        groups: dict[str, list[Any]] = {}
+        for term in (term for term in case.operators[name].plain_terms if not term.carries):
+            suffix = "" if term.site.boundary is None else f".{term.site.boundary}"
+            groups.setdefault(f"balance.{name}{suffix}", []).append(replace(term, lumped=False))
+        yield from ((key, Operator("load", tuple(terms))) for key, terms in groups.items())
 
 
 class Assembler:
-    """With `apart`, each operator can be had by itself. Without, a moving mesh takes one pass per step."""
+    """`operators` are those that can be had by themselves: with `apart`, all of the case's.
+
+    Without, a moving mesh has its linear ones `joined`, and takes one pass per step.
+    """
 
     def __init__(self, case: Case, domain: Domain, apart: bool) -> None:
         self.case, self.domain = case, domain
@@ -91,31 +54,47 @@ class Assembler:
         nonlinear = {name: case.operators[name] for name in case.equation if case.operators[name].nonlinear}
         linear = {name: case.operators[name] for name in case.equation if name not in nonlinear}
         self._linear, self._nonlinear = tuple(linear), tuple(nonlinear)
-        self._joined = not apart and bool(case.moving_axes) and "mass" in linear
-        symbolic = {n: forms.of(item) for n, item in case.operators.items() if not (self._joined and n in linear)}
-        if self._joined:
-            symbolic["matrix"], symbolic["load"] = forms.system(linear)
+        self.joined = not apart and bool(case.moving_axes) and "mass" in linear and not case.solver.lumped
+        self.operators = {name: item for name, item in case.operators.items() if not (self.joined and name in linear)}
+        self.operators |= {} if apart else dict(_for_the_balance(case, self.joined))
+        symbolic = {name: (forms.of(item), forms.of(item, lumped=True)) for name, item in self.operators.items()}
+        if self.joined:
+            symbolic["matrix"], symbolic["load"] = ((form, None) for form in forms.system(linear))
         if nonlinear and case.solver.newton:
-            symbolic["residual"] = residual = forms.residual(nonlinear)
+            symbolic["residual"] = (residual := forms.residual(nonlinear)), None
             for name, function in {"u": forms.state, **forms.nodal}.items():
                 if (derivative := forms.derivative(residual, function)) is not None:
-                    symbolic[name] = derivative
-        attached = dict(zip(symbolic, map(forms.attach, compile_together(list(symbolic.values()))), strict=True))
-        size = len(domain.nodes)
-        self.pattern = Pattern(attached["matrix" if self._joined else "diffusion"], size)
-        self._parts = {
-            name: _Part(form, self.pattern, size, set(symbolic[name].coefficients()) <= set(forms.reference))
-            for name, form in attached.items()
+                    symbolic[name] = derivative, None
+        self._parts = self._compiled(symbolic)
+        self._varying = {
+            name for name, item in (case.operators | self.operators).items() if item.timed or case.moving_axes
         }
-        self._varying = {n for n, o in case.operators.items() if o.timed or case.moving_axes}
+        self.heat = HeatContent(case, domain, self.pattern, self.entries) if case.enthalpies else None
         self._moved_axes = [axis for axis, axis_motions in enumerate(case.axis_motions) if axis_motions]
         self._node_ends = domain.space.ends(domain.nodes)
         self._scalars: Floats = forms.scalars.value
-        self._history: Floats = forms.history.x.array
+        self.history: Floats = forms.history.x.array
         self._solves = self._moves = self._states = 0
-        self._weight, self.second_order = 0.0, False
+        self.weight, self.second_order = 0.0, False
         self._linear_system: tuple[Floats, Floats] | None = None
         self._sums: dict[tuple[object, ...], tuple[object, Floats]] = {}
+        self._delicate: tuple[int, bool] = (-1, False)
+        # The latest residual with all coefficients at its own state: its stamp, that state, and itself.
+        self._latest: tuple[object, Floats, Floats] | None = None
+
+    def _compiled(self, symbolic: Mapping[str, tuple[Any, Any]]) -> dict[str, Part]:
+        forms, listed = self._forms, [form for pair in symbolic.values() for form in pair if form is not None]
+        compiled = iter(compile_together(listed))
+        bound = {
+            name: tuple(None if f is None else forms.attach(next(compiled)) for f in pair)
+            for name, pair in symbolic.items()
+        }
+        self.pattern = Pattern(bound["matrix" if self.joined else "diffusion"][0], len(self.domain.nodes))
+        fields = {name: {c for f in pair if f is not None for c in f.coefficients()} for name, pair in symbolic.items()}
+        return {
+            name: Part(pair, self.pattern, self.domain.space, fields[name] <= set(forms.reference))
+            for name, pair in bound.items()
+        }
 
     def is_steady(self, name: str) -> bool:
         """Whether an operator stays the same throughout a solve."""
@@ -123,26 +102,38 @@ class Assembler:
 
     def start(self, values: Mapping[str, float]) -> None:
         numbers = [values[name] for name in self._forms.scalar_names[1 : len(values) + 1]]
-        if numbers != self._scalars[1 : len(values) + 1].tolist():
+        if not self._solves or numbers != self._scalars[1 : len(values) + 1].tolist():
             self._scalars[1 : len(values) + 1] = numbers
             self._solves += 1
+            if self.heat:
+                self.heat.tables.start(values)
 
-    def move(self, frame: Frame, weight: float, history: Floats | float) -> None:
-        """Go to a time, at which ∂u/∂t is weight · u + history."""
-        self._moment = frame.moment
+    def move(self, frame: Frame, weights: Sequence[float] | Floats = (0.0,), earlier: Sequence[Floats] = ()) -> None:
+        """Go to a time, at which ∂u/∂t is the sum of u and the earlier states with these weights.
+
+        That is `weight` · u + `history`.
+        """
+        self._moment, self.scheme = frame.moment, (weights, earlier)
         self.domain.move(frame.vertices, self._moved_axes)
         for axis, function in self._forms.mesh_velocity.items():
             function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
         row = frame.moment.timeline.rows[0]
         self._scalars[0], self._scalars[-2 - len(row[NAMED:]) : -2] = row[TIME], row[NAMED:]
         self.second_order = bool(row[RATIO])
-        self._scalars[-2] = self._weight = weight
-        self._history[:] = history
+        self._scalars[-2] = self.weight = weights[0]
+        self.history[:] = combine(weights[1:], earlier) if len(earlier) else 0.0
+        if self.heat:
+            self.heat.move(self.weight, list(zip(weights[1:], earlier, strict=False)))
         self._moves += 1
         self._linear_system = None
 
-    def freeze(self, state: Floats) -> None:
-        """Set the u at which coefficients are evaluated."""
+    def freeze(self, state: Floats, holding: bool = False) -> None:
+        """Set the u at which coefficients are evaluated; `holding` them as they are, that of the enthalpies alone."""
+        self._latest = None
+        if self.heat:
+            self.heat.freeze(state)
+        if holding:
+            return
         self._forms.state.x.array[:] = state
         for name, item in self.case.nodal.items():
             self._forms.nodal[name].x.array[:] = item.formula(self._at_nodes(state))[:, 0]
@@ -150,7 +141,7 @@ class Assembler:
 
     def entries(self, name: str) -> Floats:
         """An operator's entries, before any row is overwritten. The array is reused."""
-        part, stamp = self._parts[name], self._stamp(name)
+        part, stamp = self._parts[name], self.stamp(name)
         if part.stamp != stamp:
             part.assemble(self._scalars)
             part.stamp = stamp
@@ -164,64 +155,110 @@ class Assembler:
 
     def system(self) -> tuple[Floats, Floats]:
         """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array."""
-        if not self._nonlinear:
-            return self._linear_share()
-        (matrix, load), (more, more_load) = self._linear_share(), self._sum(self._nonlinear)
-        return matrix + more, load + more_load
+        shares = [self.linear_share(), *([self._sum(self._nonlinear)] if self._nonlinear else ())]
+        shares += [self.heat.linearised()] if self.heat else []
+        matrices, loads = zip(*shares, strict=True)
+        return sum(matrices[1:], matrices[0]), sum(loads[1:], loads[0])
 
     def _sum(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
         matrices = [name for name in names if self.case.operators[name].integrand != "load"]
-        stamp = (self._weight, [self._stamp(name) for name in matrices])
+        stamp = (self.weight, [self.stamp(name) for name in matrices])
         # A switched load makes the orders take turns, and each keeps its matrix.
         key = names, self.second_order and self.case.switches_order
         if key not in self._sums or self._sums[key][0] != stamp:
             has_mass = "mass" in names
-            matrix = self._weight * self.entries("mass") if has_mass else np.zeros(len(self.pattern.rows))
+            matrix = self.weight * self.entries("mass") if has_mass else np.zeros(len(self.pattern.rows))
             for name in matrices[has_mass:]:
                 matrix += self.entries(name)
             self._sums[key] = stamp, matrix
-        load = np.zeros(len(self._history))
+        load = np.zeros(len(self.history))
         for name in names:
             if name == "mass":
-                load -= self.pattern.multiply(self.entries(name), self._history)
+                load -= self.pattern.multiply(self.entries(name), self.history)
             elif name not in matrices:
                 load += self.entries(name)
         return self._sums[key][1], load
 
     def imbalance(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F, with the coefficients of the frozen u."""
-        matrix, load = self.system()
-        return self.pattern.multiply(matrix, state) - load
+        total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
+        if self._nonlinear:
+            matrix, load = self._sum(self._nonlinear)
+            total += self.pattern.multiply(matrix, state) - load
+        return total
 
     def residual(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F with the coefficients of this u, for Newton's method."""
         self.freeze(state)
-        matrix, load = self._linear_share()
-        return self.pattern.multiply(matrix, state) - load + self._parts["residual"].assemble(self._scalars)
+        total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
+        if self._nonlinear:
+            total += self._parts["residual"].assemble(self._scalars)
+        self._latest = self._moves, state.copy(), total
+        return total
+
+    def final_residual(self, state: Floats) -> Floats:
+        """Of a state that has solved the step: Newton's own, if that is at hand."""
+        if self._latest and self._latest[0] == self._moves and np.array_equal(self._latest[1], state):
+            return self._latest[2]
+        return self.imbalance(state)
+
+    def settle_at(self, state: Floats) -> None:
+        """`freeze`, unless the latest residual has done that."""
+        if not (self._latest and self._latest[0] == self._moves and np.array_equal(self._latest[1], state)):
+            self.freeze(state)
+
+    def _linear_imbalance(self, state: Floats) -> Floats:
+        matrix, load = self.linear_share()
+        if not self.is_delicate():
+            return self.pattern.multiply(matrix, state) - load
+        return self.pattern.multiply_differences(matrix, state) + self._ties() * state - load
+
+    def _ties(self) -> Floats:
+        """The linear matrix's row sums, without those of diffusion and plain transport, which are only rounding."""
+        names = [
+            name
+            for name in ("mass", "reaction", "transfer", *["transport"] * self.case.solver.stabilize)
+            if name in self._linear
+        ]
+        sums = (self.pattern.row_sums(self.entries(name)) * (self.weight if name == "mass" else 1.0) for name in names)
+        return sum(sums, np.zeros(self.pattern.size))
+
+    def is_delicate(self) -> bool:
+        """Whether conduction is so much stronger than what ties u to a level, that its rounding moves the level."""
+        if self._delicate[0] != self._solves and not self.joined:
+            domain, diagonal = self.domain, np.abs(self.linear_share()[0][self.pattern.diagonal])
+            sizes = domain.with_ghosts(domain.sum_shared(diagonal))[: domain.owned]
+            weakest = min(domain.comm.allgather(sizes[sizes > 0].min(initial=np.inf)))
+            trace, ties = domain.total(np.array([diagonal.sum(), np.abs(self._ties()).sum()]))
+            # A prescribed value ties a body at least as firmly as the weakest node is tied to its neighbours.
+            ties += weakest if any(boundary.value for boundary in self.case.boundaries) else 0.0
+            self._delicate = self._solves, bool(np.finfo(float).eps * trace > _DELICATE * ties)
+        return self._delicate[1]
 
     def jacobian(self) -> Floats:
         """The residual's derivative at the frozen u."""
-        matrix = self._linear_share()[0].copy()
+        matrix = self.linear_share()[0] + (self.heat.jacobian() if self.heat else 0.0)
         if "u" in self._parts:
             matrix += self._parts["u"].assemble(self._scalars)
         for name, item in self.case.nodal.items():
             if name in self._parts:  # the chain rule through a coefficient's nodal values
                 assert item.slope is not None
-                slopes = item.slope(self._at_nodes(self._forms.state.x.array)) + np.zeros((len(self._history), 1))
+                slopes = item.slope(self._at_nodes(self._forms.state.x.array)) + np.zeros((len(self.history), 1))
                 by_value = self._parts[name].assemble(self._scalars)
                 matrix += np.where(by_value == 0, 0.0, by_value * slopes[self.pattern.columns, 0])
         return matrix
 
-    def _linear_share(self) -> tuple[Floats, Floats]:
-        if self._linear_system is None and self._joined:
+    def linear_share(self) -> tuple[Floats, Floats]:
+        if self._linear_system is None and self.joined:
             matrix, load = (self._parts[name].assemble(self._scalars).copy() for name in ("matrix", "load"))
             self._linear_system = matrix, load
         if self._linear_system is None:
             self._linear_system = self._sum(self._linear)
         return self._linear_system
 
-    def _stamp(self, name: str) -> tuple[int, int, int]:
-        nonlinear = self.case.operators[name].nonlinear
+    def stamp(self, name: str) -> tuple[int, int, int]:
+        """It changes whenever the operator may have."""
+        nonlinear = self.operators[name].nonlinear
         return self._solves, self._moves * (name in self._varying), self._states * nonlinear
 
     def _at_nodes(self, state: Floats) -> Mapping[str, Any]:

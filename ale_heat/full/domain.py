@@ -55,6 +55,16 @@ class Domain:
         chosen = np.column_stack([local[order], sides[order]]).ravel() if on_facets else local[order]
         return chosen.astype(np.int32)
 
+    def owns_cells(self) -> Floats:
+        """For each cell in users' order, whether it is this rank's."""
+        return self._local_cell >= 0
+
+    def local_nodes(self) -> Ints:
+        """The inverse of `nodes`, for this rank's."""
+        places = np.zeros(self.space.size, dtype=np.int32)
+        places[self.nodes] = np.arange(len(self.nodes))
+        return places
+
     def sum_shared(self, local: Floats) -> Floats:
         """A vector with the contributions of all ranks in its owned entries."""
         if self.comm.size > 1:

@@ -60,6 +60,10 @@ _UFL: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+def _derivative(function: Any, axes: tuple[int, ...]) -> Any:
+    return function.dx(*axes) if axes else function
+
+
 class Forms:
     """Builds forms, and holds the constants and functions that they read."""
 
@@ -83,18 +87,27 @@ class Forms:
         self._sites: list[Site] = []
         self._variables = Variables({"u": self.state, **self.nodal}, self._variable)
 
-    def of(self, item: Operator, argument: Any = None) -> Any:
-        """An operator's form; with an `argument` in place of the trial function, its action on that."""
+    def of(self, item: Operator, argument: Any = None, lumped: bool = False) -> Any:
+        """The form of an operator's terms that are `lumped`, or of the others; None if it has none.
+
+        With an `argument` in place of the trial function, it is the action on that.
+        """
         argument = self._trial if argument is None else argument
         integrals = []
-        for term in item.terms:
+        for term in (term for term in item.terms if term.lumped == lumped):
             values = [ufl.as_ufl(each(self._variables, _UFL)) for each in term.coefficients]
+            if term.derivatives:
+                trial = (lambda _: 1) if item.integrand == "load" else functools.partial(_derivative, argument)
+                pairs = zip(values, term.derivatives, strict=True)
+                integrand = sum(value * _derivative(self._test, a) * trial(b) for value, (a, b) in pairs)
+                integrals.append(integrand * self._measure(term.site))
+                continue
             coefficient = ufl.as_vector(values) if item.integrand == "transport" else values[0]
             if isinstance(coefficient, ufl.constantvalue.Zero):  # UFL drops an integral that it knows is zero
                 coefficient = self.scalars[len(self.scalar_names) + 1]
             integrand = _INTEGRANDS[item.integrand](coefficient, argument, self._test)
             integrals.append(integrand * self._measure(term.site))
-        return functools.reduce(operator.add, integrals)
+        return functools.reduce(operator.add, integrals) if integrals else None
 
     def system(self, operators: Mapping[str, Operator]) -> tuple[Any, Any]:
         """These operators' share of the step's matrix and of its right-hand side, each as one form."""
@@ -157,6 +170,11 @@ class Forms:
             return self.mesh_velocity[int(name[-1])]
         if name in formula.NORMAL:
             return ufl.FacetNormal(self._domain.mesh)[int(name[-1])]
+        if name in formula.STATE_GRADIENT:
+            return self.state.dx(int(name[-1]))
+        if name.startswith("slope:"):
+            inverse, corner, axis = ufl.JacobianInverse(self._domain.mesh), int(name[-3]), int(name[-1])
+            return inverse[corner - 1, axis] if corner else -sum(inverse[k, axis] for k in range(inverse.ufl_shape[0]))
         if name == formula.MESH_DIVERGENCE:
             return sum(component.dx(axis) for axis, component in self.mesh_velocity.items())
         return self.reference[int(name[-3])].dx(int(name[-1]))  # formula.REFERENCE_GRADIENT

@@ -15,8 +15,8 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
 from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NoConvergenceError
-from ale_heat.full.assembly import Pattern
 from ale_heat.full.domain import Domain
+from ale_heat.full.parts import Pattern
 
 # Up to this size, factoring at every step is as fast as iterating.
 _SMALL = 1500

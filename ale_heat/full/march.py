@@ -3,30 +3,40 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from typing import TypeVar
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import describe, warn
-from ale_heat.discrete.checks import check_coefficients, peclet_advice, peclet_number
+from ale_heat.base.errors import SolveError, tell
+from ale_heat.base.progress import track
+from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.iteration import NoConvergenceError
-from ale_heat.discrete.norms import counted_steps
-from ale_heat.discrete.stepping import combine, extrapolated
+from ale_heat.discrete.radiation import FAST_FALL, LEAST_FALL
+from ale_heat.discrete.stepping import extrapolated
 from ale_heat.full.assembly import Frame
-from ale_heat.full.linear import LinearSolver
+from ale_heat.full.balance import Ledger
+from ale_heat.full.periodic import FullCycle
+from ale_heat.full.persistence import Cut, Persistence
 from ale_heat.full.problem import Problem, Readings
 from ale_heat.full.steady import check_unique, level_guess
-from ale_heat.full.steppers import Stepper, full_stepper
+from ale_heat.full.steppers import Methods, full_methods
+from ale_heat.full.watch import Watch
 from ale_heat.results.solution import Step
+from ale_heat.timeline.cycles import periodic_state
 from ale_heat.timeline.derived import Derived
+from ale_heat.timeline.rows import DT, RATIO, bdf_weights
 from ale_heat.timeline.timeline import Timeline
 
 _EXTRAPOLATED_STEPS = 8
-_PECLET_CHECKS = 7
+_Result = TypeVar("_Result")
 
 
 class March:
-    """The history of one solve. A model in a subspace makes the initial field `admissible`."""
+    """The history of one solve. A model in a subspace makes the initial field `admissible`.
+
+    Give it a `watch` and a `ledger` before its first step, to have it checked and its heat balanced.
+    """
 
     def __init__(
         self,
@@ -34,80 +44,160 @@ class March:
         values: Mapping[str, float],
         admissible: Callable[[Floats], Floats] = lambda state: state,
     ) -> None:
-        self._problem, self._values, self._admissible = problem, values, admissible
+        self._problem, self._admissible = problem, admissible
         self._recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
         self._prescribed = np.flatnonzero(problem.prescribed)
-        self._derived, self.count = Derived(problem.case, values), 0
-        # The largest cell Péclet number that was seen.
-        self.peclet = 0.0
+        self._derived, self.count, self._has_cut = Derived(problem.case, values), 0, False
+        self._zero = problem.radiation.zero.number(values) if problem.radiation else 0.0
+        self.watch: Watch | None = None
+        self.ledger: Ledger | None = None
 
-    def through(self, timeline: Timeline, stepper: Stepper | None = None) -> Iterator[tuple[Step, Frame]]:
+    def through(self, timeline: Timeline, methods: Methods | None = None) -> Iterator[tuple[Step, Frame]]:
         """Each of these steps as it is done. While it is held, the assembler gives that step's operators."""
-        problem, times, weights = self._problem, timeline.times, timeline.weights()
-        checked = set(np.linspace(counted_steps(len(times)).start, len(times) - 1, _PECLET_CHECKS).astype(int))
-        linear = None if stepper else problem.linear
-        with nullcontext(stepper) if stepper else full_stepper(problem.assembler, problem.linear) as solve:
-            for index, (frame, readings) in enumerate(problem.frames(timeline)):
-                yield self.take(solve, linear, frame, readings, weights[index], index in checked), frame
+        problem = self._problem
+        with nullcontext(methods) if methods else full_methods(problem.assembler, problem.linear) as own:
+            if problem.case.periodic:
+                self.settle(timeline, own)
+            for frame, readings in problem.frames(timeline):
+                yield self.take(own, frame, readings), frame
 
-    def take(
-        self,
-        solve: Stepper,
-        linear: LinearSolver | None,
-        frame: Frame,
-        readings: Readings,
-        weights: Sequence[float] | Floats,
-        check_peclet: bool,
-    ) -> Step:
-        """The next step, with these BDF weights. If it fails, the history is as it was."""
+    def settle(self, timeline: Timeline, methods: Methods) -> None:
+        """Go to the start of the cycle that repeats."""
+        problem, observers = self._problem, (self.watch, self.ledger)
+
+        def run(state: Floats) -> Iterator[tuple[Frame, Floats]]:
+            self._restart(state)
+            for frame, readings in problem.frames(timeline):
+                self.take(methods, frame, readings)
+                yield frame, self._recent[0]
+            advance(1)
+
+        self.watch = self.ledger = None
+        frame, _ = next(problem.frames(timeline.during([0])))
+        problem.assembler.move(frame)
+        first = problem.initial_field(frame)[problem.domain.nodes]
+        with track("Cycles to the periodic state", 0) as advance, np.errstate(all="ignore"):
+            self._restart(periodic_state(FullCycle(problem, timeline, run), np.array([first, first]), timeline))
+        self.watch, self.ledger = observers
+
+    def _restart(self, state: Floats) -> None:
+        self._recent.clear()
+        self._recent.extend(map(self._admissible, state))
+        self.count = 0
+
+    def take(self, methods: Methods, frame: Frame, readings: Readings) -> Step:
+        """The next step. If it fails, the history is as it was."""
         problem, case, recent = self._problem, self._problem.case, list(self._recent)
-        first_solved = int(case.time is not None)
+        row, cut, first_solved = frame.moment.timeline.rows[0], None, int(case.time is not None)
+        solved = self.count >= first_solved
         with np.errstate(all="ignore"):
-            problem.assembler.move(frame, weights[0], combine(weights[1:], recent[:2]) if recent else 0.0)
+            if row[RATIO] and self._falls_fast(recent):
+                (row := row.copy())[RATIO] = 0.0
+            weights = bdf_weights(row[DT], row[RATIO]) if row[DT] else (0.0,)
+            problem.assembler.move(frame, weights, recent[:2] if row[DT] else ())
             if self.count <= first_solved:
-                check_coefficients(problem.space, frame.moment, initial=self.count < first_solved)
-            if not recent:
-                state = self._admissible(self._first_state(frame, solve))
+                check_coefficients(problem.space, frame.moment, initial=not solved)
+            if not solved:
+                state = (
+                    recent.pop(0) if recent else self._admissible(problem.initial_field(frame)[problem.domain.nodes])
+                )
+                problem.assembler.freeze(state)
+            elif case.time is None:
+                state = self._admissible(self._steady_state(frame, methods))
             else:
-                # A good guess is worth its cost only to an iteration.
-                iterates = case.nonlinear or (linear is not None and linear.iterates)
-                state = self._solve_step(frame, solve, recent if iterates else recent[:1])
+                state, cut = self._solve_step(frame, methods, recent, weights)
             field = problem.domain.gather(state)
-            if case.nonlinear:
-                problem.check_signs(frame.moment, field)
-            if check_peclet:
-                self.peclet = max(self.peclet, peclet_number(problem.space, frame.moment, field))
-            measured = problem.outputs(frame, field, readings, first=not recent)
-        outputs = self._derived(measured, frame.moment.timeline.rows[0])
-        self._recent.appendleft(state)
+            measured = problem.outputs(frame, field, readings, first=not self.count)
+            if cut:
+                (row := row.copy())[RATIO] = 0.0
+            self._observe(frame, state, field, cut, row)
+        if solved or not self._recent:
+            self._recent.appendleft(state)
         self.count += 1
-        return Step(self.count - 1, float(frame.moment.times[0]), field, frame.vertices, outputs)
+        return Step(self.count - 1, float(frame.moment.times[0]), field, frame.vertices, self._derived(measured, row))
 
-    def warn_of_oscillation(self) -> bool:
-        if advice := peclet_advice(self.peclet, describe(self._values)):
-            warn(advice)
-        return bool(advice)
+    def _observe(self, frame: Frame, state: Floats, field: Floats, cut: Cut | None, row: Floats) -> None:
+        if self._problem.case.nonlinear:
+            self._problem.check_signs(frame.moment, field)
+        if self.ledger and not self.count and self._problem.case.time:
+            self.ledger.open(frame, state)
+        elif self.ledger:
+            self.ledger.add(state, cut.mean if cut else self.ledger.rates(frame, state), row[DT] or 1.0, row[RATIO])
+        if self.watch:
+            self.watch.add(self.count, frame, field)
+        if cut and not self._has_cut:
+            parts = f"in {cut.parts} parts" if cut.parts > 1 else "with BDF-1"
+            tell(f"The step{frame.moment.where()} had no solution as it was, and was taken {parts}; so may later ones.")
+            self._has_cut = True
 
-    def _first_state(self, frame: Frame, solve: Stepper) -> Floats:
+    def _falls_fast(self, recent: list[Floats]) -> bool:
+        if (nodes := self._problem.radiating) is None:
+            return False
+        now, before = recent[0][nodes], recent[1][nodes]
+        return bool(
+            self._problem.domain.total(
+                int((before - now > np.maximum(FAST_FALL * (now - self._zero), LEAST_FALL)).any())
+            )
+        )
+
+    def _objection(self, state: Floats, last: Floats) -> str:
+        problem = self._problem
+        if (nodes := problem.radiating) is not None and problem.radiation:
+            counts = np.array([(state[nodes] < self._zero).sum(), (last[nodes] <= self._zero).sum()])
+            below, was_below = problem.domain.total(counts)
+            if below and not was_below:
+                return f"u falls below {self._zero:g}, which is absolute zero for {problem.radiation.key}"
+        return ""
+
+    def _with_prescribed(self, frame: Frame, state: Floats) -> Floats:
+        state[self._prescribed] = frame.boundary[self._problem.boundary_rows]
+        return state
+
+    def _steady_state(self, frame: Frame, methods: Methods) -> Floats:
         problem, case = self._problem, self._problem.case
-        state = problem.initial_field(frame)[problem.domain.nodes]
-        if case.time is not None:
-            problem.assembler.freeze(state)
-            return state
+        guess = problem.initial_field(frame)[problem.domain.nodes]
         check_unique(problem.assembler, problem.boundary.nodes, frame.moment)
-        if case.initial is None and (case.nonlinear or len(frame.boundary)):
-            state[~problem.prescribed] = level_guess(problem.assembler, frame.boundary)
-        return self._solve_step(frame, solve, [state])
+        cold = problem.radiating is not None and problem.domain.total(
+            int((guess[problem.radiating] <= self._zero).any())
+        )
+        if (case.initial is None or cold) and (case.nonlinear or len(frame.boundary)):
+            guess[~problem.prescribed] = level_guess(problem.assembler, frame.boundary, self._zero)
+        persistence = Persistence(problem.assembler, methods, self._objection)
+        try:
+            return persistence.attempt(methods.in_turn, [guess], guess)
+        except NoConvergenceError as error:
+            return self._or_fail(error, methods, frame, guess, lambda: persistence.in_stages(guess))
 
-    def _solve_step(self, frame: Frame, solve: Stepper, recent: list[Floats]) -> Floats:
-        problem, guesses = self._problem, [recent[0].copy()]
-        if len(recent) > 1 and not (problem.case.nonlinear and problem.case.solver.iterations):
-            guesses.insert(0, extrapolated(recent, problem.domain.dot))
-        for guess in guesses:
-            guess[self._prescribed] = frame.boundary[problem.boundary_rows]
+    def _solve_step(
+        self, frame: Frame, methods: Methods, recent: list[Floats], weights: Sequence[float]
+    ) -> tuple[Floats, Cut | None]:
+        problem, case, guesses = self._problem, self._problem.case, [self._with_prescribed(frame, recent[0].copy())]
+        # A good guess is worth its cost only to an iteration.
+        if len(recent) > 1 and (not case.solver.iterations if case.nonlinear else methods.iterates()):
+            guesses.insert(0, self._with_prescribed(frame, extrapolated(recent, problem.domain.dot)))
+        persistence = Persistence(problem.assembler, methods, self._objection)
+        try:
+            return persistence.attempt(methods.in_turn, guesses, recent[0]), None
+        except NoConvergenceError as error:
+            dt, ledger = float(frame.moment.timeline.rows[0, DT]), self.ledger
+            measure = (lambda state: ledger.rates(frame, state)) if ledger else lambda _: 0.0
+            parts = (frame, weights, recent[:2], guesses[-1], dt, measure)
+            return self._or_fail(error, methods, frame, guesses[-1], lambda: persistence.in_parts(*parts))
+
+    def _or_fail(
+        self,
+        error: NoConvergenceError,
+        methods: Methods,
+        frame: Frame,
+        guess: Floats,
+        last_resort: Callable[[], _Result],
+    ) -> _Result:
+        problem = self._problem
+        check_coefficients(problem.space, frame.moment, problem.domain.gather(guess))
+        tried = ""
+        if methods.damped is not None:
             try:
-                return solve(guess, recent[0])
-            except NoConvergenceError as error:
-                failure = error.failure(frame.moment)
-        check_coefficients(problem.space, frame.moment, problem.domain.gather(guesses[-1]))
-        raise failure
+                return last_resort()
+            except NoConvergenceError as last:
+                tried = f" {last}."
+        raise SolveError(f"The solve did not converge{frame.moment.where()}: {error}.{tried} {methods.advice}".strip())

@@ -1,5 +1,6 @@
 """The full model, as users call it."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 
 from mpi4py import MPI
@@ -7,13 +8,17 @@ from mpi4py import MPI
 import numpy as np
 
 from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import warn
 from ale_heat.base.progress import track
 from ale_heat.case.load import CaseLike, as_case
+from ale_heat.discrete.probes import outside_warnings
 from ale_heat.discrete.true_error import FullReference
+from ale_heat.full.balance import Balance, Ledger
 from ale_heat.full.errors import Norms, exact_errors
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.run import FullRun
+from ale_heat.full.watch import Watch
 from ale_heat.results.solution import Solution, Spool, Step
 from ale_heat.timeline.given import Inputs, parted
 from ale_heat.timeline.stepping import Stepping
@@ -21,7 +26,9 @@ from ale_heat.timeline.timeline import Timeline, plan
 
 
 class FullSolution(Solution):
-    """Also has `errors`: the `l2` and `h1` errors at the last time, or None without `exact`."""
+    """Also has `errors`: the `l2` and `h1` errors at the last time, or None without `exact`; and `balance`."""
+
+    balance: Balance | None = None
 
     def __init__(self, problem: Problem, timeline: Timeline, steps: Iterable[Step]) -> None:
         outputs = {name: np.empty(len(timeline.times)) for name in problem.case.outputs}
@@ -76,7 +83,9 @@ class FullModel:
         """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
         parameters, given = parted(self.case, parameters, inputs)
         timeline = plan(self.case, self.case.values(parameters, frozen=self.case.built_in), steps, end, given)
-        return FullSolution(self._problem, timeline, stream(self._problem, timeline))
+        solution = FullSolution(self._problem, timeline, solve := Solve(self._problem, timeline))
+        solution.balance = solve.balance
+        return solution
 
     def start(
         self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
@@ -87,11 +96,24 @@ class FullModel:
         return FullRun(self._problem, Stepping(self.case, values, dt, given))
 
 
-def stream(problem: Problem, timeline: Timeline, label: str = "Solving") -> Iterator[Step]:
-    """The steps of a full solve, one at a time, with progress and warnings."""
-    march = March(problem, timeline.warn().values)
-    with track(label, len(timeline.times)) as advance:
-        for step, _ in march.through(timeline):
-            yield step
-            advance(1)
-    march.warn_of_oscillation()
+class Solve:
+    """The steps of a full solve, one at a time, with progress and warnings. After the last, it has its `balance`."""
+
+    balance: Balance
+
+    def __init__(self, problem: Problem, timeline: Timeline, label: str = "Solving") -> None:
+        self._problem, self._timeline, self._label = problem, timeline, label
+
+    def __iter__(self) -> Iterator[Step]:
+        problem, timeline = self._problem, self._timeline.warn()
+        march, never_inside = March(problem, timeline.values), set(problem.outputs.probes)
+        march.watch = watch = Watch(problem.space, timeline, problem.case)
+        march.ledger = ledger = Ledger(problem.accounts, timeline.values)
+        with track(self._label, len(timeline.times)) as advance:
+            for step, _ in march.through(timeline):
+                never_inside = {name for name in never_inside if math.isnan(step.outputs[name])}
+                yield step
+                advance(1)
+        self.balance = ledger.close()
+        for message in (*watch.warnings().values(), *outside_warnings(timeline, never_inside)):
+            warn(message)

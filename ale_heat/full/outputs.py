@@ -1,6 +1,6 @@
 """The outputs of the full model, as functionals of the field."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case, Output
+from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
 from ale_heat.full.assembly import Assembler, Frame
+from ale_heat.timeline.timeline import Timeline
 
 
 class Integral:
@@ -33,7 +35,7 @@ class Integral:
         return frame.stretch if len(self.entities) == len(frame.stretch) else frame.stretch[self.entities]
 
 
-def prescribed_shares(case: Case, space: Space, output: Output) -> Floats:
+def prescribed_shares(case: Case, space: Space, place: Ints) -> Floats:
     """Each node's part in the heat flow through a place: its `value` facets there, of all of them, by size."""
     everywhere = case.value_facets()
 
@@ -43,15 +45,15 @@ def prescribed_shares(case: Case, space: Space, output: Output) -> Floats:
         return np.bincount(nodes.ravel(), sizes, minlength=space.size)
 
     total = sizes_at_nodes(everywhere)
-    return sizes_at_nodes(np.intersect1d(everywhere, case.place(output))) / np.where(total > 0, total, 1.0)
+    return sizes_at_nodes(np.intersect1d(everywhere, place)) / np.where(total > 0, total, 1.0)
 
 
 class Outputs:
-    def __init__(self, assembler: Assembler) -> None:
+    def __init__(self, assembler: Assembler, movement: Callable[[Timeline], Movement]) -> None:
         self._assembler = assembler
         self._case = case = assembler.case
         space = assembler.domain.space
-        self.probes = probes(case, space)
+        self.probes = probes(case, space, movement)
         self.integrals = {
             name: Integral(case, space, output)
             for name, output in case.outputs.items()
@@ -64,7 +66,7 @@ class Outputs:
         }
         self._weighted = {name: weights for name in case.outputs if (weights := case.weighted(name))}
         self.shares = {
-            name: prescribed_shares(case, space, output)
+            name: prescribed_shares(case, space, case.place(output))
             for name, output in case.outputs.items()
             if output.kind == "heat_flow"
         }
@@ -91,7 +93,9 @@ class Outputs:
     def _heat_flows(self, field: Floats) -> dict[str, float]:
         assembler, domain = self._assembler, self._assembler.domain
         local = field[domain.nodes]
-        imbalance = assembler.imbalance(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
+        imbalance = (
+            assembler.final_residual(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
+        )
         flows = {}
         for name, shares in self.shares.items():
             flow = shares[domain.nodes] @ imbalance

@@ -12,8 +12,10 @@ from ale_heat.case.case import Case
 from ale_heat.discrete.checks import SignCheck
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
+from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.volumes import whole_mesh
 from ale_heat.full.assembly import Assembler, Frame
+from ale_heat.full.balance import Accounts
 from ale_heat.full.domain import Domain
 from ale_heat.full.extension import Extension, HarmonicMotion
 from ale_heat.full.linear import LinearSolver
@@ -38,12 +40,17 @@ class Problem:
         self.harmonic = HarmonicMotion(case) if case.displaced else None
         self.domain = Domain(self.space, comm)
         self.assembler = Assembler(case, self.domain, apart)
-        self.outputs = Outputs(self.assembler)
+        self.outputs = Outputs(self.assembler, self.movement)
         position = np.full(self.space.size, -1)
         position[self.boundary.nodes] = np.arange(len(self.boundary.nodes))
         self.prescribed = position[self.domain.nodes] >= 0
         self.boundary_rows = position[self.domain.nodes[self.prescribed]]
         self.check_signs = SignCheck(case, self.space)
+        self.radiation = radiation(case, self.space)
+        # This rank's nodes that radiate and are not prescribed.
+        self.radiating: Ints | None = None
+        if self.radiation:
+            self.radiating = np.flatnonzero(np.isin(self.domain.nodes, self.radiation.nodes) & ~self.prescribed)
         # The projected initial field of the latest march.
         self.projected: Floats | None = None
 
@@ -53,6 +60,10 @@ class Problem:
     @cached_property
     def linear(self) -> LinearSolver:
         return self.new_linear_solver()
+
+    @cached_property
+    def accounts(self) -> Accounts:
+        return Accounts(self.assembler)
 
     def movement(self, timeline: Timeline) -> Movement:
         movement = MappedMovement(timeline)

@@ -2,29 +2,29 @@
 
 from collections.abc import Generator
 
-import numpy as np
 from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import warn
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
-from ale_heat.full.steppers import Stepper, full_stepper
+from ale_heat.full.steppers import Methods, full_methods
+from ale_heat.full.watch import Watch
 from ale_heat.results.run import Run
 from ale_heat.timeline.stepping import Stepping
-
-# Each check of the Péclet number comes after this many times as many steps as the one before.
-_PECLET_SPACING = 1.3
 
 
 class FullRun(Run):
     def __init__(self, problem: Problem, stepping: Stepping) -> None:
         super().__init__(problem.space, stepping)
-        self._problem, self._march, self._next_check = problem, March(problem, stepping.values), 1.0
+        self._problem, self._march, self._said = problem, March(problem, stepping.values), set[str]()
         # A solver of its own, so that runs and solves may take turns.
-        self._linear = problem.new_linear_solver()
-        self._held = _held_open(problem, self._linear)
-        self._solve = next(self._held)
+        self._held = _held_open(problem, problem.new_linear_solver())
+        self._methods = next(self._held)
+        if stepping.cycle:
+            self._march.settle(stepping.cycle, self._methods)
+        self._march.watch = self._watch = Watch(problem.space, None, problem.case)
         self.outputs = self._advance(self.time)
 
     def values(self) -> Floats:
@@ -34,19 +34,20 @@ class FullRun(Run):
         return self._step.vertices
 
     def _advance(self, time: float) -> dict[str, float]:
-        check, timeline = self._march.count >= self._next_check, self._stepping.timeline()
-        (weights,) = timeline.weights()
         try:
-            (frame, readings), *_ = self._problem.frames(timeline)
-            self._step = self._march.take(self._solve, self._linear, frame, readings, weights, check)
+            (frame, readings), *_ = self._problem.frames(self._stepping.timeline())
+            self._step = self._march.take(self._methods, frame, readings)
         except PETSc.Error as error:  # the solver's context turns it into a message
             self._held.throw(error)
-        if check:
-            self._next_check = np.inf if self._march.warn_of_oscillation() else _PECLET_SPACING * self._march.count
+        # The field's range, which the checks measure by, means little at the start.
+        if time >= self._stepping.end:
+            for kind, message in self._watch.warnings(self._said).items():
+                self._said.add(kind)
+                warn(message)
         return self._step.outputs
 
 
-def _held_open(problem: Problem, linear: LinearSolver) -> Generator[Stepper, None, None]:
+def _held_open(problem: Problem, linear: LinearSolver) -> Generator[Methods, None, None]:
     """Closed when the run is collected."""
-    with full_stepper(problem.assembler, linear) as solve:
-        yield solve
+    with full_methods(problem.assembler, linear) as methods:
+        yield methods

@@ -33,14 +33,17 @@ def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> No
         )
 
 
-def level_guess(assembler: Assembler, boundary: Floats) -> float:
-    """A uniform u to start from: the mean prescribed value, or else the one at which heat balances."""
+def level_guess(assembler: Assembler, boundary: Floats, zero: float) -> float:
+    """A uniform u to start from: the mean prescribed value, or else the one at which heat balances.
+
+    `zero` is the u below which radiation has no meaning.
+    """
     if len(boundary):
         return float(boundary.mean())
     domain = assembler.domain
 
     def loss(level: float) -> float:
-        state = np.full(len(domain.nodes), level)
+        state = np.full(len(domain.nodes), zero + level)
         assembler.freeze(state)
         return float(domain.total(assembler.imbalance(state).sum()))
 
@@ -52,5 +55,5 @@ def level_guess(assembler: Assembler, boundary: Floats) -> float:
             for _ in range(8):
                 middle = (low + high) / 2
                 low, high = (low, middle) if loss(middle) > 0 else (middle, high)
-            return float(high)
-    return 1.0
+            return float(zero + high)
+    return zero + 1.0

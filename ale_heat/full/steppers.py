@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, NoConvergenceError, stalled
 from ale_heat.full.assembly import Assembler
+from ale_heat.full.damped import Damped, is_rounding
 from ale_heat.full.linear import LinearSolver, petsc_options
 
 # From a guess that has the step's boundary values, and the step before, to the step's solution.
@@ -20,31 +22,68 @@ Stepper = Callable[[Floats, Floats], Floats]
 _STOPPING_OPTION = re.compile(r"snes_(type|[ars]tol|convergence_test|norm_schedule)")
 # One more step after convergence is at most this many times the tolerance, or this share of the field.
 _STEP_LEEWAY, _SMALL_STEP = 100.0, 1e-6
+# A delicate linear solve is refined until it changes by this share of the field.
+_REFINED, _MOST_REFINEMENTS = 1e-11, 60
+
+
+@dataclass(frozen=True)
+class Methods:
+    """The steppers to try. With `damped`, a step that they all fail may be cut, or its load applied in stages."""
+
+    in_turn: tuple[Stepper, ...]
+    damped: Damped | None = None
+    # What is left for a user to try.
+    advice: str = ""
+    # Whether a linear step gains from a good guess.
+    iterates: Callable[[], bool] = lambda: False
 
 
 @contextmanager
-def full_stepper(assembler: Assembler, linear: LinearSolver) -> Iterator[Stepper]:
-    case = assembler.case
+def full_methods(assembler: Assembler, linear: LinearSolver) -> Iterator[Methods]:
+    case, solver = assembler.case, assembler.case.solver
     matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
-    constant = case.time is None or all(map(assembler.is_steady, matrices))
-    with linear.running(constant and not (case.time and case.nonlinear and case.solver.newton)):
-        if case.nonlinear and case.solver.newton and not case.solver.iterations:
+    constant = case.time is None or (all(map(assembler.is_steady, matrices)) and not case.enthalpies)
+    with linear.running(constant and not (case.time and case.nonlinear and solver.newton)), ExitStack() as stack:
+        with_snes = not case.enthalpies or any(name.startswith("snes_") for name in solver.petsc)
+        if case.nonlinear and solver.newton and not solver.iterations and with_snes:
             newton = _Newton(assembler, linear)
-            try:
-                with petsc_options(newton.snes, case.solver.petsc):
-                    newton.snes.setFromOptions()
-                    yield newton
-            finally:
-                newton.snes.destroy()
+            stack.callback(newton.snes.destroy)
+            stack.enter_context(petsc_options(newton.snes, solver.petsc))
+            newton.snes.setFromOptions()
+            yield _nonlinear_methods(assembler, linear, newton)
             return
-        with petsc_options(linear.ksp, {k: v for k, v in case.solver.petsc.items() if not k.startswith("snes_")}):
-            if linear.user_chosen:
-                linear.ksp.setFromOptions()
-            if constant and case.switches_order and not case.nonlinear and not linear.user_chosen:
-                with ExitStack() as stack:
-                    yield _ByOrder(assembler, linear, stack)
-                return
-            yield functools.partial(_iterate if case.nonlinear else _linear, assembler, linear)
+        stack.enter_context(
+            petsc_options(linear.ksp, {k: v for k, v in solver.petsc.items() if not k.startswith("snes_")})
+        )
+        if linear.user_chosen:
+            linear.ksp.setFromOptions()
+        if case.nonlinear:
+            plain = solver.iterations or not case.enthalpies
+            yield _nonlinear_methods(
+                assembler, linear, functools.partial(_iterate, assembler, linear, solver.newton) if plain else None
+            )
+        elif constant and case.switches_order and not linear.user_chosen:
+            yield Methods((_ByOrder(assembler, linear, stack),), iterates=lambda: linear.iterates)
+        else:
+            yield Methods((functools.partial(_linear, assembler, linear),), iterates=lambda: linear.iterates)
+
+
+def _nonlinear_methods(assembler: Assembler, linear: LinearSolver, first: Stepper | None) -> Methods:
+    """A user's own options, or a fixed number of iterations, are kept to."""
+    case, solver, damped = assembler.case, assembler.case.solver, Damped(assembler, linear)
+    if solver.petsc or solver.iterations:
+        steps = "more time.steps" if case.time else "an equation.initial near the solution"
+        own = "solver.petsc" if solver.petsc else "solver.iterations"
+        return Methods((first or damped,), advice=f"Try {steps}, or leave out {own}.")
+    steppers = (
+        first,
+        damped,
+        functools.partial(_iterate, assembler, linear, False) if solver.newton and first else None,
+    )
+    check = "Check that a solution exists: heat that rises with u can run away, and a sink may take more than there is."
+    return Methods(
+        tuple(filter(None, steppers)), damped, check + ' Or try solver.nonlinear = "newton".' * (not solver.newton)
+    )
 
 
 def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Floats) -> Floats:
@@ -54,8 +93,20 @@ def correct(linear: LinearSolver, matrix: Floats, residual: Floats, guess: Float
 
 
 def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats, _last: Floats) -> Floats:
-    matrix, load = assembler.system()
-    return correct(linear, matrix, load - assembler.pattern.multiply(matrix, guess), guess)
+    state = correct(linear, assembler.system()[0], -assembler.imbalance(guess), guess)
+    if not assembler.is_delicate():
+        return state
+    dot, before = assembler.domain.dot, math.inf
+    for _ in range(_MOST_REFINEMENTS):
+        state = state + (step := linear.solve(-assembler.imbalance(state)))
+        size = math.sqrt(dot(step, step) / (dot(state, state) or 1.0))
+        if size <= _REFINED or before < size <= _SMALL_STEP:
+            return state
+        before = 0.7 * size
+    raise NoConvergenceError(
+        "conduction is so much stronger than what ties u to a level that rounding decides that level. Use fewer "
+        "cells, or a smaller diffusion where the body is uniform anyway"
+    )
 
 
 class _ByOrder:
@@ -75,7 +126,7 @@ class _ByOrder:
         return _linear(self._assembler, self._for_first_order if restarts else self._linear, guess, last)
 
 
-def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Floats) -> Floats:
+def _iterate(assembler: Assembler, linear: LinearSolver, newton: bool, state: Floats, last: Floats) -> Floats:
     """Picard's iteration, or a fixed number of Newton's steps: neither has a line search."""
     domain, solver, multiply = assembler.domain, assembler.case.solver, assembler.pattern.multiply
 
@@ -85,13 +136,12 @@ def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Fl
     # A fixed number starts from the last step's u, with that step's boundary values.
     about, residuals = last if solver.iterations else state, []
     for _ in range(solver.iterations or PICARD_ITERATIONS):
-        if solver.newton:
+        if newton:
             residual, matrix = -assembler.residual(about), assembler.jacobian()
             residual -= multiply(matrix, state - about)
         else:
             assembler.freeze(about)
-            matrix, load = assembler.system()
-            residual = load - multiply(matrix, state)
+            matrix, residual = assembler.system()[0], -assembler.imbalance(state)
         residuals.append(norm(np.where(linear.prescribed, 0.0, domain.sum_shared(residual))))
         if not math.isfinite(residuals[-1]):
             break
@@ -99,10 +149,10 @@ def _iterate(assembler: Assembler, linear: LinearSolver, state: Floats, last: Fl
         about = state
         converged = not solver.iterations and norm(state - previous) <= solver.tolerance * norm(state) < math.inf
         if converged or len(residuals) == solver.iterations:
-            if solver.newton:
+            if newton:
                 assembler.freeze(state)
             return state
-    raise stalled(solver.newton, assembler.case.time is None, residuals)
+    raise stalled(residuals)
 
 
 class _Newton:
@@ -136,13 +186,19 @@ class _Newton:
                 state = self._state(self._unknown)
                 if self._doubted and self.snes.getIterationNumber():
                     self._confirm(state)
-                assembler.freeze(state)
+                assembler.settle_at(state)
+                return state
+            if reason == reasons.DIVERGED_LINE_SEARCH and self._at_rounding(state := self._state(self._unknown)):
                 return state
             if reason == reasons.DIVERGED_LINEAR_SOLVE and linear.user_chosen:
                 raise NoConvergenceError(linear.failure())
             if reason != reasons.DIVERGED_LINEAR_SOLVE or not linear.fall_back():
-                raise stalled(True, assembler.case.time is None, self._residuals or [math.nan])
+                raise stalled(self._residuals or [math.nan])
             self.snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
+
+    def _at_rounding(self, state: Floats) -> bool:
+        residual = self._assembler.residual(state)
+        return is_rounding(self._assembler, self._linear, self._assembler.jacobian(), state, residual)
 
     def _confirm(self, state: Floats) -> None:
         """SNES takes a small step for convergence, though a linear solver that does not solve gives one too."""

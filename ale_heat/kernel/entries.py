@@ -31,9 +31,10 @@ class Part:
     rows: Table
     points: Table | None = None
     share: Any = None
-    # Of a term: each coefficient, with the rest of its integrand; and each field of u, with its nodal values.
+    # Of a term: each coefficient, with the rest of its integrand; and each field of u, with its nodal values and the
+    # weight of each node in it.
     products: list[tuple[Node, list[Node]]] = field(default_factory=list)
-    fields: list[tuple[Node, Node]] = field(default_factory=list)
+    fields: list[tuple[Node, Node, list[Node]]] = field(default_factory=list)
 
 
 class Entries:
@@ -142,7 +143,7 @@ class Entries:
         size = abs(signed) * (1 / math.factorial(len(self._axes) - on_facets))
         return size * inverse_height if on_facets else size, slopes, inverse_height
 
-    def _weights(self, part: Part, kind: str, count: int) -> list[Node]:
+    def _weights(self, part: Part, kind: Hashable, count: int) -> list[Node]:
         """The barycentric coordinates, or the shape functions, at the points."""
         assert part.points is not None
         return [self.graph.by_point(part.points, (part.points, kind, index)) for index in range(count)]
@@ -158,13 +159,16 @@ class Entries:
         def compute(name: str) -> Node:
             if name in linear:
                 return inner(self._weights(part, "corner", corners), self._at_corners(linear[name], part.rows))
-            if name == "u" or name in self._case.nodal:
-                nodal, at_nodes = self._u, self._at_nodes(self.nodes)
-                if name != "u":
+            if name == "u" or name in self._case.nodal or name in formula.STATE_GRADIENT:
+                nodal, at_nodes, shapes = self._u, self._at_nodes(self.nodes), self._weights(part, "node", nodes)
+                if name in formula.STATE_GRADIENT:
+                    by_corner = (self._weights(part, ("node slope", node), corners) for node in range(nodes))
+                    shapes = [inner(each, by_axis[int(name[-1])]) for each in by_corner]
+                elif name != "u":
                     at_nodes["u"] = self._u
                     nodal = self._evaluate(self._case.nodal[name].formula, at_nodes)
-                value = inner(self._weights(part, "node", nodes), self._gathered(nodal, part.rows, "node", nodes))
-                part.fields.append((value, nodal))
+                value = inner(shapes, self._gathered(nodal, part.rows, "node", nodes))
+                part.fields.append((value, nodal, shapes))
                 return value
             if name in formula.NORMAL:
                 return -slopes[0][int(name[-1])] / inverse_height
@@ -172,6 +176,8 @@ class Entries:
                 return sum(
                     (slope(self._velocities[axis], axis) for axis in self._case.moving_axes), self.graph.number(0)
                 )
+            if name in formula.CELL_SLOPES[int(name[-3])]:
+                return slopes[int(name[-3])][int(name[-1])]
             return slope(self._reference[int(name[-3])], int(name[-1]))  # formula.REFERENCE_GRADIENT
 
         return Variables(self._scalars, compute)
@@ -187,9 +193,27 @@ class Entries:
             by_corner = [graph.column(table, (rows, function, corner)) for corner in range(len(slopes))]
             return [inner(by_corner, along) for along in zip(*slopes, strict=True)]
 
+        def derivative(function: str, axes: tuple[int, ...]) -> Node:
+            if len(axes) < 2:
+                return gradient(function)[axes[0]] if axes else graph.column(points, (rows, function))
+            # A P2 function is a product of two linear ones, up to a linear one.
+            first, second = (
+                [
+                    inner([graph.column(rows, (rows, factor, k)) for k in range(len(slopes))], along)
+                    for along in zip(*slopes, strict=True)
+                ]
+                for factor in ("first factor", "second factor")
+            )
+            return first[axes[0]] * second[axes[1]] + first[axes[1]] * second[axes[0]]
+
         # The quadrature's weight, with those of the test and trial functions that are not differentiated.
         common = [graph.column(points, (rows, "weight")), size]
-        if integrand == "diffusion":
+        if term.derivatives:
+            factors = [
+                [*common, derivative("test", test), *[derivative("trial", trial)] * (integrand != "load")]
+                for test, trial in term.derivatives
+            ]
+        elif integrand == "diffusion":
             factors = [[*common, inner(gradient("test"), gradient("trial"))]]
         else:
             factors = [[*common, each] for each in gradient("trial")] if integrand == "transport" else [common]
@@ -197,7 +221,10 @@ class Entries:
         values = [self._evaluate(each, variables) for each in term.coefficients]
         part.products = list(zip(values, factors, strict=True))
         part.share = sum((graph.integral(points, value, *rest) for value, rest in part.products), graph.number(0))
-        if part.quantity in ("mass", "diffusion") and not self._case.operators[str(part.quantity)].nonlinear:
+        # A mass may be negative where enthalpies make up for it.
+        signed = ("diffusion",) if self._case.enthalpies else ("mass", "diffusion")
+        whole = not term.derivatives or term.derivatives[0][0] == term.derivatives[0][1]
+        if part.quantity in signed and whole and not self._case.operators[str(part.quantity)].nonlinear:
             for name, value in (("negative", graph.apply("max", -values[0], 0)), ("size", abs(values[0]))):
                 total = graph.integral(points, value) if value.table is points else value
                 self._faults.append(((name, part.quantity), rows, total))
@@ -207,11 +234,11 @@ class Entries:
         graph, count = self.graph, self._space.cell_nodes.shape[1]
         assert part.points is not None
         slopes = [graph.number(0)] * count
-        for at_points, nodal in part.fields:
+        for at_points, nodal, shapes in part.fields:
             inner_slopes = self._gathered(graph.derivative(nodal, self._u), part.rows, "node", count)
             for value, rest in part.products:
                 outer = graph.derivative(value, at_points)
-                for node, shape in enumerate(self._weights(part, "node", count)):
+                for node, shape in enumerate(shapes):
                     slopes[node] += graph.integral(part.points, outer, shape, inner_slopes[node], *rest)
         return slopes
 

@@ -7,12 +7,21 @@ unknown, and after them one for each heat flow.
 from enum import IntEnum
 
 from ale_heat.case.case import Case
-from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS
+from ale_heat.discrete.iteration import (
+    DAMPED_ITERATIONS,
+    FLAT,
+    NEWTON_ITERATIONS,
+    PICARD_ITERATIONS,
+    TRIALS,
+    WITH_DERIVATIVES,
+    WITH_UPDATES,
+)
 from ale_heat.jit.dense import (
     add,
     add_symmetric_product,
     clear,
     copy,
+    dot,
     invert,
     is_definite,
     leading_block,
@@ -24,6 +33,7 @@ from ale_heat.jit.trace import (
     LANES,
     Value,
     Variable,
+    apply,
     give,
     give_if,
     greater,
@@ -39,6 +49,7 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
+from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.sampling import Sampling
 
 
@@ -80,19 +91,35 @@ class Equation:
         # The mass and the transport, then the other matrices, which are symmetric, and last the loads.
         self.nonlinear = [name for name in case.equation if case.operators[name].nonlinear]
         self.nonlinear.sort(key=lambda name: name not in ("mass", "transport"))
+        self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
+        # Upwinding makes the mass unsymmetric, and enthalpies leave only a part of it.
+        self._tests_mass = case.time is not None and not case.enthalpies and case.operators["mass"].symmetric
         self.is_constant = all(
             sampling.stages[name] < Stage.STEP for name in case.equation if case.operators[name].integrand != "load"
         )
 
-    def solve(self, matrix: Value, entries: Value, weight: Value, flows: bool) -> Value:
+    def solve(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
         """From the guess in `state`. With `flows`, it leaves the residual of the solution."""
+        weight = weights[0]
         self._set_right_side(entries)
-        if self.nonlinear:
+        for enthalpy in self.enthalpies:
+            enthalpy.begin_step(weights)
+        if self._case.nonlinear:
             return self._solve_nonlinear(matrix, weight, flows=flows)
         status = self._solve_linear(matrix, entries, weight)
         if flows:
             self._residual(matrix, reals("state"), weight)
         return status
+
+    def linearise(self, matrix: Value, weights: Value) -> None:
+        """Puts the step's matrix at `state` in `jacobian`."""
+        for enthalpy in self.enthalpies:
+            enthalpy.begin_step(weights)
+        if self._case.nonlinear:
+            self._residual(matrix, reals("state"), weights[0])
+            self._form_jacobian(matrix, weights[0], newton=True)
+        else:
+            copy(reals("jacobian"), matrix, number("area"))
 
     def choose_order(self, restarts: Value) -> None:
         memory = reals("memory")
@@ -122,7 +149,7 @@ class Equation:
         clear(right, rows)
         if self._case.time and "mass" not in self.nonlinear:
             add_history(0, modes)
-            if self._sampling.stages["mass"] == Stage.STEP:
+            if self._tests_mass and self._sampling.stages["mass"] == Stage.STEP:
                 # A history with negative energy shows that the mass has lost its definiteness: have that tested now.
                 energy = Variable(0.0)
                 for mode in span(modes):
@@ -138,6 +165,8 @@ class Equation:
         rows, width, residual = number("rows"), number("width"), reals("residual")
         copy(residual, reals("right"), rows)
         multiply(residual, matrix, state, rows, width, adding=True)
+        for enthalpy in self.enthalpies:
+            enthalpy.add_residual(state, weight)
         if not self.nonlinear:
             return
         if resample:
@@ -172,7 +201,7 @@ class Equation:
         """A new inverse; False if the mass matrix, which is interpolated, has lost its definiteness."""
         modes, memory, inverse = number("modes"), reals("memory"), self._inverse()
         memory[Remembered.INVERTED] = float("nan")
-        if self._case.time:
+        if self._tests_mass:
             with when(memory[Remembered.STEPS] < (1.0 if self._sampling.stages["mass"] < Stage.STEP else float("inf"))):
                 masses = entries + number(("first", "mass"))
                 clear(reals("mass"), number("area"))
@@ -218,24 +247,33 @@ class Equation:
             status = Variable(self._iterate(matrix, weight, newton=solver.newton, count=solver.iterations))
         else:
             # Both methods end at the same solution, so the faster goes first, whichever the case names.
-            status = Variable(Status.DONE)
-            for attempt in span(2 if solver.newton else 1):
+            # Newton's steps with an old Jacobian are no use at a front.
+            status = Variable(Status.NO_CONVERGENCE)
+            for attempt in span(where(number("grouped") > 0, 0, 2 if solver.newton else 1)):
                 status.set(self._newton(matrix, weight))
                 leave_if(status.equals(Status.DONE) | attempt.equals(1))
                 reals("memory")[Remembered.INVERTED] = float("nan")
                 copy(state, reals("guess"), width)
                 for unknown in span(number("modes")):
                     state[unknown] = reals("latest")[unknown]
-            if not solver.newton:
+            if self.enthalpies:
+                with when(~status.equals(Status.DONE)):
+                    status.set(self._damped(matrix, weight))
+                resample = "diffusion" not in self.nonlinear  # which may have been held
+            elif not solver.newton:
                 with when(~status.equals(Status.DONE)):
                     status.set(self._iterate(matrix, weight, newton=False, count=0))
         if flows:
             self._residual(matrix, state, weight, resample=resample)
         return status
 
-    @routine
     def _renew_nonlinear(self, matrix: Value, weight: Value, newton: bool) -> Value:
-        """The Jacobian, or Picard's matrix, at the state of the latest residual; and its inverse."""
+        self._form_jacobian(matrix, weight, newton=newton)
+        return self._renew(reals("jacobian"), reals("entries"), weight)
+
+    @routine
+    def _form_jacobian(self, matrix: Value, weight: Value, newton: bool) -> None:
+        """Or Picard's matrix, at the state of the latest residual."""
         jacobian, area, rows, width = reals("jacobian"), number("area"), number("rows"), number("width")
         entries, masses = reals("entries") + number("first nonlinear"), number("nonlinear masses")
         copy(jacobian, matrix, area)
@@ -243,7 +281,9 @@ class Equation:
             add(jacobian, weight * entries[entry], reals("mass pieces") + entry * area, area)
         for entry in span(number("nonlinear matrices")):
             add(jacobian, entries[masses + entry], reals("state pieces") + entry * area, area)
-        if newton:
+        for enthalpy in self.enthalpies:
+            enthalpy.add_jacobian(weight)
+        if newton and self.nonlinear:
             self._sampling.find_slopes(self.nonlinear)
             matrices = number("nonlinear matrices")
             multiply(reals("actions") + masses * rows, reals("state pieces"), reals("state"), matrices * rows, width)
@@ -255,7 +295,6 @@ class Equation:
                     )
                     for column in span(width):
                         jacobian.lanes[row * width + column * LANES] += action * slopes[column]
-        return self._renew(jacobian, reals("entries"), weight)
 
     def _goal(self, state: Value) -> Value:
         tolerance = greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance)
@@ -277,6 +316,65 @@ class Equation:
             add(state, -1.0, reals("change"), modes)
             give_if(iteration.equals(count - 1) if count else size <= self._goal(state), Status.DONE)
         return Status.NO_CONVERGENCE
+
+    @routine
+    def _damped(self, matrix: Value, weight: Value) -> int:
+        """As the full model's: each step is cut to where the residual has no part along it."""
+        state, step, modes, width = reals("state"), reals("step"), number("modes"), number("width")
+        may_hold = "diffusion" in self.nonlinear
+        copy(state, reals("guess"), width)
+        self._residual(matrix, state, weight)
+        for iteration in span(DAMPED_ITERATIONS):
+            exact = iteration < (WITH_DERIVATIVES if may_hold else DAMPED_ITERATIONS)
+            with when(exact):
+                self._renew_nonlinear(matrix, weight, newton=True)
+            if may_hold:
+                with when(~exact & (iteration < WITH_UPDATES)):
+                    self._residual(matrix, state, weight)
+                with when(~exact):
+                    self._renew_nonlinear(matrix, weight, newton=False)
+            leave_if(~is_finite(size := self._correction()))
+            copy(step, reals("change"), modes)
+            with when(size <= self._goal(state)):
+                add(state, -1.0, step, modes)
+                self._trial_residual(matrix, state, weight, exact)
+                give(Status.DONE)
+            leave_if(~self._search(matrix, weight, exact))
+        return Status.NO_CONVERGENCE
+
+    def _trial_residual(self, matrix: Value, state: Value, weight: Value, exact: Value) -> None:
+        with when(exact):
+            self._residual(matrix, state, weight)
+        with when(~exact):
+            self._residual(matrix, state, weight, resample=False)
+
+    @routine
+    def _search(self, matrix: Value, weight: Value, exact: Value) -> Value | bool:
+        """Moves `state` back along `step`, and leaves its residual."""
+        state, step, trial, residual = map(reals, ("state", "step", "trial", "residual"))
+        modes, width = number("modes"), number("width")
+        first, size, share = -dot(step, residual, modes), length(step, modes), Variable(1.0)
+        low, high = (Variable(0.0), Variable(first)), (Variable(1.0), Variable(float("nan")))
+        for _ in span(TRIALS):
+            copy(trial, state, width)
+            add(trial, -share, step, modes)
+            self._trial_residual(matrix, trial, weight, exact)
+            slope, done = -dot(step, residual, modes), Variable(False)
+            downhill = (first < 0) & is_finite(slope)
+            with when(~downhill):
+                done.set(self._correction() <= (1 - share / 4) * size)
+            with when(downhill):
+                nearly = share.equals(1.0) | (high[0] < 1.01 * share)
+                done.set((apply("abs", slope) <= -FLAT * first) | ((slope < 0) & nearly))
+            with when(done):
+                copy(state, trial, width)
+                give(True)
+            for end, taken in ((low, downhill & (slope < 0)), (high, ~(downhill & (slope < 0)))):
+                end[0].set(where(taken, share, end[0]))
+                end[1].set(where(taken, where(downhill, slope, float("nan")), end[1]))
+            place = where(is_finite(high[1]), low[1] / (low[1] - high[1]), 0.5)
+            share.set(low[0] + (high[0] - low[0]) * lesser(greater(place, 0.1), 0.7))
+        return False
 
     @routine
     def _newton(self, matrix: Value, weight: Value) -> int:

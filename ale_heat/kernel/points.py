@@ -5,11 +5,13 @@ bend, so other walks start from the wall's vertices nearest to it.
 """
 
 import functools
+import weakref
 
 import numpy as np
 
 from ale_heat.case.case import Case
 from ale_heat.case.formula import REFERENCE
+from ale_heat.discrete.probes import moved_wall_slack
 from ale_heat.discrete.simplex import barycentric_slopes, determinant, inner
 from ale_heat.discrete.space import Space
 from ale_heat.jit.graph import RECORDED, Stage
@@ -19,6 +21,7 @@ from ale_heat.jit.trace import (
     Operand,
     Value,
     Variable,
+    give,
     give_if,
     greater,
     ints,
@@ -50,6 +53,7 @@ class FixedPoints:
         self._case, self._space, self._corners = case, space, range(case.mesh.dimension + 1)
         moves = any(case.axis_motions)
         self.points = {name: each.point for name, each in case.outputs.items() if moves and each.kind == "point"}
+        self._data: weakref.WeakKeyDictionary[Reduction, Data] = weakref.WeakKeyDictionary()
         self.walls = walls = Sampling(case, space, ())
         for index, point in enumerate(self.points.values()):
             offsets = [position - target for position, target in zip(walls.positions, point, strict=True)]
@@ -58,8 +62,14 @@ class FixedPoints:
             )
 
     def data(self, reduction: Reduction) -> Data:
-        """What does not depend on a model's size."""
-        mesh = self._case.mesh
+        """What does not depend on a model's size, and so is worked out once for all that training tries."""
+        if reduction not in self._data:
+            self._data[reduction] = self._worked_out(reduction)
+        return self._data[reduction]
+
+    def _worked_out(self, reduction: Reduction) -> Data:
+        mesh, slack = self._case.mesh, np.full(self._case.mesh.cells.size, SLACK)
+        slack[mesh.exterior] += moved_wall_slack(self._case, reduction.movement)
         corners = mesh.facet_vertices(mesh.exterior)
         vertices, first, copies = np.unique(corners, return_index=True, return_inverse=True)
         reach = np.zeros(len(vertices))
@@ -71,6 +81,7 @@ class FixedPoints:
             **{
                 ("all shapes", axis): np.ascontiguousarray(each[2]) for axis, each in enumerate(reduction.displacements)
             },
+            "slack": slack,
             "wall vertices": vertices,
             "wall cells": column(mesh.split(mesh.exterior[first // mesh.dimension])[0]),
             "wall reach": column(reach),
@@ -139,15 +150,21 @@ class FixedPoints:
             corners = [self._position(nodes[corner]) for corner in self._corners]
             offsets = [target - start for target, start in zip(point, corners[0], strict=True)]
             slopes = barycentric_slopes(corners, determinant(corners))
-            lowest, open_lowest, onward = Variable(0.0), Variable(-SLACK), Variable(-1)
+            lowest, open_lowest, onward, slack = Variable(0.0), Variable(-SLACK), Variable(-1), Variable(SLACK)
             for corner in self._corners:
                 place[corner] = share = inner(slopes[corner], offsets) + float(corner == 0)
+                slack.set(where(share >= lowest, slack, reals("slack")[cell * len(self._corners) + corner]))
                 lowest.set(where(share >= lowest, lowest, share))
                 across = ints("neighbours")[cell * len(self._corners) + corner]
                 with when((share < open_lowest) & (across >= 0)):
                     open_lowest.set(share)
                     onward.set(across)
             give_if(lowest >= -SLACK, True)
+            with when(lowest >= -slack):  # between a facet and the curved wall
+                inside = [greater(place[corner], 0.0) for corner in self._corners]
+                for corner, share in zip(self._corners, inside, strict=True):
+                    place[corner] = share / sum(inside)
+                give(True)
             spare -= where(lowest < open_lowest, 1, 0)
             leave_if((onward < 0) | (spare < 0))
             cell.set(onward)

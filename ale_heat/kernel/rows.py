@@ -88,10 +88,13 @@ class Rows:
         patch = self._patch(rows, entities, term.site.on_facets)
         test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))
         weight = patch.weights[:, None] * np.ones(len(targets))
-        weight *= 1.0 if operator.integrand == "diffusion" else patch.shapes[:, test]
-        self.data[rows, "weight"] = column(
-            weight * (patch.shapes[:, trial] if operator.integrand == "product" else 1.0)
-        )
+        if term.lumped:
+            weight *= self._space.lumped_shapes(patch.shapes)[:, test] * (test == trial)
+        elif not term.derivatives and operator.integrand != "diffusion":
+            weight *= patch.shapes[:, test] * (patch.shapes[:, trial] if operator.integrand == "product" else 1.0)
+        self.data[rows, "weight"] = column(weight)
+        if term.derivatives:
+            self._add_derivatives(part, patch, test, trial)
         for function, local in (("test", test), ("trial", trial)):
             slopes = np.moveaxis(self._space.slopes(patch.points)[:, local], 2, 0)
             self.data |= {(rows, function, corner): column(each) for corner, each in enumerate(slopes)}
@@ -100,6 +103,15 @@ class Rows:
         if part.fields:
             self._nodes |= {(rows, "node", index): nodes for index, nodes in enumerate(patch.nodes)}
         return targets
+
+    def _add_derivatives(self, part: Part, patch: Patch, test: Ints, trial: Ints) -> None:
+        space, rows = self._space, part.rows
+        self.data |= {(rows, "test"): column(patch.shapes[:, test]), (rows, "trial"): column(patch.shapes[:, trial])}
+        slopes = np.broadcast_to(space.slopes(patch.points), (*patch.shapes.shape, patch.points.shape[1]))
+        for node, corner in np.ndindex(slopes.shape[1:]):
+            self.data[part.points, ("node slope", node), corner] = slopes[:, node, corner].copy()
+        for name, factors in zip(("first factor", "second factor"), space.linear_factors, strict=True):
+            self.data |= {(rows, name, corner): column(each) for corner, each in enumerate(factors[trial].T)}
 
     def _patch(self, rows: Table, entities: Ints, on_facets: bool) -> Patch:
         patch = Patch(self._space, entities, on_facets)

@@ -6,8 +6,10 @@ and the state.
 
 import functools
 import math
+from contextlib import AbstractContextManager
 
 from ale_heat.case.case import Case
+from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.space import Space
 from ale_heat.jit.dense import add, clear, copy, dot, invert, multiply, scale
 from ale_heat.jit.graph import Stage
@@ -33,6 +35,7 @@ from ale_heat.kernel.equation import Equation, Remembered, Status
 from ale_heat.kernel.extremes import extreme
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.points import FixedPoints
+from ale_heat.kernel.radiation import guard_step
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
 from ale_heat.timeline.derived import derive
@@ -61,16 +64,19 @@ class Kernel:
         self.fixed_points = FixedPoints(case, space)
         self.samplings = self.displacements, self.each_step, self.initial, self.fixed_points.walls
         self.equation = Equation(case, self.each_step)
-        self.block = 1 if self.equation.nonlinear or self.equation.is_constant or case.time is None else BLOCK
+        self.block = 1 if case.nonlinear or self.equation.is_constant or case.time is None else BLOCK
         matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
         self._stays_formed = all(
             self.each_step.stages[n] < Stage.STEP for n in matrices if n not in self.equation.nonlinear
         )
+        self.radiation = radiation(case, space) if case.time and not case.solver.iterations else None
         self.program = Program()
         self.program.add_entry(self._prepare, ())
         self.program.add_entry(self._start, ("reals", "reals", "int"))
         self.program.add_entry(self._advance, ("reals", "reals", "int"))
         self.program.add_entry(self._compare, ("reals", "int", "reals", "int", "int", "int"))
+        if case.periodic:
+            self.program.add_entry(self._linearise, ("reals", "reals", "real"))
 
     @functools.cached_property
     def machine(self) -> Machine:
@@ -83,6 +89,8 @@ class Kernel:
     def _prepare(self) -> None:
         self._run(Stage.MODEL, initial=True)
         self.fixed_points.walls.run(Stage.MODEL)
+        for enthalpy in self.equation.enthalpies:
+            enthalpy.prepare()
 
     def _start(self, records: Value, rows: Value, count: Value) -> Operand:
         """The first record, for the `parameters`, and then `count` steps. A steady case iterates from `latest`."""
@@ -91,18 +99,39 @@ class Kernel:
         memory[Remembered.INVERTED] = reals("formed")[0] = reals("formed")[1] = math.nan
         self._run(Stage.RUN, initial=True)
         self.fixed_points.start()
+        for enthalpy in self.equation.enthalpies:
+            enthalpy.start()
         if self._case.time is None:
             copy(reals("guess"), reals("latest"), number("width"))
             return self._steps(records, rows, 1)
         give_if(~self._sample(rows, 0, solved=False), Status.BAD_ENTRIES)
         self.initial.run(Stage.STEP)
         self._set_initial_state()
+        with self._if_given():
+            copy(reals("state"), reals("given") + LANES, number("width"))
         give_if(~is_finite(dot(reals("state"), reals("state"), number("width"))), Status.BAD_ENTRIES)
         clear(reals("differences"), DIFFERENCES * number("stride"))
         copy(reals("latest"), reals("state"), number("width"))
         self._finish(records, rows, reals("entries"), 0, solved=False)
+        with self._if_given():
+            copy(reals("earlier"), reals("given") + LANES + number("stride"), number("width"))
         failure = self._steps(records + number("record"), rows + row_width(self._case), count)
         return where(failure.equals(Status.DONE), failure, failure + STATUSES)
+
+    def _if_given(self) -> AbstractContextManager[None]:
+        """A cycle starts from the two states that follow this flag."""
+        return when(reals("given")[0] > 0)
+
+    def _linearise(self, record: Value, row: Value, weight: Value) -> None:
+        """Puts weight · M + A at a record's state in `jacobian`."""
+        weights = reals("weights")
+        self._update(row, 0)
+        weights[0], weights[1], weights[2] = weight, 0.0, 0.0
+        self._set_factors(0)
+        multiply(reals("formed matrices"), reals("matrix pieces"), reals("factors"), number("area"), number("matrices"))
+        copy(reals("state"), record + OUTPUTS + len(self._case.outputs) + number(("count", "volume")), number("width"))
+        scale(reals("past"), -weight, reals("state"), number("width"))
+        self.equation.linearise(reals("formed matrices"), weights)
 
     def _advance(self, records: Value, rows: Value, count: Value) -> Operand:
         return Status.DONE if self._case.time is None else self._steps(records, rows, count)
@@ -164,26 +193,33 @@ class Kernel:
             for slot in span(size):
                 row = rows + (first + slot) * width
                 with when(ready.equals(slot)), when(self._sample(row, slot, solved=True)):
-                    self._set_weights(row, slot)
+                    if self.radiation:
+                        guard_step(self._case, self.radiation, reals("row"))
+                    self._set_weights(reals("row"), slot)
                     ready += 1
                     if self.block > 1:
                         copy(reals("slots") + slot * sampled, reals("entries"), sampled)
-            self._form(ready, rows + first * width)
+            self._form(ready, reals("row"))
             for slot in span(ready):
                 entries = reals("slots") + slot * sampled if self.block > 1 else reals("entries")
-                status = self._solve(row := rows + (first + slot) * width, entries, slot)
+                row = rows + (first + slot) * width if self.block > 1 else reals("row")
+                status = self._solve(row, entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
                 self._finish(records + (first + slot) * stride, row, entries, slot, solved=True)
             give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
         return Status.DONE
 
     def _set_weights(self, row: Value, slot: Value) -> None:
-        """The BDF weights, and what each piece of the step's matrix is multiplied by."""
         time, weights = self._case.time, reals("weights") + 3 * slot
         if time is not None:
             for index, weight in enumerate(bdf_weights(row[DT], row[RATIO])):
                 weights[index] = weight
-        masses = number(("count", "mass")) if time and "mass" not in self.equation.nonlinear else 0
+        self._set_factors(slot)
+
+    def _set_factors(self, slot: Operand) -> None:
+        """What each piece of the step's matrix is multiplied by."""
+        weights = reals("weights") + 3 * slot
+        masses = number(("count", "mass")) if self._case.time and "mass" not in self.equation.nonlinear else 0
         for piece in span(count := number("matrices")):
             reals("factors")[slot * count + piece] = where(piece < masses, weights[0], 1.0) * reals("entries")[piece]
 
@@ -220,7 +256,7 @@ class Kernel:
         self._set_lifting(reals("guess"), entries)
         copy(state, reals("guess"), width)
         matrix = reals("formed matrices") + self._place(row, slot) * number("area")
-        status = self.equation.solve(matrix, entries, weights[0], flows=bool(flow_outputs(self._case)))
+        status = self.equation.solve(matrix, entries, weights, flows=bool(flow_outputs(self._case)))
         return where(
             status.equals(Status.DONE) & ~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR, status
         )
@@ -243,7 +279,7 @@ class Kernel:
             copy(reals("latest"), state, width)
             if solved:
                 memory[Remembered.STEPS] += 1.0
-            if self.equation.is_constant and not self.equation.nonlinear:
+            if self.equation.is_constant and not self._case.nonlinear:
                 copy(reals("guess"), state, width)
             else:
                 self._extrapolate()

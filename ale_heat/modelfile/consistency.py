@@ -7,7 +7,15 @@ from ale_heat.base.arrays import Floats
 from ale_heat.case import formula
 from ale_heat.case.case import Case
 from ale_heat.case.symmetry import KINDS
-from ale_heat.modelfile.reduction import Reduction, Sizes, expansion_names, flow_outputs, measured_outputs, piece_axes
+from ale_heat.modelfile.reduction import (
+    Reduction,
+    Sizes,
+    expansion_names,
+    flow_outputs,
+    has_anchors,
+    measured_outputs,
+    piece_axes,
+)
 
 
 def _require(condition: object, what: str) -> None:
@@ -43,14 +51,24 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
     width = rich.modes + len(rich.points["boundary"])
     _require(0 <= sizes.modes <= rich.modes and _numbers(reduction.basis, space.size, width), "the basis")
     _require(_numbers(reduction.norm, len(reduction.norm), width + 1, width + 1), "the norm")
-    if case.nonlinear and case.time is None:
+    if has_anchors(case):
         _require(_numbers(reduction.anchors, len(reduction.anchors) or 1, len(case.parameters) + rich.modes), "anchors")
+    shapes = {f"enthalpy.{index}": each.count for index, each in enumerate(reduction.enthalpies)}
+    for name, each in zip(shapes, reduction.enthalpies, strict=True):
+        count, most = len(each.rows), shapes[name]
+        _require(_numbers(each.rows, count, width) and _numbers(each.levels, len(each.levels)), name)
+        _require(
+            all(0 < len(own.points[name]) <= most and _indices(own.points[name], count) for own in (sizes, rich)), name
+        )
+        _require(_numbers(each.weights, count) if each.grouped else _numbers(each.samples, count, most), name)
+        _require(_indices(each.parents, most) and len(each.parents) in (0, count), name)
     for name, expansion in reduction.expansions.items():
         lengths = {
             "modes": rich.modes,
             "trial": width,
             "test": rich.modes + len(flow_outputs(case)),
             "measured": width + 1,
+            "heated": width + shapes.get(name.rpartition(".")[0], 0),
             "initial": len(rich.points["initial"]),
             "place": len(measured_outputs(case, name)),
         }
@@ -66,10 +84,10 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
         _require(_numbers(expansion.pieces, count, len(mesh.points)), "the motion")
         _require(_numbers(expansion.samples, count, count), "the motion")
     _require(set(reduction.extremes) == {n for n, each in case.outputs.items() if each.kind in ("max", "min")}, "a max")
-    for each in reduction.extremes.values():
-        _require(each.landmarks.ndim == each.neighbours.ndim == 1 and each.starts.shape == (space.size + 1,), "a max")
-        _require(_indices(each.landmarks, space.size) and _indices(each.neighbours, space.size), "a max")
-        _require(_indices(each.starts, len(each.neighbours) + 1), "a max")
+    for peak in reduction.extremes.values():
+        _require(peak.landmarks.ndim == peak.neighbours.ndim == 1 and peak.starts.shape == (space.size + 1,), "a max")
+        _require(_indices(peak.landmarks, space.size) and _indices(peak.neighbours, space.size), "a max")
+        _require(_indices(peak.starts, len(peak.neighbours) + 1), "a max")
 
 
 def _check_case(case: Case) -> None:
@@ -80,11 +98,16 @@ def _check_case(case: Case) -> None:
         formula.REFERENCE,
         formula.MESH_VELOCITY,
         formula.NORMAL,
-        *formula.REFERENCE_GRADIENT,
+        formula.STATE_GRADIENT,
+        *formula.REFERENCE_GRADIENT[:axes],
+        *formula.CELL_SLOPES[: axes + 1],
     ):
         known.update(names[:axes])
     _require(all(item.names <= known for item in case.operators.values()), "an operator")
     sites = [item.site for item in case.coefficients] + [t.site for each in case.operators.values() for t in each.terms]
+    for term in (term for each in case.operators.values() for term in each.terms if term.derivatives):
+        used = [axis for pair in term.derivatives for function in pair for axis in function]
+        _require(len(term.derivatives) == len(term.coefficients) and set(used) <= set(range(axes)), "a term")
     for site in sites:
         _require(
             0 <= site.material < len(case.materials) and site.boundary in (None, *range(len(case.boundaries))), "a term"
@@ -101,6 +124,7 @@ def _check_case(case: Case) -> None:
             all(each.names <= readable for each in (output.formula, output.over_step, output.since) if each),
             "an output",
         )
+    _require(all(each.function.names | each.anchor.names <= {"u", *scalars} for each in case.enthalpies), "an enthalpy")
     _require(case.symmetry is None or KINDS[case.symmetry.kind][0] == axes, "the symmetry")
     _require(len(case.motion) == axes and case.motion_names <= known, "the motion")
     _require(case.time is None or 1 <= case.time.steps <= limits.STEPS, "the number of steps")

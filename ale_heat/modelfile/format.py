@@ -24,11 +24,13 @@ from ale_heat.discrete.space import Rule, Space
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.modelfile.codecs import ANY, FLAG, REAL, TEXT, WHOLE, Codec, named, one_of, optional, record, several
 from ale_heat.modelfile.consistency import check_consistent
+from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, Training
 
 FORMAT, VERSION = "ale-heat model", 2
 _PARTS = ("entries", "samples", "pieces", "singular_values")
 _TOTALS = ("basis", "singular_values", "norm", "anchors")
+_INTERPOLANT = ("rows", "samples", "parents", "weights", "levels", "singular_values")
 _EXTREME = ("landmarks", "starts", "neighbours")
 _CURVE = record(Curve, knots=several(REAL), levels=several(REAL))
 
@@ -49,7 +51,14 @@ _MOTIONS = several(optional(record(parts.AxisMotion, value=_FORMULA, rate=_FORMU
 _PLACE = record(parts.Place, name=optional(TEXT), on_facets=FLAG)
 _SITE = record(parts.Site, material=WHOLE, boundary=optional(WHOLE), within=optional(TEXT), place=optional(_PLACE))
 _COEFFICIENT = record(parts.Coefficient, key=TEXT, site=_SITE, formula=_FORMULA, slope=optional(_FORMULA))
-_TERM = record(parts.Term, site=_SITE, coefficients=several(_FORMULA))
+_TERM = record(
+    parts.Term,
+    site=_SITE,
+    coefficients=several(_FORMULA),
+    derivatives=several(several(several(WHOLE))),
+    lumped=FLAG,
+    carries=FLAG,
+)
 _OUTPUT = record(
     parts.Output,
     kind=one_of(*get_args(parts.OutputKind)),
@@ -92,9 +101,18 @@ _CASE = record(
     nodal=named(_COEFFICIENT),
     initial=optional(_FORMULA),
     exact=several(_FORMULA),
-    time=optional(record(parts.Time, start=_FORMULA, end=_FORMULA, steps=WHOLE, scheme=one_of("bdf1", "bdf2"))),
+    time=optional(
+        record(parts.Time, start=_FORMULA, end=_FORMULA, steps=WHOLE, scheme=one_of("bdf1", "bdf2"), periodic=FLAG)
+    ),
     solver=record(
-        parts.Solver, project=FLAG, newton=FLAG, tolerance=REAL, iterations=optional(WHOLE), petsc=named(TEXT)
+        parts.Solver,
+        project=FLAG,
+        newton=FLAG,
+        tolerance=REAL,
+        iterations=optional(WHOLE),
+        petsc=named(TEXT),
+        stabilize=FLAG,
+        lumped=FLAG,
     ),
     outputs=named(_OUTPUT),
     tables=named(ANY),
@@ -102,6 +120,7 @@ _CASE = record(
     curves=named(_CURVE),
     signals=several(record(Signal, formula=_FORMULA, key=TEXT, use=one_of(*get_args(Use)), group=WHOLE)),
     symmetry=optional(record(Symmetry, kind=one_of(*KINDS), typical_radius=_FORMULA)),
+    enthalpies=several(record(parts.Enthalpy, function=_FORMULA, key=TEXT, anchor=_FORMULA, width=optional(_FORMULA))),
     units=record(parts.Units, u=TEXT, length=TEXT, time=TEXT, names=named(TEXT)),
 )
 _TRAINING = record(
@@ -146,6 +165,10 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         arrays[f"expansions/{index}/rich_points"] = trained.rich_sizes.points[name]
     for axis, expansion in enumerate(reduction.motion):
         arrays |= {f"motion/{axis}/{part}": getattr(expansion, part) for part in _PARTS}
+    for index, interpolant in enumerate(reduction.enthalpies):
+        arrays |= {f"enthalpies/{index}/{part}": getattr(interpolant, part) for part in _INTERPOLANT}
+        arrays[f"enthalpies/{index}/points"] = trained.sizes.points[f"enthalpy.{index}"]
+        arrays[f"enthalpies/{index}/rich_points"] = trained.rich_sizes.points[f"enthalpy.{index}"]
     for index, extreme in enumerate(reduction.extremes.values()):
         arrays |= {f"extremes/{index}/{part}": getattr(extreme, part) for part in _EXTREME}
     for index, item in enumerate(reduction.case.inputs.values()):
@@ -184,6 +207,10 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
         for output in case["outputs"].values():
             output |= dict.fromkeys(("formula", "over_step", "over_time", "since")) | {"unit": ""}
         case |= {"given": {}, "curves": {}, "signals": [], "symmetry": None, "units": vars(parts.Units())}
+        for term in terms:
+            term |= {"derivatives": [], "lumped": False, "carries": False}
+        case["solver"] |= {"stabilize": False, "lumped": False}
+        case |= {"enthalpies": [], "time": case["time"] and case["time"] | {"periodic": False}}
         header["extremes"] = []
     return header
 
@@ -214,10 +241,11 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         return Expansion(*(archive[f"{folder}/{part}"] for part in _PARTS))
 
     folders = {name: f"expansions/{index}" for index, name in enumerate(header["expansions"])}
+    heated = {f"enthalpy.{index}": f"enthalpies/{index}" for index in range(len(case.enthalpies))}
     sizes, rich_sizes = (
         Sizes(
             WHOLE.read(header[f"{kind}modes"]),
-            {name: archive[f"{folder}/{kind}points"] for name, folder in folders.items()},
+            {name: archive[f"{folder}/{kind}points"] for name, folder in (folders | heated).items()},
         )
         for kind in ("", "rich_")
     )
@@ -227,6 +255,9 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         modes=rich_sizes.modes,
         expansions={name: expansion(folder) for name, folder in folders.items()},
         motion=tuple(expansion(f"motion/{axis}") for axis in range(mesh.dimension * case.displaced)),
+        enthalpies=tuple(
+            Interpolant(*(archive[f"{each}/{part}"] for part in _INTERPOLANT)) for each in heated.values()
+        ),
         extremes={
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])

@@ -10,8 +10,9 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
 from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
-from ale_heat.discrete.probes import Probe, probes
+from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
+from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.timeline.timeline import Timeline
 
 
@@ -38,7 +39,10 @@ class Extreme:
 
 @dataclass(frozen=True, eq=False)
 class Sizes:
-    """The number of basis modes, and for each expansion one of its `entries` per mode in use."""
+    """The number of basis modes, and for each expansion one of its `entries` per mode in use.
+
+    So too for each `enthalpy.N`, with its `rows`.
+    """
 
     modes: int
     points: Mapping[str, Ints]
@@ -58,17 +62,19 @@ class Reduction:
     motion: tuple[Expansion, ...]
     # The unweighted mass of the basis and of the constant 1, for the first modes of `volume`.
     norm: Floats
-    # For a steady nonlinear case: trained parameters, scaled to the unit cube, and their coefficients.
+    # For a nonlinear case, steady or periodic: trained parameters, scaled to the unit cube, and their coefficients.
     anchors: Floats
     extremes: Mapping[str, Extreme] = field(default_factory=dict)
+    enthalpies: tuple[Interpolant, ...] = ()
 
     @cached_property
     def boundary(self) -> NodalData:
         return boundary_values(self.case, self.space)
 
     @cached_property
-    def probes(self) -> dict[str, Probe]:
-        return probes(self.case, self.space)
+    def readings(self) -> dict[str, tuple[Ints, Floats]]:
+        """For each output at a point, the nodes and weights that read it in the reference mesh."""
+        return {name: probe.in_reference for name, probe in probes(self.case, self.space, self.movement).items()}
 
     @cached_property
     def initial(self) -> NodalData:
@@ -104,7 +110,9 @@ class Reduction:
         """An expansion's pieces, cut down to these sizes along every axis."""
         pieces = self.expansions[name].pieces[: len(sizes.points[name])]
         for axis, kind in enumerate(piece_axes(self.case, name), start=1):
-            start = {"test": self.modes, "measured": self.basis.shape[1]}.get(kind, pieces.shape[axis])
+            start = {"test": self.modes, "measured": self.basis.shape[1], "heated": self.basis.shape[1]}.get(
+                kind, pieces.shape[axis]
+            )
             kept = {
                 "modes": np.arange(sizes.modes),
                 "test": np.arange(sizes.modes),
@@ -128,6 +136,7 @@ class Reduction:
             modes=sizes.modes,
             expansions=expansions,
             norm=self.norm[:, with_constant][:, :, with_constant],
+            enthalpies=tuple(replace(each, rows=each.rows[:, columns]) for each in self.enthalpies),
             anchors=self.anchors[:, : len(self.case.parameters) + sizes.modes],
         )
 
@@ -162,8 +171,8 @@ def piece_axes(case: Case, name: str) -> tuple[str, ...]:
     """What the axes of an expansion's pieces run over, after the first.
 
     modes: the POD basis. trial: all of `basis`. test: the POD basis, then one test function per
-    heat flow. measured: all of `basis`, then the constant 1. initial: the modes of the initial
-    field. place: the means and integrals over cells, or over facets.
+    heat flow. measured: all of `basis`, then the constant 1. heated: all of `basis`, then an
+    enthalpy's shapes. initial: the modes of the initial field. place: the means and integrals over cells or facets.
     """
     if name in ("volume", "surface"):
         return "place", "measured"
@@ -174,6 +183,8 @@ def piece_axes(case: Case, name: str) -> tuple[str, ...]:
         return ("initial",) if is_load else ("initial", "initial")
     if name.startswith("outputs."):
         return ("measured",)
+    if name.startswith("enthalpy."):
+        return "test", "heated"
     return ("test",) if is_load else ("test", "trial")
 
 
@@ -181,6 +192,11 @@ def expansion_names(case: Case) -> list[str]:
     """The operators; the boundary and initial values; and the stretch of the cells, and of measured facets."""
     measures_facets = bool(measured_outputs(case, "surface"))
     return [*case.operators, "boundary", "initial", "volume", *["surface"] * measures_facets]
+
+
+def has_anchors(case: Case) -> bool:
+    """Whether an iteration starts from the nearest sample, for want of a step before."""
+    return case.nonlinear and (case.time is None or case.periodic)
 
 
 def measured_outputs(case: Case, name: str) -> list[str]:

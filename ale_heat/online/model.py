@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from ale_heat.base.arrays import Floats
 from ale_heat.base.cores import core_count, on_all_cores
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
 from ale_heat.case.time_signals import TimeSignals
+from ale_heat.discrete.probes import outside_warnings
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.format import read_model, write_model
@@ -44,6 +47,21 @@ class ReducedSolution(Solution):
         self._estimate: float | None = None
         # Those of a sweep's rows that will probably be asked for their estimates next.
         self._companions: list[ReducedSolution] = []
+
+    def _warnings(self) -> list[str]:
+        """Those that only the result shows."""
+        case = self._model.case
+        empty = [name for name, each in self.outputs.items() if each[-1] != each[-1] and case.outputs[name].point]
+        return (
+            list(outside_warnings(self._timeline, [name for name in empty if np.isnan(self.outputs[name]).all()]))
+            if empty
+            else []
+        )
+
+    def _warn(self) -> "ReducedSolution":
+        for message in self._warnings():
+            warn(message)
+        return self
 
     def __getstate__(self) -> dict[str, object]:
         """For process pools."""
@@ -159,7 +177,7 @@ class ReducedModel:
         timeline, beyond = self._plan(parameters, steps, end, given)
         for message in (*beyond.values(), *timeline.warnings):
             warn(message)
-        return ReducedSolution(self, timeline, beyond)
+        return ReducedSolution(self, timeline, beyond)._warn()
 
     def sweep(
         self,
@@ -189,7 +207,7 @@ class ReducedModel:
                 break
             for message in (*planned[1].values(), *planned[0].warnings):
                 warn(message)
-        solutions = list(on_all_cores(solve_row, list(enumerate(checked, start=1))))
+        solutions = [each._warn() for each in on_all_cores(solve_row, list(enumerate(checked, start=1)))]
         for start in range(0, len(solutions), size := _ESTIMATES_AT_ONCE * core_count()):
             for solution in (companions := solutions[start : start + size]):
                 solution._companions = companions

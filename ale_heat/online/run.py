@@ -49,10 +49,14 @@ class ReducedRun(Run):
         # Of the steps followed: the richer model's ∫1, ∫u and ∫u², and the squared distance; NaN once it broke down.
         self._sums = np.zeros(4)
         self._familiar_until = stepping.end
-        self._workspace.start(stepping.values, self._records[:1], self._rows[:1])
+        self._begin(self._workspace, self._records[:1])
         self._follow(slice(1), starting=True)
         self._flag_inputs()
         self.outputs = self._outputs()
+
+    def _begin(self, workspace: Workspace, record: Floats) -> None:
+        cycle = self._stepping.cycle
+        workspace.start(self.parameters, record, self._rows[:1], workspace.periodic_state(cycle) if cycle else None)
 
     @property
     def error_estimate(self) -> float:
@@ -137,7 +141,7 @@ class ReducedRun(Run):
         own, sums = np.empty((len(records), self._rich.record)), np.full(4, math.nan)
         with contextlib.suppress(InputError, SolveError):
             if starting:
-                self._rich_workspace.start(self.parameters, own, rows)
+                self._begin(self._rich_workspace, own)
             elif not np.isnan(self._sums[0]):
                 self._rich_workspace.advance(own, rows)
             else:

@@ -12,6 +12,7 @@ from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded
+from ale_heat.kernel.enthalpy import enthalpy_data
 from ale_heat.kernel.entries import Quantity
 from ale_heat.kernel.extremes import extreme_data
 from ale_heat.kernel.norms import norm_data
@@ -30,8 +31,8 @@ class ReducedSystem:
         self.modes, self.columns = sizes.modes, reduction.columns(sizes)
         self.width, self.rows = len(self.columns), padded(sizes.modes + len(flow_outputs(self.case)))
         mixes, pieces, chosen = {}, {}, dict[Quantity, Any]()
-        for name, points in sizes.points.items():
-            expansion = reduction.expansions[name]
+        for name, expansion in reduction.expansions.items():
+            points = sizes.points[name]
             mixes[name] = mix = np.linalg.inv(expansion.samples[points, : len(points)])
             own, chosen[name] = reduction.pieces(name, sizes), expansion.entries[points]
             as_they_are = name == "boundary" or (name == "initial" and "projection.load" in sizes.points)
@@ -53,6 +54,7 @@ class ReducedSystem:
         self._add_rows(chosen, self._place_entries(chosen))
         self._add_pieces(pieces)
         self._add_functionals(pieces)
+        self.data |= enthalpy_data(reduction, sizes, pieces, self.rows)
         with_constant = np.r_[self.columns, -1]
         self.data |= norm_data(reduction.norm[:, with_constant[:, None], with_constant], mixes["volume"])
         self.outputs = slice(OUTPUTS, OUTPUTS + len(self.case.outputs))
@@ -103,6 +105,9 @@ class ReducedSystem:
                 # The reduced mesh: the cells that a solve integrates over.
                 self.cells = np.unique(np.concatenate(rows.cells))
                 basis = reduction.basis[rows.nodes][:, self.columns]
+                radiating = np.isin(rows.nodes, kernel.radiation.nodes if kernel.radiation else ())
+                radiating &= ~np.isin(rows.nodes, reduction.boundary.nodes)
+                self.data |= {"radiating": int(radiating.sum()), "radiating basis": in_panels(basis[radiating])}
                 self.data["node basis"] = in_panels(basis)
                 self.data["node rows"] = aligned(np.pad(basis, ((0, 0), (0, padded(self.width) - self.width))))
 
@@ -160,8 +165,8 @@ class ReducedSystem:
         """Rows that give each piece's reading of the state; their last column reads the constant 1."""
         case, reduction = self.case, self.reduction
         blocks: dict[Hashable, Floats] = {}
-        for name in (name for name in reduction.probes if name not in self.kernel.fixed_points.points):
-            (nodes,), (weights,) = reduction.probes[name].in_reference
+        for name in (name for name in reduction.readings if name not in self.kernel.fixed_points.points):
+            (nodes,), (weights,) = reduction.readings[name]
             blocks["row", name] = np.r_[weights @ reduction.basis[nodes][:, self.columns], 0.0][None]
         for quantity in ("volume", "surface"):
             for place, name in enumerate(measured_outputs(case, quantity)):

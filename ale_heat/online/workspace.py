@@ -20,7 +20,9 @@ from ale_heat.jit.trace import LANES
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.points import PLACE
 from ale_heat.kernel.step import DIFFERENCES, STATUSES
+from ale_heat.online.periodic import ReducedCycle
 from ale_heat.online.system import ReducedSystem
+from ale_heat.timeline.cycles import NoPeriodicStateError, periodic_state
 from ale_heat.timeline.derived import derived_room
 from ale_heat.timeline.rows import DT, row_width
 from ale_heat.timeline.timeline import Timeline
@@ -58,6 +60,8 @@ class _Plan:
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
             **dict.fromkeys(("usual dt", "fraction", "formed", "sums"), LANES),
             "parameters": len(system.case.parameters),
+            "given": LANES + 2 * stride,
+            **dict.fromkeys(("radiating u", "other radiating u"), data["radiating"]),
             "row": row_width(system.case),
             "heights": max((len(each.landmarks) for each in system.reduction.extremes.values()), default=0),
             "entries": data["all entries"],
@@ -76,6 +80,8 @@ class _Plan:
         }
         for sampling in kernel.samplings:
             lengths |= sampling.room(data)
+        for enthalpy in kernel.equation.enthalpies:
+            lengths |= enthalpy.room(data)
         ends = np.cumsum([0, *map(padded, lengths.values())]).tolist()
         self.places = {name: slice(*ends[index : index + 2]) for index, name in enumerate(lengths)}
         self.kept, self.history, self.length = list(kept), ends[len(kept)], ends[-1]
@@ -97,7 +103,7 @@ class Workspace:
         self._array("actions")[:] = system.actions.ravel()
         self._directory = self._plan.directory + self._plan.moving * address(self._block)
         self._address = self._directory.ctypes.data
-        prepare, self._start, self._advance, self._compare = system.kernel.machine.entries
+        prepare, self._start, self._advance, self._compare, *self._for_cycles = system.kernel.machine.entries
         prepare(self._address)
 
     def kept(self) -> dict[str, Floats]:
@@ -107,9 +113,12 @@ class Workspace:
     def _array(self, name: str) -> Floats:
         return self._block[self._plan.places[name]]
 
-    def start(self, values: Mapping[str, float], records: Floats, rows: Floats) -> None:
-        """Fills a record for each of a timeline's rows."""
+    def start(self, values: Mapping[str, float], records: Floats, rows: Floats, given: Floats | None = None) -> None:
+        """Fills a record for each of a timeline's rows. A periodic case may be `given` its last two states."""
         system, self._values = self._system, values
+        if system.case.periodic:
+            self._array("given")[0] = given is not None
+            self._array("given")[LANES:].reshape(2, -1)[:, : system.width] = 0.0 if given is None else given
         self._parameters[: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
         if system.case.time is not None:
             start, end = system.case.interval(values)
@@ -120,6 +129,22 @@ class Workspace:
             raise self.explain(failure, rows)
         for first in range(1 + _STEPS_AT_ONCE, len(records), _STEPS_AT_ONCE):
             self.advance(records[first : first + _STEPS_AT_ONCE], rows[first : first + _STEPS_AT_ONCE])
+
+    def periodic_state(self, timeline: Timeline) -> Floats:
+        self._array("derived")[:] = 0.0
+        cycle = ReducedCycle(self._system, self, timeline)
+        first = cycle.first_state()
+        try:
+            with np.errstate(all="ignore"):
+                return periodic_state(cycle, first, timeline)
+        except (NoPeriodicStateError, np.linalg.LinAlgError) as error:
+            raise BreakdownError(f"By the reduced model: {error}") from None
+
+    def matrix(self, record: Floats, row: Floats, weight: float) -> Floats:
+        """weight · M + A of a periodic case, linearised at a record's state."""
+        self._for_cycles[0](self._address, address(record), address(row), weight)
+        panels = self._array("jacobian").reshape(-1, self._system.width, LANES)
+        return panels.transpose(0, 2, 1).reshape(-1, self._system.width).copy()
 
     def advance(self, records: Floats, rows: Floats) -> None:
         self.advance_at(address(records), address(rows), len(rows), rows)
@@ -186,5 +211,7 @@ def _idle(system: ReducedSystem) -> Workspace:
 
 def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
     records = np.empty((len(timeline.rows), system.record))
-    _idle(system).start(timeline.values, records, timeline.rows)
+    workspace = _idle(system)
+    given = workspace.periodic_state(timeline) if system.case.periodic else None
+    workspace.start(timeline.values, records, timeline.rows, given)
     return Trajectory(system, timeline, records)

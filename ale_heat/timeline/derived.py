@@ -64,7 +64,9 @@ def _used(output: Output) -> list[str]:
 def _mean_flow(kept: Value, flow: Operand, row: Value) -> Value:
     """What the scheme takes in over the step, so that a flow's integral is the heat that the body has gained."""
     share = lead(row[RATIO])
-    kept[_Kept.FLOW] = mean = (flow + where(share > 0, share * kept[_Kept.FLOW], 0.0)) / (1 + share)
+    mean = (flow + where(share > 0, share * kept[_Kept.FLOW], 0.0)) / (1 + share)
+    # A cycle's first step follows the last of the cycle before.
+    kept[_Kept.FLOW] = where(row[DT] > 0, mean, kept[_Kept.FLOW])
     return mean
 
 

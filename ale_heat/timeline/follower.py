@@ -123,6 +123,10 @@ class Follower:
         self.tables[index], self.habits[index] = None, self._plan.defaults[index]
         self._point_to_line(index, Mode.FORMULA)
 
+    def rewind(self, time: float) -> None:
+        """Back to the start of a cycle, with all that the steps have kept."""
+        self.kept[0] = time
+
     def latest(self, index: int) -> float:
         return float(self.kept[RowProgram.input_place(index) + InputKept.LATEST])
 

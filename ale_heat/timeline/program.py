@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from enum import IntEnum, IntFlag
 
 from ale_heat.case.case import Case
-from ale_heat.case.formula import INPUT, Formula, is_timed
+from ale_heat.case.formula import INPUT
 from ale_heat.jit.graph import RECORDED
-from ale_heat.jit.intervals import BOUNDED, JUMP, KINK, Interval, as_interval
+from ale_heat.jit.intervals import BOUNDED, JUMP, KINK, Interval, Table, as_interval
 from ale_heat.jit.machine import Machine
 from ale_heat.jit.trace import (
     Operand,
@@ -117,7 +117,9 @@ class RowProgram:
             kept[0] = time
         return self._judge()
 
-    def _signals_at(self, time: Operand, inputs: Sequence[Operand], which: Sequence[int], table: dict) -> list[Operand]:
+    def _signals_at(
+        self, time: Operand, inputs: Sequence[Operand], which: Sequence[int], table: Table
+    ) -> list[Operand]:
         named = {INPUT + name: value for name, value in zip(self._inputs, inputs, strict=True)}
         variables = recorded_scalars(self._case) | named | {"t": time}
         return [self._case.signals[index].formula(variables, table) for index in which]
@@ -180,7 +182,8 @@ class RowProgram:
         finest = _JUMP_WIDTH * dt + _EPSILON * greater(apply("abs", start), apply("abs", end))
         sizes = [Variable(tally.size_so_far(reals("kept") + self._signal_place(index))) for index in tallies]
         # Between the rows of tables, Gauss's rule is exact for a polynomial in them.
-        polynomial = all(_degree(self._case.signals[index].formula) <= _EXACT_DEGREE for index in tallies)
+        timed = {"t", *self._case.timed_names}
+        polynomial = all(self._case.signals[index].formula.degree(timed) <= _EXACT_DEGREE for index in tallies)
         plain = functools.reduce(operator.and_, (source.is_straight for source in sources), Variable(polynomial))
         per_dt = 1 / dt
         with repeat():
@@ -239,20 +242,6 @@ class RowProgram:
             verdicts[2 * len(self._inputs) + index] = where(test, 1.0, 0.0)
             missed.set(missed | test)
         return where(beyond, int(Finding.BEYOND), 0) + where(missed, int(Finding.MISSED), 0)
-
-
-def _degree(formula: Formula) -> float:
-    """In t and the inputs; infinite if it is no polynomial."""
-    degrees: list[float] = []
-    for item in formula.code:
-        if not isinstance(item, tuple):
-            degrees.append(isinstance(item, str) and is_timed(item))
-            continue
-        own = [degrees[at] for at in item[1]]
-        degrees.append(
-            max(own) if item[0] == "add" else sum(own) if item[0] == "multiply" or not any(own) else math.inf
-        )
-    return degrees[-1]
 
 
 def _is_coarse(bounds: Interval, size: Variable, values: list[Operand]) -> Value:

@@ -16,7 +16,6 @@ from ale_heat.case.formula import RATE
 from ale_heat.case.inputs import Input, Series
 from ale_heat.case.time_signals import TimeSignals
 from ale_heat.case.unit_cube import sobol
-from ale_heat.timeline.given import Given
 from ale_heat.timeline.timeline import Timeline, plan
 
 # Every so many scenarios, one runs for longer than the case does: a model may be asked for any duration.
@@ -45,8 +44,10 @@ class Scenario:
         times = case.times(self.values, steps, end)
         # With rows between the steps, loads are averaged over them; with one row per step, they are taken as they are.
         grid = np.linspace(times[0], times[-1], (len(times) - 1) * int(random.integers(1, 3)) + 1)
-        drawn: Given = {name: _signal(item, self.values, grid, random) for name, item in case.inputs.items()}
-        return plan(case, self.values, steps, end, drawn | dict(self.given))
+        drawn = {name: _signal(item, self.values, grid, random) for name, item in case.inputs.items()}
+        if case.periodic:
+            drawn = {name: _there_and_back(each) for name, each in drawn.items()}
+        return plan(case, self.values, steps, end, {**drawn, **self.given})
 
     @property
     def remark(self) -> str:
@@ -80,7 +81,10 @@ def at_points(case: Case, points: Floats, seed: int, purpose: Purpose) -> list[S
     values = [case.values(case.from_unit(point)) for point in points]
     if not case.inputs:
         return list(map(Scenario, values))
-    return [Scenario(own, (seed, int(purpose), at), {}, (at + 1) % _LONG_EVERY == 0) for at, own in enumerate(values)]
+    return [
+        Scenario(own, (seed, int(purpose), at), {}, (at + 1) % _LONG_EVERY == 0 and not case.periodic)
+        for at, own in enumerate(values)
+    ]
 
 
 def check_limits(case: Case) -> None:
@@ -125,6 +129,11 @@ def _signal(item: Input, values: Values, times: Floats, random: np.random.Genera
         for row in range(1, len(levels)):
             levels[row] = min(max(levels[row], levels[row - 1] - most), levels[row - 1] + most)
     return Series(times, np.array(levels))
+
+
+def _there_and_back(signal: Series) -> Series:
+    rows = np.arange(len(signal.times))
+    return Series(signal.times, signal.values[np.minimum(rows, rows[::-1])])
 
 
 def _shape(count: int, random: np.random.Generator) -> Floats:

@@ -14,8 +14,8 @@ from ale_heat.jit.machine import address
 from ale_heat.timeline.follower import CONSTANT, UNEVEN, Follower
 from ale_heat.timeline.given import Given, input_name
 from ale_heat.timeline.program import Finding
-from ale_heat.timeline.rows import DT, RATIO, TIME, row_width
-from ale_heat.timeline.timeline import Timeline, constant, gaps
+from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, row_width
+from ale_heat.timeline.timeline import Timeline, constant, gaps, plan
 
 _FORMULA, _STEPPED, _TABLE = range(3)
 
@@ -71,6 +71,21 @@ class Stepping:
             self.found = self._follower.fill(self._address, 1)
             self._kept_before = self._follower.kept.copy()
         self._row_before, self._switched = self.row.copy(), dict[int, tuple[Series | None, int]]()
+        # What a periodic case has been through before it starts.
+        self.cycle: Timeline | None = None
+        if case.periodic:
+            steps = max(round(self._length / self.clock.dt), 1)
+            self.cycle = plan(case, values, steps, None, given)
+            self._go_round(steps)
+
+    def _go_round(self, steps: int) -> None:
+        start, first, self._next_judgement = self.clock, self.row.copy(), math.inf
+        for _ in range(steps):
+            self.propose(None, self._length / steps)
+            self.accept()
+        self.clock, self.row[:NAMED], self._next_judgement = start, first[:NAMED], self.end
+        if self._follower is not None:
+            self._follower.rewind(start.time)
 
     def _follow(self, name: str, signal: object) -> None:
         assert self._follower is not None

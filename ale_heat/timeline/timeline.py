@@ -15,6 +15,7 @@ from ale_heat.jit.machine import address
 from ale_heat.timeline.follower import AS_IT_IS, CONSTANT, UNEVEN, Follower
 from ale_heat.timeline.given import Given, tabulated
 from ale_heat.timeline.program import Finding
+from ale_heat.timeline.repetition import check_repeats
 from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, columns, row_width
 
 # A table's row is on a step if it is within this share of Δt: times are saved with few digits.
@@ -73,11 +74,13 @@ def plan(
     if case.time is None:
         return Timeline(case, values, rows)
     rows[1:, DT] = dt = float(times[-1] - times[0]) / (len(times) - 1)
-    rows[2:, RATIO] = case.time.scheme == "bdf2"
+    rows[2 - case.periodic :, RATIO] = case.time.scheme == "bdf2"
     timeline = Timeline(case, values, rows, warnings=tuple(_never_started(case, values, float(times[-1]), dt)))
     if not case.timed_names:
+        if case.periodic:
+            check_repeats(case, values, times, {})
         return timeline
-    follower, warnings, found = Follower(case, values), list(timeline.warnings), 0
+    follower, warnings = Follower(case, values), list(timeline.warnings)
     for index, (name, item) in enumerate(case.inputs.items()):
         signal = given.get(name, item.table) if given else item.table
         if callable(signal):
@@ -89,13 +92,26 @@ def plan(
             warnings += gaps(name, signal, float(times[0]), float(times[-1]), dt)
         elif signal is not None:
             follower.follow(index, constant(signal), CONSTANT, held=False)
-    base = address(rows)
-    for first in range(0, len(rows), _STEPS_AT_ONCE):
-        found = follower.fill(base + first * rows.strides[0], min(_STEPS_AT_ONCE, len(rows) - first))
+    if case.periodic:
+        check_repeats(
+            case, values, times, {n: each for n, each in zip(case.inputs, follower.tables, strict=True) if each}
+        )
+        # One cycle first, so that the first step has a step before it.
+        _fill(follower, cycle := rows.copy())
+        rows[0, NAMED:] = cycle[-1, NAMED:]
+        follower.rewind(float(times[0]))
+    found = _fill(follower, rows[int(case.periodic) :])
     if not found and not warnings:
         return timeline
     warnings += follower.missed(dt) if found & Finding.MISSED else ()
     return replace(timeline, beyond=dict(follower.beyond()), warnings=tuple(warnings))
+
+
+def _fill(follower: Follower, rows: Floats) -> int:
+    base = address(rows)
+    for first in range(0, len(rows), _STEPS_AT_ONCE):
+        found = follower.fill(base + first * rows.strides[0], min(_STEPS_AT_ONCE, len(rows) - first))
+    return found
 
 
 def constant(value: float) -> Series:

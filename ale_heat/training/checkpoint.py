@@ -23,7 +23,9 @@ from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import SampleSummary
 
-FORMAT, VERSION = "ale-heat sample", 1
+FORMAT, VERSION = "ale-heat sample", 2
+# Folders are named as in this version, whose samples still serve.
+_NAMED_AS = 1
 _NAME = r"[0-9a-f]{24}"
 
 
@@ -52,8 +54,10 @@ def fingerprint(case: Case, settings: Settings) -> str:
     paths = {key: "" for key in ("file", "facets") if key == "file" or key in case.tables["mesh"]}
     tables = {**case.tables, "title": "", "mesh": case.tables["mesh"] | paths}
     groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]
-    description = [FORMAT, VERSION, tables, groups, asdict(settings)]
+    description = [FORMAT, _NAMED_AS, tables, groups, asdict(settings)]
     description += [[curve.knots, curve.levels] for curve in case.curves.values()]
+    # Samples of a capacity that was stepped as c(u) Δu are those of another equation.
+    description += ["enthalpy"] * bool(case.enthalpies)
     logs = [array for item in case.inputs.values() if item.table for array in (item.table.times, item.table.values)]
     return _digest(description, mesh.points, mesh.cells, *mesh.boundaries.values(), *mesh.regions.values(), *logs)
 
@@ -78,8 +82,9 @@ class Store:
             header = archive.header()
             for name in archive.names:
                 archive[name]  # reading checks the checksum
-            if header["parameters"] == sample.values:
-                return SampleSummary(**header["facts"])
+            if header["parameters"] == sample.values and header["version"] <= VERSION:
+                facts = {"warnings": {}} | header["facts"]
+                return SampleSummary(facts["seconds"], facts["divisor"], facts["contrast"], facts["warnings"])
         return None
 
     def read(self, sample: Sample, *names: str) -> list[Floats]:

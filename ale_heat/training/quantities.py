@@ -31,9 +31,10 @@ class Quantity:
     positions: Ints | None = None
     pattern: rom.Pattern | None = None
 
-    @property
-    def feels_offset(self) -> bool:
-        return self.name not in _BLIND_TO_OFFSET
+    def feels_offset(self, case: Case) -> bool:
+        """Upwinding puts a part of the reaction in the transport."""
+        with_reaction = self.name == "transport" and case.solver.stabilize and "reaction" in case.operators
+        return with_reaction or self.name.rpartition(".")[2] not in _BLIND_TO_OFFSET or self.name == "projection.mass"
 
     def stream(self, tol: float, settings: Settings) -> rom.Stream:
         return rom.Stream(self.pattern or len(self.entries), tol, settings.most_modes(self.name, bool(self.pattern)))
@@ -83,7 +84,7 @@ class Quantities:
             problem.assembler.matrix(name, assembled=False),
             numbers=nodes,
             used=touched,
-            symmetric=operator.integrand != "transport",
+            symmetric=operator.symmetric,
             scales=None if diagonal is None else diagonal**-0.5,
         )
         return Quantity(name, np.column_stack([pattern.rows, pattern.columns]), pattern=pattern)
@@ -103,14 +104,15 @@ class Quantities:
             scales = space.volumes**exponent
             if case.symmetry:
                 scales *= _centre_weights(case, self._problem.movement(moment.timeline).points())
-            if len(case.operators[name].terms) > 1:
-                for term in case.operators[name].terms:
+            terms = case.operators[name].plain_terms if name == "mass" else case.operators[name].terms
+            if len(terms) > 1:
+                for term in terms:
                     cells = case.entities(term.site)
                     patch = Patch(space, cells[:: 1 + len(cells) // 1000], False)
                     with np.errstate(all="ignore"):
                         field = self._problem.initial(moment) if case.nonlinear else np.zeros((space.size, 1))
                         at_points, at_nodes = patch.reference.variables(moment), moment.at_nodes(patch.ends)
-                        variables = with_state(case, patch, at_points, at_nodes, field[patch.nodes])
+                        variables = with_state(case, patch.reference, at_points, at_nodes, field[patch.nodes])
                         mean = float(np.mean(term.coefficients[0](variables)))
                     scales[cells] *= mean if 0 < mean < np.inf else 1.0
             diagonals[name] = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))

@@ -1,6 +1,6 @@
 """From saved samples to a reduction: the parameter level of the nested POD, and the projections."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -13,11 +13,12 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
-from ale_heat.modelfile.reduction import Expansion, Reduction, measured_outputs
+from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, measured_outputs
 from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.compression import rom
+from ale_heat.training.enthalpy import EnthalpyLearner
 from ale_heat.training.quantities import Quantities, Quantity
 from ale_heat.training.settings import Settings
 
@@ -39,6 +40,10 @@ class Reductor:
         self._names = ["solution", *sorted(self._quantities, key=lambda name: -self._cost(name))]
         self._streams: dict[str, rom.Stream] = {}
         self._merged = 0
+        self._learners = [
+            EnthalpyLearner(problem.case, problem.space, index, settings, store)
+            for index in range(len(problem.case.enthalpies))
+        ]
 
     def _cost(self, name: str) -> int:
         quantity = self._quantities[name]
@@ -48,12 +53,13 @@ class Reductor:
         """With every mode that the tolerances keep. `samples` extends those of the call before."""
         problem, case, space = self._problem, self._problem.case, self._problem.space
 
+        new, self._merged = samples[self._merged :], len(samples)
+
         def merge(name: str) -> Any:
-            stream = self._merge(name, samples[self._merged :])
+            stream = self._merge(name, new)
             return stream.basis() if name in _BASES else None
 
         bases = dict(zip(self._names, share(self._comm, merge, self._names), strict=True))
-        self._merged = len(samples)
         weighted, singular_values = bases["solution"].modes.T, bases["solution"].singular_values
         roots = np.sqrt(space.node_weights)
         free = np.ones(space.size)
@@ -62,7 +68,9 @@ class Reductor:
         # Each lifting mode gets unit norm, like the others, so that coefficients compare.
         scales = np.sqrt(space.node_weights @ lifting**2)
         basis = np.hstack([(weighted * (free / roots)).T, lifting / scales])
-        projector = _Projector(problem, basis, len(weighted), bases["initial"].modes, self._flow_tests)
+        interpolants = on_first_rank(self._comm, lambda: [each.interpolant(new, basis) for each in self._learners])
+        shapes = {f"enthalpy.{index}": each for index, (_, each) in enumerate(interpolants)}
+        projector = _Projector(problem, basis, len(weighted), bases["initial"].modes, self._flow_tests, shapes)
 
         def expand(name: str) -> tuple[Expansion, Floats | None] | None:
             if name == "solution":
@@ -82,10 +90,21 @@ class Reductor:
         norm = expanded["volume"][1]
         assert norm is not None
         anchors = np.zeros((0, len(case.parameters) + len(weighted)))
-        if case.nonlinear and case.time is None:
+        if has_anchors(case):
             anchors = np.array(share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples))
         expansions = {name: expanded[name][0] for name in self._quantities}
-        return Reduction(case, space, basis, len(weighted), singular_values, expansions, motion, norm, anchors)
+        return Reduction(
+            case,
+            space,
+            basis,
+            len(weighted),
+            singular_values,
+            expansions,
+            motion,
+            norm,
+            anchors,
+            enthalpies=tuple(each for each, _ in interpolants),
+        )
 
     @cached_property
     def _flow_tests(self) -> Floats:
@@ -125,7 +144,16 @@ def _candidate_points(interpolation: Any) -> Ints:
 class _Projector:
     """Turns modes into the pieces that `piece_axes` describes."""
 
-    def __init__(self, problem: Problem, basis: Floats, modes: int, initial: Floats, flow_tests: Floats) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Floats,
+        modes: int,
+        initial: Floats,
+        flow_tests: Floats,
+        shapes: Mapping[str, Any],
+    ) -> None:
+        self._shapes = shapes
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
         self._tests = np.hstack([basis[:, :modes], flow_tests])
         self._measured = np.hstack([basis, np.ones((len(basis), 1))])
@@ -149,7 +177,12 @@ class _Projector:
     def matrix_pieces(self, name: str, matrices: Any) -> Floats:
         if name.startswith("projection."):
             return matrices.project(self._initial)
-        return matrices.project(self._basis, self._tests)
+        pieces = matrices.project(self._basis, self._tests)
+        if not name.startswith("enthalpy."):
+            return pieces
+        shapes = self._shapes[name.rpartition(".")[0]]
+        more = np.array([(shapes.T @ (matrix.T @ self._tests)).T for matrix in matrices.matrices])
+        return np.concatenate([pieces, more.reshape(*pieces.shape[:2], shapes.shape[1])], axis=2)
 
     def masses(self, stretches: Floats, singular_values: Floats) -> Floats:
         """The unweighted mass for the leading modes of the cells' stretch: an estimate needs no more."""

@@ -13,7 +13,8 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import LOADS
 from ale_heat.kernel.step import Kernel
-from ale_heat.modelfile.reduction import Reduction, Sizes
+from ale_heat.modelfile.interpolant import Interpolant
+from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
@@ -46,6 +47,9 @@ class ModelSizer:
         self.largest: Counts = {"solution": reduction.modes} | {
             name: len(expansion.pieces) for name, expansion in reduction.expansions.items()
         }
+        self._enthalpies = {f"enthalpy.{index}": each for index, each in enumerate(reduction.enthalpies)}
+        self.largest |= {name: each.count for name, each in self._enthalpies.items()}
+        self._reduced: dict[str, Expansion | Interpolant] = {**reduction.expansions, **self._enthalpies}
         self._largest_system = self.system(self.largest)
         steps = reduction.case.time.steps if reduction.case.time else 1
         self._room = _CACHE_BYTES // (8 * steps * (reduction.basis.shape[1] + 1))
@@ -53,8 +57,11 @@ class ModelSizer:
 
     def sizes(self, counts: Counts) -> Sizes:
         points = {}
-        for name, expansion in self.reduction.expansions.items():
-            points[name] = rom.interpolation_points(np.linalg.qr(expansion.samples[:, : counts[name]])[0])
+        for name, each in self._reduced.items():
+            if isinstance(each, Interpolant) and each.grouped:
+                points[name] = np.arange(counts[name])
+            else:
+                points[name] = rom.interpolation_points(np.linalg.qr(each.samples[:, : counts[name]])[0])
         return Sizes(counts["solution"], points)
 
     def system(self, counts: Counts) -> ReducedSystem:
@@ -111,7 +118,8 @@ class ModelSizer:
         allowed = np.where(usable, allowed, 1.0)
         order = np.argsort(-np.where(usable, difficulty / allowed, -1.0), kind="stable")[: usable.sum()]
         hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 4])
-        searched = [name for name in self.reduction.case.equation if self.largest[name] > 3]
+        of_heat = [name for name in self._reduced if name.startswith("enthalpy.")]
+        searched = [name for name in (*self.reduction.case.equation, *of_heat) if self.largest[name] > 3]
         least = dict.fromkeys(["solution", *searched], 1) | ({} if modes is None else {"solution": modes})
         for _ in range(5):
             counts = self._search(hard, allowed, least, modes is None)
@@ -140,10 +148,10 @@ class ModelSizer:
         return counts
 
     def _cost(self, name: str) -> int:
-        return self.largest[name] * (1 if name in LOADS else 3)
+        return self.largest[name] * (1 if name in LOADS or name in self._enthalpies else 3)
 
     def _without_tail(self, name: str, factor: float) -> int:
         """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""
-        values = (self.reduction if name == "solution" else self.reduction.expansions[name]).singular_values
+        values = (self.reduction if name == "solution" else self._reduced[name]).singular_values
         dropped = float(np.linalg.norm(values[self.largest[name] :]))
         return min(rom.count_modes(values, factor * dropped), self.largest[name])

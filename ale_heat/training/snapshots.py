@@ -10,6 +10,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.discrete.norms import Magnitude, magnitude
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
+from ale_heat.full.watch import Watch
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
 from ale_heat.training.quantities import Quantities, weighted_stretch
@@ -21,10 +22,11 @@ class SampleSummary:
     """What is known of a sample without reading its arrays."""
 
     seconds: float
-    peclet: float
     # The divisor of the error, and its share of the solution's own norm.
     divisor: float
     contrast: float
+    # What the full model warned of, by kind.
+    warnings: dict[str, str]
 
 
 class _RunningSize:
@@ -64,15 +66,20 @@ def record(
         for name, item in (quantities.all if quantities else {}).items()
     }
     seconds, previous, clock = 0.0, np.zeros(0), time.perf_counter()
-    for step, frame in (march := March(problem, timeline.values)).through(timeline):
+    march = March(problem, timeline.values)
+    march.watch = watch = Watch(space, timeline, case)
+    for step, frame in march.through(timeline):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))
         for name, stream in streams.items():
             assert quantities is not None
             # No equation is solved at the first time of an unsteady case.
-            first = int(case.time is not None and (name in case.equation or name.endswith((".flux", ".transfer"))))
+            first = int(
+                case.time is not None
+                and (name in case.equation or name.endswith((".flux", ".transfer")) or name.startswith("enthalpy."))
+            )
             if step.index == first or (step.index > first and quantities.changes(name)):
-                contrast = size.contrast if quantities.all[name].feels_offset else 1.0
+                contrast = size.contrast if quantities.all[name].feels_offset(case) else 1.0
                 stream.add(quantities.snapshot(name, frame), share=contrast)
         if quantities and step.index and case.unconverged_newton:
             for name, snapshot in quantities.linearised(previous, step.values):
@@ -97,4 +104,4 @@ def record(
     if not quantities:
         with np.errstate(all="ignore"):
             divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
-    return SampleSummary(seconds, min(march.peclet, 1e300), divisor, size.contrast), arrays
+    return SampleSummary(seconds, divisor, size.contrast, watch.warnings()), arrays

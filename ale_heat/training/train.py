@@ -17,7 +17,6 @@ from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
-from ale_heat.discrete.checks import peclet_advice
 from ale_heat.modelfile.reduction import TrainedModel, Training
 from ale_heat.online.model import ReducedModel
 from ale_heat.parallel.launcher import or_world
@@ -143,9 +142,10 @@ def _finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) ->
 
 
 def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
-    sample, summary = max(greedy.sweep.summaries, key=lambda pair: pair[1].peclet)
-    if advice := peclet_advice(summary.peclet, describe(sample.values)):
-        yield advice
+    summaries = [summary for _, summary in greedy.sweep.summaries]
+    for kind in dict.fromkeys(kind for summary in summaries for kind in summary.warnings):
+        messages = [summary.warnings[kind] for summary in summaries if kind in summary.warnings]
+        yield f"{messages[0]} That is so in {len(messages)} of {len(summaries)} samples."
     yield from plan(model.case, model.case.values(None)).warnings
     for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."

@@ -96,7 +96,7 @@ def check(full, seed):
     time, (field, direction) = random.uniform(0, 1), random.uniform(0.1, 0.9, (2, len(nodes)))
     timeline = plan(case, case.values(None), 1, time).during([-1])
     ((frame, _),) = full.frames(timeline)
-    assembler.move(frame, 1.0, 0.0)
+    assembler.move(frame)
     assembled = {name: [] for name in case.operators}
     for nudge in (0, 1e-6, -1e-6):
         assembler.freeze((field + nudge * direction)[nodes])

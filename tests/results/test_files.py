@@ -11,7 +11,7 @@ import ale_heat
 from ale_heat import SolveError, load_case
 from ale_heat.cli.delivery import deliver
 from ale_heat.cli.terminal import Terminal
-from ale_heat.full.model import stream
+from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
 from ale_heat.results import solution
 from ale_heat.results.section import section
@@ -38,7 +38,7 @@ def stretching(dimension, degree=1, end=1):
 
 def write(case, out=None, plot=None):
     problem, timeline = Problem(case), plan(case, {})
-    deliver(Terminal(True), stream(problem, timeline), len(timeline.times), case, problem.space, {}, out, plot)
+    deliver(Terminal(True), Solve(problem, timeline), len(timeline.times), case, problem.space, {}, out, plot)
 
 
 # The two corners that each further node of a quadratic VTK cell lies between.

@@ -1,0 +1,92 @@
+"""Collecting the operators of a weak form, and the user's coefficients under their keys."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ale_heat.base.errors import InputError
+from ale_heat.case.calculus import Calculus, U
+from ale_heat.case.case import LOADS, MATRICES, Coefficient, Derivatives, Integrand, Operator, Site, Term
+from ale_heat.case.formula import CURRENT, NODAL, REFERENCE
+from ale_heat.case.schema import CaseFile
+from ale_heat.case.scope import Scope, reading
+from ale_heat.case.symbolic import ONE, Expr, lower, names_in, symbol
+
+MANUFACTURED = "manufactured"
+
+
+class Terms:
+    def __init__(self, file: CaseFile, scope: Scope, calculus: Calculus) -> None:
+        self.operators: dict[str, Operator] = {}
+        self.coefficients: list[Coefficient] = []
+        self.nodal: dict[str, Coefficient] = {}
+        self.file, self.scope, self.calculus = file, scope, calculus
+        dimension = len(calculus.axes)
+        self._data_names = (*("t",) * bool(file.time), *CURRENT[:dimension], *REFERENCE[:dimension])
+        self.exact = None
+        if file.equation.exact is not None:
+            self.exact = scope.expression("equation.exact", file.equation.exact, self._data_names)
+
+    def data(self, key: str, text: float | str) -> Expr:
+        """Initial or boundary values."""
+        if text == MANUFACTURED:
+            return self.exact_for(key)
+        return self.scope.expression(key, text, self._data_names)
+
+    def coefficient(self, key: str, text: float | str, site: Site, state: bool = True) -> tuple[Expr, Expr]:
+        """The coefficient as written, and what stands for it in the terms."""
+        expression = self.scope.expression(key, text, (*self._data_names, *("u",) * state))
+        return expression, self.register(key, site, expression)
+
+    def note(self, key: str, site: Site, expression: Expr) -> Coefficient:
+        """For checking its values."""
+        with reading(key):
+            self.coefficients.append(Coefficient(key, site, lower(self.calculus.simplified(expression))))
+        return self.coefficients[-1]
+
+    def register(self, key: str, site: Site, expression: Expr) -> Expr:
+        item = self.note(key, site, expression)
+        if not (self.file.solver.nodal_coefficients and "u" in names_in(expression)):
+            return expression
+        name = f"{NODAL}{len(self.nodal)}"
+        with reading(key):
+            self.nodal[name] = replace(item, slope=lower(expression.diff(U)))
+        return symbol(name)
+
+    def add(
+        self,
+        name: str,
+        site: Site,
+        *coefficients: Expr,
+        integrand: Integrand | None = None,
+        revolved: bool = True,
+        even_if_zero: bool = False,
+        **kind: object,
+    ) -> None:
+        """`kind` has more of the term's fields."""
+        if not even_if_zero and all(coefficient == 0 for coefficient in coefficients):
+            return
+        weight = self.calculus.weight if revolved else ONE
+        formulas = tuple(lower(self.calculus.simplified(weight * each)) for each in coefficients)
+        earlier = self.operators[name].terms if name in self.operators else ()
+        integrand = integrand or (MATRICES | LOADS)[name.rpartition(".")[2]]
+        self.operators[name] = Operator(integrand, (*earlier, Term(site, formulas, **kind)))  # type: ignore[arg-type]
+
+    def add_general(self, name: str, site: Site, coefficients: Mapping[Derivatives, Expr]) -> None:
+        """A coefficient for each pair of derivatives, of the test and of the trial function."""
+        kept = {pair: each for pair, each in coefficients.items() if each != 0}
+        self.add(name, site, *kept.values(), derivatives=tuple(kept))
+
+    def exact_for(self, key: str, derivatives: bool = False) -> Expr:
+        if self.exact is None:
+            raise InputError(f'{key}: "manufactured" needs equation.exact.')
+        if derivatives and not self.calculus.has_map and self.calculus.uses_reference(self.exact):
+            raise InputError(
+                f"{key}: with a boundary's displacement, equation.exact must be written in x, y, z, because "
+                "the motion of the interior has no formula to differentiate."
+            )
+        return self.exact
+
+
+def check_length(key: str, vector: Sequence[object], dimension: int) -> None:
+    if len(vector) != dimension:
+        raise InputError(f"{key}: the mesh is {dimension}D, so this needs {dimension} entries, not {len(vector)}.")

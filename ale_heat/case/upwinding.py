@@ -1,0 +1,31 @@
+"""The weight of the streamline-upwind test function. docs/method.md has the formulas."""
+
+from collections.abc import Sequence
+
+from ale_heat.case.calculus import dot
+from ale_heat.case.formula import CELL_SLOPES
+from ale_heat.case.symbolic import Expr, call, number, symbol
+
+Matrix = Sequence[Sequence[Expr]]
+# Keeps 0/0 out where nothing flows, and has a square that is not zero.
+_TINY = number(1e-150)
+# coth P − 1/P loses digits below this Péclet number, where it is linear; above the second, it is one.
+_SMALL_PECLET, _LARGE_PECLET = number(0.01), number(1e9)
+# In a thin P2 cell, τ must also stay below the time that heat takes to cross it, or the term in Δu wins.
+_INVERSE_ESTIMATE = 12
+
+
+def upwind_time(flow: Sequence[Expr], capacity: Expr, diffusion: Matrix, degree: int) -> Expr:
+    """τ, which makes P1 exact at the nodes of a steady 1D flow."""
+    slopes = [[symbol(name) for name in corner[: len(flow)]] for corner in CELL_SLOPES[: len(flow) + 1]]
+    # Twice the speed, over the spacing of the nodes along the flow.
+    crossing = degree * sum(call("abs", dot(flow, corner)) for corner in slopes) + _TINY
+    square = dot(flow, flow)
+    along = dot(flow, [dot(row, flow) for row in diffusion]) / (square + _TINY)
+    peclet = capacity * square / (crossing * along + capacity * square / _LARGE_PECLET + _TINY)
+    clipped = call("max", peclet, _SMALL_PECLET)
+    time = (1 / call("tanh", clipped) - 1 / clipped) * call("min", peclet / _SMALL_PECLET, number(1)) / crossing
+    if degree == 1:
+        return time
+    conduction = sum(dot(corner, [dot(row, corner) for row in diffusion]) for corner in slopes)
+    return call("min", time, capacity / (_INVERSE_ESTIMATE * conduction + _TINY))

@@ -1,0 +1,172 @@
+"""The heat balance of a solve. docs/method.md says what each term is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.record import Record
+from ale_heat.case.formula import Formula, is_timed
+from ale_heat.discrete.patch import Patch
+from ale_heat.full.assembly import Assembler, Frame
+from ale_heat.full.outputs import prescribed_shares
+from ale_heat.timeline.rows import lead
+
+_STORED, _SOURCES, _CARRIED, _BOUNDARIES = range(4)
+
+
+@dataclass(frozen=True)
+class Balance(Record):
+    """Heat that is stored, and that comes in: totals of a run, or rates if steady. `imbalance` is the difference."""
+
+    stored: float
+    sources: float
+    boundaries: dict[str, float]
+    carried: float
+    imbalance: float
+
+
+class Accounts:
+    """What all the balances of a problem share. Its sums are each rank's own, until the end."""
+
+    def __init__(self, assembler: Assembler) -> None:
+        self.assembler, case, domain = assembler, assembler.case, assembler.domain
+        self.boundaries = {index: each.name for index, each in enumerate(case.boundaries) if each.thermal}
+        shares = np.zeros((len(self.boundaries), len(domain.nodes)))
+        for row, index in enumerate(self.boundaries):
+            if case.boundaries[index].value:
+                shares[row] = prescribed_shares(case, domain.space, case.facets[index])[domain.nodes]
+        self._held = np.flatnonzero(shares.any(axis=0))
+        self._shares = shares[:, self._held]
+        # The natural conditions' loads, and what they take in proportion to u, by their places among the rates.
+        self._fluxes, self._transfers = (
+            {
+                _BOUNDARIES + row: name
+                for row, index in enumerate(self.boundaries)
+                if (name := f"balance.{kind}.{index}") in assembler.operators
+            }
+            for kind in ("flux", "transfer")
+        )
+        reaction = case.operators.get("reaction")
+        self._carries = any(name.endswith("transport") and not name.startswith("outputs.") for name in case.operators)
+        self._carries |= reaction is not None and any(term.carries for term in reaction.terms)
+        self._by_stretch = self._masses_by_stretch() if assembler.joined else None
+        self._sums: dict[str, tuple[object, Floats, float]] = {}
+
+    def _masses_by_stretch(self) -> list[tuple[Formula, Any]] | None:
+        """Where the capacity is uniform in each material, the cells' stretch gives its nodal sums with no assembly."""
+        case, domain, found = self.assembler.case, self.assembler.domain, []
+        scalars, own = {*case.parameters, *case.constants}, domain.owns_cells()
+        for term in case.operators["mass"].plain_terms:
+            if not all(name in scalars or is_timed(name) for name in term.coefficients[0].names):
+                return None
+            cells = (cells := case.entities(term.site))[own[cells]]
+            patch = Patch(domain.space, cells, False)
+            shares = np.outer(patch.weights @ patch.shapes, domain.space.volumes[cells])
+            places = domain.local_nodes()[patch.nodes].ravel(), np.tile(cells, len(shares))
+            found.append((term.coefficients[0], csr_array((shares.ravel(), places), (len(domain.nodes), len(own)))))
+        return found
+
+    def _summed(self, name: str) -> tuple[Floats, float]:
+        """An operator's column sums, or a load itself; and their total."""
+        stamp = self.assembler.stamp(name)
+        if name not in self._sums or self._sums[name][0] != stamp:
+            entries = self.assembler.entries(name)
+            is_load = self.assembler.operators[name].integrand == "load"
+            sums = entries.copy() if is_load else self.assembler.pattern.column_sums(entries)
+            self._sums[name] = stamp, sums, float(sums.sum())
+        return self._sums[name][1:]
+
+    def masses(self, frame: Frame) -> list[Floats]:
+        """What multiplies u in the heat content, then each enthalpy."""
+        assembler = self.assembler
+        if self._by_stretch is not None:
+            known = frame.moment.known
+            first: Any = sum(formula(known) * (shares @ frame.stretch) for formula, shares in self._by_stretch)
+        else:
+            first = self._summed("balance.mass" if assembler.joined else "mass")[0]
+        names = assembler.heat.operators if assembler.heat else ()
+        return [first, *(self._summed(each["mass"])[0] if "mass" in each else 0 * first for each in names)]
+
+    def rates(self, state: Floats, masses: list[Floats]) -> Floats:
+        """At a state that solves the assembler's step."""
+        assembler, rates = self.assembler, np.zeros(_BOUNDARIES + len(self.boundaries))
+        weight, history, fluxes = assembler.weight, assembler.history, 0.0
+        if masses:
+            rates[_STORED] = masses[0] @ (weight * state + history)
+            for index, own in enumerate(masses[1:]):
+                assert assembler.heat is not None
+                rates[_STORED] += own @ (weight * assembler.heat.values[index] + assembler.heat.history[index])
+        for column, name in self._fluxes.items():
+            rates[column] = self._summed(name)[1]
+            fluxes += rates[column]
+        for column, name in self._transfers.items():
+            rates[column] -= self._summed(name)[0] @ state
+        if "source" in assembler.operators:
+            rates[_SOURCES] = self._summed("source")[1]
+        elif "source" in assembler.case.operators:  # it is in one form with the history and the fluxes
+            rates[_SOURCES] = assembler.linear_share()[1].sum() + masses[0] @ history
+            rates[_SOURCES] -= 0.0 if "flux" in assembler.operators else fluxes
+        if "balance.reaction" in assembler.operators:
+            rates[_SOURCES] -= self._summed("balance.reaction")[0] @ state
+        if self._carries or len(self._held):
+            residual = assembler.final_residual(state)
+            # The other terms are known, so the residual's total gives that of the transport.
+            carried = rates[_STORED] - rates[_SOURCES] - rates[_BOUNDARIES:].sum() - residual.sum()
+            rates[_CARRIED] = carried if self._carries else 0.0
+            rates[_BOUNDARIES:] += self._shares @ residual[self._held]
+        return rates
+
+
+class Ledger:
+    """One run's sums. Rates count as the scheme takes them in, so that the balance closes at every step."""
+
+    def __init__(self, accounts: Accounts, values: Mapping[str, float]) -> None:
+        self._accounts, self._case, self._values = accounts, accounts.assembler.case, values
+        self._mean, self._total = (np.zeros(_BOUNDARIES + len(accounts.boundaries)) for _ in range(2))
+        # How much of the mean before the first step is in the latest mean, and in the total: a cycle's is its last.
+        self._inherited, self._inherited_total = 1.0, 0.0
+        self._before: list[tuple[Floats, Floats]] = []
+        self._gained = self._regrouped = 0.0
+
+    def rates(self, frame: Frame, state: Floats) -> Floats:
+        self._masses = self._accounts.masses(frame) if self._case.time else []
+        return self._accounts.rates(state, self._masses)
+
+    def open(self, frame: Frame, state: Floats) -> None:
+        if self._case.moving_axes:
+            self._masses = self._accounts.masses(frame)
+            self._before = self._content(state)
+
+    def add(self, state: Floats, rates: Floats | float, dt: float, ratio: float) -> None:
+        """A step with the latest `rates`, or with their mean over its parts and no `ratio`."""
+        share = lead(ratio) / (1 + lead(ratio))
+        self._mean = rates + share * (self._mean - rates)
+        self._total += dt * self._mean
+        self._inherited *= share
+        self._inherited_total += dt * self._inherited
+        if self._case.moving_axes:
+            now = self._content(state)
+            for (masses, heat), (old_masses, old_heat) in zip(now, self._before, strict=True):
+                self._gained += masses @ heat - old_masses @ old_heat
+                self._regrouped += (masses - old_masses) @ (heat + old_heat) / 2
+            self._before = now
+
+    def _content(self, state: Floats) -> list[tuple[Floats, Floats]]:
+        """An enthalpy counts from u = 0, along its tangent at the anchor; a latent heat from the solid."""
+        contents, heat = [state], self._accounts.assembler.heat
+        for item, own in zip(self._case.enthalpies, heat.values if heat else (), strict=True):
+            anchor = item.anchor.number(self._values)
+            contents.append(own if item.width else own + anchor * item.function.number({**self._values, "u": anchor}))
+        return list(zip(self._masses, contents, strict=True))
+
+    def close(self) -> Balance:
+        total = self._total + self._inherited_total * self._mean / (1 - self._inherited)
+        if self._case.moving_axes:
+            total[_STORED], total[_CARRIED] = self._gained, total[_CARRIED] + self._regrouped
+        stored, sources, carried, *flows = self._accounts.assembler.domain.total(total).tolist()
+        boundaries = dict(zip(self._accounts.boundaries.values(), flows, strict=True))
+        return Balance(stored, sources, boundaries, carried, stored - sources - carried - sum(flows))

@@ -1,0 +1,96 @@
+"""An iteration for what plain Newton steps cannot solve: a front that melts, or a guess that is far off."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.discrete.iteration import DAMPED_ITERATIONS, FLAT, TRIALS, WITH_DERIVATIVES, WITH_UPDATES, stalled
+from ale_heat.full.assembly import Assembler
+from ale_heat.full.linear import LinearSolver
+
+# A residual is rounding within this many units in the last place of the terms that it is made of.
+_ROUNDING = 16 * np.finfo(float).eps
+
+
+def free_part(assembler: Assembler, linear: LinearSolver, residual: Floats) -> Floats:
+    return np.where(linear.prescribed, 0.0, assembler.domain.sum_shared(residual))
+
+
+def is_rounding(assembler: Assembler, linear: LinearSolver, matrix: Floats, state: Floats, residual: Floats) -> bool:
+    terms = free_part(assembler, linear, assembler.pattern.multiply(np.abs(matrix), np.abs(state)))
+    free, dot = free_part(assembler, linear, residual), assembler.domain.dot
+    return bool(dot(free, free) <= _ROUNDING**2 * dot(terms, terms) < math.inf)
+
+
+class Damped:
+    """Each step is cut to where the residual has no part along it, which is where a convex energy is least."""
+
+    def __init__(self, assembler: Assembler, linear: LinearSolver) -> None:
+        self._assembler, self._linear, self._dot = assembler, linear, assembler.domain.dot
+        case = assembler.case
+        self._may_hold = bool(case.enthalpies) and case.operators["diffusion"].nonlinear
+        # Taken off the residual, to apply a load in stages.
+        self.relief: Floats | float = 0.0
+
+    def __call__(self, state: Floats, _last: Floats) -> Floats:
+        assembler, linear, solver = self._assembler, self._linear, self._assembler.case.solver
+        sizes, before, residual = [], math.inf, None
+        linear.aim_at(state)
+        for iteration in range(DAMPED_ITERATIONS):
+            exact = solver.newton and (iteration < WITH_DERIVATIVES or not self._may_hold)
+            if not exact and (iteration < WITH_UPDATES or not self._may_hold):
+                assembler.freeze(state)
+                residual = None
+            residual = self._residual(state, exact) if residual is None else residual
+            matrix, free = (
+                assembler.jacobian() if exact else assembler.system()[0],
+                free_part(assembler, linear, residual),
+            )
+            sizes.append(math.sqrt(self._dot(free, free)))
+            if not math.isfinite(sizes[-1]):
+                break
+            linear.set_matrix(matrix)
+            step, bend = linear.solve(-residual), assembler.heat.path(matrix) if assembler.heat else np.copy
+            length = math.sqrt(max(self._dot(step, step), self._dot(bent := bend(step), bent)))
+            if length <= solver.tolerance * math.sqrt(self._dot(state, state)):
+                self._residual(state := state + bent, exact)
+                return state
+            if length > before / 2 and is_rounding(assembler, linear, matrix, state, residual):
+                return state
+            if (found := self._search(state, step, bend, free, exact)) is None:
+                break
+            (state, residual), before = found, length
+        raise stalled(sizes)
+
+    def _residual(self, state: Floats, exact: bool) -> Floats:
+        """Without `exact`, the diffusion stays that of the iteration's start."""
+        assembler = self._assembler
+        if exact:
+            return assembler.residual(state) - self.relief
+        assembler.freeze(state, holding=self._may_hold)
+        return assembler.imbalance(state) - self.relief
+
+    def _search(
+        self, state: Floats, step: Floats, bend: Callable[[Floats], Floats], free: Floats, exact: bool
+    ) -> tuple[Floats, Floats] | None:
+        """The state and its residual. Where there is no energy to go down, the residual's norm must fall."""
+        first, size = self._dot(step, free), self._dot(free, free)
+        low, high, share = (0.0, first), (1.0, math.nan), 1.0
+        for _ in range(TRIALS):
+            residual = self._residual(trial := state + bend(share * step), exact)
+            own = free_part(self._assembler, self._linear, residual)
+            slope, shrinks = self._dot(step, own), self._dot(own, own) <= (1 - share / 2) * size
+            if first >= 0 or not math.isfinite(slope):
+                high = share, math.nan
+                done = shrinks
+            else:
+                low, high = ((share, slope), high) if slope < 0 else (low, (share, slope))
+                done = abs(slope) <= -FLAT * first or (slope < 0 and (share == 1 or high[0] < 1.01 * share))
+            if done:
+                return trial, residual
+            # By the secant, but well within the bracket.
+            place = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) else 0.5
+            share = low[0] + (high[0] - low[0]) * min(max(place, 0.1), 0.7)
+        return None

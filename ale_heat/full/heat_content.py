@@ -1,0 +1,70 @@
+"""The terms that act on nodal enthalpies h(u): Σ M ∂h/∂t + T h."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
+from ale_heat.discrete.enthalpies import Enthalpies, enthalpy_nodes
+from ale_heat.full.domain import Domain
+from ale_heat.full.parts import Pattern
+
+
+class HeatContent:
+    """`entries` gives an operator at the present time. `values` and `slopes` are those of the frozen u."""
+
+    def __init__(self, case: Case, domain: Domain, pattern: Pattern, entries: Callable[[str], Floats]) -> None:
+        self._domain, self._pattern, self._entries = domain, pattern, entries
+        self.operators = [case.on_enthalpy(index) for index in range(len(case.enthalpies))]
+        self.tables = Enthalpies(case, enthalpy_nodes(case, domain.space)[:, domain.nodes])
+        self.history = np.zeros((len(self.operators), len(domain.nodes)))
+        self._weight, self._step = 0.0, list[tuple[Floats, Floats]]()
+
+    def move(self, weight: float, earlier: Sequence[tuple[float, Floats]]) -> None:
+        """∂h/∂t is weight · h, plus the earlier states' enthalpies with their weights."""
+        self.history = sum(
+            (own * self.tables.at(state)[0] for own, state in earlier if own), np.zeros(self.history.shape)
+        )
+        self._weight, self._step = weight, []
+
+    def freeze(self, state: Floats) -> None:
+        self._state = state.copy()
+        self.values, self.slopes = self.tables.at(state)
+
+    def _terms(self) -> list[tuple[Floats, Floats]]:
+        """For each enthalpy: weight · M + T, and what the history adds."""
+        for names, history in zip(self.operators[len(self._step) :], self.history[len(self._step) :], strict=True):
+            mass, transport = (self._entries(names[role]) if role in names else None for role in ("mass", "transport"))
+            matrix: Any = (0.0 if mass is None else self._weight * mass) + (0.0 if transport is None else transport)
+            self._step.append((matrix, 0 * history if mass is None else self._pattern.multiply(mass, history)))
+        return self._step
+
+    def residual(self, state: Floats) -> Any:
+        """Along the tangent, if this is not the frozen u."""
+        values = self.values + self.slopes * (state - self._state)
+        return sum(self._pattern.multiply(m, own) + past for (m, past), own in zip(self._terms(), values, strict=True))
+
+    def jacobian(self) -> Any:
+        columns = self._pattern.columns
+        return sum(matrix * own[columns] for (matrix, _), own in zip(self._terms(), self.slopes, strict=True))
+
+    def linearised(self) -> tuple[Floats, Floats]:
+        """The matrix and the right-hand side of the tangent at the frozen u."""
+        matrix = self.jacobian()
+        return matrix, self._pattern.multiply(matrix, self._state) - self.residual(self._state)
+
+    def path(self, whole: Floats) -> Callable[[Floats], Floats]:
+        """Bends a Newton step from the frozen u, node by node, so that none jumps over a peak in its capacity.
+
+        `whole` is the matrix that gave the step.
+        """
+        domain, places, state, heat = self._domain, self._pattern.diagonal, self._state, (self.values, self.slopes)
+
+        def diagonal(entries: Floats) -> Floats:
+            return domain.with_ghosts(domain.sum_shared(entries[places]))
+
+        weights, total = np.maximum([diagonal(matrix) for matrix, _ in self._terms()], 0.0), np.abs(diagonal(whole))
+        rest = np.maximum(total - (weights * self.slopes).sum(axis=0), 1e-9 * total + 1e-300)
+        return lambda step: self.tables.corrected(state, step, heat, weights, rest)

@@ -1,0 +1,103 @@
+"""Matrices as arrays of their entries in one fixed pattern, and the forms that are assembled into them.
+
+On several ranks, each holds the contributions of its own cells; they are summed where they are used.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.discrete.space import Space
+
+
+class Pattern:
+    """The nonzeros of every matrix, in local numbers and in PETSc's global ones."""
+
+    def __init__(self, form: Any, size: int) -> None:
+        self.sparsity = fem.create_sparsity_pattern(form)
+        self.sparsity.finalize()
+        matrix = la.matrix_csr(self.sparsity)
+        starts, columns = matrix.indptr.astype(np.int32), matrix.indices.copy()
+        self.size, self.rows = size, np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
+        self.global_rows = matrix.index_map(0).local_to_global(self.rows)
+        self.global_columns = matrix.index_map(1).local_to_global(columns)
+        # Columns that only other ranks' cells fill hold zeros here, so any local column will do.
+        self.local = columns < size
+        self.columns = np.where(self.local, columns, 0)
+        self._product = csr_array((np.zeros(len(columns)), self.columns, starts), shape=(size, size))
+
+    @cached_property
+    def diagonal(self) -> Ints:
+        """Each row's place on it."""
+        return np.flatnonzero((self.rows == self.columns) & self.local)
+
+    def multiply(self, entries: Floats, vectors: Floats) -> Floats:
+        self._product.data = entries
+        return self._product @ vectors
+
+    def multiply_differences(self, entries: Floats, vector: Floats) -> Floats:
+        """The product as if each row's sum were exactly zero."""
+        return self.row_sums(entries * (vector[self.columns] - vector[self.rows]))
+
+    def row_sums(self, entries: Floats) -> Floats:
+        return np.bincount(self.rows, entries, self.size)
+
+    def column_sums(self, entries: Floats) -> Floats:
+        return np.bincount(self.columns, entries, self.size)
+
+
+class _Bound:
+    """A form, with its fields packed once if they never change."""
+
+    def __init__(self, form: Any, fixed_fields: bool) -> None:
+        self.form, self.fields = form, fem.pack_coefficients(form) if fixed_fields else None
+
+
+class Part:
+    """The sum of a form and of one that is lumped, either of which may be None; and what it was last assembled into."""
+
+    def __init__(self, forms: tuple[Any, ...], pattern: Pattern, space: Space, fixed_fields: bool) -> None:
+        self._plain, self._lumped = (form and _Bound(form, fixed_fields) for form in forms)
+        self._pattern, self._space = pattern, space
+        self._matrix = la.matrix_csr(pattern.sparsity) if (forms[0] or forms[1]).rank == 2 else None
+        self.entries: Floats = np.zeros(pattern.size) if self._matrix is None else self._matrix.data
+        self.stamp: object = None
+
+    @cached_property
+    def petsc(self) -> Any:
+        """The matrix on one rank, sharing these entries."""
+        assert self._matrix is not None
+        structure = (each.astype(PETSc.IntType) for each in (self._matrix.indptr, self._matrix.indices))
+        size = len(self._matrix.indptr) - 1
+        return PETSc.Mat().createAIJWithArrays((size, size), (*structure, self.entries), comm=PETSc.COMM_SELF)
+
+    def assemble(self, scalars: Floats) -> Floats:
+        self.entries.fill(0.0)
+        if self._lumped:
+            self._add(self._lumped, scalars)
+            self._lump()
+        if self._plain:
+            self._add(self._plain, scalars)
+        return self.entries
+
+    def _add(self, bound: _Bound, scalars: Floats) -> None:
+        if self._matrix is None:
+            fem.assemble_vector(self.entries, bound.form, scalars, bound.fields)
+        else:
+            fem.assemble_matrix(self._matrix, bound.form, constants=scalars, coeffs=bound.fields)
+
+    def _lump(self) -> None:
+        """As `Space.lumped_shapes` does."""
+        places, space = self._pattern.diagonal, self._space
+        masses = (
+            self._pattern.row_sums(self.entries)
+            if space.degree == 1
+            else self.entries[places] / np.trace(space.unit_mass)
+        )
+        self.entries.fill(0.0)
+        self.entries[places] = masses

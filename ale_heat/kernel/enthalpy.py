@@ -1,0 +1,139 @@
+"""The kernel's code for the terms that act on enthalpies.
+
+Each enthalpy is a vector: the state times the least capacity, then the rest of the enthalpy at a few values of u.
+Its operators' pieces have a column for each of those.
+"""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
+from ale_heat.discrete.antiderivative import Antiderivative
+from ale_heat.jit.dense import in_panels, multiply, scale
+from ale_heat.jit.graph import Stage
+from ale_heat.jit.machine import aligned, padded
+from ale_heat.jit.trace import LANES, Operand, Value, Variable, apply, lesser, number, reals, routine, span, when
+from ale_heat.kernel.rows import Data
+from ale_heat.kernel.sampling import Sampling, segment
+from ale_heat.modelfile.reduction import Reduction, Sizes
+
+# A slope below this share of the least capacity is left out of the Jacobian.
+_NEGLIGIBLE = 1e-6
+
+
+def enthalpy_data(reduction: Reduction, sizes: Sizes, pieces: Mapping[str, Floats], rows: int) -> Data:
+    columns, data = reduction.columns(sizes), dict[Hashable, Any]()
+    width = len(columns)
+    for index, interpolant in enumerate(reduction.enthalpies):
+        readers, amplitudes = interpolant.using(sizes.points[f"enthalpy.{index}"])
+        readers = readers[:, columns]
+        data |= {
+            ("values", index): len(readers),
+            ("readers", index): in_panels(readers),
+            ("reader rows", index): aligned(np.pad(readers, ((0, 0), (0, padded(width) - width)))),
+            ("levels", index): np.ascontiguousarray(interpolant.levels),
+            ("level count", index): len(interpolant.levels),
+        }
+        for name in reduction.case.on_enthalpy(index).values():
+            own = np.concatenate([pieces[name][..., :width], pieces[name][..., width:] @ amplitudes], axis=-1)
+            own = in_panels(np.pad(own, ((0, 0), (0, rows - own.shape[1]), (0, 0))))
+            data["pieces", name] = in_panels(own.reshape(len(own), math.prod(own.shape[1:])).T)
+    return data | {"grouped": int(any(each.grouped for each in reduction.enthalpies))}
+
+
+class Enthalpy:
+    def __init__(self, case: Case, index: int, sampling: Sampling) -> None:
+        self._index, self._table, self._names = index, Antiderivative(case, index), case.on_enthalpy(index)
+        self._stages = {name: sampling.stages[name] for name in self._names.values()}
+
+    def room(self, data: Mapping[Any, Any]) -> dict[Hashable, int]:
+        length = data["width"] + data["values", self._index]
+        lengths: dict[Hashable, int] = {
+            (part, self._index): length for part in ("heat", "older heat", "sampled u", "slopes")
+        }
+        formed: dict[Hashable, int] = {("formed", name): data["rows"] * length for name in self._names.values()}
+        return {**lengths, **formed, ("least", self._index): 1, **self._table.room()}
+
+    def _own(self, part: str) -> Value:
+        return reals((part, self._index))
+
+    @property
+    def _length(self) -> Value:
+        return number("width") + number(("values", self._index))
+
+    def prepare(self) -> None:
+        if not self._table.varies:
+            self._table.reset()
+
+    def start(self) -> None:
+        if self._table.varies:
+            self._table.reset()
+        least = Variable(math.inf)
+        for level in span(number(("level count", self._index))):
+            self._table.value(self._own("levels")[level])
+            least.set(lesser(self._table.slope(), least))
+        self._own("least")[0] = least
+        self._form(changing=False)
+
+    def _form(self, changing: bool) -> None:
+        for name in (name for name, stage in self._stages.items() if (stage == Stage.STEP) == changing):
+            entries, count = segment(name)
+            multiply(reals(("formed", name)), reals(("pieces", name)), entries, number("rows") * self._length, count)
+
+    @routine
+    def _evaluate(self, heat: Value, state: Value) -> None:
+        width, count, least, u = (
+            number("width"),
+            number(("values", self._index)),
+            self._own("least")[0],
+            self._own("sampled u"),
+        )
+        multiply(u, self._own("readers"), state, count, width)
+        scale(heat, least, state, width)
+        for at in span(count):
+            heat[width + at] = self._table.value(u[at]) - least * u[at]
+            self._own("slopes")[at] = self._table.slope() - least
+
+    def _add(self, target: Value, role: str, heat: Value) -> None:
+        if role in self._names:
+            multiply(target, reals(("formed", self._names[role])), heat, number("rows"), self._length, adding=True)
+
+    def begin_step(self, weights: Value) -> None:
+        """Adds the earlier steps' share to `right`."""
+        self._form(changing=True)
+        for order, state in enumerate(("latest", "earlier") if "mass" in self._names else (), start=1):
+            with when(~weights[order].equals(0.0)):
+                self._evaluate(heat := self._own("older heat"), reals(state))
+                scale(heat, weights[order], heat, self._length)
+                self._add(reals("right"), "mass", heat)
+
+    def add_residual(self, state: Value, weight: Operand) -> None:
+        self._evaluate(heat := self._own("heat"), state)
+        self._add(reals("residual"), "transport", heat)
+        scale(heat, weight, heat, self._length)
+        self._add(reals("residual"), "mass", heat)
+
+    def add_jacobian(self, weight: Value) -> None:
+        """At the state of the latest residual."""
+        width, least, jacobian = number("width"), self._own("least")[0], reals("jacobian")
+
+        def column(row: Value, at: Value) -> Value:
+            place = row * self._length + at * LANES
+            return sum(
+                (weight if role == "mass" else 1.0) * reals(("formed", name)).lanes[place]
+                for role, name in self._names.items()
+            )  # type: ignore[return-value]
+
+        for row in span(number("rows"), step=LANES):
+            for at in span(width):
+                jacobian.lanes[row * width + at * LANES] += least * column(row, at)
+            for at in span(number(("values", self._index))):
+                slope = self._own("slopes")[at]
+                with when(~(apply("abs", slope) <= _NEGLIGIBLE * apply("abs", least))):
+                    action, reader = slope * column(row, width + at), self._own("reader rows") + at * number("stride")
+                    for other in span(width):
+                        jacobian.lanes[row * width + other * LANES] += action * reader[other]

@@ -1,0 +1,138 @@
+"""Learning how to know an enthalpy from a few values of u.
+
+A capacity that changes gently is interpolated from modes. One with a peak is not: modes would overshoot at its front,
+and make heat run uphill. Its nodes are put in groups, which is a cubature with positive weights.
+"""
+
+import heapq
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.case.case import Case
+from ale_heat.discrete.enthalpies import Enthalpies, enthalpy_nodes
+from ale_heat.discrete.space import Space
+from ale_heat.modelfile.interpolant import Interpolant
+from ale_heat.training.checkpoint import Sample, Store
+from ale_heat.training.compression import rom
+from ale_heat.training.settings import Settings
+
+_STEPS_OF_EACH, _LEVELS, _FEATURES = 64, 9, 24
+# A capacity is gentle if its largest value is within this factor of its least, over so many values of u.
+_GENTLE, _PROBES = 4.0, 2001
+_MOST_GROUPS, _MOST_MODES = 1200, 300
+# Nodes whose enthalpy was linear in every sample still count by this share, for fields that training has not seen.
+_LEAST_IMPORTANCE = 1e-3
+
+
+class EnthalpyLearner:
+    """Of one of a case's `enthalpies`."""
+
+    def __init__(self, case: Case, space: Space, index: int, settings: Settings, store: Store) -> None:
+        self._case, self._index, self._store, self._space = case, index, store, space
+        self._nodes = np.flatnonzero(enthalpy_nodes(case, space)[index])
+        self._tables = Enthalpies(case, np.zeros((len(case.enthalpies), 0)))
+        self._stream = rom.Stream(len(self._nodes), 5e-3 * settings.scale, _MOST_MODES)
+        # For the groups: a sketch of each node's u in all samples, and how much its enthalpy has varied.
+        self._sketch, self._importance = np.zeros((len(self._nodes), _FEATURES)), np.zeros(len(self._nodes))
+        self._levels, self._grouped, self._seen = np.zeros(0), False, 0
+
+    def _heat(self, state: Floats) -> tuple[Floats, Floats]:
+        used = np.zeros((len(self._case.enthalpies), state.size))
+        used[self._index] = 1.0
+        values, slopes = self._tables.at(state.ravel(), used)
+        return values[self._index].reshape(state.shape), slopes[self._index].reshape(state.shape)
+
+    def _fields(self, sample: Sample, offset: int) -> Floats:
+        """Some of its steps [step, node]; the first ones always, as they are unlike the others."""
+        fields, history = self._store.read(sample, "fields", "history")
+        steps, stride = np.arange(history.shape[1]), 1 + history.shape[1] // _STEPS_OF_EACH
+        self._tables.start(sample.values)
+        return history[:, np.union1d(steps[:4], steps[offset % stride :: stride])].T @ fields[:, self._nodes]
+
+    def _choose_kind(self, samples: Sequence[Sample]) -> None:
+        item, ends = self._case.enthalpies[self._index], []
+        self._grouped = item.width is not None
+        for offset, sample in enumerate(samples):
+            ends.append((low := (fields := self._fields(sample, offset)).min(), high := fields.max()))
+            values, slopes = self._heat(u := np.linspace(low, high, _PROBES))
+            # The secants see a peak that the probes miss.
+            slopes = np.r_[slopes, np.diff(values) / np.diff(u) if high - low > 1e-6 * abs(high) else []]
+            peaked = np.nanmax(np.abs(slopes)) > _GENTLE * np.nanmin(np.abs(slopes))
+            self._grouped |= bool(peaked) and item.function.degree({"u"}) == np.inf
+        self._levels = np.linspace(np.min(ends), np.max(ends), _LEVELS)
+
+    def _add(self, samples: Sequence[Sample]) -> None:
+        if not self._seen:
+            self._choose_kind(samples)
+        for sample in samples:
+            self._seen += 1
+            fields = self._fields(sample, self._seen)
+            values, least = np.nan_to_num(self._heat(fields)[0]), np.fmin.reduce(self._heat(self._levels)[1])
+            rest, size = values - least * fields, np.linalg.norm(values - values.mean())
+            rest -= rest.mean(axis=1, keepdims=True) if not self._grouped else 0.0
+            if self._grouped:
+                mixture = np.random.default_rng(self._seen).normal(size=(len(fields), _FEATURES))
+                self._sketch += (fields - fields.mean()).T @ mixture / (np.linalg.norm(fields - fields.mean()) or 1.0)
+                self._note_importance(fields, rest)
+            elif size:
+                self._stream.add_group(rest / size, 1.0)
+
+    def _note_importance(self, fields: Floats, rest: Floats) -> None:
+        if len(fields) > 1:
+            varied = np.ptp(rest, axis=0)
+        else:  # a steady field: the nodes whose cells the front is in
+            cells = self._space.cell_nodes[np.isin(self._space.cell_nodes, self._nodes).all(axis=1)]
+            places, varied = np.searchsorted(self._nodes, cells), np.zeros(len(self._nodes))
+            np.maximum.at(varied, places, np.ptp(rest[0][places], axis=1, keepdims=True))
+        self._importance = np.maximum(self._importance, varied / (varied.max() or 1.0))
+
+    def interpolant(self, new: Sequence[Sample], basis: Floats) -> tuple[Interpolant, Any]:
+        """From the earlier samples and these; and its shapes [node, shape], which may be sparse."""
+        self._add(new)
+        nodes, size, none = self._nodes, self._space.size, np.zeros(0)
+        if self._grouped:
+            masses = self._space.node_weights[nodes]
+            owners, parents, gains = _groups(self._sketch, masses * (self._importance + _LEAST_IMPORTANCE))
+            shapes = csr_array((np.ones(len(nodes)), (nodes, owners)), (size, len(parents)))
+            weights = np.bincount(owners, masses)
+            rows = csr_array((masses / weights[owners], (owners, nodes)), (len(parents), size)) @ basis
+            return Interpolant(rows, np.zeros((0, 0)), parents, weights, self._levels, np.sqrt(gains)), shapes
+        modes, values = self._stream.basis()
+        # The constant comes first, so that no size of model loses it.
+        shapes = np.zeros((size, 1 + modes.shape[1]))
+        shapes[nodes] = np.column_stack([np.full(len(nodes), len(nodes) ** -0.5), modes])
+        counts = {max(round(shapes.shape[1] * share), 1) for share in (1.0, 0.6, 0.35, 0.15)}
+        pool = np.unique(np.concatenate([rom.interpolation_points(shapes[:, :count]) for count in counts]))
+        values = np.r_[values.max(initial=1.0), values]
+        return Interpolant(basis[pool], shapes[pool], none.astype(int), none, self._levels, values), shapes
+
+
+def _groups(features: Floats, weights: Floats) -> tuple[Ints, Ints, Floats]:
+    """Splits the group whose nodes differ most, again and again. Gives each node's group, and each group's parent;
+    and by how much each group differed before it was split, with those that are left last."""
+
+    def spread(members: Ints) -> tuple[float, Floats]:
+        centred = features[members] - np.average(features[members], axis=0, weights=weights[members])
+        return float(weights[members] @ np.square(centred).sum(axis=1)), centred
+
+    groups = [np.arange(len(features))]
+    parents, gains, waiting = [0], [whole := spread(groups[0])[0]], [(-whole, 0)]
+    while len(groups) < _MOST_GROUPS and -waiting[0][0] > 1e-24 * whole:
+        gain, parent = heapq.heappop(waiting)
+        members, centred = groups[parent], spread(groups[parent])[1]
+        direction = np.linalg.eigh(centred.T @ (weights[members, None] * centred))[1][:, -1]
+        side = centred @ (direction * np.sign(direction[np.abs(direction).argmax()])) > 0
+        groups[parent] = members[~side]
+        groups.append(members[side])
+        parents.append(parent)
+        gains.append(-gain)
+        for group in (parent, len(groups) - 1):
+            heapq.heappush(waiting, (-spread(groups[group])[0] if len(groups[group]) > 1 else 0.0, group))
+    owners = np.zeros(len(features), dtype=int)
+    for group, members in enumerate(groups):
+        owners[members] = group
+    return owners, np.array(parents), np.array([*gains, *sorted((-each for each, _ in waiting), reverse=True)])
