@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 import ale_heat
 import problems
+from benchmarks import references
 from benchmarks.pullback import pulled_back_difference
 from benchmarks.tables import markdown, publish
 from examples.ring_mesh import ring_mesh
@@ -303,6 +304,77 @@ _SPHERE = {
 check("NAFEMS axisymmetric: u(0.04, 0.04)", 332.97, 0.005, last, _NAFEMS_AXISYMMETRIC, "target")
 check("NAFEMS axisymmetric: heat that enters", 3769.9, 0.05, last, _NAFEMS_AXISYMMETRIC, "in")
 check("A sphere under a flux: its mean rises by 3qt/(cR)", 3 * 1e4 * 100 / (4e6 * 0.05), 1e-9, last, _SPHERE, "mean")
+
+check("Orthotropic cube (TPLV07): largest error", 0, 1e-9, references.orthotropic_cube_error)
+for _depth, _value in (("10 mm", -13.230), ("20 mm", -6.543), ("40 mm", 1.997)):
+    check(f"Freezing water (Neumann), ±0.05 K: u at {_depth}", _value, 0.05, references.neumann, _depth)
+check("Freezing water (Neumann): heat flux", -1492.3, 3, references.neumann, "q")
+check("Nusselt number, plates at a fixed temperature", 7.5407, 0.075, references.nusselt, None)
+check("Nusselt number, tube under a fixed flux", 48 / 11, 0.043, references.nusselt, "about-x")
+for _ratio in references.SMITH_HUTTON:
+    check(f"Smith and Hutton, diffusion {1 / _ratio:g}: largest error", 0, 0.03, references.smith_hutton_error, _ratio)
+check("Rosenthal's line source: largest relative error", 0, 0.02, references.rosenthal_error)
+
+
+def flowing(kind: str, exact: str) -> Tables:
+    """As `warped` in 2D, with a full diffusion matrix; or with SUPG, at cell Péclet numbers from 0.2 to 5."""
+    tables = warped(2, exact)
+    tables["boundary"]["all"] = {"flux": "manufactured"}
+    if kind == "full diffusion matrix":
+        tables["equation"]["diffusion"] = [["1 + 0.5*x", "0.3 + 0.1*y"], ["0.3 + 0.1*y", "0.5 + 0.2*t"]]
+        return tables
+    tables["equation"]["diffusion"] = "0.01 + 0.005*x"
+    return tables | {"solver": {"stabilize": True}, "boundary": {"all": {"value": "manufactured"}}}
+
+
+@functools.cache
+def flowing_study(kind: str, refine: str, degree: int) -> Any:
+    if refine == "time":
+        tables = flowing(kind, f"sin(1 + 3*t)*(1 + ({_axes_sum(2)})^2)")
+        return ale_heat.converge(ale_heat.load_case(tables, degree=2, steps=32), "time", 3)
+    tables = flowing(kind, f"(1 + t)*sin(1 + 2*({_axes_sum(2)}))") | {"time": {"start": 0.3, "end": 0.35, "steps": 50}}
+    return ale_heat.converge(ale_heat.load_case(tables, cells=8, degree=degree), "space", 3)
+
+
+for _kind in ("full diffusion matrix", "`stabilize`"):
+    for _p in (1, 2):
+        check(f"Order in L², P{_p}, moving mesh, {_kind}", _p + 1, 0.15, order, flowing_study, "l2", _kind, "space", _p)
+        check(f"Order in H¹, P{_p}, moving mesh, {_kind}", _p, 0.15, order, flowing_study, "h1", _kind, "space", _p)
+    check(f"Order in time, BDF-2, moving mesh, {_kind}", 2, 0.15, order, flowing_study, "l2", _kind, "time", 2)
+
+
+def every_term(moving: bool, **solver: Any) -> Tables:
+    tables = warped(2, "(1 + t)*sin(1 + x + y)", nonlinear=True, moving=moving) | {"solver": solver}
+    return tables | {"mesh": tables["mesh"] | {"cells": 8}}
+
+
+def imbalance_order(scheme: str) -> float:
+    cases = (ale_heat.load_case(every_term(moving=True), scheme=scheme, steps=steps) for steps in (40, 80))
+    coarse, fine = map(references.relative_imbalance, cases)
+    return math.log2(coarse / fine)
+
+
+for _name, _case in (
+    ("every term", every_term(moving=False)),
+    ("every term, `stabilize`", every_term(moving=False, stabilize=True)),
+    ("latent heat", references.FREEZING_WATER),
+):
+    check(f"Imbalance over the largest term, fixed mesh, {_name}", 0, 1e-8, references.relative_imbalance, _case)
+for _q in (1, 2):
+    check(f"Order in time of the imbalance, BDF-{_q}, moving mesh", _q, 0.15, imbalance_order, f"bdf{_q}")
+
+
+def periodic_difference() -> float:
+    """The largest over the cycle, in the field and in the walls' heat flow, as a share of each one's range."""
+    tables = built_in("engine", mesh={"cells": [12, 16]}, time={"steps": 40})
+    cycle = solve(tables)
+    plain = solve(tables | {"time": {"end": "100*60/rpm", "steps": 4000}})
+    fields = [np.array([each.values(step) for step in range(-40, 0)]) for each in (cycle, plain)]
+    flows = [each.outputs["walls"][-40:] for each in (cycle, plain)]
+    return float(max(np.abs(own - other).max() / np.ptp(other) for own, other in (fields, flows)))
+
+
+check("`engine`: the periodic state less cycle 100", 0, 1e-4, periodic_difference)
 
 
 def main() -> None:

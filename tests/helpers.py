@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -91,3 +92,15 @@ def started(arguments, until, **options):
         assert time.monotonic() < deadline
         time.sleep(0.005)
     return process
+
+
+def warnings_of(case, **parameters):
+    """A solve's warnings, as one text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solve(case, **parameters)
+    return " ".join(str(each.message) for each in caught)
+
+
+def changed(case, **tables):
+    return case | {key: case.get(key, {}) | change for key, change in tables.items()}

@@ -1,0 +1,79 @@
+"""Each material, flow and solver key trains and predicts, against the full model at a point that training has not seen."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import ale_heat
+from ale_heat import InputError
+from tests.helpers import changed, fields, solve
+
+TOL = 1e-2
+PLATE = {
+    "parameters": {"h": {"default": 200, "range": [100, 400]}, "a": {"default": 0.1, "range": [0.05, 0.2]}},
+    "mesh": {"bounds": [[0, 0.1], [0, 0.05]], "cells": [12, 6]},
+    "motion": {"y": "Y*(1 + a*sin(2*pi*t/100)*X/0.1)"},
+    "equation": {"capacity": 2e6, "diffusion": 20, "initial": 20},
+    "boundary": {"left": {"value": "20 + 60*sin(pi*t/100)^2"}, "top": {"transfer": "h", "ambient": 20}},
+    "time": {"end": 100, "steps": 20},
+    "outputs": {"mean": {"mean": "domain"}, "in": {"heat_flow": "left"}},
+}
+plate = functools.partial(changed, PLATE)
+FLOW = {"velocity": ["2e-3*(1 + Y/0.05)", 0], "diffusion": 2}
+CASES = {
+    "matrix": plate(equation={"diffusion": [[30, "50*a"], ["50*a", 10]]}),
+    "regions": plate(
+        region={"water": {"where": "Y > 0.025", "velocity": [5e-4, 0], "diffusion": [20, 10]}},
+        boundary={"patch": {"where": "Y <= 0 and X > 0.05", "flux": 5e3}},
+    ),
+    "stabilize": plate(equation=FLOW, solver={"stabilize": True}),
+    "stabilize P2": plate(equation=FLOW, solver={"stabilize": True}, mesh={"degree": 2, "cells": [8, 4]}),
+    "lumped": plate(solver={"lumped": True}),
+    "gentle capacity": plate(equation={"capacity": "2e6 + 1e4*u"}),
+    "peak": plate(equation={"capacity": "2e6 + 1e7*exp(-((u - 40)/2)^2)"}, solver={"lumped": True}),
+    "latent": plate(equation={"latent": {"heat": 5e7, "range": [39.95, 40.05]}}),
+    "latent in a flow": plate(
+        region={"wax": {"where": "Y > 0.025", "velocity": [2e-4, 0], "latent": {"heat": 5e7, "range": [38, 42]}}}
+    ),
+    "periodic": plate(time={"periodic": True}),
+    "periodic, radiating": plate(
+        time={"periodic": True}, boundary={"right": {"flux": "5.67e-8*(800^4 - (u + 273.15)^4)"}}
+    ),
+}
+
+
+@functools.cache
+def trained(name):
+    # What is conducted in at an inlet is a hundredth of what flows in, so that output needs a finer model.
+    return ale_heat.train(CASES[name], tol=TOL / 100 if "stabilize" in name else TOL)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_trained_model_follows_the_full_one(name, tmp_path):
+    case, point = CASES[name], {"h": 350, "a": 0.17}
+    trained(name).save(tmp_path / "plate.rom")
+    model = ale_heat.load_model(tmp_path / "plate.rom")
+    fast, full = model.solve(point), solve(case, **point)
+    exact = fields(full)
+    assert np.sqrt(np.mean((fields(fast) - exact) ** 2)) <= 2 * TOL * exact.std()
+    for output, series in full.outputs.items():
+        assert fast.outputs[output][1:] == pytest.approx(series[1:], abs=5 * TOL * np.nanmax(np.abs(series)))
+    if "periodic" in name:
+        assert fast.values(0) == pytest.approx(fast.values(), abs=1e-3)
+        return
+    run = model.start(point)
+    for _ in range(10):
+        run.step()
+    run = model.resume(run.save())
+    for _ in range(10):
+        run.step()
+    assert run.values() == pytest.approx(fast.values(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [("matrix", "diffusion"), ("stabilize", "stabilize"), ("periodic", "periodic")]
+)
+def test_the_proven_bound_names_what_it_does_not_cover(name, key):
+    with pytest.raises(InputError, match=key):
+        ale_heat.certify(trained(name))
