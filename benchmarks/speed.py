@@ -21,7 +21,9 @@ import numpy as np
 import ale_heat
 from ale_heat.base.words import duration
 from ale_heat.case.case import Output
+from ale_heat.full.model import FullSolution
 from ale_heat.online.model import ReducedModel
+from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.signals import unseen_signals
@@ -260,6 +262,20 @@ def inputs() -> Iterator[Row]:
     yield slower("Reading and running a log of 1,000,000 rows", large, "100,000 rows", small, 13)
 
 
+def checks() -> Iterator[Row]:
+    for name in ("channel", "vessel", "freezing", "weld"):
+        full = warm_full(name)
+        timeline = plan(full.case, full.case.values(None))
+        ours, bare = side_by_side(
+            (full.solve, 1), (functools.partial(FullSolution.of, full._problem, timeline), 1), rounds=7
+        )
+        yield slower(f"Full `{name}` with its checks and balance", ours, "without", bare, 1.05)
+    full = warm_full("engine")
+    tables = full.case.tables | {"time": full.case.tables["time"] | {"periodic": False}}
+    ours, one = side_by_side((full.solve, 1), (warm_full(tables).solve, 1))
+    yield slower("The periodic state of `engine`", ours, "one cycle", one, 12)
+
+
 def mesh_independence(name: str, modes: int, samples: int) -> Iterator[Row]:
     options = (name, "--modes", modes, "--samples", samples, "--steps", 50, "--cells")
     fine, coarse = (warm(trained(*options, cells, ranks=2)[0]) for cells in ("400,200", "100,50"))
@@ -292,6 +308,7 @@ USUAL: dict[str, Part] = {
     "ranks": ranks,
     "reading": meshes,
     "inputs": inputs,
+    "checks": checks,
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),

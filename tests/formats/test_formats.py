@@ -41,3 +41,26 @@ def test_run_1():
         run.step()
     assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-7)
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
+
+
+def test_model_2():
+    model = ale_heat.load_model(HERE / "model-2.rom")
+    assert model.case.tables == ale_heat.load_case(HERE / "case-2.toml").tables
+    agrees_with_the_full_model(model, {"k": 1.3, "heat": 0.5})
+
+
+def test_checkpoint_2(tmp_path):
+    shutil.copytree(HERE / "checkpoint-2", tmp_path / "saved")
+    case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
+    model = ale_heat.train(case, checkpoint=tmp_path / "saved")
+    assert (model.resumed, model.full_solves) == (2, 0)
+    agrees_with_the_full_model(model, {})
+
+
+def test_run_2():
+    """It was saved from `model-2.rom` with k = 1.3, after two steps."""
+    model = ale_heat.load_model(HERE / "model-2.rom")
+    run, whole = model.resume((HERE / "run-2.saved").read_bytes()), model.solve({"k": 1.3})
+    for _ in range(3):
+        run.step()
+    assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-6)

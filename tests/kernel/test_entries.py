@@ -28,6 +28,11 @@ def problem(kind, degree):
         tables["equation"] |= {"velocity": "mesh", "conservative": True, "diffusion": "1 + u^2*X^2"}
         tables["boundary"]["outer"] = {"gradient": "x"}
         tables["solver"] = {"nodal_coefficients": True, "nonlinear": "picard"}
+    elif kind == "upwind":
+        tables = warped(2, "sin(1 + x)*(1 + t)")
+        tables["equation"] |= {"diffusion": [["0.1 + u^2", "0.02*x"], ["0.02*x", 0.05]], "source": "u*t"}
+        tables["boundary"]["all"] = {"flux": "x"}
+        tables["solver"] = {"stabilize": True, "lumped": degree == 1, "nonlinear": "picard"}
     else:
         tables = warped(kind, "sin(1 + x)*(1 + t)", nonlinear=True)
         tables["equation"] |= {
@@ -119,7 +124,7 @@ def check(full, seed):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
-@pytest.mark.parametrize("kind", [1, 2, 3, "regions"])
+@pytest.mark.parametrize("kind", [1, 2, 3, "regions", "upwind"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))
 def test_sampled_entries_equal_the_assembled_ones(kind, degree, seed):

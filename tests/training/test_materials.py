@@ -1,4 +1,4 @@
-"""Each material, flow and solver key trains and predicts, against the full model at a point that training has not seen."""
+"""Each material, flow and solver key trains and predicts, against the full model at an unseen point."""
 
 import functools
 
