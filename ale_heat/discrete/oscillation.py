@@ -22,7 +22,7 @@ class Zigzag(NamedTuple):
 
 def _flow_and_peclet(case: Case, site: Site, geometry: Geometry, variables: Variables) -> tuple[Floats, Floats]:
     """The flow's component along each corner's barycentric gradient [corner, cell]; and the cell Péclet number."""
-    flow: list[Any] = [0.0] * case.mesh.dimension
+    flow: list[Any] = [np.zeros(1)] * case.mesh.dimension
     sensible = {f"enthalpy.{index}.transport": item for index, item in enumerate(case.enthalpies) if not item.width}
     for name in {"transport", *sensible} & case.operators.keys():
         factor = sensible[name].function(variables) if name in sensible else 1.0

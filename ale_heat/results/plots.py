@@ -122,6 +122,7 @@ class FieldPlot:
         )
         axes.set(xlabel=self._x, ylabel=self._t)
         drawing.add_colour_bar(axes, picture, self._u)
+        beside.locator_params(axis="x", nbins=4)
         cursor, profile = (axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated), self._profile(beside))
 
         def show(time: float, view: Any) -> None:

@@ -127,10 +127,12 @@ def closing(kind):
         time={"end": 1, "steps": 5},
         outputs={"mean": {"mean": "domain"}},
     )
-    return ale_heat.FullModel(case) if kind == "full" else ale_heat.train(case, samples=4)
+    if kind == "full":
+        return ale_heat.FullModel(case)
+    with pytest.warns(UserWarning, match="too long to follow equation.source"):
+        return ale_heat.train(case, samples=4)
 
 
-@pytest.mark.filterwarnings("ignore:Steps of 0.2 are too long")
 @pytest.mark.parametrize("kind", ["reduced", "full"])
 @pytest.mark.parametrize(
     ("options", "error", "words"),

@@ -24,7 +24,8 @@ FLOW = {"velocity": ["2e-3*(1 + Y/0.05)", 0], "diffusion": 2}
 CASES = {
     "matrix": plate(equation={"diffusion": [[30, "50*a"], ["50*a", 10]]}),
     "regions": plate(
-        region={"water": {"where": "Y > 0.025", "velocity": [5e-4, 0], "diffusion": [20, 10]}},
+        region={"water": {"where": "Y > 0.025", "velocity": [5e-4, 0]}},
+        equation={"diffusion": [20, 10]},
         boundary={"patch": {"where": "Y <= 0 and X > 0.05", "flux": 5e3}},
     ),
     "stabilize": plate(equation=FLOW, solver={"stabilize": True}),
