@@ -19,8 +19,9 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The tests start many processes. Without bytecode, each would compile all its imports.
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
 bench: setup
 	$(BIN)/python -m benchmarks.speed

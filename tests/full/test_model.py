@@ -147,7 +147,7 @@ def test_the_peclet_warning_comes_with_the_oscillation():
     model = ale_heat.FullModel(
         interval(parameters={"b": 1}, equation={"diffusion": 1, "velocity": ["b"]}, boundary=walls)
     )
-    with pytest.warns(UserWarning, match="Péclet number reaches 2.5.*mesh.cells.*3"):
+    with pytest.warns(UserWarning, match="Péclet number is 2.5.*solver.stabilize"):
         assert model.solve({"b": 50}).values().min() < -0.1
     with np.testing.assert_no_warnings():
         assert model.solve({"b": 19}).values().min() >= 0
@@ -178,7 +178,7 @@ def test_a_stalled_krylov_solve_falls_back(nonlinear):
 
 
 def test_no_convergence_says_when_and_what_to_try():
-    with pytest.raises(SolveError, match=r"at t = 0.1.*residuals were \d.*more time.steps"):
+    with pytest.raises(SolveError, match=r"at t = 0.1.*residuals were \d.*Parts of the step.*run away"):
         solve(interval(equation={"diffusion": 1, "source": "1000*exp(u)"}, time=TIME))
 
 
