@@ -111,11 +111,21 @@ class Enthalpy:
                 scale(heat, weights[order], heat, self._length)
                 self._add(reals("right"), "mass", heat)
 
-    def add_residual(self, state: Value, weight: Operand) -> None:
-        self._evaluate(heat := self._own("heat"), state)
+    def add_residual(self, state: Value, weight: Operand, tangent: bool) -> None:
+        """Along the `tangent` at the state before, it is that of the equation which a Picard step has solved."""
+        heat, scratch = self._own("heat"), self._own("older heat")
+        if tangent:
+            width, count = number("width"), number(("values", self._index))
+            multiply(scratch, self._own("readers"), state, count, width)
+            for at in span(width):
+                heat[at] = self._own("least")[0] * state[at]
+            for at in span(count):
+                heat[width + at] += self._own("slopes")[at] * (scratch[at] - self._own("sampled u")[at])
+        else:
+            self._evaluate(heat, state)
         self._add(reals("residual"), "transport", heat)
-        scale(heat, weight, heat, self._length)
-        self._add(reals("residual"), "mass", heat)
+        scale(scratch, weight, heat, self._length)
+        self._add(reals("residual"), "mass", scratch)
 
     def add_jacobian(self, weight: Value) -> None:
         """At the state of the latest residual."""

@@ -166,7 +166,7 @@ class Equation:
         copy(residual, reals("right"), rows)
         multiply(residual, matrix, state, rows, width, adding=True)
         for enthalpy in self.enthalpies:
-            enthalpy.add_residual(state, weight)
+            enthalpy.add_residual(state, weight, tangent=bool(self._case.solver.iterations) and not resample)
         if not self.nonlinear:
             return
         if resample:

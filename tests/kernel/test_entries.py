@@ -31,6 +31,8 @@ def problem(kind, degree):
     elif kind == "upwind":
         tables = warped(2, "sin(1 + x)*(1 + t)")
         tables["equation"] |= {"diffusion": [["0.1 + u^2", "0.02*x"], ["0.02*x", 0.05]], "source": "u*t"}
+        # At small Péclet numbers, τ has too few digits for the differences below.
+        tables["equation"]["velocity"] = ["5 + x", 3]
         tables["boundary"]["all"] = {"flux": "x"}
         tables["solver"] = {"stabilize": True, "lumped": degree == 1, "nonlinear": "picard"}
     else:
