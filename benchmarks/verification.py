@@ -389,7 +389,7 @@ def main() -> None:
 
 
 def _digits(each: Check) -> int:
-    return 2 + math.ceil(math.log10(each.expected / each.within)) if each.expected else 2
+    return 2 + math.ceil(math.log10(abs(each.expected) / each.within)) if each.expected else 2
 
 
 if __name__ == "__main__":
