@@ -59,7 +59,7 @@ class Bounds:
 
     @property
     def range(self) -> float:
-        high, low = (side.extreme for side in self._sides)
+        high, low = self._sides[0].extreme, self._sides[1].extreme
         return max(high + low, _ROUNDING * max(high, low))
 
     def allow(self, values: Floats) -> None:

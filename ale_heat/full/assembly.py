@@ -81,6 +81,7 @@ class Assembler:
         self._delicate: tuple[int, bool] = (-1, False)
         # The latest residual with all coefficients at its own state: its stamp, that state, and itself.
         self._latest: tuple[object, Floats, Floats] | None = None
+        self._final: tuple[object, Floats, Floats] | None = None
 
     def _compiled(self, symbolic: Mapping[str, tuple[Any, Any]]) -> dict[str, Part]:
         forms, listed = self._forms, [form for pair in symbolic.values() for form in pair if form is not None]
@@ -129,7 +130,7 @@ class Assembler:
 
     def freeze(self, state: Floats, holding: bool = False) -> None:
         """Set the u at which coefficients are evaluated; `holding` them as they are, that of the enthalpies alone."""
-        self._latest = None
+        self._latest = self._final = None
         if self.heat:
             self.heat.freeze(state)
         if holding:
@@ -200,7 +201,10 @@ class Assembler:
         """Of a state that has solved the step: Newton's own, if that is at hand."""
         if self._latest and self._latest[0] == self._moves and np.array_equal(self._latest[1], state):
             return self._latest[2]
-        return self.imbalance(state)
+        # A heat flow and the balance both ask for it.
+        if not (self._final and self._final[0] == self._moves and np.array_equal(self._final[1], state)):
+            self._final = self._moves, state.copy(), self.imbalance(state)
+        return self._final[2]
 
     def settle_at(self, state: Floats) -> None:
         """`freeze`, unless the latest residual has done that."""
