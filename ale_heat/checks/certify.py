@@ -11,7 +11,6 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import cg
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import warn
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.case.case import Case
@@ -24,7 +23,7 @@ from ale_heat.full.problem import Problem
 from ale_heat.full.steady import check_unique
 from ale_heat.online.model import ModelLike, ReducedSolution, as_model
 from ale_heat.online.workspace import BreakdownError
-from ale_heat.timeline.given import Inputs, parted
+from ale_heat.timeline.given import Inputs
 from ale_heat.timeline.rows import RATIO
 from ale_heat.timeline.timeline import Timeline
 
@@ -56,10 +55,7 @@ def certify(
             raise refusal(f"the equation must be linear, and {item.key} makes it nonlinear")
     for assumption in _not_covered(case):
         raise refusal(assumption)
-    parameters, given = parted(case, parameters, inputs)
-    timeline, beyond = model._plan(parameters, None, end, given)
-    for message in (*beyond.values(), *timeline.warnings):
-        warn(message)
+    timeline, beyond = model._plan_and_warn(parameters, None, end, inputs)
     problem, values = Problem(case, apart=True), dict(timeline.values)
     with np.errstate(all="ignore"):
         residuals = _Residuals(problem, timeline)

@@ -19,6 +19,8 @@ from ale_heat.timeline.rows import NAMED, RATIO, TIME
 
 # A solve is delicate if rounding in the matrix could shift u by this share of itself.
 _DELICATE = 1e-9
+# The step's stamp, a state, and its residual.
+_Kept = tuple[int, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,9 @@ class Assembler:
         self._linear_system: tuple[Floats, Floats] | None = None
         self._sums: dict[tuple[object, ...], tuple[object, Floats]] = {}
         self._delicate: tuple[int, bool] = (-1, False)
-        # The latest residual with all coefficients at its own state: its stamp, that state, and itself.
-        self._latest: tuple[object, Floats, Floats] | None = None
-        self._final: tuple[object, Floats, Floats] | None = None
+        # The latest residual with all coefficients at its own state; and a solved step's, with the frozen ones.
+        self._latest: _Kept | None = None
+        self._final: _Kept | None = None
 
     def _compiled(self, symbolic: Mapping[str, tuple[Any, Any]]) -> dict[str, Part]:
         forms, listed = self._forms, [form for pair in symbolic.values() for form in pair if form is not None]
@@ -197,18 +199,22 @@ class Assembler:
         self._latest = self._moves, state.copy(), total
         return total
 
+    def _kept_at(self, kept: _Kept | None, state: Floats) -> Floats | None:
+        """Its residual, if that is of this step and this state."""
+        return kept[2] if kept and kept[0] == self._moves and np.array_equal(kept[1], state) else None
+
     def final_residual(self, state: Floats) -> Floats:
         """Of a state that has solved the step: Newton's own, if that is at hand."""
-        if self._latest and self._latest[0] == self._moves and np.array_equal(self._latest[1], state):
-            return self._latest[2]
+        for kept in (self._latest, self._final):
+            if (residual := self._kept_at(kept, state)) is not None:
+                return residual
         # A heat flow and the balance both ask for it.
-        if not (self._final and self._final[0] == self._moves and np.array_equal(self._final[1], state)):
-            self._final = self._moves, state.copy(), self.imbalance(state)
+        self._final = self._moves, state.copy(), self.imbalance(state)
         return self._final[2]
 
     def settle_at(self, state: Floats) -> None:
         """`freeze`, unless the latest residual has done that."""
-        if not (self._latest and self._latest[0] == self._moves and np.array_equal(self._latest[1], state)):
+        if self._kept_at(self._latest, state) is None:
             self.freeze(state)
 
     def _linear_imbalance(self, state: Floats) -> Floats:

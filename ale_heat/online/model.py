@@ -157,6 +157,15 @@ class ReducedModel:
             beyond |= {} if (time := signals.first_strange(end)) is None else {"t": signals.warning(time)}
         return timeline, beyond
 
+    def _plan_and_warn(
+        self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, inputs: Inputs | None
+    ) -> tuple[Timeline, dict[str, str]]:
+        parameters, given = parted(self.case, parameters, inputs)
+        timeline, beyond = self._plan(parameters, steps, end, given)
+        for message in (*beyond.values(), *timeline.warnings):
+            warn(message)
+        return timeline, beyond
+
     def _outside(self, values: Mapping[str, float]) -> dict[str, str]:
         limits = self.case.parameters
         return {
@@ -173,11 +182,7 @@ class ReducedModel:
         inputs: Inputs | None = None,
     ) -> ReducedSolution:
         """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
-        parameters, given = parted(self.case, parameters, inputs)
-        timeline, beyond = self._plan(parameters, steps, end, given)
-        for message in (*beyond.values(), *timeline.warnings):
-            warn(message)
-        return ReducedSolution(self, timeline, beyond)._warn()
+        return ReducedSolution(self, *self._plan_and_warn(parameters, steps, end, inputs))._warn()
 
     def sweep(
         self,

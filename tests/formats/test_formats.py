@@ -25,8 +25,9 @@ def test_model_1():
     agrees_with_the_full_model(model, {"k": 1.3})
 
 
-def test_checkpoint_1(tmp_path):
-    shutil.copytree(HERE / "checkpoint-1", tmp_path / "saved")
+@pytest.mark.parametrize("version", [1, 2])
+def test_checkpoint(version, tmp_path):
+    shutil.copytree(HERE / f"checkpoint-{version}", tmp_path / "saved")
     case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
     model = ale_heat.train(case, checkpoint=tmp_path / "saved")
     assert (model.resumed, model.full_solves) == (2, 0)
@@ -47,14 +48,6 @@ def test_model_2():
     model = ale_heat.load_model(HERE / "model-2.rom")
     assert model.case.tables == ale_heat.load_case(HERE / "case-2.toml").tables
     agrees_with_the_full_model(model, {"k": 1.3, "heat": 0.5})
-
-
-def test_checkpoint_2(tmp_path):
-    shutil.copytree(HERE / "checkpoint-2", tmp_path / "saved")
-    case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
-    model = ale_heat.train(case, checkpoint=tmp_path / "saved")
-    assert (model.resumed, model.full_solves) == (2, 0)
-    agrees_with_the_full_model(model, {})
 
 
 def test_run_2():
