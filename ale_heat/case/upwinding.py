@@ -13,10 +13,14 @@ _TINY = number(1e-150)
 _SMALL_PECLET, _LARGE_PECLET = number(0.01), number(1e9)
 # In a thin P2 cell, τ must also stay below the time that heat takes to cross it, or the term in Δu wins.
 _INVERSE_ESTIMATE = 12
+# A P1 cell's residual lacks that term, so where heat crosses the flow faster than the flow passes, as beside a wall,
+# upwinding makes a front undershoot. There τ is cut likewise, but not below this share of the run: a flow that passes
+# many cells needs it whole.
+_SHARE_OF_RUN = number(0.004)
 
 
-def upwind_time(flow: Sequence[Expr], capacity: Expr, diffusion: Matrix, degree: int) -> Expr:
-    """τ, which makes P1 exact at the nodes of a steady 1D flow."""
+def upwind_time(flow: Sequence[Expr], capacity: Expr, diffusion: Matrix, degree: int, duration: Expr | None) -> Expr:
+    """τ, which makes P1 exact at the nodes of a steady 1D flow. A steady case has no `duration`."""
     slopes = [[symbol(name) for name in corner[: len(flow)]] for corner in CELL_SLOPES[: len(flow) + 1]]
     # Twice the speed, over the spacing of the nodes along the flow.
     crossing = degree * sum(call("abs", dot(flow, corner)) for corner in slopes) + _TINY
@@ -25,7 +29,10 @@ def upwind_time(flow: Sequence[Expr], capacity: Expr, diffusion: Matrix, degree:
     peclet = capacity * square / (crossing * along + capacity * square / _LARGE_PECLET + _TINY)
     clipped = call("max", peclet, _SMALL_PECLET)
     time = (1 / call("tanh", clipped) - 1 / clipped) * call("min", peclet / _SMALL_PECLET, number(1)) / crossing
-    if degree == 1:
-        return time
     conduction = sum(dot(corner, [dot(row, corner) for row in diffusion]) for corner in slopes)
-    return call("min", time, capacity / (_INVERSE_ESTIMATE * conduction + _TINY))
+    if degree == 2:
+        return call("min", time, capacity / (_INVERSE_ESTIMATE * conduction + _TINY))
+    if duration is None or len(flow) == 1:
+        return time
+    across = call("abs", conduction - along * sum(dot(flow, corner) ** 2 for corner in slopes) / (square + _TINY))
+    return call("min", time, call("max", capacity / (_INVERSE_ESTIMATE * across + _TINY), _SHARE_OF_RUN * duration))

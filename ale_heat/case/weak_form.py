@@ -127,8 +127,16 @@ class WeakForm(Terms):
                 substitute(capacity, first),
                 [[substitute(k, first) for k in row] for row in diffusion],
             )
-        time = upwind_time(flow, capacity, diffusion, self.file.mesh.degree)
+        time = upwind_time(flow, capacity, diffusion, self.file.mesh.degree, self._duration())
         return [time * each for each in flow]
+
+    def _duration(self) -> Expr | None:
+        if self.file.time is None:
+            return None
+        start, end = (
+            self.scope.expression(f"time.{key}", getattr(self.file.time, key), ()) for key in ("start", "end")
+        )
+        return end - start
 
     @staticmethod
     def _along(wind: Sequence[Expr], flow: Sequence[Expr]) -> dict[Derivatives, Expr]:

@@ -212,6 +212,13 @@ class Assembler:
         self._final = self._moves, state.copy(), self.imbalance(state)
         return self._final[2]
 
+    def nonlinear_source(self, state: Floats) -> float | None:
+        """Its total, if Newton's latest residual shows that: diffusion adds up to nothing."""
+        alone = set(self._nonlinear) - {"diffusion"} == {"source"}
+        if alone and self._kept_at(self._latest, state) is not None:
+            return -float(self._parts["residual"].entries.sum())
+        return None
+
     def settle_at(self, state: Floats) -> None:
         """`freeze`, unless the latest residual has done that."""
         if self._kept_at(self._latest, state) is None:

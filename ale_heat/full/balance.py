@@ -54,7 +54,7 @@ class Accounts:
         self._carries = any(name.endswith("transport") and not name.startswith("outputs.") for name in case.operators)
         self._carries |= reaction is not None and any(term.carries for term in reaction.terms)
         self._by_stretch = self._masses_by_stretch() if assembler.joined else None
-        self._sums: dict[str, tuple[object, Floats, float]] = {}
+        self._sums: dict[str, tuple[object, Floats]] = {}
 
     def _masses_by_stretch(self) -> list[tuple[Formula, Any]] | None:
         """Where the capacity is uniform in each material, the cells' stretch gives its nodal sums with no assembly."""
@@ -66,19 +66,18 @@ class Accounts:
             cells = (cells := case.entities(term.site))[own[cells]]
             patch = Patch(domain.space, cells, False)
             shares = np.outer(patch.weights @ patch.shapes, domain.space.volumes[cells])
-            places = domain.local_nodes()[patch.nodes].ravel(), np.tile(cells, len(shares))
+            places = np.array([domain.local_nodes()[patch.nodes].ravel(), np.tile(cells, len(shares))], np.int32)
             found.append((term.coefficients[0], csr_array((shares.ravel(), places), (len(domain.nodes), len(own)))))
         return found
 
-    def _summed(self, name: str) -> tuple[Floats, float]:
-        """An operator's column sums, or a load itself; and their total."""
-        stamp = self.assembler.stamp(name)
-        if name not in self._sums or self._sums[name][0] != stamp:
-            entries = self.assembler.entries(name)
-            is_load = self.assembler.operators[name].integrand == "load"
-            sums = entries.copy() if is_load else self.assembler.pattern.column_sums(entries)
-            self._sums[name] = stamp, sums, float(sums.sum())
-        return self._sums[name][1:]
+    def _summed(self, name: str) -> Floats:
+        """An operator's column sums; or a load itself, which is reused."""
+        assembler = self.assembler
+        if assembler.operators[name].integrand == "load":
+            return assembler.entries(name)
+        if name not in self._sums or self._sums[name][0] != assembler.stamp(name):
+            self._sums[name] = assembler.stamp(name), assembler.pattern.column_sums(assembler.entries(name))
+        return self._sums[name][1]
 
     def masses(self, frame: Frame) -> list[Floats]:
         """What multiplies u in the heat content, then each enthalpy."""
@@ -87,9 +86,9 @@ class Accounts:
             known = frame.moment.known
             first: Any = sum(formula(known) * (shares @ frame.stretch) for formula, shares in self._by_stretch)
         else:
-            first = self._summed("balance.mass" if assembler.joined else "mass")[0]
+            first = self._summed("balance.mass").copy() if assembler.joined else self._summed("mass")
         names = assembler.heat.operators if assembler.heat else ()
-        return [first, *(self._summed(each["mass"])[0] if "mass" in each else 0 * first for each in names)]
+        return [first, *(self._summed(each["mass"]) if "mass" in each else 0 * first for each in names)]
 
     def rates(self, state: Floats, masses: list[Floats]) -> Floats:
         """At a state that solves the assembler's step."""
@@ -101,17 +100,19 @@ class Accounts:
                 assert assembler.heat is not None
                 rates[_STORED] += own @ (weight * assembler.heat.values[index] + assembler.heat.history[index])
         for column, name in self._fluxes.items():
-            rates[column] = self._summed(name)[1]
+            rates[column] = self._summed(name).sum()
             fluxes += rates[column]
         for column, name in self._transfers.items():
-            rates[column] -= self._summed(name)[0] @ state
-        if "source" in assembler.operators:
-            rates[_SOURCES] = self._summed("source")[1]
+            rates[column] -= self._summed(name) @ state
+        if (total := assembler.nonlinear_source(state)) is not None:
+            rates[_SOURCES] = total
+        elif "source" in assembler.operators:
+            rates[_SOURCES] = self._summed("source").sum()
         elif "source" in assembler.case.operators:  # it is in one form with the history and the fluxes
             rates[_SOURCES] = assembler.linear_share()[1].sum() + masses[0] @ history
             rates[_SOURCES] -= 0.0 if "flux" in assembler.operators else fluxes
         if "balance.reaction" in assembler.operators:
-            rates[_SOURCES] -= self._summed("balance.reaction")[0] @ state
+            rates[_SOURCES] -= self._summed("balance.reaction") @ state
         if self._carries or len(self._held):
             residual = assembler.final_residual(state)
             # The other terms are known, so the residual's total gives that of the transport.
@@ -151,8 +152,9 @@ class Ledger:
         if self._case.moving_axes:
             now = self._content(state)
             for (masses, heat), (old_masses, old_heat) in zip(now, self._before, strict=True):
-                self._gained += masses @ heat - old_masses @ old_heat
-                self._regrouped += (masses - old_masses) @ (heat + old_heat) / 2
+                gained = masses @ heat - old_masses @ old_heat
+                self._gained += gained
+                self._regrouped += (gained + masses @ old_heat - old_masses @ heat) / 2
             self._before = now
 
     def _content(self, state: Floats) -> list[tuple[Floats, Floats]]:

@@ -95,3 +95,15 @@ def test_solve_prints_the_balance_and_gives_it_as_json():
     assert set(balance) == {"stored", "sources", "boundaries", "carried", "imbalance"}
     assert sum(balance["boundaries"].values()) == pytest.approx(0, abs=1e-6)
     assert "balance" in run("solve", "nafems-t4").stdout
+
+
+def test_stabilize_adds_no_undershoot_in_the_thin_slow_cells_at_a_wall():
+    duct = {
+        "mesh": {"bounds": [[0, 0.1], [0, 1]], "cells": [40, 20]},
+        "motion": {"y": "0.004*(1 - (1 - Y)^2)"},
+        "equation": {"capacity": 4e6, "diffusion": 0.6, "velocity": ["0.08*(1 - (y/0.004)^2)", 0], "initial": 10},
+        "boundary": {"left": {"value": 50}},
+        "time": {"end": 2, "steps": 100, "scheme": "bdf1"},
+    }
+    plain, stable = (10 - fields(solve(changed(duct, solver={"stabilize": on}))).min() for on in (False, True))
+    assert stable < 1.2 * plain
