@@ -29,7 +29,7 @@ class Stream:
         self._waiting = self._rank = 0
         self._frame = np.empty((0, length))
         self._coordinates: list[Array] = []
-        self._squared_size = self._dropped = 0.0
+        self._squared_size = self._dropped = self._unforeseen = 0.0
 
     def add(self, snapshot: Any, size: float | None = None, share: float = 1.0) -> None:
         """A vector, or a matrix of the pattern. Its size is `size`, or else this `share` of its norm."""
@@ -51,6 +51,12 @@ class Stream:
     @property
     def size(self) -> float:
         return math.sqrt(self._squared_size)
+
+    @property
+    def unforeseen(self) -> float:
+        """The 2-norm of what the snapshots had, when they came, that those before them did not explain."""
+        self._absorb()
+        return math.sqrt(self._unforeseen)
 
     def basis(self) -> Basis:
         """The POD of all so far, with the singular values beyond its modes too. More snapshots may follow.
@@ -74,6 +80,7 @@ class Stream:
         # A tenth of the squared allowance is spent here; the rest goes to the optimal cut at the end.
         allowed = max(0.1 * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy)
         coordinates, gram = _project_out(block, self._frame[: self._rank]), block @ block.T
+        self._unforeseen += float(np.trace(gram))
         # The Gram matrix resolves five digits of the rest, so three passes reach the rounding.
         for _ in range(3):
             if allowed < np.trace(gram) < 1e-16 * energy:  # so small that its rounding, inside the frame, matters

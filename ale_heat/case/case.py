@@ -181,6 +181,7 @@ class Output:
     over_time: OverTime | None = None
     since: Formula | None = None
     unit: str = ""
+    tol: float | None = None
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
             raise InputError(f"{key}.{option}: this case is steady, so it has no time.")
     since = None if table.since is None else lower(scope.expression(f"{key}.since", table.since, ()))
     unit = table.unit or (file.units.u if kind in _OF_U and table.over_time != "integral" else "")
-    output = Output(kind, over_time=table.over_time, since=since, unit=unit)
+    output = Output(kind, over_time=table.over_time, since=since, unit=unit, tol=table.tol)
     if isinstance(where, PlaceTable):
         place, on_facets = resolve_place(f"{key}.{kind}", where, mesh, flow=kind == "heat_flow")
         return replace(output, place=place, on_facets=on_facets)

@@ -191,6 +191,7 @@ class OutputTable(Table):
     over_time: OverTime | None = None
     since: Expression | None = None
     unit: str = ""
+    tol: Annotated[Number, Field(gt=0)] | None = None
 
 
 class CaseFile(Table):

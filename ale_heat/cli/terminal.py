@@ -9,19 +9,18 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TextIO
 
 import typer
 
 from ale_heat.base import progress, stopping
 from ale_heat.base.errors import AleHeatWarning, InputError, SolveError
+from ale_heat.cli.progress import display
 from ale_heat.parallel import launcher
 
 FAILED, BAD_INPUT, MISSED_TOLERANCE, INTERRUPTED = 1, 2, 3, 130
 _STARTED = time.perf_counter()
-# Without a terminal, progress is a line now and then, for a job's log.
-_LOG_SECONDS = 15
 
 
 def _printable(words: str) -> str:
@@ -94,31 +93,6 @@ def _jsonable(value: Any) -> Any:
 
 
 @contextmanager
-def _bar(label: str, total: int) -> Iterator[progress.Advance]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bars:
-        task = bars.add_task(label, total=total)
-        yield lambda count: bars.advance(task, count)
-
-
-@contextmanager
-def _log(label: str, total: int) -> Iterator[progress.Advance]:
-    done, last = 0, time.monotonic()
-
-    def advance(count: int) -> None:
-        nonlocal done, last
-        done += count
-        if time.monotonic() - last > _LOG_SECONDS:
-            note(f"{label}: {done} of {total}")
-            last = time.monotonic()
-
-    yield advance
-
-
-@contextmanager
 def _standard_output_reserved(active: bool) -> Iterator[None]:
     """Send what libraries print, PETSc's monitors for one, to standard error."""
     kept = os.dup(1)
@@ -171,11 +145,11 @@ def command(as_json: bool, shared: bool = True) -> Iterator[Terminal]:
     `shared` says that copies of the command, started together, must know of each other.
     """
     terminal = Terminal(as_json)
-    display = progress.silent if not launcher.is_first() else _bar if sys.stderr.isatty() else _log
+    shown = display(note) if launcher.is_first() else nullcontext(progress.silent)
     try:
         # A rank that stopped by itself would leave the others waiting, so there a stop waits for shared work.
         held = stopping.held(launcher.world() is not None)
-        with _messages_shown(), progress.showing(display), _standard_output_reserved(as_json), held:
+        with _messages_shown(), shown as own, progress.showing(own), _standard_output_reserved(as_json), held:
             if shared:
                 launcher.check_launcher()
             if launcher.world() is None:

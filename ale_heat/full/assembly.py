@@ -47,7 +47,7 @@ def _for_the_balance(case: Case, joined: bool) -> Iterator[tuple[str, Operator]]
 class Assembler:
     """`operators` are those that can be had by themselves: with `apart`, all of the case's.
 
-    Without, a moving mesh has its linear ones `joined`, and takes one pass per step.
+    A moving mesh has its linear ones `joined`, and takes one pass per step.
     """
 
     def __init__(self, case: Case, domain: Domain, apart: bool) -> None:
@@ -56,8 +56,10 @@ class Assembler:
         nonlinear = {name: case.operators[name] for name in case.equation if case.operators[name].nonlinear}
         linear = {name: case.operators[name] for name in case.equation if name not in nonlinear}
         self._linear, self._nonlinear = tuple(linear), tuple(nonlinear)
-        self.joined = not apart and bool(case.moving_axes) and "mass" in linear and not case.solver.lumped
-        self.operators = {name: item for name, item in case.operators.items() if not (self.joined and name in linear)}
+        self.joined = bool(case.moving_axes) and "mass" in linear and not case.solver.lumped
+        self.operators = {
+            name: item for name, item in case.operators.items() if apart or not (self.joined and name in linear)
+        }
         self.operators |= {} if apart else dict(_for_the_balance(case, self.joined))
         symbolic = {name: (forms.of(item), forms.of(item, lumped=True)) for name, item in self.operators.items()}
         if self.joined:

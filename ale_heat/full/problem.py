@@ -51,8 +51,6 @@ class Problem:
         self.radiating: Ints | None = None
         if self.radiation:
             self.radiating = np.flatnonzero(np.isin(self.domain.nodes, self.radiation.nodes) & ~self.prescribed)
-        # The projected initial field of the latest march.
-        self.projected: Floats | None = None
 
     def new_linear_solver(self) -> LinearSolver:
         return LinearSolver(self.case, self.domain, self.assembler.pattern, self.prescribed)
@@ -108,17 +106,16 @@ class Problem:
 
     def initial_field(self, frame: Frame) -> Floats:
         """The first field of an unsteady case, with the assembler at that frame."""
-        if "projection.load" in self.case.operators:
-            field = self._project()
-        else:
-            field = self.initial(frame.moment)[:, 0]
+        field = self.initial_values(frame)
         field[self.boundary.nodes] = frame.boundary
         return field
 
-    def _project(self) -> Floats:
+    def initial_values(self, frame: Frame) -> Floats:
+        """The same, before the prescribed values replace its own."""
+        if "projection.load" not in self.case.operators:
+            return self.initial(frame.moment)[:, 0]
         nowhere = np.zeros_like(self.prescribed)
         linear = LinearSolver(self.case, self.domain, self.assembler.pattern, nowhere, own_options=False)
         matrix, load = (self.assembler.entries(f"projection.{name}") for name in ("mass", "load"))
         with linear.running(constant=True):
-            self.projected = self.domain.gather(correct(linear, matrix, load, np.zeros(len(load))))
-        return self.projected.copy()
+            return self.domain.gather(correct(linear, matrix, load, np.zeros(len(load))))

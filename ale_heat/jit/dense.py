@@ -24,6 +24,8 @@ from ale_heat.jit.trace import (
 
 # So many sums are kept going at once, to hide the latency of each.
 _SUMS = 4
+# So many rows of a factor stay in the processor's cache.
+_PRODUCTS_AT_ONCE = 96
 
 
 def in_panels(matrices: Floats) -> Floats:
@@ -120,6 +122,25 @@ def _multiply(
                 for at, total in zip(own_places, own, strict=True):
                     result.lanes[at] = total
             row += height * LANES
+
+
+@routine
+def add_outer_products(
+    result: Value, left: Value, panel_step: Value, step: Value, right: Value, count: Value, rows: Value, columns: Value
+) -> None:
+    """Adds `count` vectors, each times a padded row of `right`. Row r of the k-th is at r · panel_step + k · step."""
+    stride = (columns + LANES - 1) // LANES * LANES
+    for start in span(count, step=_PRODUCTS_AT_ONCE):
+        for row in span(rows, step=LANES):
+            for first in span(columns, step=LANES):
+                sums = [Variable(0.0, "lanes") for _ in range(LANES)]
+                for k in span(lesser(count, start + _PRODUCTS_AT_ONCE), start=start):
+                    entries, factors = left.lanes[row * panel_step + k * step], right + k * stride + first
+                    for column, total in enumerate(sums):
+                        total.set(total + entries * factors[column])
+                for column, total in enumerate(sums):
+                    with when(first + column < columns):
+                        result.lanes[row * columns + (first + column) * LANES] += total
 
 
 @routine

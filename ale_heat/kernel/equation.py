@@ -18,6 +18,7 @@ from ale_heat.discrete.iteration import (
 )
 from ale_heat.jit.dense import (
     add,
+    add_outer_products,
     add_symmetric_product,
     clear,
     copy,
@@ -49,8 +50,10 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
+from ale_heat.kernel import cubature
 from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.sampling import Sampling
+from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
 
 
 class Status(IntEnum):
@@ -91,6 +94,7 @@ class Equation:
         # The mass and the transport, then the other matrices, which are symmetric, and last the loads.
         self.nonlinear = [name for name in case.equation if case.operators[name].nonlinear]
         self.nonlinear.sort(key=lambda name: name not in ("mass", "transport"))
+        self.may_be_summed = [name for name in self.nonlinear if name in MAY_BE_CUBATURE]
         self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
         # Upwinding makes the mass unsymmetric, and enthalpies leave only a part of it.
         self._tests_mass = case.time is not None and not case.enthalpies and case.operators["mass"].symmetric
@@ -190,6 +194,8 @@ class Equation:
         # Reading the pieces is what takes the time, and of the symmetric ones half will do.
         multiply(reals("jacobian"), reals("lower pieces"), entries + symmetric, number("lower area"), count)
         add_symmetric_product(residual, reals("jacobian"), state, rows, number("modes"), width, reals("mirror"))
+        for name in self.may_be_summed:
+            cubature.add_residual(name, reals("rate") if name == "mass" else state)
 
     def _correction(self) -> Value:
         """Puts the inverse times the residual in `change`, and gives its length."""
@@ -202,7 +208,8 @@ class Equation:
         modes, memory, inverse = number("modes"), reals("memory"), self._inverse()
         memory[Remembered.INVERTED] = float("nan")
         if self._tests_mass:
-            with when(memory[Remembered.STEPS] < (1.0 if self._sampling.stages["mass"] < Stage.STEP else float("inf"))):
+            due = memory[Remembered.STEPS] < (1.0 if self._sampling.stages["mass"] < Stage.STEP else float("inf"))
+            with when(due & number(("summed", "mass")).equals(0)):
                 masses = entries + number(("first", "mass"))
                 clear(reals("mass"), number("area"))
                 for piece in span(number(("count", "mass"))):
@@ -287,14 +294,9 @@ class Equation:
             self._sampling.find_slopes(self.nonlinear)
             matrices = number("nonlinear matrices")
             multiply(reals("actions") + masses * rows, reals("state pieces"), reals("state"), matrices * rows, width)
-            for row in span(rows, step=LANES):
-                for entry in span(number("nonlinear")):
-                    action, slopes = (
-                        reals("actions").lanes[entry * rows + row],
-                        reals("slopes") + entry * number("stride"),
-                    )
-                    for column in span(width):
-                        jacobian.lanes[row * width + column * LANES] += action * slopes[column]
+            add_outer_products(jacobian, reals("actions"), 1, rows, reals("slopes"), number("nonlinear"), rows, width)
+        for name in self.may_be_summed:
+            cubature.add_jacobian(name, weight if name == "mass" else 1.0, newton)
 
     def _goal(self, state: Value) -> Value:
         tolerance = greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance)

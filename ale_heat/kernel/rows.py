@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.case.case import Case, Term
+from ale_heat.case.case import Case
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.space import Space
@@ -17,14 +17,19 @@ from ale_heat.kernel.entries import Entries, Part, Quantity
 Data = dict[Hashable, Floats | int]
 
 
-def _meetings(case: Case, space: Space, term: Term, entries: Ints) -> tuple[Ints, Ints]:
-    """Each pair of one of the term's cells or facets and an entry that it adds to."""
-    entities, wanted = case.entities(term.site), np.zeros(space.size, dtype=bool)
-    nodes = space.nodes_of(entities, term.site.on_facets)
+def _meetings(space: Space, entities: Ints, on_facets: bool, entries: Ints) -> tuple[Ints, Ints]:
+    """Each pair of one of these cells or facets and an entry that it adds to."""
+    nodes, wanted = space.nodes_of(entities, on_facets), np.zeros(space.size, dtype=bool)
     wanted[entries[:, 0]] = True
     near = wanted[nodes].any(axis=1)
-    meets = [(nodes[near][:, :, None] == column).any(axis=1) for column in entries.T]
-    targets, which = np.nonzero(np.logical_and.reduce(meets).T)
+    nodes = nodes[near]
+    # For each entry, all that have its first node; of those, the ones with its last.
+    by_node = np.argsort(nodes, axis=None, kind="stable")
+    starts, stops = (np.searchsorted(nodes.ravel()[by_node], entries[:, 0], side) for side in ("left", "right"))
+    targets = np.repeat(np.arange(len(entries)), stops - starts)
+    which = by_node[starts[targets] + np.arange(len(targets)) - np.searchsorted(targets, targets)] // nodes.shape[1]
+    meets = (nodes[which] == entries[targets, -1:]).any(axis=1)
+    targets, which = targets[meets], which[meets]
     # The entries take turns, so that no sum waits for the one before it.
     order = np.argsort(np.arange(len(targets)) - np.searchsorted(targets, targets), kind="stable")
     return entities[near][which[order]], targets[order]
@@ -37,7 +42,10 @@ def column(values: Floats) -> Floats:
 
 
 class Rows:
-    """`chosen` has each quantity's entries [entry, index], or its data at the chosen nodes; `first` their places."""
+    """`chosen` has each quantity's entries [entry, index], or its data at the chosen nodes; `first` their places.
+
+    A cubature has `weights` for the cells.
+    """
 
     def __init__(
         self,
@@ -47,8 +55,9 @@ class Rows:
         chosen: Mapping[Quantity, Ints | NodalData],
         first: Mapping[Quantity, int],
         vertices: Ints | None = None,
+        weights: Mapping[str, Floats] | None = None,
     ) -> None:
-        self._case, self._space = case, space
+        self._case, self._space, self._weights = case, space, weights or {}
         self.data: Data = {}
         self.cells = [np.zeros(0, dtype=int)]
         # The vertices and the nodes that rows refer to, until they are numbered.
@@ -84,10 +93,12 @@ class Rows:
             return np.arange(len(chosen))
         operator, rows = self._case.operators[str(part.quantity)], part.rows
         term = operator.terms[part.index]
-        entities, targets = _meetings(self._case, self._space, term, chosen)
+        entities, weights = self._case.entities(term.site), self._weights.get(str(part.quantity))
+        entities = entities if weights is None else entities[weights[entities] > 0]
+        entities, targets = _meetings(self._space, entities, term.site.on_facets, chosen)
         patch = self._patch(rows, entities, term.site.on_facets)
         test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))
-        weight = patch.weights[:, None] * np.ones(len(targets))
+        weight = patch.weights[:, None] * (np.ones(len(targets)) if weights is None else weights[entities])
         if term.lumped:
             weight *= self._space.lumped_shapes(patch.shapes)[:, test] * (test == trial)
         elif not term.derivatives and operator.integrand != "diffusion":

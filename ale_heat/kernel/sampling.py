@@ -62,7 +62,7 @@ class Sampling(Entries):
         """Fills `slopes` [entry, column] with the derivatives of these entries by the state's coefficients."""
         self._schedule.run(Stage.SLOPE)
         stride, first = number("stride"), number("first nonlinear")
-        clear(reals("slopes"), number("nonlinear") * stride)
+        clear(reals("slopes"), number("sloped") * stride)
         for part in (part for part in self.parts if part.quantity in quantities and part.fields):
             for row in span(number((part, "count"))):
                 own = reals("slopes") + (ints((part, "targets"))[row] - first) * stride

@@ -21,6 +21,7 @@ from ale_heat.jit.trace import (
     Value,
     Variable,
     give_if,
+    greater,
     ints,
     is_finite,
     lesser,
@@ -97,6 +98,7 @@ class Kernel:
         memory = reals("memory")
         clear(memory, LANES)
         memory[Remembered.INVERTED] = reals("formed")[0] = reals("formed")[1] = math.nan
+        reals("u range")[0], reals("u range")[1] = math.inf, -math.inf
         self._run(Stage.RUN, initial=True)
         self.fixed_points.start()
         for enthalpy in self.equation.enthalpies:
@@ -266,6 +268,10 @@ class Kernel:
         """Fill the record, and take the state into the history."""
         state, width, memory = reals("state"), number("width"), reals("memory")
         multiply(reals("readings"), reals("functionals"), state, number("functional rows"), width)
+        if self._case.nonlinear:
+            seen, readings = reals("u range"), reals("readings") + number(("row", "lookouts", "u"))
+            for node in span(number("lookouts")):
+                seen[0], seen[1] = lesser(seen[0], readings[node]), greater(seen[1], readings[node])
         record[TIME], record[DT] = row[TIME], row[DT]
         for index, name in enumerate(self._case.outputs):
             record[OUTPUTS + index] = self._output(name, entries, slot, solved)

@@ -7,9 +7,11 @@ from ale_heat.base.arrays import Floats
 from ale_heat.case import formula
 from ale_heat.case.case import Case
 from ale_heat.case.symmetry import KINDS
+from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
 from ale_heat.modelfile.reduction import (
     Reduction,
     Sizes,
+    TrainedModel,
     expansion_names,
     flow_outputs,
     has_anchors,
@@ -31,8 +33,9 @@ def _numbers(array: Floats, *shape: int) -> bool:
     return array.dtype == float and array.shape == shape and bool(np.isfinite(array).all())
 
 
-def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
+def check_consistent(trained: TrainedModel) -> None:
     """Raises ValueError."""
+    reduction, sizes, rich, training = trained.reduction, trained.sizes, trained.rich_sizes, trained.training
     case, space, mesh = reduction.case, reduction.space, reduction.case.mesh
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
@@ -47,7 +50,13 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
         _require(_numbers(rule.points, len(rule.weights), width), "a quadrature rule")
     _check_case(case)
 
-    _require(set(reduction.expansions) == set(expansion_names(case)), "the list of expansions")
+    _require(
+        sorted([*reduction.expansions, *reduction.cubatures]) == sorted(expansion_names(case)), "the list of expansions"
+    )
+    _check_cubatures(reduction, sizes, rich)
+    _require(reduction.lookouts.ndim == 1 and _indices(reduction.lookouts, space.size), "the lookouts")
+    _require(not training.outputs or list(training.outputs) == list(case.outputs), "the list of outputs")
+    _require(all(each is None or len(each) == 2 for each in (training.u_range, training.step_range)), "a range")
     width = rich.modes + len(rich.points["boundary"])
     _require(0 <= sizes.modes <= rich.modes and _numbers(reduction.basis, space.size, width), "the basis")
     _require(_numbers(reduction.norm, len(reduction.norm), width + 1, width + 1), "the norm")
@@ -88,6 +97,18 @@ def check_consistent(reduction: Reduction, sizes: Sizes, rich: Sizes) -> None:
         _require(peak.landmarks.ndim == peak.neighbours.ndim == 1 and peak.starts.shape == (space.size + 1,), "a max")
         _require(_indices(peak.landmarks, space.size) and _indices(peak.neighbours, space.size), "a max")
         _require(_indices(peak.starts, len(peak.neighbours) + 1), "a max")
+
+
+def _check_cubatures(reduction: Reduction, *all_sizes: Sizes) -> None:
+    case, space = reduction.case, reduction.space
+    for name, each in reduction.cubatures.items():
+        count = len(each.cells)
+        _require(name in MAY_BE_CUBATURE and case.operators[name].nonlinear, name)
+        _require(each.cells.ndim == 1 and _indices(each.cells, len(case.mesh.cells)), name)
+        _require(_numbers(each.weights, len(each.weights), count), name)
+        _require(_numbers(each.tests, count, space.cell_nodes.shape[1], len(flow_outputs(case))), name)
+        for points in (sizes.points[name] for sizes in all_sizes):
+            _require(_indices(points, count) and np.array_equal(each.points(len(points)), points), name)
 
 
 def _check_case(case: Case) -> None:

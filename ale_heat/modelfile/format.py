@@ -24,13 +24,16 @@ from ale_heat.discrete.space import Rule, Space
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.modelfile.codecs import ANY, FLAG, REAL, TEXT, WHOLE, Codec, named, one_of, optional, record, several
 from ale_heat.modelfile.consistency import check_consistent
+from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.interpolant import Interpolant
-from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, Training
+from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
+from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 
-FORMAT, VERSION = "ale-heat model", 2
+FORMAT, VERSION = "ale-heat model", 3
 _PARTS = ("entries", "samples", "pieces", "singular_values")
 _TOTALS = ("basis", "singular_values", "norm", "anchors")
 _INTERPOLANT = ("rows", "samples", "parents", "weights", "levels", "singular_values")
+_CUBATURE = ("cells", "weights", "tests")
 _EXTREME = ("landmarks", "starts", "neighbours")
 _CURVE = record(Curve, knots=several(REAL), levels=several(REAL))
 
@@ -70,6 +73,7 @@ _OUTPUT = record(
     over_time=optional(one_of(*get_args(parts.OverTime))),
     since=optional(_FORMULA),
     unit=TEXT,
+    tol=optional(REAL),
 )
 # An input's table is among the arrays.
 _INPUT = record(
@@ -134,7 +138,27 @@ _TRAINING = record(
     full_solves=WHOLE,
     resumed=WHOLE,
     seconds=named(REAL),
+    estimate_factor=REAL,
+    outputs=named(
+        record(
+            OutputRecord,
+            tol=optional(REAL),
+            error=optional(REAL),
+            calibration=record(Calibration, factor=REAL, floor=REAL),
+        )
+    ),
+    u_range=optional(several(REAL)),
+    step_range=optional(several(optional(REAL))),
+    typical_spread=REAL,
+    other_steps=WHOLE,
 )
+
+
+def _folders(header: dict[str, Any], case: parts.Case) -> list[dict[str, str]]:
+    """Where the arrays of each expansion are, of each enthalpy, and of each cubature."""
+    enthalpies = [f"enthalpy.{index}" for index in range(len(case.enthalpies))]
+    kinds = {"expansions": header["expansions"], "enthalpies": enthalpies, "cubatures": header["cubatures"]}
+    return [{name: f"{kind}/{index}" for index, name in enumerate(names)} for kind, names in kinds.items()]
 
 
 def write_model(path: PathLike, trained: TrainedModel) -> None:
@@ -150,6 +174,7 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         "version": VERSION,
         "expansions": list(reduction.expansions),
         "extremes": list(reduction.extremes),
+        "cubatures": list(reduction.cubatures),
         "modes": trained.sizes.modes,
         "rich_modes": trained.rich_sizes.modes,
         "training": _TRAINING.write(trained.training),
@@ -159,16 +184,19 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
     for kind, rule in (("cell", space.cell_rule), ("facet", space.facet_rule)):
         arrays |= {f"space/{kind}_points": rule.points, f"space/{kind}_weights": rule.weights}
     arrays |= {name: getattr(reduction, name) for name in _TOTALS}
-    for index, (name, expansion) in enumerate(reduction.expansions.items()):
+    for index, expansion in enumerate(reduction.expansions.values()):
         arrays |= {f"expansions/{index}/{part}": getattr(expansion, part) for part in _PARTS}
-        arrays[f"expansions/{index}/points"] = trained.sizes.points[name]
-        arrays[f"expansions/{index}/rich_points"] = trained.rich_sizes.points[name]
     for axis, expansion in enumerate(reduction.motion):
         arrays |= {f"motion/{axis}/{part}": getattr(expansion, part) for part in _PARTS}
     for index, interpolant in enumerate(reduction.enthalpies):
         arrays |= {f"enthalpies/{index}/{part}": getattr(interpolant, part) for part in _INTERPOLANT}
-        arrays[f"enthalpies/{index}/points"] = trained.sizes.points[f"enthalpy.{index}"]
-        arrays[f"enthalpies/{index}/rich_points"] = trained.rich_sizes.points[f"enthalpy.{index}"]
+    for index, cubature in enumerate(reduction.cubatures.values()):
+        arrays |= {f"cubatures/{index}/{part}": getattr(cubature, part) for part in _CUBATURE}
+    for folders in _folders(header, reduction.case):
+        for name, folder in folders.items():
+            arrays[f"{folder}/points"] = trained.sizes.points[name]
+            arrays[f"{folder}/rich_points"] = trained.rich_sizes.points[name]
+    arrays["lookouts"] = reduction.lookouts
     for index, extreme in enumerate(reduction.extremes.values()):
         arrays |= {f"extremes/{index}/{part}": getattr(extreme, part) for part in _EXTREME}
     for index, item in enumerate(reduction.case.inputs.values()):
@@ -212,6 +240,12 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
         case["solver"] |= {"stabilize": False, "lumped": False}
         case |= {"enthalpies": [], "time": case["time"] and case["time"] | {"periodic": False}}
         header["extremes"] = []
+    if header["version"] < 3:
+        for output in case["outputs"].values():
+            output["tol"] = None
+        header["cubatures"] = []
+        header["training"] |= {"estimate_factor": 1.0, "outputs": {}, "u_range": None, "step_range": None}
+        header["training"] |= {"typical_spread": 0.0, "other_steps": 0}
     return header
 
 
@@ -240,12 +274,11 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
     def expansion(folder: str) -> Expansion:
         return Expansion(*(archive[f"{folder}/{part}"] for part in _PARTS))
 
-    folders = {name: f"expansions/{index}" for index, name in enumerate(header["expansions"])}
-    heated = {f"enthalpy.{index}": f"enthalpies/{index}" for index in range(len(case.enthalpies))}
+    folders, heated, summed = _folders(header, case)
     sizes, rich_sizes = (
         Sizes(
             WHOLE.read(header[f"{kind}modes"]),
-            {name: archive[f"{folder}/{kind}points"] for name, folder in (folders | heated).items()},
+            {name: archive[f"{folder}/{kind}points"] for name, folder in (folders | heated | summed).items()},
         )
         for kind in ("", "rich_")
     )
@@ -258,11 +291,13 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         enthalpies=tuple(
             Interpolant(*(archive[f"{each}/{part}"] for part in _INTERPOLANT)) for each in heated.values()
         ),
+        cubatures={name: Cubature(*(archive[f"{each}/{part}"] for part in _CUBATURE)) for name, each in summed.items()},
+        lookouts=archive["lookouts"] if header["version"] > 2 else leading_extremes(archive["basis"]),
         extremes={
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])
         },
         **{name: np.ascontiguousarray(archive[name]) for name in _TOTALS},
     )
-    check_consistent(reduction, sizes, rich_sizes)
-    return TrainedModel(reduction, sizes, rich_sizes, _TRAINING.read(header["training"]))
+    check_consistent(trained := TrainedModel(reduction, sizes, rich_sizes, _TRAINING.read(header["training"])))
+    return trained

@@ -12,8 +12,12 @@ from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
 from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
 from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
+from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.interpolant import Interpolant
+from ale_heat.modelfile.training import Training
 from ale_heat.timeline.timeline import Timeline
+
+_LEADING_MODES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Extreme:
 class Sizes:
     """The number of basis modes, and for each expansion one of its `entries` per mode in use.
 
-    So too for each `enthalpy.N`, with its `rows`.
+    So too for each `enthalpy.N`, with its `rows`; and for a cubature, with its `cells`.
     """
 
     modes: int
@@ -66,6 +70,10 @@ class Reduction:
     anchors: Floats
     extremes: Mapping[str, Extreme] = field(default_factory=dict)
     enthalpies: tuple[Interpolant, ...] = ()
+    # The operators that have no expansion.
+    cubatures: Mapping[str, Cubature] = field(default_factory=dict)
+    # For a nonlinear case: the nodes at which the samples were hottest and coldest.
+    lookouts: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @cached_property
     def boundary(self) -> NodalData:
@@ -141,22 +149,6 @@ class Reduction:
         )
 
 
-@dataclass(frozen=True)
-class Training:
-    """How a model came about, and what training measured. A breakdown makes `validation_error` None."""
-
-    tol: float | None
-    met: bool | None
-    validation_error: float | None
-    # The error that the richer model has itself, which no difference from it can show.
-    estimate_floor: float
-    iteration_tol: float
-    samples: tuple[dict[str, float], ...]
-    full_solves: int
-    resumed: int
-    seconds: dict[str, float]
-
-
 @dataclass(frozen=True, eq=False)
 class TrainedModel:
     """The reduction, with the sizes of the model and of the richer one behind its estimate."""
@@ -210,3 +202,9 @@ def measured_outputs(case: Case, name: str) -> list[str]:
 
 def flow_outputs(case: Case) -> list[str]:
     return [key for key, output in case.outputs.items() if output.kind == "heat_flow"]
+
+
+def leading_extremes(basis: Floats) -> Ints:
+    """The nodes at which the leading modes are largest and least: fields that training has not seen may peak there."""
+    leading = basis[:, :_LEADING_MODES]
+    return np.unique(np.r_[0, leading.argmax(axis=0), leading.argmin(axis=0)])

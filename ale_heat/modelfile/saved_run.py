@@ -15,9 +15,10 @@ from ale_heat.base.npz import DAMAGE, Archive, archive_bytes
 from ale_heat.modelfile.codecs import REAL, TEXT, WHOLE, named, several
 from ale_heat.modelfile.reduction import TrainedModel
 
-FORMAT, VERSION = "ale-heat run", 2
+FORMAT, VERSION = "ale-heat run", 3
 _CLOCK = {"since": REAL, "dt": REAL, "count": WHOLE, "time": REAL}
-_SINCE_VERSION_2 = ("/second inverse", "/derived")
+# The version in which each later array came. Without it, a run keeps what it started with.
+_SINCE = {"second inverse": 2, "derived": 2, "peaks": 3, "doubt": 3}
 _digests: weakref.WeakKeyDictionary[TrainedModel, str] = weakref.WeakKeyDictionary()
 
 
@@ -77,7 +78,7 @@ class SavedRun:
     def copy_into(self, arrays: Mapping[str, Floats], cells: int) -> None:
         """Whole numbers among them are cells, which the kernel trusts."""
         for name, array in arrays.items():
-            if self.version < 2 and name.endswith(_SINCE_VERSION_2):
+            if self.version < _SINCE.get(name.rpartition("/")[2], 1):
                 continue
             saved = self.arrays.get(name, np.zeros(0, dtype=bool))
             fits = saved.shape == array.shape and saved.dtype.kind == array.dtype.kind

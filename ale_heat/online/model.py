@@ -19,11 +19,14 @@ from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.format import read_model, write_model
 from ale_heat.modelfile.reduction import Sizes, TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun
-from ale_heat.online.run import MAY_BE_POOR, ReducedRun
+from ale_heat.online.coverage import MAY_BE_POOR, Coverage
+from ale_heat.online.estimate import Difference, Estimate, magnitudes, shortfall
+from ale_heat.online.run import ReducedRun
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.results.solution import Solution
 from ale_heat.timeline.given import Given, Inputs, given_inputs, parted
+from ale_heat.timeline.rows import DT
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline, plan
 
@@ -34,17 +37,21 @@ _ESTIMATE_LEEWAY = 10.0
 
 
 class ReducedSolution(Solution):
-    """Also has `error_estimate`, and `extrapolated`: the parameters, inputs and time that training did not cover."""
+    """Also has `error_estimate`, `output_estimates`, and `extrapolated`: what of it training did not cover."""
 
     def __init__(self, model: "ReducedModel", timeline: Timeline, beyond: Mapping[str, str]) -> None:
         self.extrapolated, self._model, system = list(beyond), model, model._system
         if self.extrapolated:
             check_whole_mesh(system.reduction.movement(timeline))
         self._sound_steps = len(timeline.rows) if self.extrapolated else 0
-        self._records = solve(system, timeline).records
-        series = self._records[:, system.outputs].T.copy()
+        trajectory = solve(system, timeline)
+        self._records, series = trajectory.records, trajectory.outputs.T.copy()
         super().__init__(system.reduction.space, timeline, dict(zip(model.case.outputs, series, strict=True)))
-        self._estimate: float | None = None
+        self._beyond_u = list(model._coverage.beyond_u(trajectory.u_range))
+        self.extrapolated += ["u"] * len(self._beyond_u)
+        self._estimate: Estimate | None = None
+        # Whether asking for an estimate still owes the warnings that it calls for.
+        self._may_warn = False
         # Those of a sweep's rows that will probably be asked for their estimates next.
         self._companions: list[ReducedSolution] = []
 
@@ -59,8 +66,9 @@ class ReducedSolution(Solution):
         )
 
     def _warn(self) -> "ReducedSolution":
-        for message in self._warnings():
+        for message in (*self._beyond_u, *self._warnings()):
             warn(message)
+        self._may_warn = True
         return self
 
     def __getstate__(self) -> dict[str, object]:
@@ -74,18 +82,30 @@ class ReducedSolution(Solution):
     @property
     def error_estimate(self) -> float:
         """From the difference to a richer model. Infinite if that one breaks down."""
+        return self._estimate_and_warn().field
+
+    @property
+    def output_estimates(self) -> dict[str, float]:
+        """Of each output's largest error over time, in its unit."""
+        return dict(self._estimate_and_warn().outputs)
+
+    def _estimate_and_warn(self) -> Estimate:
         if self._estimate is None and self._companions:
             list(on_all_cores(ReducedSolution._work_out_estimate, self._companions))
-        return self._work_out_estimate()
+        estimate, owed, self._may_warn = self._work_out_estimate(), self._may_warn, False
+        for message in estimate.warnings(self._model._trained) if owed else ():
+            warn(message)
+        return estimate
 
-    def _work_out_estimate(self) -> float:
+    def _work_out_estimate(self) -> Estimate:
         if self._estimate is None:
-            own = self._trajectory
+            own, model = self._trajectory, self._model
             try:
-                distance = own.distance_to(solve(self._model._rich_system, own.timeline))
+                difference = own.difference_from(solve(model._rich_system, own.timeline))
             except BreakdownError:
-                distance = math.inf
-            self._estimate = math.hypot(distance, self._model._trained.training.estimate_floor)
+                difference = Difference.unknown(len(self.outputs))
+            doubt = model._coverage.doubt(own.timeline.values, float(own.timeline.rows[-1, DT]))
+            self._estimate = Estimate.of(model._trained, difference, magnitudes(own.outputs), doubt)
             self._companions = []
         return self._estimate
 
@@ -116,6 +136,10 @@ class ReducedModel:
         self.tol: float | None = training.tol
         self.met: bool | None = training.met
         self.validation_error: float = math.inf if training.validation_error is None else training.validation_error
+        self.output_errors: dict[str, float] = {
+            name: math.inf if each.error is None else each.error for name, each in training.outputs.items()
+        }
+        self.output_tols: dict[str, float | None] = {name: each.tol for name, each in training.outputs.items()}
         self.samples: int = len(training.samples)
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
@@ -145,6 +169,16 @@ class ReducedModel:
     def _rich_system(self) -> ReducedSystem:
         return self._system_of(self._trained.rich_sizes, _ESTIMATE_LEEWAY)
 
+    @cached_property
+    def _coverage(self) -> Coverage:
+        return Coverage(self._trained, self._system)
+
+    def _warn_if_missed(self) -> None:
+        if self.met is False:
+            warn(f"This model missed its tolerance in training: {shortfall(self._trained)}. Mind its estimates.")
+        elif self.validation_error == math.inf:
+            warn("This model broke down on a validation sample in training. Mind its estimates.")
+
     def _plan(
         self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, given: Given
     ) -> tuple[Timeline, dict[str, str]]:
@@ -155,13 +189,18 @@ class ReducedModel:
         if end is not None and end > self.case.interval(values)[1]:
             signals = TimeSignals(self.case, values)
             beyond |= {} if (time := signals.first_strange(end)) is None else {"t": signals.warning(time)}
-        return timeline, beyond
+        return timeline, beyond | self._steps_beyond(timeline) if steps else beyond
+
+    def _steps_beyond(self, timeline: Timeline) -> dict[str, str]:
+        messages = self._coverage.beyond_steps(timeline.values, float(timeline.rows[-1, DT]))
+        return dict(zip(["steps"], messages, strict=False))
 
     def _plan_and_warn(
         self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, inputs: Inputs | None
     ) -> tuple[Timeline, dict[str, str]]:
         parameters, given = parted(self.case, parameters, inputs)
         timeline, beyond = self._plan(parameters, steps, end, given)
+        self._warn_if_missed()
         for message in (*beyond.values(), *timeline.warnings):
             warn(message)
         return timeline, beyond
@@ -203,6 +242,7 @@ class ReducedModel:
                 raise type(error)(f"Row {number}: {error}") from None
 
         shared, checked = given_inputs(self.case, inputs), list[tuple[Timeline, dict[str, str]] | InputError]()
+        self._warn_if_missed()
         for row in rows:  # here, so that warnings come in order and from the caller's thread
             try:
                 parameters, own = parted(self.case, row, None)
@@ -224,9 +264,12 @@ class ReducedModel:
         """A run at the first time. `dt` is by default the case's own."""
         parameters, given = parted(self.case, parameters, inputs)
         values = self.case.trained_values(parameters)
+        self._warn_if_missed()
         for message in self._outside(values).values():
             warn(message)
-        return ReducedRun(self._trained, (self._system, self._rich_system), Stepping(self.case, values, dt, given))
+        return ReducedRun(
+            self._trained, (self._system, self._rich_system), self._coverage, Stepping(self.case, values, dt, given)
+        )
 
     def resume(self, saved: bytes) -> ReducedRun:
         """The run whose `save` gave these bytes."""

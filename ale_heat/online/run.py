@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +16,10 @@ from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun, damaged
+from ale_heat.online.coverage import MAY_BE_POOR, Coverage
+from ale_heat.online.estimate import Difference, Estimate, largest_gaps, magnitudes
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import Trajectory, Workspace, relative_distance
+from ale_heat.online.workspace import Trajectory, Workspace
 from ale_heat.results.run import Run
 from ale_heat.timeline.program import Finding
 from ale_heat.timeline.rows import DT
@@ -24,17 +28,17 @@ from ale_heat.timeline.stepping import Clock, Stepping
 # The richer model follows after so many steps, or when the estimate is asked for: in turns, each would push the
 # other out of the processor's cache.
 _STEPS_BEHIND = 256
-MAY_BE_POOR = "; the result and its error estimate may be poor."
 _BEYOND = int(Finding.BEYOND)
 
 
 class ReducedRun(Run):
-    """Also has `error_estimate`, over all its steps so far, and `extrapolated`."""
+    """Also has `error_estimate` and `output_estimates`, over all its steps so far, and `extrapolated`."""
 
     def __init__(
         self,
         trained: TrainedModel,
         systems: tuple[ReducedSystem, ReducedSystem],
+        coverage: Coverage,
         stepping: Stepping,
     ) -> None:
         self._trained, (self._system, self._rich), case = trained, systems, trained.reduction.case
@@ -48,10 +52,18 @@ class ReducedRun(Run):
         self._addresses, self._latest = (address(self._records), address(stepping.row)), 0
         # Of the steps followed: the richer model's ∫1, ∫u and ∫u², and the squared distance; NaN once it broke down.
         self._sums = np.zeros(4)
+        # Each output's largest gap and magnitude; and the factor by which Δt has been beyond its limits.
+        self._peaks, self._doubt = np.zeros((2, len(self._names))), np.ones(1)
+        self._coverage, self._said = coverage, set[str | None]()
+        self._dt_limits, self._u_limits = (
+            coverage.dt_limits(stepping.values),
+            coverage.u_limits if case.nonlinear else None,
+        )
         self._familiar_until = stepping.end
         self._begin(self._workspace, self._records[:1])
         self._follow(slice(1), starting=True)
         self._flag_inputs()
+        self._flag("u", coverage.beyond_u(self._workspace.u_range))
         self.outputs = self._outputs()
 
     def _begin(self, workspace: Workspace, record: Floats) -> None:
@@ -61,9 +73,24 @@ class ReducedRun(Run):
     @property
     def error_estimate(self) -> float:
         """Infinite if the richer model broke down. Before the first step, that of the initial field."""
+        return self._estimate().field
+
+    @property
+    def output_estimates(self) -> dict[str, float]:
+        """Of each output's largest error so far, in its unit."""
+        return self._estimate().outputs
+
+    def _estimate(self) -> Estimate:
         self._catch_up()
-        distance = relative_distance(self._sums if self._sums[0] else self._initial_sums)
-        return math.hypot(distance, self._trained.training.estimate_floor)
+        difference = Difference(self._sums if self._sums[0] else self._initial_sums, self._peaks[0])
+        estimate = Estimate.of(self._trained, difference, self._peaks[1], float(self._doubt[0]))
+        # The tolerance of the field is for a whole run: in its first steps, it has hardly begun to vary.
+        early = self.time < self._stepping.end and estimate.field < math.inf
+        new = tuple(name for name in estimate.too_large if name not in self._said and not (early and name is None))
+        self._said.update(new)
+        for message in replace(estimate, too_large=new).warnings(self._trained) if new else ():
+            warn(message)
+        return estimate
 
     def values(self) -> Floats:
         self._checked_moment()
@@ -88,7 +115,7 @@ class ReducedRun(Run):
     def _kept(self) -> dict[str, Floats]:
         spaces = {"model": self._workspace, "rich": self._rich_workspace}
         kept = {f"{name}/{part}": array for name, space in spaces.items() for part, array in space.kept().items()}
-        return kept | {"record": self._records[0], "sums": self._sums}
+        return kept | {"record": self._records[0], "sums": self._sums, "peaks": self._peaks, "doubt": self._doubt}
 
     def _advance(self, time: float) -> dict[str, float]:
         if self._latest == _STEPS_BEHIND:
@@ -105,6 +132,7 @@ class ReducedRun(Run):
                 self._look_ahead(time)
             if beyond:
                 self._flag_inputs()
+            self._check_coverage(time - self.time)
         except BaseException:
             history[:] = self._backup
             raise
@@ -116,9 +144,20 @@ class ReducedRun(Run):
 
     def _flag_inputs(self) -> None:
         for name, sentence in self._stepping.beyond().items():
-            if name not in self.extrapolated:
-                warn(sentence + MAY_BE_POOR)
-                self.extrapolated = [*self.extrapolated, name]
+            self._flag(name, [sentence + MAY_BE_POOR])
+
+    def _flag(self, name: str, messages: Iterable[str]) -> None:
+        for message in messages if name not in self.extrapolated else ():
+            warn(message)
+            self.extrapolated = [*self.extrapolated, name]
+
+    def _check_coverage(self, dt: float) -> None:
+        if not self._dt_limits[0] <= dt <= self._dt_limits[1]:
+            self._flag("steps", self._coverage.beyond_steps(self.parameters, dt))
+            self._doubt[0] = max(self._doubt[0], self._coverage.doubt(self.parameters, dt))
+        reached = self._workspace.u_range
+        if self._u_limits and (reached[0] < self._u_limits[0] or reached[1] > self._u_limits[1]):
+            self._flag("u", self._coverage.beyond_u(reached))
 
     @cached_property
     def _signals(self) -> TimeSignals:
@@ -146,7 +185,8 @@ class ReducedRun(Run):
                 self._rich_workspace.advance(own, rows)
             else:
                 return
-            sums = self._rich_workspace.compare(own, self._system, records)
+            sums, outputs = self._rich_workspace.compare(own, self._system, records), records[:, self._system.outputs]
+            np.fmax(self._peaks, [largest_gaps(outputs, own[:, self._rich.outputs]), magnitudes(outputs)], self._peaks)
         if starting:
             self._initial_sums = sums
         if not starting or np.isnan(sums[0]):

@@ -12,12 +12,14 @@ from ale_heat.case.case import LOADS, MATRICES
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded
+from ale_heat.kernel.cubature import not_summed, summed
 from ale_heat.kernel.enthalpy import enthalpy_data
 from ale_heat.kernel.entries import Quantity
 from ale_heat.kernel.extremes import extreme_data
 from ale_heat.kernel.norms import norm_data
 from ale_heat.kernel.rows import Data, Rows
 from ale_heat.kernel.step import OUTPUTS, Kernel
+from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
 
 
@@ -37,6 +39,8 @@ class ReducedSystem:
             own, chosen[name] = reduction.pieces(name, sizes), expansion.entries[points]
             as_they_are = name == "boundary" or (name == "initial" and "projection.load" in sizes.points)
             pieces[name] = own if as_they_are else np.tensordot(mix.T, own, 1)
+        cubatures = {name: summed(reduction, name, sizes, self.rows) for name in reduction.cubatures}
+        chosen |= {name: each.entries for name, each in cubatures.items()}
         for name, data in (("boundary", reduction.boundary), ("initial", reduction.initial)):
             chosen[name] = data.subset(chosen[name][:, 0])
         for axis, (shift, rate, _) in enumerate(reduction.displacements):
@@ -51,8 +55,11 @@ class ReducedSystem:
             "boundary mix": in_panels(mixes["boundary"]),
             **extreme_data(reduction, self.columns),
         }
-        self._add_rows(chosen, self._place_entries(chosen))
+        for name in MAY_BE_CUBATURE:
+            self.data |= cubatures[name].data if name in cubatures else not_summed(name)
+        self._add_rows(chosen, self._place_entries(chosen), {name: each.weights for name, each in cubatures.items()})
         self._add_pieces(pieces)
+        self.data["sloped"] = len(self.actions) + sum(len(each.entries) for each in cubatures.values())
         self._add_functionals(pieces)
         self.data |= enthalpy_data(reduction, sizes, pieces, self.rows)
         with_constant = np.r_[self.columns, -1]
@@ -70,8 +77,12 @@ class ReducedSystem:
         return wide
 
     def _place_entries(self, chosen: Mapping[Quantity, Ints | NodalData]) -> dict[Quantity, int]:
-        """Those without u that each step needs come first, and in each half the equation's, with the mass first."""
-        nonlinear, stepped = self.kernel.equation.nonlinear, self.kernel.each_step.stages
+        """Those without u that each step needs come first, and in each half the equation's, with the mass first.
+
+        Cubatures follow the equation's others.
+        """
+        nonlinear = sorted(self.kernel.equation.nonlinear, key=self.reduction.cubatures.__contains__)
+        stepped = self.kernel.each_step.stages
         equation = [*(name for name in self.case.equation if name not in nonlinear), *nonlinear]
         counts = {name: len(each.nodes if isinstance(each, NodalData) else each) for name, each in chosen.items()}
         ordered = [*equation, *(name for name in chosen if name not in equation)]
@@ -91,13 +102,15 @@ class ReducedSystem:
         }
         return first
 
-    def _add_rows(self, chosen: Mapping[Quantity, Ints | NodalData], first: Mapping[Quantity, int]) -> None:
+    def _add_rows(
+        self, chosen: Mapping[Quantity, Ints | NodalData], first: Mapping[Quantity, int], weights: Mapping[str, Floats]
+    ) -> None:
         kernel, reduction = self.kernel, self.reduction
         fixed = kernel.fixed_points.data(reduction) if kernel.fixed_points.points else {}
         self.data |= fixed
         for sampling in kernel.samplings:
             vertices: Any = fixed.get("wall vertices") if sampling is kernel.fixed_points.walls else None
-            rows = Rows(self.case, reduction.space, sampling, chosen, first, vertices)
+            rows = Rows(self.case, reduction.space, sampling, chosen, first, vertices, weights)
             self.data |= rows.data
             for axis, (*_, shapes) in enumerate(reduction.displacements):
                 self.data[sampling.vertices, "shapes", axis] = in_panels(shapes[rows.vertices])
@@ -122,6 +135,7 @@ class ReducedSystem:
     def _add_pieces(self, pieces: Mapping[str, Floats]) -> None:
         width, nonlinear = self.width, self.kernel.equation.nonlinear
         linear = [name for name in self.case.equation if name not in nonlinear]
+        nonlinear = [name for name in nonlinear if name in pieces]
         matrices = in_panels(self._stacked(pieces, [name for name in linear if name in MATRICES], width))
         loads = -self._stacked(pieces, [name for name in linear if name in LOADS])
         masses = self._stacked(pieces, ["mass"] * ("mass" in pieces), width)
@@ -173,6 +187,8 @@ class ReducedSystem:
                 blocks["row", name, quantity] = pieces[quantity][:, place]
         for quantity in (quantity for quantity in case.operators if quantity.startswith("outputs.")):
             blocks["row", quantity.removeprefix("outputs.").rpartition(".")[0], quantity] = pieces[quantity]
+        blocks["row", "lookouts", "u"] = np.pad(reduction.basis[reduction.lookouts][:, self.columns], ((0, 0), (0, 1)))
+        self.data["lookouts"] = len(reduction.lookouts)
         rows = np.vstack([np.zeros((0, self.width + 1)), *blocks.values()])
         self.data |= dict(zip(blocks, np.cumsum([0, *map(len, blocks.values())]).tolist(), strict=False))
         self.data |= {

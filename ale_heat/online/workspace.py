@@ -1,6 +1,5 @@
 """The arrays that the kernel works in, and whole solves."""
 
-import math
 import weakref
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -13,13 +12,15 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import SolveError
 from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.norms import Magnitude, counted_steps
+from ale_heat.discrete.norms import counted_steps
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address, aligned_zeros, padded
 from ale_heat.jit.trace import LANES
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.points import PLACE
 from ale_heat.kernel.step import DIFFERENCES, STATUSES
+from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
+from ale_heat.online.estimate import Difference, largest_gaps
 from ale_heat.online.periodic import ReducedCycle
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, periodic_state
@@ -58,7 +59,7 @@ class _Plan:
             **dict.fromkeys(("right", "residual"), rows),
             **dict.fromkeys(("mass", "jacobian"), area),
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
-            **dict.fromkeys(("usual dt", "fraction", "formed", "sums"), LANES),
+            **dict.fromkeys(("usual dt", "fraction", "formed", "sums", "u range"), LANES),
             "parameters": len(system.case.parameters),
             "given": LANES + 2 * stride,
             **dict.fromkeys(("radiating u", "other radiating u"), data["radiating"]),
@@ -76,7 +77,9 @@ class _Plan:
             "readings": data["functional rows"],
             "u": data[kernel.each_step.nodes],
             "actions": system.actions.size,
-            "slopes": len(system.actions) * stride,
+            "slopes": data["sloped"] * stride,
+            "products": data["sloped"],
+            **{("read", name): data["summed", name] for name in MAY_BE_CUBATURE},
         }
         for sampling in kernel.samplings:
             lengths |= sampling.room(data)
@@ -94,12 +97,13 @@ _plans: weakref.WeakKeyDictionary[ReducedSystem, _Plan] = weakref.WeakKeyDiction
 
 
 class Workspace:
-    """`history` is all that one step hands to the next."""
+    """`history` is all that one step hands to the next. `u_range` is that of a nonlinear model since its start."""
 
     def __init__(self, system: ReducedSystem) -> None:
         self._system, self._plan = system, _plans.get(system) or _plans.setdefault(system, _Plan(system))
         self._block = aligned_zeros(self._plan.length)
         self.history, self._parameters = self._block[: self._plan.history], self._array("parameters")
+        self.u_range = self._array("u range")[:2]
         self._array("actions")[:] = system.actions.ravel()
         self._directory = self._plan.directory + self._plan.moving * address(self._block)
         self._address = self._directory.ctypes.data
@@ -182,23 +186,25 @@ class Trajectory:
     system: ReducedSystem
     timeline: Timeline
     records: Floats
+    u_range: Floats | None = None
 
     @cached_property
     def movement(self) -> Movement:
         return self.system.reduction.movement(self.timeline)
 
-    def distance_to(self, richer: "Trajectory") -> float:
+    @property
+    def outputs(self) -> Floats:
+        """[time, output]"""
+        return self.records[:, self.system.outputs]
+
+    def difference_from(self, richer: "Trajectory") -> Difference:
         steps = counted_steps(len(self.records))
-        return relative_distance(_idle(richer.system).compare(richer.records[steps], self.system, self.records[steps]))
+        sums = _idle(richer.system).compare(richer.records[steps], self.system, self.records[steps])
+        return Difference(sums, largest_gaps(self.outputs, richer.outputs))
 
     def fields(self, steps: slice) -> Floats:
         """The nodal values [node, time]."""
         return self.system.reduction.basis @ self.system.widened(self.records[steps, self.system.state]).T
-
-
-def relative_distance(sums: Floats) -> float:
-    """From what `compare` gives."""
-    return math.sqrt(max(sums[3], 0.0)) / Magnitude.of(sums[:3]).divisor if np.isfinite(sums).all() else math.inf
 
 
 def _idle(system: ReducedSystem) -> Workspace:
@@ -214,4 +220,4 @@ def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
     workspace = _idle(system)
     given = workspace.periodic_state(timeline) if system.case.periodic else None
     workspace.start(timeline.values, records, timeline.rows, given)
-    return Trajectory(system, timeline, records)
+    return Trajectory(system, timeline, records, workspace.u_range.copy())

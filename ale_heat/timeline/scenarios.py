@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,12 +35,14 @@ class Scenario:
     given: Mapping[str, float | Series] = field(default_factory=dict)
     # It runs for longer than the case does.
     is_long: bool = False
+    # Or else it takes this many steps, in place of the case's own.
+    steps: int | None = None
 
     def timeline(self, case: Case) -> Timeline:
         if self.seed is None:
-            return plan(case, self.values, given=dict(self.given))
+            return plan(case, self.values, self.steps, given=dict(self.given))
         random = np.random.default_rng(self.seed)
-        steps, end = _duration(case, self.values, random) if self.is_long else (None, None)
+        steps, end = _duration(case, self.values, random) if self.is_long else (self.steps, None)
         times = case.times(self.values, steps, end)
         # With rows between the steps, loads are averaged over them; with one row per step, they are taken as they are.
         grid = np.linspace(times[0], times[-1], (len(times) - 1) * int(random.integers(1, 3)) + 1)
@@ -55,11 +57,16 @@ class Scenario:
         return " The inputs followed signals drawn within their `range` and `rate`: check those." * bool(self.seed)
 
     def description(self) -> list[object]:
-        """Of its signals, for the name of a checkpoint. Empty if they are the case's own."""
+        """Of its signals and steps, for the name of a checkpoint. Empty if they are the case's own."""
         given = [
             [name, _digest(each) if isinstance(each, Series) else each] for name, each in sorted(self.given.items())
         ]
-        return [self.seed, given, self.is_long] if self.seed or given else []
+        return ([self.seed, given, self.is_long] if self.seed or given else []) + [self.steps] * bool(self.steps)
+
+    def with_steps(self, case: Case, factor: float) -> "Scenario":
+        """With about this many times the case's own steps."""
+        assert case.time is not None
+        return replace(self, is_long=False, steps=min(max(round(factor * case.time.steps), 1), limits.STEPS))
 
     def place(self, case: Case) -> Floats:
         """In the unit cube; signals are all far from each other, along axes of their own."""

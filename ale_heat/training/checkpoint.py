@@ -23,15 +23,15 @@ from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import SampleSummary
 
-FORMAT, VERSION = "ale-heat sample", 2
+FORMAT, VERSION = "ale-heat sample", 3
 # Folders are named as in this version, whose samples still serve.
 _NAMED_AS = 1
 _NAME = r"[0-9a-f]{24}"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sample:
-    """A training sample has the operators' modes too; one that is held out has only its trajectory."""
+    """It is for `training`, or else held out."""
 
     scenario: Scenario
     training: bool
@@ -76,15 +76,16 @@ class Store:
         header = {"format": FORMAT, "version": VERSION, "parameters": dict(sample.values), "facts": asdict(summary)}
         write_archive(self._path(sample), header, arrays)
 
-    def find(self, sample: Sample) -> SampleSummary | None:
-        """None unless the sample is there, whole."""
+    def find(self, sample: Sample) -> tuple[SampleSummary, int] | None:
+        """With its file's version. None unless the sample is there, whole."""
         with suppress(*DAMAGE), Archive(self._path(sample)) as archive:
             header = archive.header()
             for name in archive.names:
                 archive[name]  # reading checks the checksum
             if header["parameters"] == sample.values and header["version"] <= VERSION:
                 facts = {"warnings": {}} | header["facts"]
-                return SampleSummary(facts["seconds"], facts["divisor"], facts["contrast"], facts["warnings"])
+                summary = SampleSummary(facts["seconds"], facts["divisor"], facts["contrast"], facts["warnings"])
+                return summary, header["version"]
         return None
 
     def read(self, sample: Sample, *names: str) -> list[Floats]:

@@ -4,20 +4,24 @@ A capacity that changes gently is interpolated from modes. One with a peak is no
 and make heat run uphill. Its nodes are put in groups, which is a cubature with positive weights.
 """
 
-import heapq
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import Case
 from ale_heat.discrete.enthalpies import Enthalpies, enthalpy_nodes
 from ale_heat.discrete.space import Space
 from ale_heat.modelfile.interpolant import Interpolant
-from ale_heat.training.checkpoint import Sample, Store
+from ale_heat.training.checkpoint import Store
 from ale_heat.training.compression import rom
+from ale_heat.training.grouping import groups
+from ale_heat.training.margin import MARGIN_WEIGHT, beyond, u_range
+from ale_heat.training.samples import Solved
 from ale_heat.training.settings import Settings
 
 _STEPS_OF_EACH, _LEVELS, _FEATURES = 64, 9, 24
@@ -46,40 +50,43 @@ class EnthalpyLearner:
         values, slopes = self._tables.at(state.ravel(), used)
         return values[self._index].reshape(state.shape), slopes[self._index].reshape(state.shape)
 
-    def _fields(self, sample: Sample, offset: int) -> Floats:
+    def _fields(self, solved: Solved, offset: int) -> Floats:
         """Some of its steps [step, node]; the first ones always, as they are unlike the others."""
-        fields, history = self._store.read(sample, "fields", "history")
+        fields, history = self._store.read(solved.sample, "fields", "history")
         steps, stride = np.arange(history.shape[1]), 1 + history.shape[1] // _STEPS_OF_EACH
-        self._tables.start(sample.values)
+        self._tables.start(solved.sample.values)
         return history[:, np.union1d(steps[:4], steps[offset % stride :: stride])].T @ fields[:, self._nodes]
 
-    def _choose_kind(self, samples: Sequence[Sample]) -> None:
-        item, ends = self._case.enthalpies[self._index], []
-        self._grouped = item.width is not None
-        for offset, sample in enumerate(samples):
-            ends.append((low := (fields := self._fields(sample, offset)).min(), high := fields.max()))
-            values, slopes = self._heat(u := np.linspace(low, high, _PROBES))
-            # The secants see a peak that the probes miss.
-            slopes = np.r_[slopes, np.diff(values) / np.diff(u) if high - low > 1e-6 * abs(high) else []]
-            peaked = np.nanmax(np.abs(slopes)) > _GENTLE * np.nanmin(np.abs(slopes))
-            self._grouped |= bool(peaked) and item.function.degree({"u"}) == np.inf
-        self._levels = np.linspace(np.min(ends), np.max(ends), _LEVELS)
+    def _has_peak(self, solved: Solved) -> bool:
+        fields = self._fields(solved, 0)
+        low, high = fields.min(), fields.max()
+        values, slopes = self._heat(u := np.linspace(low, high, _PROBES))
+        # The secants see a peak that the probes miss.
+        slopes = np.r_[slopes, np.diff(values) / np.diff(u) if high - low > 1e-6 * abs(high) else []]
+        return bool(np.nanmax(np.abs(slopes)) > _GENTLE * np.nanmin(np.abs(slopes)))
 
-    def _add(self, samples: Sequence[Sample]) -> None:
+    def _add(self, samples: Sequence[Solved]) -> None:
+        item, whole = self._case.enthalpies[self._index], u_range(samples)
+        may_peak = not self._grouped and item.function.degree({"u"}) == np.inf
+        if may_peak and (item.width is not None or any(map(self._has_peak, samples[self._seen :]))):
+            self._grouped, self._seen = True, 0
         if not self._seen:
-            self._choose_kind(samples)
-        for sample in samples:
+            self._levels = np.linspace(*whole, _LEVELS)
+        for solved in samples[self._seen :]:
             self._seen += 1
-            fields = self._fields(sample, self._seen)
+            fields = self._fields(solved, self._seen)
             values, least = np.nan_to_num(self._heat(fields)[0]), np.fmin.reduce(self._heat(self._levels)[1])
             rest, size = values - least * fields, np.linalg.norm(values - values.mean())
-            rest -= rest.mean(axis=1, keepdims=True) if not self._grouped else 0.0
             if self._grouped:
                 mixture = np.random.default_rng(self._seen).normal(size=(len(fields), _FEATURES))
                 self._sketch += (fields - fields.mean()).T @ mixture / (np.linalg.norm(fields - fields.mean()) or 1.0)
                 self._note_importance(fields, rest)
             elif size:
-                self._stream.add_group(rest / size, 1.0)
+                further = np.array([each for _, each in beyond(fields, solved.u_range, whole)])
+                with np.errstate(all="ignore"), suppress(InputError, SolveError):
+                    more = MARGIN_WEIGHT * (self._heat(further)[0] - least * further)
+                    rest = np.vstack([rest, more[np.linalg.norm(more, axis=1) <= np.linalg.norm(rest)]])
+                self._stream.add_group((rest - rest.mean(axis=1, keepdims=True)) / size, 1.0)
 
     def _note_importance(self, fields: Floats, rest: Floats) -> None:
         if len(fields) > 1:
@@ -90,13 +97,13 @@ class EnthalpyLearner:
             np.maximum.at(varied, places, np.ptp(rest[0][places], axis=1, keepdims=True))
         self._importance = np.maximum(self._importance, varied / (varied.max() or 1.0))
 
-    def interpolant(self, new: Sequence[Sample], basis: Floats) -> tuple[Interpolant, Any]:
-        """From the earlier samples and these; and its shapes [node, shape], which may be sparse."""
-        self._add(new)
+    def interpolant(self, samples: Sequence[Solved], basis: Floats) -> tuple[Interpolant, Any]:
+        """With its shapes [node, shape], which may be sparse. `samples` extends those of the call before."""
+        self._add(samples)
         nodes, size, none = self._nodes, self._space.size, np.zeros(0)
         if self._grouped:
             masses = self._space.node_weights[nodes]
-            owners, parents, gains = _groups(self._sketch, masses * (self._importance + _LEAST_IMPORTANCE))
+            owners, parents, gains = groups(self._sketch, masses * (self._importance + _LEAST_IMPORTANCE), _MOST_GROUPS)
             shapes = csr_array((np.ones(len(nodes)), (nodes, owners)), (size, len(parents)))
             weights = np.bincount(owners, masses)
             rows = csr_array((masses / weights[owners], (owners, nodes)), (len(parents), size)) @ basis
@@ -109,30 +116,3 @@ class EnthalpyLearner:
         pool = np.unique(np.concatenate([rom.interpolation_points(shapes[:, :count]) for count in counts]))
         values = np.r_[values.max(initial=1.0), values]
         return Interpolant(basis[pool], shapes[pool], none.astype(int), none, self._levels, values), shapes
-
-
-def _groups(features: Floats, weights: Floats) -> tuple[Ints, Ints, Floats]:
-    """Splits the group whose nodes differ most, again and again. Gives each node's group, and each group's parent;
-    and by how much each group differed before it was split, with those that are left last."""
-
-    def spread(members: Ints) -> tuple[float, Floats]:
-        centred = features[members] - np.average(features[members], axis=0, weights=weights[members])
-        return float(weights[members] @ np.square(centred).sum(axis=1)), centred
-
-    groups = [np.arange(len(features))]
-    parents, gains, waiting = [0], [whole := spread(groups[0])[0]], [(-whole, 0)]
-    while len(groups) < _MOST_GROUPS and -waiting[0][0] > 1e-24 * whole:
-        gain, parent = heapq.heappop(waiting)
-        members, centred = groups[parent], spread(groups[parent])[1]
-        direction = np.linalg.eigh(centred.T @ (weights[members, None] * centred))[1][:, -1]
-        side = centred @ (direction * np.sign(direction[np.abs(direction).argmax()])) > 0
-        groups[parent] = members[~side]
-        groups.append(members[side])
-        parents.append(parent)
-        gains.append(-gain)
-        for group in (parent, len(groups) - 1):
-            heapq.heappush(waiting, (-spread(groups[group])[0] if len(groups[group]) > 1 else 0.0, group))
-    owners = np.zeros(len(features), dtype=int)
-    for group, members in enumerate(groups):
-        owners[members] = group
-    return owners, np.array(parents), np.array([*gains, *sorted((-each for each, _ in waiting), reverse=True)])

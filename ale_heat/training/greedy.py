@@ -1,4 +1,4 @@
-"""Adding samples where the model is worst, until its largest version is well within the tolerance."""
+"""Adding samples where the model is worst or has its extremes, until its largest is well within the tolerance."""
 
 from dataclasses import dataclass
 
@@ -10,128 +10,215 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
-from ale_heat.case.unit_cube import corners, worst_and_apart
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.step import Kernel
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
-from ale_heat.timeline.scenarios import Scenario, at_points, draw
+from ale_heat.timeline.scenarios import Scenario, draw
+from ale_heat.training.candidates import at_other_steps, candidates, unseen_extremes, worst
 from ale_heat.training.checkpoint import Sample, Store
+from ale_heat.training.family import Counts, Family
+from ale_heat.training.landmarks import find_extremes
+from ale_heat.training.margin import u_range
 from ale_heat.training.quantities import Quantities
 from ale_heat.training.reductor import Reductor, reduce_motion
-from ale_heat.training.samples import Sweep
+from ale_heat.training.samples import Solved, Sweep
+from ale_heat.training.sentinels import Sentinels
 from ale_heat.training.settings import Settings
-from ale_heat.training.sizing import Counts, ModelSizer
+from ale_heat.training.sizing import ModelSizer
+from ale_heat.training.tolerances import Tolerances, output_scales, tolerances
 
 _HELD_OUT, _BATCH = 16, 8
-_CANDIDATES, _CANDIDATES_FOR_MODES, _CORNERS = 192, 24, 32
-# Few parameters come near a corner of the ranges, so the error there may be this many times the tolerance.
-_CORNER_LEEWAY = 2.0
+# Trying a model on the candidates may take about so many products. It is tried on so many at least, or with `modes`.
+_BUDGET, _FEWEST_CANDIDATES, _CANDIDATES_FOR_MODES = 4e10, 16, 24
 # The largest model stands in for the reference once it is within these shares of the tolerance: on the
 # held-out samples, and as predicted on the candidates.
 _CONVERGED, _PREDICTED = 0.3, 0.5
+# Where the largest is too slow for that, one that drops so many times more will do, if it is within this share of the
+# tolerance on some of its own samples.
+_COARSER, _GOOD_ENOUGH, _OWN_SAMPLES = (30.0, 10.0, 3.0), 0.1, 6
+# For the outputs' sake, the POD's tolerances may be cut by this factor, so many times.
+_TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
+# The steps, over the case's own, of two held-out samples. If they are off, training adds samples with the others.
+TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
 
 
 @dataclass(frozen=True)
 class Round:
-    """What is known of the largest model of one reduction."""
+    """What is known of the largest model of one reduction. Arrays are [..., the field and then each output]."""
 
     sizer: ModelSizer
-    # Its true errors on the held-out samples. On the points: the indicator, and the error that it predicts.
+    sentinels: dict[str, Sentinels]
+    # Its true errors on the held-out samples, and on those with other steps.
     errors: Floats
+    errors_at_other_steps: Floats
+    # On the points: the indicator, the error that it predicts, and the model's least and largest values.
     indicator: Floats
     predicted: Floats
+    extremes: Floats
+
+    def worst(self, errors: Floats) -> float:
+        """The largest share of a tolerance."""
+        return float(np.fmax.reduce(self.sizer.tolerances.excess(errors), initial=0.0))
 
 
 class Greedy:
     def __init__(self, case: Case, settings: Settings, store: Store, comm: MPI.Intracomm) -> None:
-        self.case, self.settings, self._comm = case, settings, comm
-        problem = on_every_rank(comm, lambda: Problem(case, apart=True))
-        self._kernel = Kernel(case, problem.space)
-        quantities = Quantities(problem)
-        self.sweep = Sweep(problem, quantities, settings, store, comm)
-        self._reductor = Reductor(problem, quantities, settings, store, comm)
-        self.training: list[Sample] = []
-        self._held_out = [Sample(each, False) for each in draw(case, _HELD_OUT, settings.seed, Purpose.HELD_OUT)]
-
-        inner = draw(case, _CANDIDATES, settings.seed, Purpose.CANDIDATES)
-        inner = [Scenario(case.values(None))] * bool(case.inputs) + inner
-        outer = at_points(
-            case, corners(_CORNERS, len(case.parameters), [settings.seed]), settings.seed, Purpose.CORNERS
-        )
-        self._motion = on_first_rank(comm, lambda: reduce_motion(problem, outer + inner))
-        if settings.tol is None:
-            inner, outer = inner[:_CANDIDATES_FOR_MODES], []
-        # The held-out parameters come last: they calibrate the indicator, and are never sampled.
-        self.points = inner + outer + [sample.scenario for sample in self._held_out]
-        self._candidates = len(inner) + len(outer)
-        self.leeway = np.ones(len(self.points))
-        self.leeway[len(inner) : self._candidates] = _CORNER_LEEWAY
+        self.case, self.settings, self._store, self._comm = case, settings, store, comm
+        self._outer, self._inner = candidates(case, settings.seed)
+        with track("Preparing", 0):
+            self._problem = problem = on_every_rank(comm, lambda: Problem(case, apart=True))
+            self._kernel, self._quantities = Kernel(case, problem.space), Quantities(problem)
+            self._motion = on_first_rank(comm, lambda: reduce_motion(problem, self._outer + self._inner))
+        self.sweep = Sweep(problem, settings, store, comm)
+        self.training: list[Solved] = []
+        # Whether the samples at the case's own steps left other steps unknown.
+        self.feels_steps = False
+        self._tightenings = 0
 
     def run(self, first: list[Scenario], most: int) -> tuple[Round, str]:
         """The last round, and what limits the model if it should miss the tolerance."""
-        tol, last, margin = self.settings.tol, self._round(first, self._held_out), np.inf
-        while True:
+        self._begin(first)
+        last, margin = self._round(), np.inf
+        while self.settings.tol is not None:
             # A model needs a richer one above it for its estimate: go on while that margin is thin and improving.
-            before, margin = margin, self.worst(last.indicator)
-            if tol is None or (
-                (margin <= tol or margin > 0.8 * before)
-                and last.errors.max() <= _CONVERGED * tol
-                and self.worst(last.predicted) <= _PREDICTED * tol
-            ):
-                return last, "the interpolation of its operators"
-            if limit := self._limit(last, most):
-                return last, limit
-            count = min(_BATCH * (1 + len(self.training) // (4 * _BATCH)), most - len(self.training))
-            if not (new := self._next_samples(last.indicator[: self._candidates], count)):
-                return last, "the candidates for new samples, which are used up"
-            last = self._round(new, [])
-
-    def worst(self, errors: Floats) -> float:
-        """The largest of errors at the points, allowing for the corners."""
-        return float(np.fmax.reduce(errors / self.leeway, initial=0.0))
-
-    def true_errors(self, sizer: ModelSizer, counts: Counts, samples: list[Sample] | None = None) -> Floats:
-        """By default, on the held-out samples."""
-        return self.sweep.errors(samples or self._held_out, sizer.system(counts))
-
-    def _round(self, new: list[Scenario], held_out: list[Sample]) -> Round:
-        batch = [Sample(each, True) for each in new]
-        solved = self.sweep.run(batch + held_out, "Solving samples" if held_out else f"Adding {len(batch)} samples")
-        self.training += solved[: len(batch)]
-        if held_out:
-            self._held_out = solved[len(batch) :]
-            self.points[self._candidates :] = [sample.scenario for sample in self._held_out]
-        iteration_tol = self.settings.iteration_tol(min(summary.contrast for _, summary in self.sweep.summaries))
-        with track("Reducing", 3) as advance:
-            sizer = ModelSizer(
-                self._kernel, self._reductor.reduce(self.training, self._motion), self.points, iteration_tol, self._comm
+            before, margin = margin, last.worst(last.indicator)
+            converged = (
+                (margin <= 1 or margin > 0.8 * before)
+                and last.worst(last.errors) <= _CONVERGED
+                and last.worst(last.predicted) <= _PREDICTED
             )
-            advance(1)
-            errors = self.true_errors(sizer, sizer.largest)
-            advance(1)
-            indicator = sizer.indicator()
-            advance(1)
-        return Round(sizer, errors, indicator, _predicted(indicator, indicator[self._candidates :], errors))
+            own = None if converged else self.true_errors(last.sizer, last.sizer.family.largest, self._some_samples())
+            if own is not None and self._tighten(last, own):
+                last, margin = self._round(), np.inf
+                continue
+            limit = "" if own is None else self._limit(last, own)
+            new = self._next_samples(last, add_worst=not converged and not limit)
+            if not new or (room := most - len(self.training)) <= 0:
+                spent = f"max_samples: all {most} samples are spent. Raise --max-samples, or narrow the ranges"
+                rest = "the candidates for new samples, which are used up" if not new else spent
+                return last, limit or ("the interpolation of its operators" if converged else rest)
+            self.feels_steps |= any(each.steps for each in new[:room])
+            self.training += self.sweep.run([Sample(each, True) for each in new[:room]], "Adding samples")
+            last = self._round()
+        return last, ""
 
-    def _limit(self, last: Round, most: int) -> str | None:
+    def true_errors(self, sizer: ModelSizer, counts: Counts, samples: list[Solved] | None = None) -> Floats:
+        """By default, on the held-out samples."""
+        return self._judged(self.held_out if samples is None else samples, sizer.family, counts, sizer.tolerances)
+
+    def _judged(self, samples: list[Solved], family: Family, counts: Counts, limits: Tolerances) -> Floats:
+        errors = self.sweep.errors(samples, family.system(counts))
+        errors[:, 0] /= [limits.leniency(each) for each in samples]
+        return errors
+
+    def _begin(self, first: list[Scenario]) -> None:
+        case, seed = self.case, self.settings.seed
+        held_out = draw(case, _HELD_OUT, seed, Purpose.HELD_OUT)
+        held_out += at_other_steps(case, seed, TRIED_STEPS, 0) if case.time else []
+        samples = [Sample(each, True) for each in first] + [Sample(each, False) for each in held_out]
+        solved = self.sweep.run(samples, "Solving samples")
+        self.training = [each for each in solved if each.sample.training]
+        self.held_out = [each for each in solved if not each.sample.training and not each.scenario.steps]
+        self.held_out_at_other_steps = [each for each in solved if each.scenario.steps]
+        if not self.training or not self.held_out:
+            raise self.sweep.failures[0][1]
+        self._contrast = min(each.summary.contrast for each in solved)
+        self._scales = on_first_rank(self._comm, lambda: output_scales(self._problem, self.training[0], self._store))
+        self._start_reducing()
+
+    def _start_reducing(self) -> None:
+        self._fine = self.settings.tightened(_TIGHTER**self._tightenings) if self._tightenings else self.settings
+        self._reductor = Reductor(self._problem, self._quantities, self._fine, self._store, self._contrast, self._comm)
+        self._coarser = list(_COARSER)
+
+    def _some_samples(self) -> list[Solved]:
+        """With the latest, which are the hardest."""
+        own = [each for each in self.training if not each.scenario.steps]
+        return own[::-1][:: 1 + len(own) // _OWN_SAMPLES]
+
+    def _round(self) -> Round:
+        with track(f"Reducing {len(self.training)} samples", 0):
+            reduction, sentinels = self._reductor.reduce(self.training, self._motion)
+            own = [each for each in self.sweep.all if not each.scenario.steps]
+            limits = tolerances(self._problem, self.settings.tol, own, self._scales)
+            family = self._usable(Family(self._kernel, reduction, self._fine.iteration_tol(self._contrast)), limits)
+            sizer = ModelSizer(family, self._points(family), limits, self._comm)
+            errors = self.true_errors(sizer, family.largest, self.held_out + self.held_out_at_other_steps)
+            indicator, extremes = sizer.survey(may_be_exact=limits.excess(errors[: len(self.held_out)]).max() < _GOOD_ENOUGH)
+        count = len(self.held_out)
+        predicted = np.transpose(list(map(_predicted, indicator.T, indicator[-count:].T, errors[:count].T)))
+        return Round(sizer, sentinels, errors[:count], errors[count:], indicator, predicted, extremes)
+
+    def _usable(self, family: Family, limits: Tolerances) -> Family:
+        """With landmarks for its peaks; and no larger than it must be, if it is slow."""
+        some = self._some_samples()
+        while self.settings.tol and self._coarser and self._affordable(family, family.largest) < len(self._inner):
+            counts = {name: family.without_tail(name, self._coarser[0]) for name in family.largest}
+            coarse = self.with_landmarks(family.up_to(counts), counts, [each.scenario for each in some], limits)
+            if limits.excess(self._judged(some, coarse, counts, limits)).max() <= _GOOD_ENOUGH:
+                family = coarse
+                break
+            del self._coarser[0]
+        return self.with_landmarks(
+            family, family.largest, [each.scenario for each in self.training[::-1][:_HELD_OUT]], limits
+        )
+
+    def with_landmarks(self, family: Family, counts: Counts, scenarios: list[Scenario], limits: Tolerances) -> Family:
+        if not (peaks := [each.kind in ("max", "min") for each in self.case.outputs.values()]).count(True):
+            return family
+        tol = min(self.settings.scale, limits.limits[1:][peaks].min() / (np.ptp(u_range(self.training)) or 1.0))
+        return family.with_extremes(find_extremes(family.system(counts), scenarios, tol, self._comm))
+
+    def _affordable(self, family: Family, counts: Counts) -> int:
+        return int(_BUDGET / max(family.solve_cost(counts), 1.0))
+
+    def _points(self, family: Family) -> list[Scenario]:
+        """The held-out parameters come last: they calibrate the indicator, and are never sampled."""
+        count = max(self._affordable(family, family.largest), _FEWEST_CANDIDATES)
+        if self.settings.tol is None:
+            own = self._inner[: min(count, _CANDIDATES_FOR_MODES)]
+        else:
+            own = self._outer + self._inner[: max(count - len(self._outer), _FEWEST_CANDIDATES)]
+        return own + [each.scenario for each in self.held_out]
+
+    def _tighten(self, last: Round, own: Floats) -> bool:
+        """It does, if the field is far within its tolerance on its own samples, and an output is not."""
+        modes, shares = last.sizer.family.reduction.modes, own / last.sizer.tolerances.limits
+        wanted = shares[:, 0].max() < _GOOD_ENOUGH < shares[:, 1:].max(initial=0.0) < np.inf
+        possible = self.settings.may_tighten and self._tightenings < _MOST_TIGHTENINGS
+        if not (wanted and possible and modes < self.settings.most_modes("solution", False)):
+            return False
+        self._tightenings += 1
+        self._start_reducing()
+        return True
+
+    def _limit(self, last: Round, own: Floats) -> str:
         """What keeps more samples from helping, if anything does."""
-        sizer, count = last.sizer, len(self.training)
-        own = np.median(self.true_errors(sizer, sizer.largest, self.training[:: 1 + count // 5]))
-        if max(0.7 * np.median(last.errors), _CONVERGED * self.settings.scale) < own < np.inf:
-            cause = "the POD tolerances, or the limit on operator modes"
-            if sizer.reduction.modes >= self.settings.most_modes("solution", False):
-                cause = f"the limit of {sizer.reduction.modes} modes"
-            return f"{cause}: it is off by {own:.1e} on its own samples too, so more would not help"
-        if count >= most:
-            return f"max_samples: all {count} samples are spent. Raise --max-samples, or narrow the ranges"
-        return None
+        limits, modes = last.sizer.tolerances, last.sizer.family.reduction.modes
+        share = np.median(limits.excess(own))
+        if not max(0.7 * np.median(limits.excess(last.errors)), _CONVERGED) < share < np.inf:
+            return ""
+        cause = "the POD tolerances, or the limit on operator modes"
+        if modes >= self.settings.most_modes("solution", False):
+            cause = f"the limit of {modes} modes"
+        return f"{cause}: it is at {share:.2g} times the tolerance on its own samples too, so more would not help"
 
-    def _next_samples(self, indicator: Floats, count: int) -> list[Scenario]:
-        valid = np.flatnonzero(~np.isnan(indicator))
-        candidates = np.array([self.points[index].place(self.case) for index in valid])
-        taken = np.array([sample.scenario.place(self.case) for sample in self.training])
-        chosen = worst_and_apart(candidates, indicator[valid], taken, count) if len(valid) else []
-        return [self.points[valid[index]] for index in chosen]
+    def _next_samples(self, last: Round, add_worst: bool) -> list[Scenario]:
+        case, limits = self.case, last.sizer.tolerances
+        points = last.sizer.points[: (count := len(last.sizer.points) - len(self.held_out))]
+        tried = [each.scenario for each in self.training] + [scenario for scenario, _ in self.sweep.failures]
+        own = [each for each in self.training if not each.scenario.steps]
+        extremes = unseen_extremes(points, last.extremes[:count], own, np.isfinite(limits.limits))
+        new = [each for each in extremes if not any(each is other for other in tried)]
+        scores = limits.excess(last.indicator[:count])
+        if add_worst:
+            batch = max(_BATCH * (1 + len(self.training) // (4 * _BATCH)) - len(new), _BATCH // 2)
+            new = worst(case, points, scores, [each for each in tried if not each.steps] + new, batch) + new
+        # Its errors at other steps count as far as they are above those at its own.
+        unknown = last.worst(last.errors_at_other_steps) > max(_PREDICTED, 2 * last.worst(last.errors))
+        if unknown and not self.feels_steps:
+            new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(TRIED_STEPS))
+        return new
 
 
 def _predicted(indicator: Floats, calibration: Floats, errors: Floats) -> Floats:

@@ -11,7 +11,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import Output
 from ale_heat.discrete.patch import pieces
-from ale_heat.modelfile.reduction import Extreme, Reduction
+from ale_heat.modelfile.reduction import Extreme, Reduction, leading_extremes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import solve
 from ale_heat.parallel.sharing import on_first_rank, share
@@ -22,8 +22,6 @@ _STEPS_OF_EACH = 24
 _MISSED = 0.05
 # Landmarks are added so that the best is near the extreme, up to the first number; then only where the climb fails.
 _NEAR_ENOUGH, _MOST, _AT_ONCE = 48, 1024, 8
-# The extremes of so many leading modes are landmarks too, for fields that training has not seen.
-_LEADING_MODES = 8
 _BLOCK_NUMBERS = 2**22
 
 
@@ -62,8 +60,7 @@ def _extreme(reduction: Reduction, output: Output, basis: Floats, states: Floats
         fields = states[part] @ rows.T
         summits[part], heights[part] = nodes[fields.argmax(axis=1)], fields.max(axis=1)
         allowed[part] = _MISSED * tol * np.ptp(fields, axis=1) + 1e-12 * np.abs(heights[part]) + 1e-300
-    leading = rows[:, :_LEADING_MODES]
-    landmarks = np.unique(nodes[np.r_[0, leading.argmax(axis=0), leading.argmin(axis=0)]])
+    landmarks = nodes[leading_extremes(rows)]
     while len(states) and len(landmarks) < _MOST:
         values = states @ basis[landmarks].T
         reached = values.max(axis=1)

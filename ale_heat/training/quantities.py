@@ -1,17 +1,17 @@
 """The quantities that training compresses, and how each is laid out as a vector."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
+from ale_heat.case.formula import CURRENT, REFERENCE, Formula
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.discrete.patch import Patch, with_state
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
+from ale_heat.kernel.entries import nodal_formulas
 from ale_heat.modelfile.reduction import expansion_names, measured_outputs
 from ale_heat.timeline.timeline import plan
 from ale_heat.training.compression import rom
@@ -45,7 +45,7 @@ def _centre_weights(case: Case, vertices: Floats) -> Floats:
     return np.abs(case.symmetry.weight(vertices[:, case.symmetry.axis][case.mesh.cells].mean(axis=1)))
 
 
-def weighted_stretch(case: Case, frame: Frame) -> Floats:
+def _weighted_stretch(case: Case, frame: Frame) -> Floats:
     """Each cell's volume in the whole body, over its size in the reference mesh."""
     return frame.stretch * _centre_weights(case, frame.vertices) if case.symmetry else frame.stretch
 
@@ -127,34 +127,33 @@ class Quantities:
             return not self._problem.assembler.is_steady(name)
         return name == "boundary" or bool(case.moving_axes)
 
-    def snapshot(self, name: str, frame: Frame) -> Any:
-        """A vector or a PETSc matrix, at the step that the problem's march is holding."""
+    def snapshot(self, name: str, frame: Frame) -> Floats:
+        """With the assembler at that frame. A PETSc matrix becomes the vector of its pattern."""
         problem = self._problem
         if name in problem.case.operators:
             return self._assembled(name)
         if name == "initial" and problem.case.time is None:
             return np.zeros(problem.space.size)
         if name == "initial":
-            return problem.initial(frame.moment)[:, 0] if problem.projected is None else problem.projected
+            return problem.initial_values(frame)
         if name == "surface":
             return (self._facets.place(frame.moment).size / self._facets.reference.size)[:, 0]
-        return frame.boundary if name == "boundary" else weighted_stretch(problem.case, frame)
+        return frame.boundary if name == "boundary" else _weighted_stretch(problem.case, frame)
 
-    def _assembled(self, name: str) -> Any:
-        assembler, positions = self._problem.assembler, self.all[name].positions
-        return assembler.matrix(name) if positions is None else assembler.entries(name).take(positions)
+    def _assembled(self, name: str) -> Floats:
+        assembler, quantity = self._problem.assembler, self.all[name]
+        if quantity.pattern is None:
+            return assembler.entries(name).take(quantity.positions)  # type: ignore[arg-type]
+        return quantity.pattern.vector(assembler.matrix(name))
 
-    def _as_vector(self, name: str) -> Floats:
-        pattern = self.all[name].pattern
-        return self._assembled(name) if pattern is None else pattern.vector(self._assembled(name))
+    def formulas(self, name: str) -> list[Formula]:
+        """All that it is made of, but for the mesh's motion."""
+        case = self._problem.case
+        if name in case.operators:
+            own = [each for term in case.operators[name].terms for each in term.coefficients]
+            return [each.written_out({key: item.formula for key, item in case.nodal.items()}) for each in own]
+        return nodal_formulas(case, name) if name in ("boundary", "initial") else []
 
-    def linearised(self, start: Floats, end: Floats) -> Iterator[tuple[str, Floats]]:
-        """What an unconverged Newton step sees of each nonlinear operator: its value at `start`, and its tangent."""
-        assembler, nodes, nudge = self._problem.assembler, self._problem.domain.nodes, 1e-4
-        names = [name for name in assembler.case.equation if assembler.case.operators[name].nonlinear]
-        pairs = []
-        for state in (start, start + nudge * (end - start)):
-            assembler.freeze(state[nodes])
-            pairs.append([self._as_vector(name) for name in names])
-        for name, here, near in zip(names, *pairs, strict=True):
-            yield from ((name, here), (name, here + (near - here) / nudge))
+    def may_surprise(self, name: str) -> bool:
+        """Whether it may be at some place, time or u what it is nowhere else. A polynomial cannot."""
+        return any(each.degree({*CURRENT, *REFERENCE, "u"}) == np.inf for each in self.formulas(name))

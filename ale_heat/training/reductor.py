@@ -1,9 +1,11 @@
-"""From saved samples to a reduction: the parameter level of the nested POD, and the projections."""
+"""From saved samples to a reduction: the parameter level of the nested POD, and the learned quantities."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -11,100 +13,175 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
+from ale_heat.base.progress import track
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
-from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, measured_outputs
+from ale_heat.modelfile.cubature import Cubature
+from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, leading_extremes
 from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.compression import rom
+from ale_heat.training.cubature import CubatureLearner, needs_cubature
 from ale_heat.training.enthalpy import EnthalpyLearner
-from ale_heat.training.quantities import Quantities, Quantity
+from ale_heat.training.margin import u_range
+from ale_heat.training.operators import OperatorLearner
+from ale_heat.training.projector import Projector
+from ale_heat.training.quantities import Quantities
+from ale_heat.training.samples import Solved
+from ale_heat.training.sentinels import Sentinels, sentinel_shapes
 from ale_heat.training.settings import Settings
 
-# These are needed whole by every projection; the others stay on the rank that merges them.
-_BASES = ("solution", "boundary", "initial")
-_NORM_ACCURACY, _MOST_NORM_MODES = 3e-3, 8
 _MOTION_ACCURACY, _MOST_MOTION_MODES = 1e-10, 300
+_MOST_LOOKOUTS = 48
+
+
+class _Learned(NamedTuple):
+    """A quantity's interpolation, and of a matrix its MDEIM too; the entries that may be sampled; its sentinels."""
+
+    vectors: Any
+    matrices: Any
+    pool: Ints
+    sentinels: Ints
+    shapes: Floats
 
 
 class Reductor:
-    """Each quantity is merged by one rank, in the order of the samples, so the result is the same for any number."""
+    """Each quantity stays with one rank, which takes the samples in order: the result is the same for any number."""
 
     def __init__(
-        self, problem: Problem, quantities: Quantities, settings: Settings, store: Store, comm: MPI.Intracomm
+        self,
+        problem: Problem,
+        quantities: Quantities,
+        settings: Settings,
+        store: Store,
+        contrast: float,
+        comm: MPI.Intracomm,
     ) -> None:
-        self._problem, self._quantities, self._settings = problem, quantities.all, settings
-        self._store, self._comm = store, comm
+        self._problem, self._quantities, self._settings = problem, quantities, settings
+        self._store, self._comm, self._contrast = store, comm, contrast
         # By falling cost, so that neighbours in this order, which go to different ranks, weigh alike.
-        self._names = ["solution", *sorted(self._quantities, key=lambda name: -self._cost(name))]
-        self._streams: dict[str, rom.Stream] = {}
+        self._names = ["solution", *sorted(quantities.all, key=lambda name: -self._cost(name))]
+        self._operators = OperatorLearner(problem, quantities, settings, store, contrast)
+        self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
         self._merged = 0
-        self._learners = [
+        self._learned: dict[str, _Learned] = {}
+        self._summed: set[str] = set()
+        self._enthalpies = [
             EnthalpyLearner(problem.case, problem.space, index, settings, store)
             for index in range(len(problem.case.enthalpies))
         ]
+        self._cubatures = CubatureLearner(problem, store)
 
     def _cost(self, name: str) -> int:
-        quantity = self._quantities[name]
-        return 0 if name in _BASES else len(quantity.entries) * (1 + 3 * bool(quantity.pattern))
+        quantity = self._quantities.all[name]
+        return len(quantity.entries) * (1 + 3 * bool(quantity.pattern)) * self._quantities.changes(name)
 
-    def reduce(self, samples: Sequence[Sample], motion: tuple[Expansion, ...]) -> Reduction:
+    def reduce(
+        self, samples: Sequence[Solved], motion: tuple[Expansion, ...]
+    ) -> tuple[Reduction, dict[str, Sentinels]]:
         """With every mode that the tolerances keep. `samples` extends those of the call before."""
-        problem, case, space = self._problem, self._problem.case, self._problem.space
-
-        new, self._merged = samples[self._merged :], len(samples)
-
-        def merge(name: str) -> Any:
-            stream = self._merge(name, new)
-            return stream.basis() if name in _BASES else None
-
-        bases = dict(zip(self._names, share(self._comm, merge, self._names), strict=True))
+        problem, case, space, comm = self._problem, self._problem.case, self._problem.space, self._comm
+        with track("Compressing", len(self._names)) as advance:
+            learned = share(comm, lambda name: self._learn(name, samples), self._names, advance)
+        bases = dict(zip(self._names, learned, strict=True))
         weighted, singular_values = bases["solution"].modes.T, bases["solution"].singular_values
-        roots = np.sqrt(space.node_weights)
-        free = np.ones(space.size)
+        roots, free = np.sqrt(space.node_weights), np.ones(space.size)
         free[problem.boundary.nodes] = 0.0
-        lifting = on_first_rank(self._comm, lambda: problem.lifting(bases["boundary"].modes))
+        lifting = on_first_rank(comm, lambda: problem.lifting(bases["boundary"]))
         # Each lifting mode gets unit norm, like the others, so that coefficients compare.
         scales = np.sqrt(space.node_weights @ lifting**2)
         basis = np.hstack([(weighted * (free / roots)).T, lifting / scales])
-        interpolants = on_first_rank(self._comm, lambda: [each.interpolant(new, basis) for each in self._learners])
+        interpolants = on_first_rank(comm, lambda: [each.interpolant(samples, basis) for each in self._enthalpies])
         shapes = {f"enthalpy.{index}": each for index, (_, each) in enumerate(interpolants)}
-        projector = _Projector(problem, basis, len(weighted), bases["initial"].modes, self._flow_tests, shapes)
+        projector = Projector(problem, basis, len(weighted), bases["initial"], self._flow_tests, shapes)
 
-        def expand(name: str) -> tuple[Expansion, Floats | None] | None:
-            if name == "solution":
-                return None
-            quantity, stream = self._quantities[name], self._streams[name]
-            matrices = rom.mdeim(stream) if quantity.pattern else None
-            vectors = matrices.entries if matrices else rom.deim(stream)
-            pool, own, values = _candidate_points(vectors), vectors.modes.T, vectors.singular_values
-            own = own / scales[:, None] if name == "boundary" else own
-            pieces = projector.matrix_pieces(name, matrices) if matrices else projector.pieces(quantity, own)
-            expansion = Expansion(quantity.entries[pool], own[:, pool].T, pieces, values)
-            return expansion, projector.masses(own, values) if name == "volume" else None
+        def reduced(name: str) -> Any:
+            if name in self._summed:
+                return self._cubatures.cubature(name, samples, basis, len(weighted), self._flow_tests)
+            return None if name == "solution" else self._expand(name, projector, scales)
 
-        expanded = {
-            n: each for n, each in zip(self._names, share(self._comm, expand, self._names), strict=True) if each
-        }
-        norm = expanded["volume"][1]
-        assert norm is not None
+        with track("Projecting", len(self._names)) as advance:
+            parts = dict(zip(self._names, share(comm, reduced, self._names, advance), strict=True))
+        cubatures = {name: each for name, each in parts.items() if isinstance(each, Cubature)}
+        expanded = {name: parts[name] for name in self._quantities.all if name not in cubatures}
         anchors = np.zeros((0, len(case.parameters) + len(weighted)))
         if has_anchors(case):
-            anchors = np.array(share(self._comm, lambda sample: self._anchor(sample, weighted * roots), samples))
-        expansions = {name: expanded[name][0] for name in self._quantities}
-        return Reduction(
+            anchors = np.array(share(comm, lambda each: self._anchor(each.sample, weighted * roots), samples))
+        reduction = Reduction(
             case,
             space,
             basis,
             len(weighted),
             singular_values,
-            expansions,
+            {name: expansion for name, (expansion, *_) in expanded.items()},
             motion,
-            norm,
+            expanded["volume"][2],
             anchors,
             enthalpies=tuple(each for each, _ in interpolants),
+            cubatures=cubatures,
+            lookouts=_lookouts(samples, basis) if case.nonlinear else np.zeros(0, dtype=int),
         )
+        return reduction, {name: sentinels for name, (_, sentinels, _) in expanded.items() if sentinels}
+
+    def _learn(self, name: str, samples: Sequence[Solved]) -> Any:
+        """Gives what every projection needs: the solution's basis, and the modes of the boundary and initial values."""
+        if name == "solution":
+            for solved in samples[self._merged :]:
+                self._solution.add_group(self._lifted(solved), 1.0)
+            self._merged = len(samples)
+            return self._solution.basis()
+        if name not in self._summed and (name not in self._learned or self._operators.follows_u(name)):
+            self._learned[name] = self._interpolated(name, self._operators.stream(name, samples, u_range(samples)))
+            if self._operators.follows_u(name) and needs_cubature(
+                self._quantities.all[name], self._learned[name].vectors
+            ):
+                self._summed.add(name)
+                del self._learned[name]
+        return self._learned[name].vectors.modes if name in ("boundary", "initial") else None
+
+    def _lifted(self, solved: Solved) -> Floats:
+        """Its modes less their lifting [mode, node], scaled so that a tolerance means the same in every sample."""
+        problem = self._problem
+        fields, history = self._store.read(solved.sample, "fields", "history")
+        values, size = np.linalg.norm(history, axis=1), solved.spread * math.sqrt(history.shape[1])
+        kept = rom.count_modes(values, self._settings.time_tol * size)
+        scaled = fields[:kept].T * (values[:kept] / (size or 1.0))
+        shapes, amplitudes = problem.lifting.factored(scaled[problem.boundary.nodes])
+        lifted = scaled - shapes @ amplitudes
+        lifted[problem.boundary.nodes] = 0.0
+        return lifted.T * np.sqrt(problem.space.node_weights)
+
+    def _interpolated(self, name: str, stream: rom.Stream) -> _Learned:
+        case, quantity = self._problem.case, self._quantities.all[name]
+        matrices = rom.mdeim(stream) if quantity.pattern else None
+        vectors = matrices.entries if matrices else rom.deim(stream)
+        sentinels, shapes = np.zeros(0, dtype=int), np.zeros((0, len(quantity.entries)))
+        if name in case.equation and name != "transport" and self._quantities.may_surprise(name):
+            sentinels, shapes = sentinel_shapes(case, self._problem.space, quantity, vectors.modes[:, :1].sum(axis=1))
+        return _Learned(vectors, matrices, np.union1d(_candidate_points(vectors), sentinels), sentinels, shapes)
+
+    def _expand(self, name: str, projector: Projector, scales: Floats) -> tuple[Expansion, Sentinels | None, Any]:
+        """For `volume`, also the norm."""
+        quantity, (vectors, matrices, pool, guards, shapes) = self._quantities.all[name], self._learned[name]
+        own, values = (
+            vectors.modes.T / scales[:, None] if name == "boundary" else vectors.modes.T,
+            vectors.singular_values,
+        )
+
+        def pieces(modes: Floats) -> Floats:
+            if matrices is None:
+                return projector.pieces(quantity, modes)
+            return projector.matrix_pieces(name, replace(matrices, entries=replace(vectors, modes=modes.T)))
+
+        sentinels = None
+        if len(guards):
+            sizes = np.abs(shapes).sum(axis=1) / (np.abs(own[:1]).sum() or np.inf)
+            tol = self._settings.scale * (self._contrast if quantity.feels_offset(self._problem.case) else 1.0)
+            dropped = np.linalg.norm(values[len(own) :]) * np.sqrt(np.square(own[-1:]).sum() / own.shape[1])
+            sentinels = Sentinels(np.searchsorted(pool, guards), pieces(shapes), sizes, tol, float(dropped))
+        expansion = Expansion(quantity.entries[pool], own[:, pool].T, pieces(own), values)
+        return expansion, sentinels, projector.masses(own, values) if name == "volume" else None
 
     @cached_property
     def _flow_tests(self) -> Floats:
@@ -115,86 +192,24 @@ class Reductor:
             return shares.T
         return on_first_rank(self._comm, lambda: problem.lifting(shares[:, problem.boundary.nodes].T))
 
-    def _merge(self, name: str, samples: Sequence[Sample]) -> rom.Stream:
-        settings, problem = self._settings, self._problem
-        if name == "solution" and name not in self._streams:
-            self._streams[name] = rom.Stream(
-                problem.space.size, settings.parameter_tol, settings.most_modes(name, False)
-            )
-        elif name not in self._streams:
-            self._streams[name] = self._quantities[name].stream(2 * settings.operator_tol(problem.case, name), settings)
-        key = name if name == "solution" else f"quantity/{list(self._quantities).index(name)}"
-        for sample in samples:
-            self._streams[name].add_group(self._store.read(sample, key)[0], 1.0)
-        return self._streams[name]
-
     def _anchor(self, sample: Sample, dual: Floats) -> Floats:
         fields, history = self._store.read(sample, "fields", "history")
-        field = fields.T @ history
+        field = fields.T @ history[:, :1]
         lifted = field - self._problem.lifting(field[self._problem.boundary.nodes])
         return np.r_[self._problem.case.to_unit(sample.values), dual @ lifted[:, 0]]
+
+
+def _lookouts(samples: Sequence[Solved], basis: Floats) -> Ints:
+    """Those of the hottest and the coldest samples first."""
+    by_low, by_high = (sorted(samples, key=lambda each, end=end: each.u_range[end]) for end in (0, 1))  # type: ignore[misc]
+    nodes = [node for cold, hot in zip(by_low, by_high[::-1], strict=True) for node in (*hot.peaks, *cold.peaks)]
+    return np.union1d(list(dict.fromkeys(nodes))[:_MOST_LOOKOUTS], leading_extremes(basis))
 
 
 def _candidate_points(interpolation: Any) -> Ints:
     """Good entries for all the modes, and for fewer: smaller sizes choose among these."""
     counts = {round(interpolation.modes.shape[1] * share) for share in (1.0, 0.6, 0.35, 0.15)}
     return np.unique(np.concatenate([interpolation.points(count) for count in counts]))
-
-
-class _Projector:
-    """Turns modes into the pieces that `piece_axes` describes."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        basis: Floats,
-        modes: int,
-        initial: Floats,
-        flow_tests: Floats,
-        shapes: Mapping[str, Any],
-    ) -> None:
-        self._shapes = shapes
-        self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
-        self._tests = np.hstack([basis[:, :modes], flow_tests])
-        self._measured = np.hstack([basis, np.ones((len(basis), 1))])
-
-    def pieces(self, quantity: Quantity, modes: Floats) -> Floats:
-        problem, name, nodes = self._problem, quantity.name, quantity.entries[:, 0]
-        if name in ("boundary", "initial"):
-            fields = self._basis[:, self._modes :].T if name == "boundary" else modes
-            return (fields * problem.space.node_weights) @ self._basis[:, : self._modes]
-        if name in ("volume", "surface"):
-            keys = measured_outputs(problem.case, name)
-            pieces = np.empty((len(modes), len(keys), self._measured.shape[1]))
-            for place, integral in enumerate(problem.outputs.integrals[key] for key in keys):
-                pieces[:, place] = (
-                    modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
-                ) @ self._measured
-            return pieces
-        tests = {"projection": self._initial, "outputs": self._measured}.get(name.partition(".")[0], self._tests)
-        return modes @ tests[nodes]
-
-    def matrix_pieces(self, name: str, matrices: Any) -> Floats:
-        if name.startswith("projection."):
-            return matrices.project(self._initial)
-        pieces = matrices.project(self._basis, self._tests)
-        if not name.startswith("enthalpy."):
-            return pieces
-        shapes = self._shapes[name.rpartition(".")[0]]
-        more = np.array([(shapes.T @ (matrix.T @ self._tests)).T for matrix in matrices.matrices])
-        return np.concatenate([pieces, more.reshape(*pieces.shape[:2], shapes.shape[1])], axis=2)
-
-    def masses(self, stretches: Floats, singular_values: Floats) -> Floats:
-        """The unweighted mass for the leading modes of the cells' stretch: an estimate needs no more."""
-        space = self._problem.space
-        count = rom.count_modes(singular_values, _NORM_ACCURACY * float(np.linalg.norm(singular_values)))
-        return np.array(
-            [
-                self._measured.T
-                @ (space.matrix((stretch * space.volumes)[:, None, None] * space.unit_mass) @ self._measured)
-                for stretch in stretches[: min(count, _MOST_NORM_MODES)]
-            ]
-        )
 
 
 def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansion, ...]:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ale_heat.base import limits
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError, describe
 from ale_heat.base.files import PathLike
 from ale_heat.base.progress import track
@@ -19,17 +19,23 @@ from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.inputs import Series
 from ale_heat.case.table import read_table
+from ale_heat.discrete.patch import pieces
 from ale_heat.discrete.true_error import FullReference
 from ale_heat.full.problem import Problem
+from ale_heat.online.estimate import largest_gaps
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, solve
 from ale_heat.parallel.sharing import share
 from ale_heat.timeline.given import parted
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
-from ale_heat.training.quantities import Quantities
 from ale_heat.training.settings import Settings
-from ale_heat.training.snapshots import SampleSummary, record
+from ale_heat.training.snapshots import RunningSize, SampleSummary, record, replayed_outputs
+
+# Training ends if the full model fails on more than this share of the samples.
+_MANY_FAILED = 0.25
+_WITH_OUTPUTS = 3
+_STEPS_AT_ONCE = 16
 
 
 def chosen_samples(case: Case, source: PathLike | Iterable[Mapping[str, float]], seed: int) -> list[Scenario]:
@@ -49,65 +55,134 @@ def chosen_samples(case: Case, source: PathLike | Iterable[Mapping[str, float]],
     return list(distinct.values())
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A sample, with what training keeps of it in memory."""
+
+    sample: Sample
+    summary: SampleSummary
+    # [time, output]
+    outputs: Floats
+    # The least and the largest u, and the nodes at which some steps have theirs.
+    u_range: tuple[float, float]
+    peaks: Ints
+    # The root mean square about its mean, in the weights of the POD.
+    spread: float
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.sample.scenario
+
+
 class Sweep:
     """Solves samples that are not saved yet, and keeps count."""
 
-    def __init__(
-        self, problem: Problem, quantities: Quantities, settings: Settings, store: Store, comm: MPI.Intracomm
-    ) -> None:
-        self._problem, self._quantities, self._settings = problem, quantities, settings
-        self._store, self._comm = store, comm
-        self.solved = self.resumed = 0
+    def __init__(self, problem: Problem, settings: Settings, store: Store, comm: MPI.Intracomm) -> None:
+        self._problem, self._settings, self._store, self._comm = problem, settings, store, comm
+        self.solved = self.resumed = self.other_steps = 0
         self.seconds = 0.0
-        self.summaries: list[tuple[Sample, SampleSummary]] = []
+        self.all: list[Solved] = []
+        self.failures: list[tuple[Scenario, InputError | SolveError]] = []
 
-    def run(self, samples: Sequence[Sample], label: str) -> list[Sample]:
-        """Gives them as they were solved: a long one that fails is cut to the case's own duration."""
-        found = share(self._comm, self._store.find, samples)
-        missing = [sample for sample, summary in zip(samples, found, strict=True) if summary is None]
+    def run(self, samples: Sequence[Sample], label: str) -> list[Solved]:
+        """Those that could be solved. A long one that fails is cut to the case's own duration."""
+        with track("Reading saved samples", len(samples)) as advance:
+            found = share(self._comm, self._find, samples, advance)
+        missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
         with track(label, len(missing)) as advance:
-            fresh = share(self._comm, self._solve, missing, advance)
-        self.solved += len(missing)
-        self.resumed += len(samples) - len(missing)
-        self.seconds += sum(summary.seconds for summary in fresh if summary)
-        pairs = [(sample, summary or fresh.pop(0)) for sample, summary in zip(samples, found, strict=True)]
-        self.summaries += [(sample, summary) for sample, summary in pairs if summary]
-        failed = [
-            Sample(replace(each.scenario, is_long=False), each.training) for each, summary in pairs if not summary
-        ]
-        shortened = self.run(failed, label) if failed else []
-        return [sample if summary else shortened.pop(0) for sample, summary in pairs]
+            fresh = iter(share(self._comm, self._solve, missing, advance))
+        solved = []
+        for sample, saved in zip(samples, found, strict=True):
+            if not isinstance(result := saved or next(fresh), Solved):
+                self.failures.append((sample.scenario, result))
+                continue
+            solved.append(result)
+            self.seconds += 0.0 if saved else result.summary.seconds
+            if sample.scenario.steps:
+                self.other_steps += 1
+            else:
+                self.solved, self.resumed = self.solved + (not saved), self.resumed + bool(saved)
+        self.all += solved
+        self._end_if_many_failed()
+        return solved
 
-    def _solve(self, sample: Sample) -> SampleSummary | None:
-        quantities, timeline = (
-            self._quantities if sample.training else None,
-            sample.scenario.timeline(self._problem.case),
-        )
+    def _end_if_many_failed(self) -> None:
+        failed = [error for scenario, error in self.failures if not scenario.steps]
+        if len(failed) > _MANY_FAILED * (count := len(failed) + self.solved + self.resumed):
+            tally = f" The full model fails on {len(failed)} of {count} samples, too many to leave out." * (count > 1)
+            raise type(failed[0])(f"{failed[0]}{tally}")
+
+    def _find(self, sample: Sample) -> Solved | None:
+        if (found := self._store.find(sample)) is None:
+            return self._find(_cut(sample)) if sample.scenario.is_long else None
+        (summary, version), problem = found, self._problem
+        if version >= _WITH_OUTPUTS:
+            return self._described(sample, summary, *self._store.read(sample, "fields", "history", "outputs"))
+        fields, history = self._store.read(sample, "fields", "history")
+        if problem.case.solver.iterations and problem.outputs.shares:
+            return None  # its heat flows are those of an iterate that was not saved
+        outputs = replayed_outputs(problem, sample.scenario.timeline(problem.case), fields, history)
+        return self._described(sample, summary, fields, history, outputs)
+
+    def _solve(self, sample: Sample) -> Solved | InputError | SolveError:
+        timeline = sample.scenario.timeline(self._problem.case)
         try:
-            summary, arrays = record(self._problem, quantities, self._settings, timeline)
+            summary, arrays = record(self._problem, self._settings, timeline)
         except (InputError, SolveError) as error:
-            if sample.scenario.is_long:
-                return None
-            raise type(error)(f"{error}{sample.scenario.remark}") from None
+            return (
+                self._solve(_cut(sample))
+                if sample.scenario.is_long
+                else type(error)(f"{error}{sample.scenario.remark}")
+            )
         try:
             self._store.save(sample, summary, arrays)
         except SolveError as error:
             raise SolveError(f"Saving a sample{describe(sample.values)} failed. {error}") from None
-        return summary
+        return self._described(sample, summary, **arrays)
 
-    def errors(self, samples: Sequence[Sample], system: ReducedSystem) -> Floats:
-        """A system's true error on solved samples; infinite where it breaks down."""
+    def _described(
+        self, sample: Sample, summary: SampleSummary, fields: Floats, history: Floats, outputs: Floats
+    ) -> Solved:
+        size, ends, nodes = RunningSize(self._problem.space.node_weights), [], []
+        for steps in pieces(np.arange(history.shape[1]), _STEPS_AT_ONCE):
+            for field in (block := history[:, steps].T @ fields):
+                size.add(field)
+            ends.append((block.min(), block.max()))
+            nodes.append(np.array([block.argmin(), block.argmax()]) % block.shape[1])
+        (lows, highs), spread = np.transpose(ends), size.spread / math.sqrt(history.shape[1])
+        peaks = np.array([nodes[lows.argmin()][0], nodes[highs.argmax()][1], *nodes[len(nodes) // 2]])
+        return Solved(sample, summary, outputs, (float(lows.min()), float(highs.max())), peaks, spread)
 
-        def error(sample: Sample) -> float:
+    def errors(self, samples: Sequence[Solved], system: ReducedSystem) -> Floats:
+        """A system's true errors [sample, the field and then each output]; infinite where it breaks down."""
+
+        def error(solved: Solved) -> Floats:
             try:
-                trajectory = solve(system, sample.scenario.timeline(system.case))
+                trajectory = solve(system, solved.scenario.timeline(system.case))
             except BreakdownError:
-                return math.inf
-            fields, history = self._store.read(sample, "fields", "history")
-            divisor = next(summary.divisor for each, summary in self.summaries if each is sample)
+                return np.full(1 + len(system.case.outputs), math.inf)
+            fields, history = self._store.read(solved.sample, "fields", "history")
+            divisor = solved.summary.divisor
             reference = FullReference(
                 self._problem.space, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor
             )
-            return reference.error(trajectory.fields)
+            return np.r_[reference.error(trajectory.fields), largest_gaps(trajectory.outputs, solved.outputs)]
 
-        return np.array(share(self._comm, error, samples))
+        return np.reshape(share(self._comm, error, samples), (len(samples), 1 + len(system.case.outputs)))
+
+    def differences(self, samples: Sequence[Solved], system: ReducedSystem, richer: ReducedSystem) -> Floats:
+        """The same, from a richer system."""
+
+        def difference(solved: Solved) -> Floats:
+            timeline = solved.scenario.timeline(system.case)
+            try:
+                found = solve(system, timeline).difference_from(solve(richer, timeline))
+            except BreakdownError:
+                return np.full(1 + len(system.case.outputs), math.inf)
+            return np.r_[found.relative(), found.gaps]
+
+        return np.array(share(self._comm, difference, samples))
+
+
+def _cut(sample: Sample) -> Sample:
+    return Sample(replace(sample.scenario, is_long=False), sample.training)

@@ -1,7 +1,7 @@
 """The options of a training run, checked, and the tolerances that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError
@@ -11,6 +11,7 @@ DEFAULT_TOL = 1e-3
 # With a number of modes there is no tolerance to scale by: keep all that the solver resolves.
 _RESOLVED = 1e-6
 _MOST_MODES = 300
+_ACROSS_PARAMETERS = 2e-3
 
 
 def richer(count: int) -> int:
@@ -50,7 +51,7 @@ class Settings:
             tol,
             modes,
             float(time_tol or 1e-3 * scale),
-            float(parameter_tol or 2e-3 * scale),
+            float(parameter_tol or _ACROSS_PARAMETERS * scale),
             limits.whole_number("seed", seed, 0, 2**63),
         )
 
@@ -58,14 +59,24 @@ class Settings:
     def scale(self) -> float:
         return self.tol or _RESOLVED
 
+    @property
+    def may_tighten(self) -> bool:
+        """Whether the POD's tolerance is training's own choice."""
+        return self.tol is not None and self.parameter_tol == _ACROSS_PARAMETERS * self.tol
+
+    def tightened(self, factor: float) -> "Settings":
+        """For outputs that need more than the field's tolerance gives."""
+        assert self.tol is not None
+        tol = self.tol / factor
+        return replace(self, tol=tol, time_tol=self.time_tol / factor, parameter_tol=_ACROSS_PARAMETERS * tol)
+
     def iteration_tol(self, contrast: float) -> float:
         """For the iteration in a reduced step: far below the model's error, even summed over all steps."""
         return max(1e-5 * self.scale * contrast, 1e-13)
 
     def operator_tol(self, case: Case, name: str) -> float:
-        """At the time level; the parameter level takes twice this."""
         nonlinear = name in case.operators and case.operators[name].nonlinear
-        return (5e-3 if nonlinear else 1e-3) * self.scale
+        return (1e-2 if nonlinear else 2e-3) * self.scale
 
     def most_modes(self, name: str, is_matrix: bool) -> int:
         """Beyond this, a model would no longer be fast."""

@@ -1,8 +1,13 @@
-"""Choosing the smallest model that keeps an error, judged by the largest on many candidate parameters."""
+"""Choosing the smallest model that keeps an error, judged by the largest on many candidate parameters.
+
+Errors and distances are arrays [point, the field and then each output].
+"""
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -11,147 +16,167 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
-from ale_heat.case.case import LOADS
-from ale_heat.kernel.step import Kernel
-from ale_heat.modelfile.interpolant import Interpolant
-from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
+from ale_heat.base.progress import silent, track
+from ale_heat.modelfile.reduction import leading_extremes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
 from ale_heat.timeline.scenarios import Scenario
-from ale_heat.training.compression import rom
-from ale_heat.training.settings import poorer, richer
+from ale_heat.training.family import Counts, Family
+from ale_heat.training.settings import poorer
+from ale_heat.training.tolerances import Tolerances
 
-# The number of modes of the `solution` and of each expansion.
-Counts = dict[str, int]
-
-_HARDEST = 8
+_HARDEST, _ATTEMPTS = 6, 5
 _CACHE_BYTES = 2**27
 # The basis may use this share of the allowed error; the operators get the rest.
-_BASIS_SHARE = 0.75
+_BASIS_SHARE = 0.8
+# A search ends when it knows a count to this share.
+_RESOLUTION = 0.03
 
 
 class ModelSizer:
-    """Measures models against the largest one of a reduction, with reduced solves only."""
+    """Measures models against the largest of a family, with reduced solves only."""
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        reduction: Reduction,
-        points: Sequence[Scenario],
-        iteration_tol: float,
-        comm: MPI.Intracomm,
-    ) -> None:
-        self.reduction, self._points, self.iteration_tol, self._comm = reduction, points, iteration_tol, comm
-        self._kernel = kernel
-        self.largest: Counts = {"solution": reduction.modes} | {
-            name: len(expansion.pieces) for name, expansion in reduction.expansions.items()
-        }
-        self._enthalpies = {f"enthalpy.{index}": each for index, each in enumerate(reduction.enthalpies)}
-        self.largest |= {name: each.count for name, each in self._enthalpies.items()}
-        self._reduced: dict[str, Expansion | Interpolant] = {**reduction.expansions, **self._enthalpies}
-        self._largest_system = self.system(self.largest)
-        steps = reduction.case.time.steps if reduction.case.time else 1
-        self._room = _CACHE_BYTES // (8 * steps * (reduction.basis.shape[1] + 1))
-        self._references: dict[int, Trajectory] = {}
-
-    def sizes(self, counts: Counts) -> Sizes:
-        points = {}
-        for name, each in self._reduced.items():
-            if isinstance(each, Interpolant) and each.grouped:
-                points[name] = np.arange(counts[name])
-            else:
-                points[name] = rom.interpolation_points(np.linalg.qr(each.samples[:, : counts[name]])[0])
-        return Sizes(counts["solution"], points)
-
-    def system(self, counts: Counts) -> ReducedSystem:
-        return ReducedSystem(self._kernel, self.reduction, self.sizes(counts), self.iteration_tol)
-
-    def enriched(self, counts: Counts) -> Counts:
-        return {name: min(richer(count), self.largest[name]) for name, count in counts.items()}
+    def __init__(self, family: Family, points: Sequence[Scenario], tolerances: Tolerances, comm: MPI.Intracomm) -> None:
+        self.family, self.points, self.tolerances, self._comm = family, points, tolerances, comm
+        self._case, self._largest = family.reduction.case, family.system(family.largest)
+        self._room = _CACHE_BYTES // (8 * (self._case.time.steps if self._case.time else 1) * self._largest.record)
+        self._references: dict[int, Trajectory | SolveError | InputError] = {}
 
     def distances(self, counts: Counts, among: Ints | None = None) -> Floats:
         """Infinite where a model breaks down; NaN where the case itself is invalid, as on a tangled mesh."""
-        indices = list(range(len(self._points)) if among is None else among)
-        return np.array(share(self._comm, functools.partial(self._distance, self.system(counts)), indices))
+        return self._over_points(functools.partial(self._distance, self.family.system(counts)), among)
 
-    def _distance(self, system: ReducedSystem, index: int) -> float:
+    def _over_points(self, work: Callable[[int], Floats], among: Ints | None) -> Floats:
+        indices = list(range(len(self.points)) if among is None else among)
+        with track("Trying the model", len(indices)) if among is None else silent("", 0) as advance:
+            # Each point stays with the rank that has its reference.
+            size = self._comm.size
+            queues = [[index for index in indices if index % size == rank] for rank in range(size)]
+            dealt = [index for turn in itertools.zip_longest(*queues) for index in turn]
+            done = share(self._comm, lambda index: None if index is None else work(index), dealt, advance)
+        results = dict(zip(dealt, done, strict=True))
+        return np.array([results[index] for index in indices])
+
+    def _distance(self, system: ReducedSystem, index: int) -> Floats:
         try:
-            reference = self._references.get(index) or self._reference(self._points[index])
-            self._references[index] = reference
-            if len(self._references) > max(self._room, 4 * _HARDEST):
-                del self._references[next(iter(self._references))]
-            return solve(system, reference.timeline).distance_to(reference)
-        except BreakdownError:
-            return math.inf
-        except (InputError, SolveError):
-            return math.nan
+            reference = self._reference(index)
+            difference = solve(system, reference.timeline).difference_from(reference)
+        except (InputError, SolveError) as error:
+            return np.full(len(self.tolerances.limits), math.inf if isinstance(error, BreakdownError) else math.nan)
+        return np.r_[difference.relative(self.tolerances.typical_spread), difference.gaps]
 
-    def _reference(self, scenario: Scenario) -> Trajectory:
+    def _reference(self, index: int) -> Trajectory:
+        if index not in self._references:
+            if len(self._references) > max(self._room, 8 * _HARDEST):
+                del self._references[next(iter(self._references))]
+            self._references[index] = self._solved(self.points[index])
+        if isinstance(reference := self._references[index], Exception):
+            raise type(reference)
+        return reference
+
+    def _solved(self, scenario: Scenario) -> Trajectory | SolveError | InputError:
         """A body may run away in a long scenario, which is no fault of the model."""
         try:
-            return solve(self._largest_system, scenario.timeline(self.reduction.case))
-        except (InputError, SolveError):
-            if not scenario.is_long:
-                raise
-        return self._reference(replace(scenario, is_long=False))
+            return solve(self._largest, scenario.timeline(self._case))
+        except (InputError, SolveError) as error:
+            return self._solved(replace(scenario, is_long=False)) if scenario.is_long else error.with_traceback(None)
 
-    def indicator(self) -> Floats:
-        """How far from converged the largest model is at each point: its distance from a poorer one.
+    def survey(self, may_be_exact: bool) -> tuple[Floats, Floats]:
+        """At each point, how far from converged the largest model is: its distance from a poorer one, which is
+        infinite only where the largest itself breaks down. And the least and the largest [point, 2, u and each output].
 
-        Infinite only where the largest itself breaks down.
+        Unless it `may_be_exact`, a basis with no tail has only run out of samples.
         """
-        counts = {name: max(poorer(n), self._without_tail(name, 30)) for name, n in self.largest.items()}
-        distances = self.distances(counts)
-        broken = np.flatnonzero(np.isinf(distances))
-        distances[broken] = 1 + self.distances(self.largest, broken)
-        return distances
+        family, width = self.family, len(self.tolerances.limits)
+        counts = {name: max(poorer(count), family.without_tail(name, 30)) for name, count in family.largest.items()}
+        system = family.system(counts | ({} if may_be_exact else {"solution": poorer(family.largest["solution"])}))
+        lookouts = family.reduction.basis[
+            np.union1d(family.reduction.lookouts, leading_extremes(family.reduction.basis))
+        ]
+
+        def look(index: int) -> Floats:
+            found = np.full((3, width), math.nan)
+            found[0] = self._distance(system, index)
+            with suppress(InputError, SolveError):
+                reference = self._reference(index)
+                u = reference.system.widened(reference.records[:, reference.system.state]) @ lookouts.T
+                for row, extreme in ((1, np.fmin), (2, np.fmax)):
+                    found[row] = np.r_[extreme.reduce(u, axis=None), extreme.reduce(reference.outputs, axis=0)]
+                found[0] = np.where(np.isinf(found[0]), np.r_[1.0, found[2, 1:] - found[1, 1:]], found[0])
+            return found
+
+        found = self._over_points(look, None)
+        return found[:, 0], found[:, 1:]
 
     def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
-        """Small counts whose distance is within `allowed` at each point; with `modes`, only the operators'.
+        """Small counts whose distances are within `allowed`; with `modes`, only the operators'.
 
         The search sees only the hardest points. Where its result fails, those join it and it goes on.
         """
-        usable = np.isfinite(difficulty) & np.isfinite(allowed)
+        family, usable = self.family, np.isfinite(difficulty[:, 0]) & np.isfinite(allowed[:, 0])
+        fixed = {} if modes is None else {"solution": min(modes, family.largest["solution"])}
         if not usable.any():
-            return self.largest | ({} if modes is None else {"solution": min(modes, self.reduction.modes)})
-        allowed = np.where(usable, allowed, 1.0)
-        order = np.argsort(-np.where(usable, difficulty / allowed, -1.0), kind="stable")[: usable.sum()]
-        hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 4])
-        of_heat = [name for name in self._reduced if name.startswith("enthalpy.")]
-        searched = [name for name in (*self.reduction.case.equation, *of_heat) if self.largest[name] > 3]
-        least = dict.fromkeys(["solution", *searched], 1) | ({} if modes is None else {"solution": modes})
-        for _ in range(5):
-            counts = self._search(hard, allowed, least, modes is None)
-            excess = np.where(usable, np.nan_to_num(self.distances(counts) / allowed, posinf=1e30), 0.0)
+            return family.largest | fixed
+        order = np.argsort(-np.where(usable, _excess(difficulty, allowed), -1.0), kind="stable")[: usable.sum()]
+        hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 3])
+        least = dict.fromkeys(["solution", *family.searched()], 1) | fixed
+        for _ in range(_ATTEMPTS):
+            counts = self._search(list(hard), allowed, least, modes is None)
+            excess = np.where(usable, _excess(self.distances(counts), allowed), 0.0)
             if excess.max(initial=0.0) <= 1:
                 return counts
-            hard = np.union1d(hard, np.argsort(-excess, kind="stable")[: min(6, (excess > 1).sum())])
+            hard = np.argsort(-excess, kind="stable")[: min(_HARDEST, (excess > 0.9).sum())]
             least = {name: counts[name] for name in least}
-        return self.enriched(counts) | ({} if modes is None else {"solution": counts["solution"]})
+        return family.enriched(counts) | fixed
 
-    def _search(self, hard: Ints, allowed: Floats, least: Counts, free_basis: bool) -> Counts:
+    def _search(self, hard: list[int], allowed: Floats, least: Counts, free_basis: bool) -> Counts:
+        family = self.family
         # Boundary and initial values give up the tail of their modes, so that the estimate sees them too.
-        counts = self.largest | {name: self._without_tail(name, 3) for name in ("boundary", "initial")}
+        counts = family.largest | {name: family.without_tail(name, 3) for name in ("boundary", "initial")}
         # The dearer an operator, the more of the rest it may use.
-        first, costs = _BASIS_SHARE if free_basis else 0.92, np.cumsum([0, *map(self._cost, list(least)[1:])])
+        first = _BASIS_SHARE if free_basis else 0.92
+        costs = np.cumsum([0, *(math.sqrt(family.cost(name, counts)) for name in list(least)[1:])])
         shares = first + (1 - first) * costs / costs[-1] if costs[-1] else [1.0]
         for (name, low), limit in zip(least.items(), shares, strict=True):
-            high = counts[name] if free_basis or name != "solution" else min(low, counts[name])
-            while low < high:
-                middle = (low + high) // 2
-                if (self.distances(counts | {name: middle}, hard) <= 0.97 * limit * allowed[hard]).all():
+            high = counts[name] if free_basis or name != "solution" else low
+            while high - low > _RESOLUTION * high * (name != "solution" or high > 100):
+                # Small models are the cheap ones to try, and after a first attempt the answer is near.
+                middle = min((low + high) // 2, low + max(low // 3, 2) if least[name] > 1 else high)
+                if self._passes(counts | {name: middle}, hard, 0.97 * limit * allowed):
                     high = middle
                 else:
                     low = middle + 1
             counts[name] = high
         return counts
 
-    def _cost(self, name: str) -> int:
-        return self.largest[name] * (1 if name in LOADS or name in self._enthalpies else 3)
+    def _passes(self, counts: Counts, hard: list[int], allowed: Floats) -> bool:
+        """The points that failed last go first, as they will probably fail again."""
+        work = functools.partial(self._distance, self.family.system(counts))
+        for some in (np.array(hard[:2], dtype=int), np.array(hard[2:], dtype=int)):
+            if len(some) and len(failed := some[_excess(self._over_points(work, some), allowed[some]) > 1]):
+                hard[:] = [*failed, *(index for index in hard if index not in failed)]
+                return False
+        return True
 
-    def _without_tail(self, name: str, factor: float) -> int:
-        """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""
-        values = (self.reduction if name == "solution" else self._reduced[name]).singular_values
-        dropped = float(np.linalg.norm(values[self.largest[name] :]))
-        return min(rom.count_modes(values, factor * dropped), self.largest[name])
+    def estimates(self, counts: Counts, rich: Counts, among: Ints) -> Floats:
+        """[point, 2, ...]: a model's distances from the largest, and from a richer one."""
+        own, other = self.family.system(counts), self.family.system(rich)
+
+        def both(index: int) -> Floats:
+            found = np.full((2, len(self.tolerances.limits)), math.nan)
+            with suppress(InputError, SolveError):
+                reference = self._reference(index)
+                answer = solve(own, reference.timeline)
+                for row in range(2):
+                    found[row] = math.inf
+                    difference = answer.difference_from(solve(other, reference.timeline) if row else reference)
+                    found[row] = np.r_[difference.relative(self.tolerances.typical_spread), difference.gaps]
+            return found
+
+        return self._over_points(both, among)
+
+
+def _excess(distances: Floats, allowed: Floats) -> Floats:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.fmax.reduce(np.minimum(distances, 1e300) / allowed, axis=1, initial=0.0)

@@ -11,10 +11,13 @@ from ale_heat.discrete.norms import Magnitude, magnitude
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.watch import Watch
+from ale_heat.timeline.derived import Derived
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
-from ale_heat.training.quantities import Quantities, weighted_stretch
 from ale_heat.training.settings import Settings
+
+# A trajectory is kept to this share of the tolerance; and finer by the second, for outputs that need more.
+_KEPT_AS_TRUTH, _FOR_OUTPUTS = 3e-3, 1e-2
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class SampleSummary:
     warnings: dict[str, str]
 
 
-class _RunningSize:
+class RunningSize:
     """The solution's spread and norm so far, in the weights of the POD."""
 
     def __init__(self, weights: Floats) -> None:
@@ -49,59 +52,40 @@ class _RunningSize:
         return math.sqrt(max(self.spread**2 - before**2, 0.0))
 
 
-def record(
-    problem: Problem, quantities: Quantities | None, settings: Settings, timeline: Timeline
-) -> tuple[SampleSummary, dict[str, Floats]]:
-    """The trajectory as `fields` [mode, node] times `history` [mode, time].
-
-    With `quantities`, also the modes of each and of the lifted `solution`, scaled by their singular
-    values, and so that a tolerance means the same in every sample.
-    """
+def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[SampleSummary, dict[str, Floats]]:
+    """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output]."""
     case, space, times = problem.case, problem.space, timeline.times
-    roots, size = np.sqrt(space.node_weights), _RunningSize(space.node_weights)
+    roots, size = np.sqrt(space.node_weights), RunningSize(space.node_weights)
     # The trajectory is also the truth that errors are measured against, whatever time_tol is.
-    solution = rom.Stream(space.size, min(settings.time_tol, 3e-3 * settings.scale), len(times), remember=True)
-    streams = {
-        name: item.stream(settings.operator_tol(case, name), settings)
-        for name, item in (quantities.all if quantities else {}).items()
-    }
-    seconds, previous, clock = 0.0, np.zeros(0), time.perf_counter()
+    tol = min(settings.time_tol, _KEPT_AS_TRUTH * settings.scale) * (_FOR_OUTPUTS if case.outputs else 1.0)
+    solution = rom.Stream(space.size, tol, len(times), remember=True)
+    outputs, seconds, clock = np.empty((len(times), len(case.outputs))), 0.0, time.perf_counter()
     march = March(problem, timeline.values)
     march.watch = watch = Watch(space, timeline, case)
-    for step, frame in march.through(timeline):
+    for step, _ in march.through(timeline):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))
-        for name, stream in streams.items():
-            assert quantities is not None
-            # No equation is solved at the first time of an unsteady case.
-            first = int(
-                case.time is not None
-                and (name in case.equation or name.endswith((".flux", ".transfer")) or name.startswith("enthalpy."))
-            )
-            if step.index == first or (step.index > first and quantities.changes(name)):
-                contrast = size.contrast if quantities.all[name].feels_offset(case) else 1.0
-                stream.add(quantities.snapshot(name, frame), share=contrast)
-        if quantities and step.index and case.unconverged_newton:
-            for name, snapshot in quantities.linearised(previous, step.values):
-                streams[name].add(snapshot, 0.0)
-        previous, clock = step.values, time.perf_counter()
-
-    modes, singular_values = basis = solution.basis()
-    fields, history = modes.T / roots, basis.coefficients
-    arrays = {"fields": fields, "history": history}
-    if quantities:
-        kept = rom.count_modes(singular_values, settings.time_tol * solution.size)
-        scaled = fields[:kept].T * (singular_values[: len(fields)][:kept] / (solution.size or 1.0))
-        shapes, amplitudes = problem.lifting.factored(scaled[problem.boundary.nodes])
-        lifted = scaled - shapes @ amplitudes
-        lifted[problem.boundary.nodes] = 0.0
-        arrays["solution"] = lifted.T * roots
-    for index, stream in enumerate(streams.values()):
-        modes, singular_values = stream.basis()
-        arrays[f"quantity/{index}"] = modes.T * (singular_values[: modes.shape[1], None] / (stream.size or 1.0))
-    # A training sample's error only tells what limits a model, and a rough divisor will do for that.
-    divisor = size.spread * math.sqrt(weighted_stretch(case, frame) @ space.volumes) or 1.0
-    if not quantities:
-        with np.errstate(all="ignore"):
-            divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
+        outputs[step.index], clock = [step.outputs[name] for name in case.outputs], time.perf_counter()
+    basis = solution.basis()
+    fields, history = basis.modes.T / roots, basis.coefficients
+    with np.errstate(all="ignore"):
+        divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
+    arrays = {"fields": fields, "history": history, "outputs": outputs}
     return SampleSummary(seconds, divisor, size.contrast, watch.warnings()), arrays
+
+
+def replayed_outputs(problem: Problem, timeline: Timeline, fields: Floats, history: Floats) -> Floats:
+    """[time, output], of a sample that was saved without them."""
+    case, assembler, weights = problem.case, problem.assembler, timeline.weights()
+    derived, outputs = Derived(case, timeline.values), []
+    # A cycle follows its own last steps.
+    recent = [(fields.T @ history[:, -2])[problem.domain.nodes]] if case.periodic else []
+    for index, (frame, readings) in enumerate(problem.frames(timeline)):
+        field = fields.T @ history[:, index]
+        with np.errstate(all="ignore"):
+            assembler.move(frame, weights[index], recent if weights[index, 0] else ())
+            assembler.freeze(state := field[problem.domain.nodes])
+            measured = problem.outputs(frame, field, readings, first=not index)
+        outputs.append(list(derived(measured, timeline.rows[index]).values()))
+        recent = [state, *recent[:1]]
+    return np.array(outputs)

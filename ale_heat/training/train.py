@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -10,29 +9,24 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
-from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, describe, warn
 from ale_heat.base.files import PathLike
-from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
-from ale_heat.modelfile.reduction import TrainedModel, Training
+from ale_heat.online.estimate import shortfall
 from ale_heat.online.model import ReducedModel
 from ale_heat.parallel.launcher import or_world
 from ale_heat.timeline.scenarios import Scenario, check_limits, draw
 from ale_heat.timeline.timeline import plan
 from ale_heat.training.checkpoint import fingerprint, open_store
+from ale_heat.training.finish import finish
 from ale_heat.training.greedy import Greedy, Round
-from ale_heat.training.landmarks import find_extremes
 from ale_heat.training.samples import chosen_samples
 from ale_heat.training.settings import Settings
-from ale_heat.training.sizing import Counts
 
 _FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
-# The share of the tolerance that the model aims at on every candidate.
-_AIM = 0.85
 
 
 def train(
@@ -64,7 +58,7 @@ def train(
     with open_store(comm, checkpoint, fingerprint(case, settings)) as store, threadpool_limits(1):
         greedy = Greedy(case, settings, store, comm)
         last, limit = greedy.run(first, most)
-        model = ReducedModel(_finish(greedy, last, started, comm))
+        model = ReducedModel(finish(greedy, last, started, comm))
     for message in _warnings(greedy, last, limit, model) if comm.rank == 0 else ():
         warn(message)
     return model
@@ -94,69 +88,22 @@ def _first_samples(
     return first, most or max(len(first), _MOST_SAMPLES if case.time else _MOST_STEADY_SAMPLES)
 
 
-def _choose(greedy: Greedy, last: Round) -> tuple[Counts, Floats]:
-    """The model's counts, and its true errors on the held-out samples."""
-    sizer, tol, modes = last.sizer, greedy.settings.tol, greedy.settings.modes
-    if tol is None:
-        assert modes is not None
-        # The operators may add a tenth to the error that the basis has anyway.
-        basis_only = sizer.distances(sizer.largest | {"solution": min(modes, sizer.reduction.modes)})
-        counts = sizer.fit(1.1 * basis_only + 1e-9, basis_only, modes)
-        return counts, greedy.true_errors(sizer, counts)
-    spare = np.sqrt(np.maximum((_AIM * tol * greedy.leeway) ** 2 - last.predicted**2, 0.0))
-    # Where the tolerance is out of reach, the model may lose little against the largest.
-    allowed = np.maximum(spare, 0.3 * last.predicted)
-    for tightening in (1.0, 0.6, 0.3):
-        counts = sizer.fit(tightening * allowed, last.indicator, None)
-        errors = greedy.true_errors(sizer, counts)
-        if errors.max() <= (tol if last.errors.max() <= tol else 1.2 * last.errors.max()):
-            return counts, errors
-    return sizer.largest, last.errors
-
-
-def _finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> TrainedModel:
-    sizer, tol, sweep = last.sizer, greedy.settings.tol, greedy.sweep
-    with track("Choosing the model's size", 1) as advance:
-        counts, errors = _choose(greedy, last)
-        rich = sizer.enriched(counts)
-        rich_errors = np.minimum(greedy.true_errors(sizer, rich), 1e30)
-        extremes = find_extremes(sizer.system(counts), greedy.points, tol or min(errors.max(), 1.0), comm)
-        advance(1)
-    # The less the richer model gains, the more of the error its difference cannot see.
-    blind = np.median(rich_errors) > 0.6 * np.median(errors)
-    error = float(errors.max())
-    training = Training(
-        tol=tol,
-        met=None if tol is None else max(error, greedy.worst(last.predicted)) <= tol,
-        validation_error=error if np.isfinite(error) else None,
-        estimate_floor=float(np.quantile(rich_errors, 0.5 if blind else 0.1)),
-        iteration_tol=sizer.iteration_tol,
-        samples=tuple(dict(sample.values) for sample in greedy.training),
-        full_solves=sweep.solved,
-        resumed=sweep.resumed,
-        seconds={"total": time.perf_counter() - started, "full_solves": sweep.seconds},
-    )
-    rich_sizes = sizer.sizes(rich)
-    reduction = replace(sizer.reduction.trimmed(rich_sizes), extremes=extremes)
-    return TrainedModel(reduction, sizer.sizes(counts), rich_sizes, training)
-
-
 def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
-    summaries = [summary for _, summary in greedy.sweep.summaries]
+    summaries = [each.summary for each in greedy.sweep.all if not each.scenario.steps]
     for kind in dict.fromkeys(kind for summary in summaries for kind in summary.warnings):
         messages = [summary.warnings[kind] for summary in summaries if kind in summary.warnings]
         yield f"{messages[0]} That is so in {len(messages)} of {len(summaries)} samples."
     yield from plan(model.case, model.case.values(None)).warnings
-    for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.values)):
+    for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.sample.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
-    for index in np.flatnonzero(np.isnan(last.indicator))[:1]:
-        yield f"Part of the ranges cannot be solved, and is left out{describe(greedy.points[index].values)}."
+    if failures := [error for scenario, error in greedy.sweep.failures if not scenario.steps]:
+        tally = f"{len(failures)} of {len(failures) + len(summaries)} samples"
+        yield f"The full model cannot solve {tally}, which are left out. The first: {failures[0]}"
+    for index in np.flatnonzero(np.isnan(last.indicator[:, 0]))[:1]:
+        yield f"Part of the ranges cannot be solved, and is left out{describe(last.sizer.points[index].values)}."
     if (asked := greedy.settings.modes) and model.modes < asked:
         yield f"Asked for {asked} modes, but the snapshots have rank {model.modes}: the model has that many."
     if model.met is False:
-        error, expected = model.validation_error, greedy.worst(last.predicted)
-        elsewhere = f", and an estimated {expected:.1e} elsewhere in the ranges" if expected > error else ""
-        yield (
-            f"The model misses the tolerance {model.tol:g}: its error is up to {error:.1e} on the validation "
-            f"samples{elsewhere}. It was limited by {limit}."
-        )
+        yield f"The model misses the tolerance {model.tol:g}: {shortfall(model._trained)}. It was limited by {limit}."
+    elif model.validation_error == np.inf:
+        yield "The model broke down on a validation sample. Train with more modes or samples, or with --tol."

@@ -1,0 +1,81 @@
+"""The kernel's code for a matrix that is a cubature.
+
+Its entries are those of the weighted cells' own matrix. Each stands for a piece of rank one: what it does to the test
+functions, times what it reads of the state. A diffusion's rows add up to zero, so its entries are the links between
+nodes, and both are differences.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.jit.dense import add_outer_products, in_panels, multiply, scale
+from ale_heat.jit.machine import aligned, padded
+from ale_heat.jit.trace import LANES, Operand, Value, number, reals, span, when
+from ale_heat.kernel.rows import Data
+from ale_heat.kernel.sampling import segment
+from ale_heat.modelfile.reduction import Reduction, Sizes
+
+
+class Summed(NamedTuple):
+    """`weights` has one for every cell of the mesh."""
+
+    entries: Ints
+    weights: Floats
+    data: Data
+
+
+def summed(reduction: Reduction, name: str, sizes: Sizes, rows: int) -> Summed:
+    cubature, points, space = reduction.cubatures[name], sizes.points[name], reduction.space
+    weights = np.zeros(len(space.mesh.cells))
+    weights[cubature.cells] = cubature.rule(points)
+    nodes = space.cell_nodes[cubature.cells[points]].astype(np.int64)
+    pairs = np.unique(nodes[:, :, None] * space.size + nodes[:, None, :])
+    entries = np.column_stack(np.divmod(pairs, space.size))
+    distinct, first = np.unique(nodes, return_index=True)
+    trials = reduction.basis[distinct][:, reduction.columns(sizes)]
+    tests = np.hstack([trials[:, : sizes.modes], cubature.tests[points].reshape(nodes.size, -1)[first]])
+    if name == "diffusion":
+        entries = entries[entries[:, 0] < entries[:, 1]]
+    row, column = np.searchsorted(distinct, entries.T)
+    acts, reads = tests[row], trials[column]
+    if name == "diffusion":
+        acts, reads = acts - tests[column], reads - trials[row]
+    width = reads.shape[1]
+    data: Data = {
+        ("acts", name): in_panels(np.pad(acts.T, ((0, rows - acts.shape[1]), (0, 0)))),
+        ("reads", name): in_panels(reads),
+        ("read rows", name): aligned(np.pad(reads, ((0, 0), (0, padded(width) - width)))),
+        ("summed", name): len(entries),
+    }
+    return Summed(entries, weights, data)
+
+
+def not_summed(name: str) -> Data:
+    return {(part, name): np.zeros(0) for part in ("acts", "reads", "read rows")} | {("summed", name): 0}
+
+
+def add_residual(name: str, vector: Value) -> None:
+    """The matrix times the state, or for a mass its rate."""
+    (entries, _), count, read = segment(name), number(("summed", name)), reals(("read", name))
+    with when(count > 0):
+        multiply(read, reals(("reads", name)), vector, count, number("width"))
+        for entry in span(count):
+            reals("products")[entry] = entries[entry] * read[entry]
+        multiply(reals("residual"), reals(("acts", name)), reals("products"), number("rows"), count, adding=True)
+
+
+def add_jacobian(name: str, weight: Operand, newton: bool) -> None:
+    """At the state of the latest residual. With `newton` its entries' `slopes` are given, and either way are lost."""
+    (entries, _), count, stride = segment(name), number(("summed", name)), number("stride")
+    slopes = reals("slopes") + (number(("first", name)) - number("first nonlinear")) * stride
+    for entry in span(count):
+        own = slopes + entry * stride
+        if newton:
+            scale(own, reals(("read", name))[entry], own, stride)
+        scale(own, weight * entries[entry], reals(("read rows", name)) + entry * stride, stride, adding=newton)
+    with when(count > 0):
+        add_outer_products(
+            reals("jacobian"), reals(("acts", name)), count, LANES, slopes, count, number("rows"), number("width")
+        )

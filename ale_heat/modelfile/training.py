@@ -1,0 +1,51 @@
+"""What training measured of a model, and what it never saw."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """An error is estimated as hypot(`factor` · the difference from the richer model, `floor`).
+
+    The floor is the error that the richer model has itself, which no difference from it can show.
+    """
+
+    factor: float
+    floor: float
+
+
+@dataclass(frozen=True)
+class OutputRecord:
+    """In the output's unit. It has no `tol` if nothing was asked of it, and no `error` after a breakdown."""
+
+    tol: float | None
+    error: float | None
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a model came about. A breakdown makes `validation_error` None.
+
+    Files before version 3 have no `outputs`, `u_range`, `step_range` or `typical_spread`.
+    """
+
+    tol: float | None
+    met: bool | None
+    validation_error: float | None
+    estimate_floor: float
+    iteration_tol: float
+    samples: tuple[dict[str, float], ...]
+    full_solves: int
+    resumed: int
+    seconds: dict[str, float]
+    estimate_factor: float
+    outputs: dict[str, OutputRecord]
+    # The least and the largest u of the samples.
+    u_range: tuple[float, ...] | None
+    # The least and the largest Δt that the estimate holds for, over the case's own. None is no limit.
+    step_range: tuple[float | None, ...] | None
+    # The median of the samples' root mean square about their mean.
+    typical_spread: float
+    # The solves at other numbers of steps, which `full_solves` and `resumed` do not count.
+    other_steps: int

@@ -1,0 +1,88 @@
+"""Whether an answer stays within what training saw, beyond the ranges of the parameters and inputs."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.modelfile.reduction import TrainedModel
+from ale_heat.online.system import ReducedSystem
+from ale_heat.online.workspace import solve
+from ale_heat.timeline.timeline import plan
+
+MAY_BE_POOR = "; the result and its error estimate may be poor."
+# u may pass the samples' range by this share of it, as training looks further. Before version 3, it did not.
+U_MARGIN, _EARLIER_U_MARGIN = 0.1, 0.05
+# A Δt is at a limit within this share.
+_SNAP = 1e-6
+
+
+class Coverage:
+    def __init__(self, trained: TrainedModel, system: ReducedSystem) -> None:
+        self._trained, self._system, self._case = trained, system, trained.reduction.case
+
+    @cached_property
+    def _u_range(self) -> tuple[float, ...] | None:
+        """An earlier file does not have it, but has the samples' parameters."""
+        case, training = self._case, self._trained.training
+        if training.u_range or case.inputs:
+            return training.u_range
+        seen = []
+        for values in training.samples:
+            with suppress(InputError, SolveError):
+                seen.append(solve(self._system, plan(case, case.values(values))).u_range)
+        return (float(np.min(seen)), float(np.max(seen))) if seen else None  # type: ignore[arg-type]
+
+    @cached_property
+    def u_limits(self) -> tuple[float, float]:
+        if not self._case.nonlinear or self._u_range is None:
+            return -math.inf, math.inf
+        low, high = self._u_range
+        margin = (U_MARGIN if self._trained.training.u_range else _EARLIER_U_MARGIN) * (high - low)
+        margin += 1e-6 * max(abs(low), abs(high))
+        return low - margin, high + margin
+
+    def beyond_u(self, reached: Floats | None) -> Iterator[str]:
+        if not self._case.nonlinear or reached is None:
+            return
+        (low, high), (least, most) = reached.tolist(), self.u_limits
+        if low < least or high > most:
+            assert self._u_range is not None
+            yield (
+                f"u reaches {high if high > most else low:.4g}, but the terms that depend on it were learned from "
+                f"{self._u_range[0]:.4g} to {self._u_range[1]:.4g}{MAY_BE_POOR}"
+            )
+
+    @cached_property
+    def _step_range(self) -> tuple[float, float]:
+        """Earlier files knew terms at the steps alone. One with a mode for every other step is unknown between."""
+        case, trained = self._case, self._trained
+        if trained.training.step_range is not None:
+            low, high = trained.training.step_range
+            return low or 0.0, high or math.inf
+        timed = [name for name, each in case.operators.items() if each.timed and not each.nonlinear]
+        steps = case.time.steps if case.time else math.inf
+        return (1.0, 1.0) if any(len(trained.sizes.points[name]) > steps / 2 + 2 for name in timed) else (0.0, math.inf)
+
+    def dt_limits(self, values: Mapping[str, float]) -> tuple[float, float]:
+        if self._case.time is None or self._step_range == (0.0, math.inf):
+            return 0.0, math.inf
+        start, end = self._case.interval(values)
+        own, (low, high) = (end - start) / self._case.time.steps, self._step_range
+        # Another `end` may shorten the steps a little.
+        return own * low * (1 - 1 / (1 + self._case.time.steps) - _SNAP), own * high * (1 + _SNAP)
+
+    def beyond_steps(self, values: Mapping[str, float], dt: float) -> Iterator[str]:
+        low, high = self.dt_limits(values)
+        if not low <= dt <= high:
+            limit = f"no shorter than {low:.3g}" if dt < low else f"no longer than {high:.3g}"
+            yield f"The steps are {dt:.3g} long, and training vouches for none but those {limit}{MAY_BE_POOR}"
+
+    def doubt(self, values: Mapping[str, float], dt: float) -> float:
+        """The factor by which Δt is beyond its limits."""
+        low, high = self.dt_limits(values)
+        return max(1.0, low / dt, dt / high) if dt else 1.0

@@ -1,0 +1,61 @@
+"""Making the estimate honest: how much richer the second model must be, and what it cannot see."""
+
+import math
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.modelfile.training import Calibration
+from ale_heat.online.estimate import OUTPUT_FACTOR
+from ale_heat.training.family import Counts
+from ale_heat.training.sizing import ModelSizer
+
+# A difference sees an error if it is within these multiples of it. It must see so many of each kind, and all that are
+# above this share of their tolerance. Below the last share, an error is rounding.
+_LEAST, _MOST, _SEEN, _MATTERS, _NEGLIGIBLE = 0.5, 3.0, 0.93, 0.5, 1e-4
+_POINTS, _ENRICHMENTS = 48, 3
+# The richer model is blind if its own error is above this share of the model's.
+_BLIND, _LARGEST_FACTOR = 0.6, 10.0
+# No held-out error that matters is above this many times its estimate.
+_UNDERESTIMATE = 1.5
+
+
+def richer_counts(sizer: ModelSizer, counts: Counts, other_steps: ModelSizer | None) -> Counts:
+    """Those of the smallest richer model that sees the errors which the largest does."""
+    rich, limits = sizer.family.enriched(counts), sizer.tolerances.limits
+    for _ in range(_ENRICHMENTS - 1):
+        if rich == sizer.family.largest:
+            break
+        found = [
+            each.estimates(counts, rich, np.arange(len(each.points))[:: 1 + len(each.points) // _POINTS])
+            for each in filter(None, (sizer, other_steps))
+        ]
+        errors, differences = np.vstack(found).transpose(1, 0, 2)
+        with np.errstate(invalid="ignore"):
+            counted = np.isfinite(errors) & (errors > _NEGLIGIBLE * limits)
+            unseen = counted & ~((differences >= _LEAST * errors) & (differences <= _MOST * errors))
+        if unseen.sum() <= (1 - _SEEN) * counted.sum() and not (unseen & (errors > _MATTERS * limits)).any():
+            break
+        rich = sizer.family.enriched(rich)
+    return rich
+
+
+def calibrations(errors: Floats, rich_errors: Floats, differences: Floats, limits: Floats) -> list[Calibration]:
+    """For the field and each output, from the held-out samples [sample, ...]."""
+    factors = [1.0, *[OUTPUT_FACTOR] * (len(limits) - 1)]
+    return list(map(_calibration, errors.T, rich_errors.T, differences.T, limits, factors))
+
+
+def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, limit: float, factor: float) -> Calibration:
+    known = np.isfinite(errors) & np.isfinite(rich_errors) & np.isfinite(differences)
+    if not known.any():
+        return Calibration(factor, 0.0)
+    errors, rich_errors, differences = errors[known], rich_errors[known], differences[known]
+    floor = float(np.quantile(rich_errors, 0.1))
+    # The less the richer model gains, the more of the error its difference cannot see.
+    if np.median(rich_errors) > _BLIND * np.median(errors):
+        ratio = np.median(errors) / (np.median(differences) or 1e-300)
+        factor, floor = float(np.clip(0.8 * ratio, factor, _LARGEST_FACTOR)), float(np.quantile(rich_errors, 0.3))
+    matters = errors > (_MATTERS * limit if limit < math.inf else 0.5 * errors.max())
+    missing = np.square(errors / _UNDERESTIMATE) - np.square(factor * differences)
+    return Calibration(factor, max(floor, math.sqrt(missing[matters].max(initial=0.0))))

@@ -1,0 +1,91 @@
+"""The models of all sizes that one reduction holds."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ale_heat.base.arrays import Ints
+from ale_heat.case.case import LOADS
+from ale_heat.kernel.step import Kernel
+from ale_heat.modelfile.interpolant import Interpolant
+from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes
+from ale_heat.online.system import ReducedSystem
+from ale_heat.training.compression import rom
+from ale_heat.training.settings import richer
+
+# The number of modes of the `solution` and of each expansion and enthalpy, and of cells of each cubature.
+Counts = dict[str, int]
+
+# Roughly, in products: one sampled entry; and the iterations of a nonlinear step.
+_ENTRY, _ITERATIONS = 400, 3
+
+
+class Family:
+    def __init__(self, kernel: Kernel, reduction: Reduction, iteration_tol: float) -> None:
+        self.kernel, self.reduction, self.iteration_tol = kernel, reduction, iteration_tol
+        self._enthalpies = {f"enthalpy.{index}": each for index, each in enumerate(reduction.enthalpies)}
+        self._reduced: dict[str, Expansion | Interpolant] = {**reduction.expansions, **self._enthalpies}
+        self.largest: Counts = {"solution": reduction.modes}
+        self.largest |= {name: len(each.pieces) for name, each in reduction.expansions.items()}
+        self.largest |= {name: each.count for name, each in self._enthalpies.items()}
+        self.largest |= {name: int(each.counts[-1]) for name, each in reduction.cubatures.items()}
+        self._points: dict[tuple[str, int], Ints] = {}
+
+    def up_to(self, largest: Counts) -> "Family":
+        (other := copy.copy(self)).largest = largest
+        return other
+
+    def with_extremes(self, extremes: dict[str, Extreme]) -> "Family":
+        (other := copy.copy(self)).reduction = replace(self.reduction, extremes=extremes)
+        return other
+
+    def sizes(self, counts: Counts) -> Sizes:
+        return Sizes(
+            counts["solution"], {n: self._points_of(n, count) for n, count in counts.items() if n != "solution"}
+        )
+
+    def _points_of(self, name: str, count: int) -> Ints:
+        if name in self.reduction.cubatures:
+            return self.reduction.cubatures[name].points(count)
+        if isinstance(each := self._reduced[name], Interpolant) and each.grouped:
+            return np.arange(count)
+        if (name, count) not in self._points:
+            self._points[name, count] = rom.interpolation_points(np.linalg.qr(each.samples[:, :count])[0])
+        return self._points[name, count]
+
+    def system(self, counts: Counts) -> ReducedSystem:
+        return ReducedSystem(self.kernel, self.reduction, self.sizes(counts), self.iteration_tol)
+
+    def enriched(self, counts: Counts) -> Counts:
+        """A cubature's error falls more slowly, and its rules are apart."""
+        summed = self.reduction.cubatures
+        return {n: min(richer(richer(c) if n in summed else c), self.largest[n]) for n, c in counts.items()}
+
+    def without_tail(self, name: str, factor: float) -> int:
+        """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""
+        if name in self.reduction.cubatures:
+            return self.largest[name] if factor == 1 else round(self.largest[name] / factor**0.2)
+        values = (self.reduction if name == "solution" else self._reduced[name]).singular_values
+        dropped = float(np.linalg.norm(values[self.largest[name] :]))
+        return min(rom.count_modes(values, factor * dropped), self.largest[name])
+
+    def searched(self) -> list[str]:
+        """The terms that are worth making smaller."""
+        return [name for name in (*self.reduction.case.equation, *self._enthalpies) if self.largest[name] > 3]
+
+    def cost(self, name: str, counts: Counts) -> float:
+        """Of a term in one step: a guess at the number of products, the same on any machine."""
+        case, modes = self.reduction.case, counts["solution"]
+        if name in self.reduction.cubatures:
+            nodes = self.reduction.space.cell_nodes.shape[1]
+            return counts[name] * nodes * (_ITERATIONS * (_ENTRY / 4 + 2 * modes) + modes**2 / 8)
+        if name in self._enthalpies:
+            return counts[name] * (_ITERATIONS * 4 * modes + modes**2 / 16)
+        each = _ENTRY + (modes if name in LOADS else modes**2)
+        return counts[name] * (_ITERATIONS * each + modes**2 / 8 if case.operators[name].nonlinear else each)
+
+    def solve_cost(self, counts: Counts) -> float:
+        case, modes = self.reduction.case, counts["solution"]
+        step = sum(self.cost(name, counts) for name in (*case.equation, *self._enthalpies))
+        return (case.time.steps if case.time else 1) * (step + (modes**3 if case.nonlinear else 6 * modes**2))

@@ -1,0 +1,34 @@
+"""Putting nodes that are alike in groups."""
+
+import heapq
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats, Ints
+
+
+def groups(features: Floats, weights: Floats, most: int) -> tuple[Ints, Ints, Floats]:
+    """Splits the group whose nodes differ most, again and again. Gives each node's group, and each group's parent;
+    and by how much each group differed before it was split, with those that are left last."""
+
+    def spread(members: Ints) -> tuple[float, Floats]:
+        centred = features[members] - np.average(features[members], axis=0, weights=weights[members])
+        return float(weights[members] @ np.square(centred).sum(axis=1)), centred
+
+    found = [np.arange(len(features))]
+    parents, gains, waiting = [0], [whole := spread(found[0])[0]], [(-whole, 0)]
+    while len(found) < most and -waiting[0][0] > 1e-24 * whole:
+        gain, parent = heapq.heappop(waiting)
+        members, centred = found[parent], spread(found[parent])[1]
+        direction = np.linalg.eigh(centred.T @ (weights[members, None] * centred))[1][:, -1]
+        side = centred @ (direction * np.sign(direction[np.abs(direction).argmax()])) > 0
+        found[parent] = members[~side]
+        found.append(members[side])
+        parents.append(parent)
+        gains.append(-gain)
+        for group in (parent, len(found) - 1):
+            heapq.heappush(waiting, (-spread(found[group])[0] if len(found[group]) > 1 else 0.0, group))
+    owners = np.zeros(len(features), dtype=int)
+    for group, members in enumerate(found):
+        owners[members] = group
+    return owners, np.array(parents), np.array([*gains, *sorted((-each for each, _ in waiting), reverse=True)])

@@ -1,0 +1,70 @@
+"""Turning the modes of a quantity into the pieces of a reduced model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.full.problem import Problem
+from ale_heat.modelfile.reduction import measured_outputs
+from ale_heat.training.compression import rom
+from ale_heat.training.quantities import Quantity
+
+_NORM_ACCURACY, _MOST_NORM_MODES = 3e-3, 8
+
+
+class Projector:
+    """`piece_axes` describes the pieces."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Floats,
+        modes: int,
+        initial: Floats,
+        flow_tests: Floats,
+        shapes: Mapping[str, Any],
+    ) -> None:
+        self._shapes = shapes
+        self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
+        self._tests = np.hstack([basis[:, :modes], flow_tests])
+        self._measured = np.hstack([basis, np.ones((len(basis), 1))])
+
+    def pieces(self, quantity: Quantity, modes: Floats) -> Floats:
+        problem, name, nodes = self._problem, quantity.name, quantity.entries[:, 0]
+        if name in ("boundary", "initial"):
+            fields = self._basis[:, self._modes :].T if name == "boundary" else modes
+            return (fields * problem.space.node_weights) @ self._basis[:, : self._modes]
+        if name in ("volume", "surface"):
+            keys = measured_outputs(problem.case, name)
+            pieces = np.empty((len(modes), len(keys), self._measured.shape[1]))
+            for place, integral in enumerate(problem.outputs.integrals[key] for key in keys):
+                pieces[:, place] = (
+                    modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
+                ) @ self._measured
+            return pieces
+        tests = {"projection": self._initial, "outputs": self._measured}.get(name.partition(".")[0], self._tests)
+        return modes @ tests[nodes]
+
+    def matrix_pieces(self, name: str, matrices: Any) -> Floats:
+        if name.startswith("projection."):
+            return matrices.project(self._initial)
+        pieces = matrices.project(self._basis, self._tests)
+        if not name.startswith("enthalpy."):
+            return pieces
+        shapes = self._shapes[name.rpartition(".")[0]]
+        more = np.array([(shapes.T @ (matrix.T @ self._tests)).T for matrix in matrices.matrices])
+        return np.concatenate([pieces, more.reshape(*pieces.shape[:2], shapes.shape[1])], axis=2)
+
+    def masses(self, stretches: Floats, singular_values: Floats) -> Floats:
+        """The unweighted mass for the leading modes of the cells' stretch: an estimate needs no more."""
+        space = self._problem.space
+        count = rom.count_modes(singular_values, _NORM_ACCURACY * float(np.linalg.norm(singular_values)))
+        return np.array(
+            [
+                self._measured.T
+                @ (space.matrix((stretch * space.volumes)[:, None, None] * space.unit_mass) @ self._measured)
+                for stretch in stretches[: min(count, _MOST_NORM_MODES)]
+            ]
+        )
