@@ -4,7 +4,7 @@ import difflib
 import logging
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 
 class InputError(ValueError):
@@ -57,3 +57,9 @@ def describe(parameters: Mapping[str, float], time: float | None = None) -> str:
     moment = "" if time is None else f" at t = {time:.6g}"
     listed = ", ".join(f"{name} = {value:.6g}" for name, value in parameters.items())
     return f"{moment} ({listed})" if listed else moment
+
+
+def left_out(failures: Sequence[Exception], count: int) -> str:
+    """A warning on the samples, of so many, that the full model cannot solve."""
+    tally = f"{len(failures)} of {count} samples"
+    return f"The full model cannot solve {tally}, which are left out. The first: {failures[0]}"

@@ -17,6 +17,8 @@ CASE_BYTES = 2**20
 TABLE_BYTES = 2**28
 MODEL_BYTES = 2**32
 MODEL_EXPANSION = 100
+# Training and validation end if the full model fails on more than this share of their samples.
+FAILED_SAMPLES = 0.25
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
@@ -10,13 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
-from ale_heat.base.errors import InputError, SolveError, warn
+from ale_heat.base.errors import InputError, SolveError, left_out, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.case.draws import Purpose, Values
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
+from ale_heat.online.estimate import largest_gaps
 from ale_heat.online.model import ModelLike, ReducedModel, ReducedSolution, as_model
 from ale_heat.online.workspace import BreakdownError
 from ale_heat.parallel.launcher import or_world
@@ -26,11 +27,13 @@ from ale_heat.timeline.scenarios import Scenario, draw
 
 @dataclass(frozen=True)
 class ValidationSample(Record):
-    """Both errors are infinite if the reduced model broke down."""
+    """All errors are infinite if the reduced model broke down. Those of the outputs are their largest over time."""
 
     parameters: Values
     error: float
     error_estimate: float
+    output_errors: dict[str, float] = field(default_factory=dict)
+    output_estimates: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Validation(Record):
     max_error: float
     speedup: float
     seconds: dict[str, float]
+    output_errors: dict[str, float] = field(default_factory=dict)
 
 
 def validate(
@@ -61,12 +65,17 @@ def validate(
         on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
     problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
-        rows, seconds, solved = zip(
-            *share(comm, lambda each: _compare(model, problem, each), points, advance), strict=True
-        )
+        found = share(comm, lambda each: _compare(model, problem, each), points, advance)
+    failures = [each for each in found if isinstance(each, Exception)]
+    if len(failures) > limits.FAILED_SAMPLES * len(found):
+        raise failures[0]
+    rows, seconds, solved = zip(*(each for each in found if not isinstance(each, Exception)), strict=True)
     timed = [each for each in seconds if math.isfinite(each["reduced"])] or seconds
     means = {name: float(np.mean([each[name] for each in timed])) for name in timed[0]}
-    result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means)
+    outputs = {name: max(row.output_errors[name] for row in rows) for name in model.case.outputs}
+    result = Validation(list(rows), max(row.error for row in rows), means["full"] / means["reduced"], means, outputs)
+    if comm.rank == 0 and failures:
+        warn(left_out(failures, len(found)))
     if comm.rank == 0 and (broken := sum(math.isinf(row.error) for row in rows)):
         warn(f"The reduced model broke down on {broken} of {len(rows)} samples.")
     if report is not None:
@@ -79,24 +88,28 @@ def validate(
 
 def _compare(
     model: ReducedModel, problem: Problem, scenario: Scenario
-) -> tuple[ValidationSample, dict[str, float], Scenario]:
-    """Also gives the scenario as it was solved."""
+) -> tuple[ValidationSample, dict[str, float], Scenario] | InputError | SolveError:
+    """Also gives the scenario as it was solved; or else why the full model cannot solve it."""
     values, timeline, start = scenario.values, scenario.timeline(model.case), time.perf_counter()
     try:
         full = FullSolution.of(problem, timeline)
     except (InputError, SolveError) as error:
         if scenario.is_long:
             return _compare(model, problem, replace(scenario, is_long=False))
-        raise type(error)(f"{error}{scenario.remark}") from None
+        return type(error)(f"{error}{scenario.remark}")
     seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
+    names, unknown = model.case.outputs, dict.fromkeys(model.case.outputs, math.inf)
     try:
         # The first solve also loads code and fills the caches; the second is what a sweep pays.
         estimate = ReducedSolution(model, timeline, {}).error_estimate
         start = time.perf_counter()
-        fast = ReducedSolution(model, timeline, {})
+        # Drawing signals is no part of a solve, but laying out its steps is.
+        fast = ReducedSolution(model, timeline if scenario.seed else scenario.timeline(model.case), {})
         seconds["reduced"] = time.perf_counter() - start
         estimate = fast.error_estimate
         seconds["with_estimate"] = time.perf_counter() - start
     except BreakdownError:
-        return ValidationSample(values, math.inf, math.inf), seconds, scenario
-    return ValidationSample(values, full._as_reference().error(fast._trajectory.fields), estimate), seconds, scenario
+        return ValidationSample(values, math.inf, math.inf, unknown, unknown), seconds, scenario
+    gaps = {name: float(largest_gaps(fast.outputs[name], full.outputs[name])) for name in names}
+    distance = full._as_reference().error(fast._trajectory.fields)
+    return ValidationSample(values, distance, estimate, gaps, fast.output_estimates), seconds, scenario

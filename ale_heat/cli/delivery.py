@@ -8,7 +8,7 @@ from ale_heat.base import stopping
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import check_writable
 from ale_heat.case.case import Case
-from ale_heat.cli.terminal import Terminal
+from ale_heat.cli.terminal import Measured, Terminal
 from ale_heat.discrete.space import Space
 from ale_heat.parallel import launcher
 from ale_heat.results.export import EXPORTS
@@ -83,7 +83,9 @@ def deliver(
         terminal.say(f"Wrote {path}")
 
 
-def show_outputs(terminal: Terminal, timeline: Timeline, outputs: Mapping[str, Any]) -> None:
+def show_outputs(
+    terminal: Terminal, timeline: Timeline, outputs: Mapping[str, Any], estimates: Mapping[str, float] | None = None
+) -> None:
     case, parameters, times = timeline.case, timeline.values, timeline.times
     terminal.document |= {"parameters": parameters, "times": times, "inputs": timeline.inputs(), "outputs": outputs}
     terminal.document["units"] = all_units(case)
@@ -92,9 +94,12 @@ def show_outputs(terminal: Terminal, timeline: Timeline, outputs: Mapping[str, A
     if outputs:
         terminal.say()
         shown = sorted({round(row * (len(times) - 1) / (_ROWS_SHOWN - 1)) for row in range(_ROWS_SHOWN)})
-        columns = [(labelled("t", case.units.time), times)] * (len(times) > 1)
-        columns += [(labelled(name, case.outputs[name].unit), series) for name, series in outputs.items()]
-        terminal.table([name for name, _ in columns], [[float(own[index]) for _, own in columns] for index in shown])
+        columns = [(labelled("t", case.units.time), times, None)] * (len(times) > 1)
+        columns += [
+            (labelled(n, case.outputs[n].unit), series, (estimates or {}).get(n)) for n, series in outputs.items()
+        ]  # type: ignore[misc]
+        rows = [[Measured(float(own[index]), estimate) for _, own, estimate in columns] for index in shown]
+        terminal.table([name for name, *_ in columns], rows)
         terminal.say()
 
 

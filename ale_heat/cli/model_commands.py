@@ -1,5 +1,7 @@
 """The commands on reduced models."""
 
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -64,27 +66,56 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
         elif launcher.is_first():
             checkpoint.discard(folder, name)
         raise
-    if model.met is not False:
+    missed = model.met is False or math.isinf(model.validation_error)
+    if not missed:
         launcher.first_does(lambda: checkpoint.discard(folder, name))
-    keys = ("modes", "operator_modes", "samples", "full_solves", "resumed", "validation_error", "met", "seconds")
+    keys: tuple[str, ...] = (
+        "modes",
+        "operator_modes",
+        "samples",
+        "full_solves",
+        "resumed",
+        "validation_error",
+        "met",
+        "seconds",
+    )
+    keys += ("output_errors", "output_tols", "other_steps")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
+    others = f", and {model.other_steps} with other steps" * bool(model.other_steps)
     verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
     terminal.table(
         ["", ""],
         [
             ("modes", str(model.modes)),
             ("operator modes", ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count)),
-            ("full solves", f"{model.full_solves} done and {model.resumed} resumed; {model.samples} shaped the basis"),
+            (
+                "full solves",
+                f"{model.full_solves} done and {model.resumed} resumed{others}; {model.samples} shaped the basis",
+            ),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
             ("time", "{total}; the full solves add up to {full_solves}".format_map(times)),
         ],
     )
+    _show_output_errors(terminal, model, model.output_errors)
     terminal.say(f"\nWrote {out}")
-    if model.met is False:
-        terminal.say(f"The samples are kept in {folder}, for a run with a larger --max-samples.")
+    if missed:
+        terminal.say(f"The samples are kept in {folder}, for a run with more samples.")
         terminal.status = MISSED_TOLERANCE
     return model
+
+
+def _show_output_errors(terminal: Terminal, model: "ReducedModel", errors: Mapping[str, float]) -> None:
+    def shown(value: float | None, unit: str) -> str:
+        return "" if value is None else f"{value:.2g} {unit}".strip()
+
+    if outputs := model.case.outputs:
+        rows = [
+            (name, shown(errors[name], each.unit), shown(model.output_tols.get(name), each.unit))
+            for name, each in outputs.items()
+        ]
+        terminal.say()
+        terminal.table(["output", "largest error", "tolerance"], rows)
 
 
 def predict(
@@ -113,8 +144,9 @@ def predict(
             run_sweep(terminal, loaded, sweep, Request(values, given, steps, end), out, plot)
             return
         fast = loaded.solve(values, steps, end, given)
-        show_outputs(terminal, fast._timeline, fast.outputs)
+        show_outputs(terminal, fast._timeline, fast.outputs, fast.output_estimates)
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
+        terminal.document["output_estimates"] = fast.output_estimates
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
             deliver(terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot)
@@ -144,12 +176,15 @@ def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int
         for each in result.samples
     ]
     terminal.table([*names, "error", "estimate"], rows)
+    _show_output_errors(terminal, model, result.output_errors)
     full, reduced = duration(result.seconds["full"]), duration(result.seconds["reduced"])
     unseen = "parameters and signals" if model.case.inputs else "parameters"
     terminal.say(f"\nLargest error on {len(rows)} unseen {unseen}: {result.max_error:.2e}")
     terminal.say(f"Speed-up: {result.speedup:,.0f} times ({full} for a full solve, {reduced} for a reduced one)")
     if report is not None:
         terminal.say(f"Wrote {report}")
+    if math.isinf(result.max_error):
+        terminal.status = MISSED_TOLERANCE
 
 
 def certify(

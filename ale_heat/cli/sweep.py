@@ -14,7 +14,8 @@ from ale_heat.base.files import partial_name
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.table import Row, Table, read_table
-from ale_heat.cli.terminal import Terminal, failure, note
+from ale_heat.cli.terminal import Measured, Terminal, failure, note
+from ale_heat.online.estimate import REMEDY
 from ale_heat.online.model import ReducedModel, ReducedSolution
 from ale_heat.parallel import launcher
 from ale_heat.parallel.sharing import share
@@ -50,6 +51,9 @@ class _Answer:
     error_estimate: float | None = None
     error: InputError | SolveError | None = None
     warnings: tuple[str, ...] = ()
+    output_estimates: dict[str, float] = field(default_factory=dict)
+    # As `Estimate` has it.
+    too_large: tuple[str | None, ...] = ()
 
     def last(self, output: str) -> float | None:
         return None if self.error else float(self.outputs[output][-1])
@@ -79,15 +83,17 @@ def run_sweep(
             timeline, beyond = model._plan(values, request.steps, request.end, given | own)
             solution = ReducedSolution(model, timeline, beyond)
             outputs = {name: series[kept].copy() for name, series in solution.outputs.items()}
-            times, estimate = solution.times[kept].copy(), solution.error_estimate
+            times, estimate = solution.times[kept].copy(), solution._work_out_estimate()
             return _Answer(
                 row,
                 values,
                 solution.extrapolated,
                 times,
                 outputs,
-                estimate,
+                estimate.field,
                 warnings=(*timeline.warnings, *solution._warnings()),
+                output_estimates=estimate.outputs,
+                too_large=estimate.too_large,
             )
         except (InputError, SolveError) as error:
             return _Answer(row, values, case.outside(values), error=error.with_traceback(None))
@@ -107,6 +113,7 @@ def run_sweep(
             write_table(out := partial_name(out), *_columns(case, table, answers))
             terminal.aftermath = f"The first {len(answers):,} rows are in {out}."
         raise
+    model._warn_if_missed()
     _warn_of_rows(case, answers)
     _deliver(terminal, case, table, answers, out, plot)
     if failed := [answer for answer in answers if answer.error]:
@@ -124,12 +131,20 @@ def _warn_of_rows(case: Case, answers: list[_Answer]) -> None:
         **{n: f"{n} is outside its trained range [{each.low:g}, {each.high:g}]" for n, each in case.parameters.items()},
         **{name: f"{name} goes beyond its trained range or rate" for name in case.inputs},
         "t": "After the trained end, the case's data or motion leaves what it did before",
+        "u": "u goes beyond the range that training saw",
+        "steps": "The steps are beyond those that training vouches for",
     }
     for name, subject in subjects.items():
         if lines := [answer.row.line for answer in answers if name in answer.extrapolated]:
             warn(
                 f"{subject} in {len(lines)} of {len(answers)} rows, first on line {lines[0]}; "
                 "those results may be poor."
+            )
+    for output in (None, *case.outputs):
+        if lines := [answer.row.line for answer in answers if output in answer.too_large]:
+            warn(
+                f"The estimated error{f' of {output}' if output else ''} is above its tolerance in {len(lines)} of "
+                f"{len(answers)} rows, first on line {lines[0]}. {REMEDY}"
             )
     said: dict[str, list[int]] = {}
     for answer in answers:
@@ -159,10 +174,12 @@ def _columns(case: Case, table: Table, answers: list[_Answer]) -> tuple[list[str
             answer.error_estimate,
             " ".join(answer.extrapolated),
             *[str(answer.error or "")] * causes,
+            *map(answer.output_estimates.get, case.outputs),
         ]
         for answer in answers
     ]
-    return header + distinct(["error"] * causes, header), lines
+    header += distinct(["error"] * causes, header)
+    return header + distinct([f"{name}_estimate" for name in case.outputs], header), lines
 
 
 def _as_json(case: Case, table: Table, answer: _Answer) -> dict[str, Any]:
@@ -173,6 +190,7 @@ def _as_json(case: Case, table: Table, answer: _Answer) -> dict[str, Any]:
         "times": [] if answer.times is None else answer.times,
         "outputs": {name: answer.outputs.get(name, []) for name in case.outputs},
         "error_estimate": answer.error_estimate,
+        "output_estimates": answer.output_estimates,
         "extrapolated": answer.extrapolated,
     } | ({"error": str(answer.error)} if answer.error else {})
 
@@ -196,7 +214,19 @@ def _deliver(
     units += [output.unit for output in case.outputs.values()]
     at, header = len(units), [*map(labelled, header, units), *header[len(units) :]]
     shown = lines[:_ROWS_SHOWN] if out else lines
-    terminal.table(header, ([*x[:at], "" if x[at] is None else f"{x[at]:.1e}", *x[at + 1 :]] for x in shown))
+    first, end = at - len(case.outputs), len(header) - len(case.outputs)
+    terminal.table(
+        header[:end],
+        (
+            [
+                *x[:first],
+                *map(Measured, x[first:at], x[end:]),
+                "" if x[at] is None else f"{x[at]:.1e}",
+                *x[at + 1 : end],
+            ]
+            for x in shown
+        ),
+    )
     if out is not None:
         terminal.say(f"\nWrote {len(lines)} rows to {out}")
     if plot is not None and (good := [answer for answer in answers if not answer.error]):

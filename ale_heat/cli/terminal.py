@@ -10,7 +10,7 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import typer
 
@@ -39,6 +39,13 @@ def _write(text: str, stream: TextIO) -> None:
 def note(message: str) -> None:
     if launcher.is_first():
         _write(_printable(message), sys.stderr)
+
+
+class Measured(NamedTuple):
+    """For a table: a value, with its estimated error if it has one."""
+
+    value: float | None
+    estimate: float | None
 
 
 class Terminal:
@@ -77,9 +84,16 @@ class Terminal:
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, Measured):
+        known = value.estimate is not None and value.value is not None and not math.isnan(value.value)
+        return _shown(value.value) + (f" {_plus_or_minus()} {value.estimate:.2g}" if known else "")
     if isinstance(value, float):
         return f"{value:.2e}" if 0 < abs(value) < 1e-3 else f"{value:.6g}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _plus_or_minus() -> str:
+    return "±" if "±".encode(sys.stdout.encoding or "ascii", "ignore") else "+/-"
 
 
 def _jsonable(value: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.discrete.antiderivative import Antiderivative
-from ale_heat.jit.dense import in_panels, multiply, scale
+from ale_heat.jit.dense import add_outer_products, in_panels, multiply, scale
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.jit.trace import LANES, Operand, Value, Variable, apply, lesser, number, reals, routine, span, when
@@ -54,6 +54,10 @@ class Enthalpy:
         length = data["width"] + data["values", self._index]
         lengths: dict[Hashable, int] = {
             (part, self._index): length for part in ("heat", "older heat", "sampled u", "slopes")
+        }
+        lengths |= {
+            (part, self._index): data["values", self._index] * data[size]
+            for part, size in (("actions", "rows"), ("readings", "stride"))
         }
         formed: dict[Hashable, int] = {("formed", name): data["rows"] * length for name in self._names.values()}
         return {**lengths, **formed, ("least", self._index): 1, **self._table.room()}
@@ -138,12 +142,15 @@ class Enthalpy:
                 for role, name in self._names.items()
             )  # type: ignore[return-value]
 
-        for row in span(number("rows"), step=LANES):
+        rows, stride, count = number("rows"), number("stride"), Variable(0)
+        for row in span(rows, step=LANES):
             for at in span(width):
                 jacobian.lanes[row * width + at * LANES] += least * column(row, at)
-            for at in span(number(("values", self._index))):
-                slope = self._own("slopes")[at]
-                with when(~(apply("abs", slope) <= _NEGLIGIBLE * apply("abs", least))):
-                    action, reader = slope * column(row, width + at), self._own("reader rows") + at * number("stride")
-                    for other in span(width):
-                        jacobian.lanes[row * width + other * LANES] += action * reader[other]
+        for at in span(number(("values", self._index))):
+            slope = self._own("slopes")[at]
+            with when(~(apply("abs", slope) <= _NEGLIGIBLE * apply("abs", least))):
+                for row in span(rows, step=LANES):
+                    self._own("actions").lanes[count * rows + row] = column(row, width + at)
+                scale(self._own("readings") + count * stride, slope, self._own("reader rows") + at * stride, stride)
+                count += 1
+        add_outer_products(jacobian, self._own("actions"), 1, rows, self._own("readings"), count, rows, width)

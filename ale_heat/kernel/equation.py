@@ -94,6 +94,7 @@ class Equation:
         # The mass and the transport, then the other matrices, which are symmetric, and last the loads.
         self.nonlinear = [name for name in case.equation if case.operators[name].nonlinear]
         self.nonlinear.sort(key=lambda name: name not in ("mass", "transport"))
+        self._may_hold = bool(case.enthalpies) and "diffusion" in self.nonlinear
         self.may_be_summed = [name for name in self.nonlinear if name in MAY_BE_CUBATURE]
         self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
         # Upwinding makes the mass unsymmetric, and enthalpies leave only a part of it.
@@ -263,13 +264,12 @@ class Equation:
                 copy(state, reals("guess"), width)
                 for unknown in span(number("modes")):
                     state[unknown] = reals("latest")[unknown]
-            if self.enthalpies:
-                with when(~status.equals(Status.DONE)):
-                    status.set(self._damped(matrix, weight))
-                resample = "diffusion" not in self.nonlinear  # which may have been held
-            elif not solver.newton:
+            if not solver.newton and not self.enthalpies:
                 with when(~status.equals(Status.DONE)):
                     status.set(self._iterate(matrix, weight, newton=False, count=0))
+            with when(~status.equals(Status.DONE)):
+                status.set(self._damped(matrix, weight))
+            resample = not self._may_hold
         if flows:
             self._residual(matrix, state, weight, resample=resample)
         return status
@@ -323,15 +323,16 @@ class Equation:
     def _damped(self, matrix: Value, weight: Value) -> int:
         """As the full model's: each step is cut to where the residual has no part along it."""
         state, step, modes, width = reals("state"), reals("step"), number("modes"), number("width")
-        may_hold = "diffusion" in self.nonlinear
+        may_lag = "diffusion" in self.nonlinear
         copy(state, reals("guess"), width)
         self._residual(matrix, state, weight)
+        with_derivatives = Variable(WITH_DERIVATIVES if may_lag else DAMPED_ITERATIONS)
         for iteration in span(DAMPED_ITERATIONS):
-            exact = iteration < (WITH_DERIVATIVES if may_hold else DAMPED_ITERATIONS)
+            exact = iteration < with_derivatives
             with when(exact):
                 self._renew_nonlinear(matrix, weight, newton=True)
-            if may_hold:
-                with when(~exact & (iteration < WITH_UPDATES)):
+            if may_lag:
+                with when(~exact & (iteration < (WITH_UPDATES if self._may_hold else DAMPED_ITERATIONS))):
                     self._residual(matrix, state, weight)
                 with when(~exact):
                     self._renew_nonlinear(matrix, weight, newton=False)
@@ -341,7 +342,11 @@ class Equation:
                 add(state, -1.0, step, modes)
                 self._trial_residual(matrix, state, weight, exact)
                 give(Status.DONE)
-            leave_if(~self._search(matrix, weight, exact))
+            with when(~self._search(matrix, weight, exact)):
+                # A conductivity's derivative may make the Jacobian all but singular.
+                give_if(~exact | (not may_lag), Status.NO_CONVERGENCE)
+                with_derivatives.set(0)
+                copy(state, reals("guess"), width)
         return Status.NO_CONVERGENCE
 
     def _trial_residual(self, matrix: Value, state: Value, weight: Value, exact: Value) -> None:

@@ -143,6 +143,7 @@ class ReducedModel:
         self.samples: int = len(training.samples)
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
+        self.other_steps: int = training.other_steps
         self.seconds: dict[str, float] = dict(training.seconds)
 
     def __repr__(self) -> str:

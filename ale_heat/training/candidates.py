@@ -22,7 +22,10 @@ _FURTHER = 0.02
 def candidates(case: Case, seed: int) -> tuple[list[Scenario], list[Scenario]]:
     """The corners of the ranges; and others, of which any first few are an even spread."""
     outer = at_points(case, corners(_CORNERS, len(case.parameters), [seed]), seed, Purpose.CORNERS)
-    inner, random = draw(case, _INNER if case.time else _INNER_IF_STEADY, seed, Purpose.CANDIDATES), np.random.default_rng([seed, Purpose.CANDIDATES])
+    inner, random = (
+        draw(case, _INNER if case.time else _INNER_IF_STEADY, seed, Purpose.CANDIDATES),
+        np.random.default_rng([seed, Purpose.CANDIDATES]),
+    )
     for at in range(1, len(inner), _ON_A_SIDE):
         point = case.to_unit(inner[at].values)
         point = np.where(random.random(len(point)) < 0.5, point.round(), point)

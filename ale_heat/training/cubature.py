@@ -23,7 +23,7 @@ from ale_heat.training.quantities import Quantity
 from ale_heat.training.samples import Solved
 
 # Interpolation serves if, with so many modes, no diagonal entry is off by more than this share, in the mean.
-_USUAL_MODES, _SAFE = 40, 0.01
+_USUAL_MODES, _SAFE = 12, 0.02
 _STATES, _ROWS_OF_EACH = 256, 12
 # Of each state's rows, so many have a random field in place of the state, and count by this share.
 _RANDOM_FIELDS, _RANDOM_WEIGHT = 3, 0.3
@@ -140,7 +140,9 @@ def _in_its_norm(matrix: Any, modes: Floats, flow_tests: Floats) -> Floats:
     except np.linalg.LinAlgError:
         tests = modes / np.sqrt(np.abs(np.diag(gram)))
     sizes = np.sqrt(np.abs(np.sum(flow_tests * (matrix @ flow_tests), axis=0)))
-    flows = flow_tests[:, sizes > 0] / sizes[sizes > 0]
+    # A diffusion does nothing to a test function that is constant.
+    acts = sizes**2 > 1e-12 * np.abs(matrix.diagonal()) @ np.square(flow_tests)
+    flows = flow_tests[:, acts] / sizes[acts]
     return np.hstack([tests / (1 + np.arange(len(gram)) / _HALF_WEIGHT_MODE), flows])
 
 

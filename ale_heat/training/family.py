@@ -17,8 +17,8 @@ from ale_heat.training.settings import richer
 # The number of modes of the `solution` and of each expansion and enthalpy, and of cells of each cubature.
 Counts = dict[str, int]
 
-# Roughly, in products: one sampled entry; and the iterations of a nonlinear step.
-_ENTRY, _ITERATIONS = 400, 3
+# Roughly, in products: one sampled entry. And the iterations of a nonlinear step, and the cycles to a periodic state.
+_ENTRY, _ITERATIONS, _CYCLES = 400, 3, 10
 
 
 class Family:
@@ -81,11 +81,12 @@ class Family:
             nodes = self.reduction.space.cell_nodes.shape[1]
             return counts[name] * nodes * (_ITERATIONS * (_ENTRY / 4 + 2 * modes) + modes**2 / 8)
         if name in self._enthalpies:
-            return counts[name] * (_ITERATIONS * 4 * modes + modes**2 / 16)
+            return counts[name] * (_ITERATIONS * (_ENTRY + 4 * modes) + modes**2 / 2)
         each = _ENTRY + (modes if name in LOADS else modes**2)
         return counts[name] * (_ITERATIONS * each + modes**2 / 8 if case.operators[name].nonlinear else each)
 
     def solve_cost(self, counts: Counts) -> float:
         case, modes = self.reduction.case, counts["solution"]
         step = sum(self.cost(name, counts) for name in (*case.equation, *self._enthalpies))
-        return (case.time.steps if case.time else 1) * (step + (modes**3 if case.nonlinear else 6 * modes**2))
+        steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
+        return steps * (step + (modes**3 if case.nonlinear else 6 * modes**2))

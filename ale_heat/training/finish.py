@@ -16,7 +16,7 @@ from ale_heat.online.estimate import OUTPUT_FACTOR
 from ale_heat.online.system import ReducedSystem
 from ale_heat.training.calibration import calibrations, richer_counts
 from ale_heat.training.family import Counts
-from ale_heat.training.greedy import LEARNED_STEPS, TRIED_STEPS, Greedy, Round
+from ale_heat.training.greedy import LEARNED_STEPS, Greedy, Round
 from ale_heat.training.margin import u_range
 from ale_heat.training.sentinels import guarded
 from ale_heat.training.sizing import ModelSizer
@@ -126,16 +126,13 @@ def _estimates(known: list[Calibration], differences: Floats) -> Floats:
 def _step_range(greedy: Greedy, errors: Floats, estimates: Floats, usual: Floats) -> tuple[float | None, ...]:
     """The least and the largest Δt over the case's own, from the held-out samples with more steps and with fewer.
 
-    A model that is right there with no sample to teach it has no limit. One whose estimate shows its error has that
-    of the samples; and any other has its own steps alone.
+    Where the estimate shows their errors, there is no limit; or that of the samples, if it took some to teach it.
+    Any other model has its own steps alone.
     """
     limits: list[float | None] = [1.0 if greedy.case.time else None] * 2
     for solved, error, estimate in zip(greedy.held_out_at_other_steps, errors, estimates, strict=True):
         assert greedy.case.time is not None and solved.scenario.steps
         is_finer, wrong = solved.scenario.steps > greedy.case.time.steps, error > 1.5 * usual + 1e-300
-        reach = (max if is_finer else min)(LEARNED_STEPS if greedy.feels_steps else TRIED_STEPS)
-        if not wrong.any() and not greedy.feels_steps:
-            limits[not is_finer] = None
-        elif (estimate >= _HONEST * error)[wrong].all():
-            limits[not is_finer] = 1 / reach
+        if (estimate >= _HONEST * error)[wrong].all():
+            limits[not is_finer] = 1 / (max if is_finer else min)(LEARNED_STEPS) if greedy.feels_steps else None
     return tuple(limits)

@@ -39,7 +39,7 @@ _COARSER, _GOOD_ENOUGH, _OWN_SAMPLES = (30.0, 10.0, 3.0), 0.1, 6
 # For the outputs' sake, the POD's tolerances may be cut by this factor, so many times.
 _TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
 # The steps, over the case's own, of two held-out samples. If they are off, training adds samples with the others.
-TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
+_TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Greedy:
         self.training: list[Solved] = []
         # Whether the samples at the case's own steps left other steps unknown.
         self.feels_steps = False
-        self._tightenings = 0
+        self._tightenings, self._own_share = 0, np.inf
 
     def run(self, first: list[Scenario], most: int) -> tuple[Round, str]:
         """The last round, and what limits the model if it should miss the tolerance."""
@@ -83,7 +83,7 @@ class Greedy:
             # A model needs a richer one above it for its estimate: go on while that margin is thin and improving.
             before, margin = margin, last.worst(last.indicator)
             converged = (
-                (margin <= 1 or margin > 0.8 * before)
+                (margin <= 1 or margin > 0.8 * before or last.worst(last.predicted) <= _GOOD_ENOUGH)
                 and last.worst(last.errors) <= _CONVERGED
                 and last.worst(last.predicted) <= _PREDICTED
             )
@@ -114,7 +114,7 @@ class Greedy:
     def _begin(self, first: list[Scenario]) -> None:
         case, seed = self.case, self.settings.seed
         held_out = draw(case, _HELD_OUT, seed, Purpose.HELD_OUT)
-        held_out += at_other_steps(case, seed, TRIED_STEPS, 0) if case.time else []
+        held_out += at_other_steps(case, seed, _TRIED_STEPS, 0) if case.time else []
         samples = [Sample(each, True) for each in first] + [Sample(each, False) for each in held_out]
         solved = self.sweep.run(samples, "Solving samples")
         self.training = [each for each in solved if each.sample.training]
@@ -144,7 +144,11 @@ class Greedy:
             family = self._usable(Family(self._kernel, reduction, self._fine.iteration_tol(self._contrast)), limits)
             sizer = ModelSizer(family, self._points(family), limits, self._comm)
             errors = self.true_errors(sizer, family.largest, self.held_out + self.held_out_at_other_steps)
-            indicator, extremes = sizer.survey(may_be_exact=limits.excess(errors[: len(self.held_out)]).max() < _GOOD_ENOUGH)
+            indicator, extremes = sizer.survey(
+                may_be_exact=limits.excess(errors[: len(self.held_out)]).max() < _GOOD_ENOUGH
+            )
+        if (np.isinf(errors).any() or np.isinf(indicator).any()) and self._reductor.insist_on_cubatures():
+            return self._round()
         count = len(self.held_out)
         predicted = np.transpose(list(map(_predicted, indicator.T, indicator[-count:].T, errors[:count].T)))
         return Round(sizer, sentinels, errors[:count], errors[count:], indicator, predicted, extremes)
@@ -182,11 +186,13 @@ class Greedy:
         return own + [each.scenario for each in self.held_out]
 
     def _tighten(self, last: Round, own: Floats) -> bool:
-        """It does, if the field is far within its tolerance on its own samples, and an output is not."""
+        """It does, if the field is far within its tolerance on its own samples, and an output is not; while it helps."""
         modes, shares = last.sizer.family.reduction.modes, own / last.sizer.tolerances.limits
-        wanted = shares[:, 0].max() < _GOOD_ENOUGH < shares[:, 1:].max(initial=0.0) < np.inf
+        before, self._own_share = self._own_share, shares[:, 1:].max(initial=0.0)
+        wanted = shares[:, 0].max() < _GOOD_ENOUGH and _CONVERGED / 2 < self._own_share < before / 2
         possible = self.settings.may_tighten and self._tightenings < _MOST_TIGHTENINGS
         if not (wanted and possible and modes < self.settings.most_modes("solution", False)):
+            self._own_share = before
             return False
         self._tightenings += 1
         self._start_reducing()
@@ -217,7 +223,7 @@ class Greedy:
         # Its errors at other steps count as far as they are above those at its own.
         unknown = last.worst(last.errors_at_other_steps) > max(_PREDICTED, 2 * last.worst(last.errors))
         if unknown and not self.feels_steps:
-            new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(TRIED_STEPS))
+            new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(_TRIED_STEPS))
         return new
 
 

@@ -17,7 +17,8 @@ from ale_heat.online.workspace import solve
 from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario
 
-_STEPS_OF_EACH = 24
+# So many fields in all, but no fewer of each scenario.
+_FIELDS, _STEPS_OF_EACH = 4000, 24
 # An extreme may be missed by this share of the tolerance, times the field's range.
 _MISSED = 0.05
 # Landmarks are added so that the best is near the extreme, up to the first number; then only where the climb fails.
@@ -37,7 +38,7 @@ def find_extremes(
         with suppress(InputError, SolveError):
             states = solve(system, scenarios[index].timeline(case)).records[:, system.state]
             # The first steps are always among them: their fields are unlike the later ones.
-            stride = 1 + len(states) // _STEPS_OF_EACH
+            stride = 1 + len(states) // max(_STEPS_OF_EACH, _FIELDS // len(scenarios))
             return states[np.union1d(np.arange(len(states))[:2], np.arange(len(states))[index % stride :: stride])]
         return np.zeros((0, system.width))
 

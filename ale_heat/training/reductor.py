@@ -16,7 +16,7 @@ from ale_heat.base.errors import InputError
 from ale_heat.base.progress import track
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
-from ale_heat.modelfile.cubature import Cubature
+from ale_heat.modelfile.cubature import MAY_BE_CUBATURE, Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, leading_extremes
 from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario
@@ -72,6 +72,14 @@ class Reductor:
             for index in range(len(problem.case.enthalpies))
         ]
         self._cubatures = CubatureLearner(problem, store)
+
+    def insist_on_cubatures(self) -> bool:
+        """From the next reduction on. Gives whether any operator is left that may be one."""
+        names = {name for name in MAY_BE_CUBATURE if self._operators.follows_u(name)}
+        is_new = any(self._comm.allgather(bool(names & self._learned.keys())))
+        self._summed |= names
+        self._learned = {name: each for name, each in self._learned.items() if name not in names}
+        return is_new
 
     def _cost(self, name: str) -> int:
         quantity = self._quantities.all[name]

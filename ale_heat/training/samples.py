@@ -32,8 +32,6 @@ from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import RunningSize, SampleSummary, record, replayed_outputs
 
-# Training ends if the full model fails on more than this share of the samples.
-_MANY_FAILED = 0.25
 _WITH_OUTPUTS = 3
 _STEPS_AT_ONCE = 16
 
@@ -108,7 +106,7 @@ class Sweep:
 
     def _end_if_many_failed(self) -> None:
         failed = [error for scenario, error in self.failures if not scenario.steps]
-        if len(failed) > _MANY_FAILED * (count := len(failed) + self.solved + self.resumed):
+        if len(failed) > limits.FAILED_SAMPLES * (count := len(failed) + self.solved + self.resumed):
             tally = f" The full model fails on {len(failed)} of {count} samples, too many to leave out." * (count > 1)
             raise type(failed[0])(f"{failed[0]}{tally}")
 

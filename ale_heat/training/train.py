@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
-from ale_heat.base.errors import InputError, describe, warn
+from ale_heat.base.errors import InputError, describe, left_out, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
@@ -97,8 +97,7 @@ def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> I
     for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.sample.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
     if failures := [error for scenario, error in greedy.sweep.failures if not scenario.steps]:
-        tally = f"{len(failures)} of {len(failures) + len(summaries)} samples"
-        yield f"The full model cannot solve {tally}, which are left out. The first: {failures[0]}"
+        yield left_out(failures, len(failures) + len(summaries))
     for index in np.flatnonzero(np.isnan(last.indicator[:, 0]))[:1]:
         yield f"Part of the ranges cannot be solved, and is left out{describe(last.sizer.points[index].values)}."
     if (asked := greedy.settings.modes) and model.modes < asked:
