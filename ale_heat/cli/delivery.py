@@ -94,10 +94,12 @@ def show_outputs(
     if outputs:
         terminal.say()
         shown = sorted({round(row * (len(times) - 1) / (_ROWS_SHOWN - 1)) for row in range(_ROWS_SHOWN)})
-        columns = [(labelled("t", case.units.time), times, None)] * (len(times) > 1)
+        columns: list[tuple[str, Any, float | None]] = [(labelled("t", case.units.time), times, None)] * (
+            len(times) > 1
+        )
         columns += [
             (labelled(n, case.outputs[n].unit), series, (estimates or {}).get(n)) for n, series in outputs.items()
-        ]  # type: ignore[misc]
+        ]
         rows = [[Measured(float(own[index]), estimate) for _, own, estimate in columns] for index in shown]
         terminal.table([name for name, *_ in columns], rows)
         terminal.say()

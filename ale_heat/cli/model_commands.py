@@ -144,6 +144,7 @@ def predict(
             run_sweep(terminal, loaded, sweep, Request(values, given, steps, end), out, plot)
             return
         fast = loaded.solve(values, steps, end, given)
+        fast._may_warn = True
         show_outputs(terminal, fast._timeline, fast.outputs, fast.output_estimates)
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
         terminal.document["output_estimates"] = fast.output_estimates

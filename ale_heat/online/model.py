@@ -68,7 +68,7 @@ class ReducedSolution(Solution):
     def _warn(self) -> "ReducedSolution":
         for message in (*self._beyond_u, *self._warnings()):
             warn(message)
-        self._may_warn = True
+        self._may_warn = not self.extrapolated
         return self
 
     def __getstate__(self) -> dict[str, object]:

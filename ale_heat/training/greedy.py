@@ -92,7 +92,9 @@ class Greedy:
                 last, margin = self._round(), np.inf
                 continue
             limit = "" if own is None else self._limit(last, own)
-            new = self._next_samples(last, add_worst=not converged and not limit)
+            # What a linear model does at its extremes, it has seen elsewhere.
+            futile = limit and not self.case.nonlinear
+            new = [] if futile else self._next_samples(last, add_worst=not converged and not limit)
             if not new or (room := most - len(self.training)) <= 0:
                 spent = f"max_samples: all {most} samples are spent. Raise --max-samples, or narrow the ranges"
                 rest = "the candidates for new samples, which are used up" if not new else spent
@@ -186,7 +188,7 @@ class Greedy:
         return own + [each.scenario for each in self.held_out]
 
     def _tighten(self, last: Round, own: Floats) -> bool:
-        """It does, if the field is far within its tolerance on its own samples, and an output is not; while it helps."""
+        """It does while that helps, if on its own samples the field is far within its tolerance and an output not."""
         modes, shares = last.sizer.family.reduction.modes, own / last.sizer.tolerances.limits
         before, self._own_share = self._own_share, shares[:, 1:].max(initial=0.0)
         wanted = shares[:, 0].max() < _GOOD_ENOUGH and _CONVERGED / 2 < self._own_share < before / 2

@@ -69,7 +69,8 @@ def tolerances(problem: Problem, tol: float | None, samples: Sequence[Solved], s
     values = np.where(np.isfinite(values), values, np.nan)
     lows, highs = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     ranges, sizes = np.nan_to_num(highs - lows), np.nan_to_num(np.fmax(-lows, highs))
-    natural, names = scales * np.ptp(u_range(samples)), list(outputs)
+    low, high = u_range(samples)
+    natural, names = scales * max(high - low, _CONSTANT * max(-low, high)), list(outputs)
     uses = {
         name: [n.removeprefix(OUTPUT) for n in each.formula.names if n.startswith(OUTPUT)] if each.formula else []
         for name, each in outputs.items()

@@ -57,9 +57,9 @@ def test_a_signal_to_one_rank_stops_all(tmp_path):
 def test_a_stopped_sweep_keeps_its_rows(rod_file, tmp_path):
     (tmp_path / "rows.csv").write_text("heater\n" + "0.5\n" * 20_000)
     script = (
-        "import os, signal, ale_heat.cli.terminal as t, contextlib\n"
-        "t._log = lambda *_: contextlib.nullcontext(lambda count, seen=[]: seen.append(count) or sum(seen) > 100 and "
-        "os.kill(os.getpid(), signal.SIGTERM))\nimport ale_heat.__main__"
+        "import os, signal, ale_heat.cli.progress as p, contextlib\n"
+        "p._Log.__call__ = lambda *_: contextlib.nullcontext(lambda count, seen=[]: seen.append(count) or "
+        "sum(seen) > 100 and os.kill(os.getpid(), signal.SIGTERM))\nimport ale_heat.__main__"
     )
     arguments = [sys.executable, "-c", script, "predict", rod_file, "--sweep", "rows.csv", "--out", "out.csv"]
     done = subprocess.run(arguments, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)

@@ -90,7 +90,7 @@ def sampled(full, chosen, row, field, direction):
         "slopes": aligned_zeros(8 * total),
         "stride": 8,
         "first nonlinear": 0,
-        "nonlinear": total,
+        "sloped": total,
     }
     directory = machine.directory(data)
     machine.entries[0](directory.ctypes.data)

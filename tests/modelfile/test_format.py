@@ -40,7 +40,7 @@ def test_damaged_files(rod_file, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
-    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 3}
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 4}
     with pytest.raises(InputError, match="Upgrade"):
         load_model(
             rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))
@@ -52,8 +52,8 @@ def test_a_released_file_is_written_again_whole(tmp_path):
     load_model(source).save(tmp_path / "again.rom")
     with np.load(source) as before, np.load(tmp_path / "again.rom") as after:
         old, new = (json.loads(each["header"].tobytes()) for each in (before, after))
-        assert (old["training"], old["case"]["tables"]) == (new["training"], new["case"]["tables"])
-        assert set(before) == set(after)
+        assert old["case"]["tables"] == new["case"]["tables"]
+        assert old["training"] == {key: new["training"][key] for key in old["training"]}
         assert all(np.array_equal(before[name], after[name]) for name in set(before) - {"header"})
     np.testing.assert_equal(*(load_model(path).solve().outputs for path in (source, tmp_path / "again.rom")))
 

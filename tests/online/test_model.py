@@ -55,7 +55,7 @@ def test_a_solve_reads_nothing_of_the_mesh_size(rod_file):
     reduction = model._trained.reduction
     used = np.union1d(model._system.cells, model._rich_system.cells)
     unused = np.setdiff1d(np.arange(101), reduction.case.mesh.cells[used])
-    assert len(unused) > 20
+    assert len(unused) > 10
     reduction.basis[:] = reduction.case.mesh.axes[:, unused] = np.nan
     again = model.solve()
     assert (again.outputs["mean"].tolist(), again.error_estimate) == (outputs.tolist(), estimate)

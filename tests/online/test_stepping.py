@@ -37,12 +37,15 @@ def test_steps_give_what_solve_gives(model):
     np.testing.assert_allclose(run.points(), solution.points(), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The estimated error")
 def test_the_estimate_is_that_of_solve(reduced):
     run = reduced.start(dt=reduced.solve().times[-1] / 600)
     assert np.isfinite(run.error_estimate)
     for _ in range(600):
         run.step()
-    assert run.error_estimate == pytest.approx(reduced.solve(steps=600).error_estimate, rel=1e-6)
+    whole = reduced.solve(steps=600)
+    assert run.error_estimate == pytest.approx(whole.error_estimate, rel=1e-6)
+    assert run.output_estimates == pytest.approx(whole.output_estimates, rel=1e-4)
     assert run.extrapolated == []
 
 
@@ -110,7 +113,7 @@ def test_what_is_no_saved_run_of_this_model_is_refused(rod_model):
         with pytest.raises(InputError, match="truncated or damaged"):
             rod_model.resume(bad)
     arrays = dict(np.load(io.BytesIO(saved)))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(newer := io.BytesIO(), **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     with pytest.raises(InputError, match="Upgrade"):
         rod_model.resume(newer.getvalue())

@@ -83,10 +83,12 @@ def test_a_stop_says_how_to_resume(ranks, number, tmp_path):
     assert not (tmp_path / "rod.rom").exists()
 
 
-def test_a_failing_sample_stops_all_ranks_with_one_message(tmp_path):
+def test_many_failing_samples_stop_all_ranks_with_one_message(tmp_path):
     case, out = tmp_path / "case.toml", tmp_path / "rod.rom"
     case.write_text(problems.path("rod").read_text())
-    (tmp_path / "samples.csv").write_text("stretch\n0.1\n0.2\n1.5\n0.3\n")
+    (tmp_path / "samples.csv").write_text(
+        "stretch\n0.1\n" + "".join(f"1.{digit}\n" for digit in range(5, 10)) + "2\n3\n"
+    )
     out.write_text("an earlier model")
     done = run("train", case, "--samples-from", tmp_path / "samples.csv", "--out", out, ranks=3, status=1)
     assert done.stderr.count("tangled") == done.stderr.count("stretch = 1.5") == 1
