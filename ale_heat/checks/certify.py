@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,23 @@ from ale_heat.timeline.timeline import Timeline
 # The bound is on the exact discrete solution. The computed one is off by up to this share of its
 # spread, from the Krylov solver, and of its norm, from rounding.
 _SOLVER_ALLOWANCE, _ROUNDING_ALLOWANCE = 1e-8, 1e-12
+# Without a bound, the model is at fault if its estimate is above the first; else what adds the second as a factor.
+_POOR, _GROWS = 0.03, 10.0
+_GROWTHS = {
+    "flow": "the flow, taken as linear within each cell, converges or departs from the true one by more than the "
+    "diffusion makes up for. A finer mesh across the flow, or a shorter --end, lessens that; or use `validate`",
+    "motion": "the mesh stretches unevenly, again and again. A shorter --end lessens that; or use `validate`",
+}
 
 
 @dataclass(frozen=True)
 class Certificate(Record):
-    """`error_bound` is None if the model is too poor to bound."""
+    """If there is no `error_bound`, `cause` says why."""
 
     parameters: dict[str, float]
     error_bound: float | None
     error_estimate: float
+    cause: str | None = None
 
 
 def certify(
@@ -62,7 +70,7 @@ def certify(
         try:
             fast = ReducedSolution(model, timeline, beyond)
         except BreakdownError:
-            return Certificate(values, None, math.inf)
+            return Certificate(values, None, math.inf, "the model broke down at these parameters")
         fields = fast._trajectory.fields
         absolute = residuals.bound(fields)
         size = magnitude(problem.space, problem.movement(timeline), fields)
@@ -74,7 +82,21 @@ def certify(
     bound = 0.0 if absolute == 0 else absolute / divisor if divisor > 0 else None
     if bound is None and case.switches_order and not timeline.rows[2:, RATIO].all():
         raise refusal('its load switches, and the bound grows tenfold each time that BDF-2 restarts. Use "bdf1"')
-    return Certificate(values, bound, fast.error_estimate)
+    cause = None if bound is not None else _why_none(residuals.growth, fast.error_estimate)
+    return Certificate(values, bound, fast.error_estimate, cause)
+
+
+def _why_none(growth: Mapping[str, float], estimate: float) -> str:
+    if estimate > _POOR:
+        return "the model is too poor at these parameters to be bounded"
+    worst = max(growth, key=growth.__getitem__, default="")
+    if not worst or growth[worst] < _GROWS:
+        return (
+            "the proof, not the model, is too weak here. It measures the error's gradient, which is large beside so "
+            "little diffusion; a model trained with a smaller tolerance may have a bound"
+        )
+    factor = f"{growth[worst]:.0e} times" if math.isfinite(growth[worst]) else "without limit"
+    return f"the proof, not the model, is too weak here. It must allow an error to grow {factor}, as {_GROWTHS[worst]}"
 
 
 def _not_covered(case: Case) -> Iterator[str]:
@@ -93,6 +115,8 @@ class _Residuals:
     def __init__(self, problem: Problem, timeline: Timeline) -> None:
         self._problem, self._timeline, self._times = problem, timeline, timeline.times
         self._stability = Stability(problem.case, problem.space)
+        # The factors that the flow and the motion have added to the latest bound.
+        self.growth: dict[str, float] = {}
         self._free = np.setdiff1d(np.arange(problem.space.size), problem.boundary.nodes)
         frame, _ = next(problem.frames(timeline.during([len(self._times) // 2])))
         self._factor_fixed_matrix(frame)
@@ -158,7 +182,14 @@ class _Residuals:
             squared = forcing[0] / constants[0].damping
         else:
             second_order = self._timeline.rows[1:, RATIO] > 0
-            squared = _summed_over_time(constants[1:], forcing, initial, times[1] - times[0], second_order)
+            damped = [replace(each, damping=max(each.damping, 0.0)) for each in constants]
+            squared, no_flow, neither = (
+                _summed_over_time(own[1:], forcing, initial, times[1] - times[0], second_order)
+                for own in (constants, damped, [replace(each, growth=1.0) for each in damped])
+            )
+            self.growth = (
+                {"flow": math.sqrt(squared / no_flow), "motion": math.sqrt(no_flow / neither)} if neither else {}
+            )
         return math.sqrt(squared) + math.sqrt(mended) if squared < math.inf else math.inf
 
 

@@ -206,7 +206,7 @@ def certify(
         result = launcher.first_does(lambda: prove(loaded, values, end, given))
         terminal.document |= result
         if result.error_bound is None:
-            terminal.say("No bound: the model is too poor at these parameters to be bounded.")
+            terminal.say(f"No bound: {result.cause}.")
         else:
             terminal.say(f"Proven bound on the error: {result.error_bound:.2e}")
         terminal.say(f"Estimated error: {result.error_estimate:.1e}")

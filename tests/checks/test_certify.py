@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -73,3 +75,21 @@ def test_the_bound_holds_for_good_and_poor_models(name):
 def test_a_failed_assumption_is_named(case, assumption):
     with pytest.raises(InputError, match=assumption):
         ale_heat.certify(ale_heat.train(case, modes=3, samples=2))
+
+
+def test_a_good_model_without_a_bound_is_not_blamed():
+    tube = {
+        "parameters": {"speed": {"default": 0.08, "range": [0.05, 0.1]}},
+        "mesh": {"bounds": [[0, 0.1], [0, 0.004]], "cells": [30, 12], "symmetry": "about-x"},
+        "equation": {"capacity": 4e6, "diffusion": 0.6, "velocity": ["2*speed*(1 - (y/0.004)^2)", 0], "initial": 20},
+        "boundary": {"left": {"value": 20}, "top": {"flux": 5000}},
+        "time": {"end": 20, "steps": 40},
+    }
+    with warnings.catch_warnings(action="ignore"):
+        good, poor = ale_heat.train(tube), ale_heat.train(tube, modes=1, samples=2)
+    result = ale_heat.certify(good)
+    assert result.error_bound is None
+    assert result.error_estimate < 1e-3
+    assert "not the model" in result.cause
+    assert "flow" in result.cause
+    assert "too poor" in ale_heat.certify(poor).cause
