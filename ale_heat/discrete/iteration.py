@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+from ale_heat.case.case import Case
+from ale_heat.case.signals import switches_on
+
 NEWTON_ITERATIONS = 50
 PICARD_ITERATIONS = 200
 # The damped iteration uses the coefficients' derivatives so many times. A conductivity that jumps at a front has none
@@ -21,3 +24,10 @@ def stalled(residuals: Sequence[float]) -> NoConvergenceError:
     return NoConvergenceError(
         f"the residuals were {', '.join(shown if len(shown) <= 8 else [*shown[:4], '...', *shown[-3:]])}"
     )
+
+
+def may_hold_diffusion(case: Case) -> bool:
+    """Whether it has a front to flip at: one that melts, or a switch of its own."""
+    diffusion = case.operators["diffusion"]
+    switches = any("u" in switches_on(each) for term in diffusion.terms for each in term.coefficients)
+    return diffusion.nonlinear and (bool(case.enthalpies) or switches)

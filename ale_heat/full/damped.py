@@ -6,7 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.discrete.iteration import DAMPED_ITERATIONS, FLAT, TRIALS, WITH_DERIVATIVES, WITH_UPDATES, stalled
+from ale_heat.discrete.iteration import (
+    DAMPED_ITERATIONS,
+    FLAT,
+    TRIALS,
+    WITH_DERIVATIVES,
+    WITH_UPDATES,
+    may_hold_diffusion,
+    stalled,
+)
 from ale_heat.full.assembly import Assembler
 from ale_heat.full.linear import LinearSolver
 
@@ -29,17 +37,17 @@ class Damped:
 
     def __init__(self, assembler: Assembler, linear: LinearSolver) -> None:
         self._assembler, self._linear, self._dot = assembler, linear, assembler.domain.dot
-        case = assembler.case
-        self._may_hold = bool(case.enthalpies) and case.operators["diffusion"].nonlinear
+        self._may_hold = may_hold_diffusion(assembler.case)
         # Taken off the residual, to apply a load in stages.
         self.relief: Floats | float = 0.0
 
     def __call__(self, state: Floats, _last: Floats) -> Floats:
         assembler, linear, solver = self._assembler, self._linear, self._assembler.case.solver
         sizes, before, residual = [], math.inf, None
+        guess, with_derivatives = state, WITH_DERIVATIVES if self._may_hold else DAMPED_ITERATIONS
         linear.aim_at(state)
         for iteration in range(DAMPED_ITERATIONS):
-            exact = solver.newton and (iteration < WITH_DERIVATIVES or not self._may_hold)
+            exact = solver.newton and iteration < with_derivatives
             if not exact and (iteration < WITH_UPDATES or not self._may_hold):
                 assembler.freeze(state)
                 residual = None
@@ -59,9 +67,12 @@ class Damped:
                 return state
             if length > before / 2 and is_rounding(assembler, linear, matrix, state, residual):
                 return state
-            if (found := self._search(state, step, bend, free, exact)) is None:
+            if (found := self._search(state, step, bend, free, exact)) is not None:
+                (state, residual), before = found, length
+            elif exact and self._may_hold:  # a conductivity's derivative may make the Jacobian all but singular
+                state, with_derivatives, before = guess, 0, math.inf
+            else:
                 break
-            (state, residual), before = found, length
         raise stalled(sizes)
 
     def _residual(self, state: Floats, exact: bool) -> Floats:

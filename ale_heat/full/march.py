@@ -47,7 +47,7 @@ class March:
         self._problem, self._admissible = problem, admissible
         self._recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
         self._prescribed = np.flatnonzero(problem.prescribed)
-        self._derived, self.count, self._has_cut = Derived(problem.case, values), 0, False
+        self._derived, self.count, self.has_cut = Derived(problem.case, values), 0, False
         self._zero = problem.radiation.zero.number(values) if problem.radiation else 0.0
         self.watch: Watch | None = None
         self.ledger: Ledger | None = None
@@ -125,10 +125,10 @@ class March:
             self.ledger.add(state, cut.mean if cut else self.ledger.rates(frame, state), row[DT] or 1.0, row[RATIO])
         if self.watch:
             self.watch.add(self.count, frame, field)
-        if cut and not self._has_cut:
+        if cut and not self.has_cut:
             parts = f"in {cut.parts} parts" if cut.parts > 1 else "with BDF-1"
             tell(f"The step{frame.moment.where()} had no solution as it was, and was taken {parts}; so may later ones.")
-            self._has_cut = True
+            self.has_cut = True
 
     def _falls_fast(self, recent: list[Floats]) -> bool:
         if (nodes := self._problem.radiating) is None:

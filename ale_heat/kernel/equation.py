@@ -15,6 +15,7 @@ from ale_heat.discrete.iteration import (
     TRIALS,
     WITH_DERIVATIVES,
     WITH_UPDATES,
+    may_hold_diffusion,
 )
 from ale_heat.jit.dense import (
     add,
@@ -94,7 +95,7 @@ class Equation:
         # The mass and the transport, then the other matrices, which are symmetric, and last the loads.
         self.nonlinear = [name for name in case.equation if case.operators[name].nonlinear]
         self.nonlinear.sort(key=lambda name: name not in ("mass", "transport"))
-        self._may_hold = bool(case.enthalpies) and "diffusion" in self.nonlinear
+        self._may_hold = may_hold_diffusion(case)
         self.may_be_summed = [name for name in self.nonlinear if name in MAY_BE_CUBATURE]
         self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
         # Upwinding makes the mass unsymmetric, and enthalpies leave only a part of it.

@@ -16,7 +16,7 @@ _LEAST, _MOST, _SEEN, _MATTERS, _NEGLIGIBLE = 0.5, 3.0, 0.93, 0.5, 1e-4
 _POINTS, _ENRICHMENTS = 48, 3
 # The richer model is blind if its own error is above this share of the model's.
 _BLIND, _LARGEST_FACTOR = 0.6, 10.0
-# No held-out error that matters is above this many times its estimate.
+# No known error that matters is above this many times its estimate.
 _UNDERESTIMATE = 1.5
 
 
@@ -40,13 +40,13 @@ def richer_counts(sizer: ModelSizer, counts: Counts, other_steps: ModelSizer | N
     return rich
 
 
-def calibrations(errors: Floats, rich_errors: Floats, differences: Floats, limits: Floats) -> list[Calibration]:
+def calibrations(errors: Floats, rich_errors: Floats, differences: Floats) -> list[Calibration]:
     """For the field and each output, from the held-out samples [sample, ...]."""
-    factors = [1.0, *[OUTPUT_FACTOR] * (len(limits) - 1)]
-    return list(map(_calibration, errors.T, rich_errors.T, differences.T, limits, factors))
+    factors = [1.0, *[OUTPUT_FACTOR] * (errors.shape[1] - 1)]
+    return list(map(_calibration, errors.T, rich_errors.T, differences.T, factors))
 
 
-def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, limit: float, factor: float) -> Calibration:
+def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, factor: float) -> Calibration:
     known = np.isfinite(errors) & np.isfinite(rich_errors) & np.isfinite(differences)
     if not known.any():
         return Calibration(factor, 0.0)
@@ -56,6 +56,13 @@ def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, limit
     if np.median(rich_errors) > _BLIND * np.median(errors):
         ratio = np.median(errors) / (np.median(differences) or 1e-300)
         factor, floor = float(np.clip(0.8 * ratio, factor, _LARGEST_FACTOR)), float(np.quantile(rich_errors, 0.3))
-    matters = errors > (_MATTERS * limit if limit < math.inf else 0.5 * errors.max())
-    missing = np.square(errors / _UNDERESTIMATE) - np.square(factor * differences)
-    return Calibration(factor, max(floor, math.sqrt(missing[matters].max(initial=0.0))))
+    return Calibration(factor, floor)
+
+
+def covering(known: list[Calibration], errors: Floats, differences: Floats, limits: Floats) -> list[Calibration]:
+    """With floors so high that none of these samples' errors is missed, where it matters."""
+    errors = np.where(np.isfinite(errors) & np.isfinite(differences), errors, 0.0)
+    matters = errors > _MATTERS * np.where(limits < math.inf, limits, errors.max(axis=0))
+    missing = np.square(errors / _UNDERESTIMATE) - np.square(differences * [each.factor for each in known])
+    floors = np.sqrt(np.where(matters, missing, 0.0).max(axis=0, initial=0.0))
+    return [Calibration(each.factor, max(each.floor, float(floor))) for each, floor in zip(known, floors, strict=True)]

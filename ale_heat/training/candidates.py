@@ -12,7 +12,10 @@ from ale_heat.case.unit_cube import corners, worst_and_apart
 from ale_heat.timeline.scenarios import Scenario, at_points, draw
 from ale_heat.training.samples import Solved
 
-_INNER, _INNER_IF_STEADY, _CORNERS, _HELD_CORNERS = 192, 1024, 64, 16
+_INNER, _CORNERS, _HELD_CORNERS = 192, 64, 16
+# A steady case may need as many samples; a nonlinear one may be hard in a small part of its ranges, or one with
+# inputs for a rare signal.
+_MORE_INNER = 1024
 # Every so many candidates, one is moved onto the sides of the ranges in about half of its parameters.
 _ON_A_SIDE = 4
 # A predicted extreme is worth a solve if it passes those of the samples by this share of their range.
@@ -23,7 +26,7 @@ def candidates(case: Case, seed: int) -> tuple[list[Scenario], list[Scenario]]:
     """The corners of the ranges; and others, of which any first few are an even spread."""
     outer = at_points(case, corners(_CORNERS, len(case.parameters), [seed]), seed, Purpose.CORNERS)
     inner, random = (
-        draw(case, _INNER if case.time else _INNER_IF_STEADY, seed, Purpose.CANDIDATES),
+        draw(case, _INNER if case.time and not case.nonlinear and not case.inputs else _MORE_INNER, seed, Purpose.CANDIDATES),
         np.random.default_rng([seed, Purpose.CANDIDATES]),
     )
     for at in range(1, len(inner), _ON_A_SIDE):

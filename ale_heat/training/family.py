@@ -17,8 +17,10 @@ from ale_heat.training.settings import richer
 # The number of modes of the `solution` and of each expansion and enthalpy, and of cells of each cubature.
 Counts = dict[str, int]
 
-# Roughly, in products: one sampled entry. And the iterations of a nonlinear step, and the cycles to a periodic state.
-_ENTRY, _ITERATIONS, _CYCLES = 400, 3, 10
+# Roughly, in products: one sampled entry, and the rest of a step and of a solve.
+_ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
+# The iterations of a nonlinear step, and the cycles to a periodic state.
+_ITERATIONS, _CYCLES = 3, 10
 
 
 class Family:
@@ -89,4 +91,4 @@ class Family:
         case, modes = self.reduction.case, counts["solution"]
         step = sum(self.cost(name, counts) for name in (*case.equation, *self._enthalpies))
         steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
-        return steps * (step + (modes**3 if case.nonlinear else 6 * modes**2))
+        return _SOLVE + steps * (_STEP + step + (modes**3 if case.nonlinear else 6 * modes**2))

@@ -14,15 +14,15 @@ from ale_heat.modelfile.reduction import Reduction, Sizes, TrainedModel
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.online.estimate import OUTPUT_FACTOR
 from ale_heat.online.system import ReducedSystem
-from ale_heat.training.calibration import calibrations, richer_counts
+from ale_heat.training.calibration import calibrations, covering, richer_counts
 from ale_heat.training.family import Counts
 from ale_heat.training.greedy import LEARNED_STEPS, Greedy, Round
 from ale_heat.training.margin import u_range
 from ale_heat.training.sentinels import guarded
 from ale_heat.training.sizing import ModelSizer
 
-# The share of the tolerance that the model aims at on every candidate, corners too.
-_AIM = 0.9
+# The share of the tolerance that the model aims at on every candidate, corners too. Signals have no corners to try.
+_AIM, _AIM_WITH_INPUTS = 0.9, 0.7
 # At other steps it is tried on so many candidates, and its estimate must be at least this share of an error above the
 # tolerance.
 _AT_OTHER_STEPS, _HONEST = 8, 0.4
@@ -32,23 +32,29 @@ def finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> 
     sizer, tol, sweep, case = last.sizer, greedy.settings.tol, greedy.sweep, greedy.case
     with track("Choosing the model's size", 0):
         counts = _choose(greedy, last)
+    # A nonlinear model may part from the full one even where it was trained: at a front, or where a step was cut.
+    own = [each for each in greedy.training if not each.scenario.steps and not case.outside(each.sample.values)]
+    checked = greedy.held_out + own * case.nonlinear
+    held_out, usual, other = slice(len(greedy.held_out)), slice(len(checked)), slice(len(checked), None)
     with track("Calibrating the estimate", 0):
         rich = richer_counts(sizer, counts, _at_other_steps(greedy, sizer, comm))
         family = greedy.with_landmarks(sizer.family, counts, list(sizer.points), sizer.tolerances)
         reduction, rich_sizes = guarded(family.reduction, family.sizes(rich), last.sentinels)
         reduction, (sizes, rich_sizes) = _trimmed(reduction, family.sizes(counts), rich_sizes)
-        systems = [ReducedSystem(family.kernel, reduction, each, family.iteration_tol) for each in (sizes, rich_sizes)]
-        samples, count = greedy.held_out + greedy.held_out_at_other_steps, len(greedy.held_out)
-        errors, rich_errors = (sweep.errors(samples, each) for each in systems)
-        differences = sweep.differences(samples, *systems)
+        system, richer = (
+            ReducedSystem(family.kernel, reduction, each, family.iteration_tol) for each in (sizes, rich_sizes)
+        )
+        samples = checked + greedy.held_out_at_other_steps
+        errors, differences = sweep.errors(samples, system), sweep.differences(samples, system, richer)
+        known = calibrations(errors[held_out], sweep.errors(greedy.held_out, richer), differences[held_out])
     limits = sizer.tolerances.limits if tol else np.full(1 + len(case.outputs), math.inf)
-    field, *outputs = known = calibrations(errors[:count], rich_errors[:count], differences[:count], limits)
-    largest = errors[:count].max(axis=0)
-    at_rest = np.array([sizer.tolerances.leniency(each) for each in greedy.held_out])
-    judged = np.r_[(errors[:count, 0] / at_rest).max(), largest[1:]]
+    judged = errors[usual].copy()
+    judged[:, 0] /= [sizer.tolerances.leniency(each) for each in checked]
+    field, *outputs = known = covering(known, judged, differences[usual], limits)
+    largest = np.fmax(errors[held_out].max(axis=0), np.where(judged > limits, judged, 0.0).max(axis=0))
     training = Training(
         tol=tol,
-        met=None if tol is None else max(last.worst(judged[None]), last.worst(last.predicted)) <= 1,
+        met=None if tol is None else max(last.worst(judged), last.worst(last.predicted)) <= 1,
         validation_error=_finite(largest[0]),
         estimate_floor=field.floor,
         iteration_tol=family.iteration_tol,
@@ -66,8 +72,8 @@ def finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> 
         u_range=u_range(greedy.training),
         step_range=_step_range(
             greedy,
-            errors[count:],
-            _estimates(known, differences[count:]),
+            errors[other],
+            _estimates(known, differences[other]),
             np.maximum(np.where(limits < math.inf, limits, 0), largest),
         ),
         typical_spread=sizer.tolerances.typical_spread,
@@ -88,7 +94,8 @@ def _choose(greedy: Greedy, last: Round) -> Counts:
         allowed = np.where(np.isfinite(sizer.tolerances.limits), 1.1 * basis_only + 1e-9, math.inf)
         return sizer.fit(allowed, basis_only, modes)
     # An estimate, too, must stay within the tolerance, or a good answer would draw a warning.
-    aims = _AIM * sizer.tolerances.limits / np.r_[1.0, [OUTPUT_FACTOR] * len(greedy.case.outputs)]
+    aim = _AIM_WITH_INPUTS if greedy.case.inputs else _AIM
+    aims = aim * sizer.tolerances.limits / np.r_[1.0, [OUTPUT_FACTOR] * len(greedy.case.outputs)]
     with np.errstate(invalid="ignore"):
         spare = np.sqrt(np.maximum(aims**2 - last.predicted**2, 0.0))
     # Where the tolerance is out of reach, the model may lose little against the largest.

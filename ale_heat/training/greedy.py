@@ -29,12 +29,13 @@ from ale_heat.training.tolerances import Tolerances, output_scales, tolerances
 
 _HELD_OUT, _BATCH = 16, 8
 # Trying a model on the candidates may take about so many products. It is tried on so many at least, or with `modes`.
-_BUDGET, _FEWEST_CANDIDATES, _CANDIDATES_FOR_MODES = 4e10, 16, 24
+_BUDGET, _FEWEST_CANDIDATES, _CANDIDATES_FOR_MODES = 3e10, 16, 24
 # The largest model stands in for the reference once it is within these shares of the tolerance: on the
 # held-out samples, and as predicted on the candidates.
 _CONVERGED, _PREDICTED = 0.3, 0.5
-# Where the largest is too slow for that, one that drops so many times more will do, if it is within this share of the
-# tolerance on some of its own samples.
+# Where the largest is too slow for so many candidates, one that drops so many times more will do, if it is within this
+# share of the tolerance on some of its own samples.
+_ENOUGH_CANDIDATES = 192
 _COARSER, _GOOD_ENOUGH, _OWN_SAMPLES = (30.0, 10.0, 3.0), 0.1, 6
 # For the outputs' sake, the POD's tolerances may be cut by this factor, so many times.
 _TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
@@ -158,7 +159,7 @@ class Greedy:
     def _usable(self, family: Family, limits: Tolerances) -> Family:
         """With landmarks for its peaks; and no larger than it must be, if it is slow."""
         some = self._some_samples()
-        while self.settings.tol and self._coarser and self._affordable(family, family.largest) < len(self._inner):
+        while self.settings.tol and self._coarser and self._affordable(family, family.largest) < _ENOUGH_CANDIDATES:
             counts = {name: family.without_tail(name, self._coarser[0]) for name in family.largest}
             coarse = self.with_landmarks(family.up_to(counts), counts, [each.scenario for each in some], limits)
             if limits.excess(self._judged(some, coarse, counts, limits)).max() <= _GOOD_ENOUGH:

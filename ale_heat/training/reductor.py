@@ -34,6 +34,8 @@ from ale_heat.training.settings import Settings
 
 _MOTION_ACCURACY, _MOST_MOTION_MODES = 1e-10, 300
 _MOST_LOOKOUTS = 48
+# A field that varies by less than this share of its norm.
+_FAR_FROM_ZERO = 0.3
 
 
 class _Learned(NamedTuple):
@@ -65,6 +67,13 @@ class Reductor:
         self._operators = OperatorLearner(problem, quantities, settings, store, contrast)
         self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
         self._merged = 0
+        # A body at rest, far from zero, must stay so exactly. The lifting sees to that, or else a uniform first mode.
+        roots, needed = (
+            np.sqrt(problem.space.node_weights),
+            contrast < _FAR_FROM_ZERO and not len(problem.boundary.nodes),
+        )
+        self._uniform = np.tile(roots / np.linalg.norm(roots), (int(needed), 1))
+        self._levels = np.zeros(len(self._uniform))
         self._learned: dict[str, _Learned] = {}
         self._summed: set[str] = set()
         self._enthalpies = [
@@ -93,7 +102,7 @@ class Reductor:
         with track("Compressing", len(self._names)) as advance:
             learned = share(comm, lambda name: self._learn(name, samples), self._names, advance)
         bases = dict(zip(self._names, learned, strict=True))
-        weighted, singular_values = bases["solution"].modes.T, bases["solution"].singular_values
+        weighted, singular_values = bases["solution"]
         roots, free = np.sqrt(space.node_weights), np.ones(space.size)
         free[problem.boundary.nodes] = 0.0
         lifting = on_first_rank(comm, lambda: problem.lifting(bases["boundary"]))
@@ -136,9 +145,12 @@ class Reductor:
         """Gives what every projection needs: the solution's basis, and the modes of the boundary and initial values."""
         if name == "solution":
             for solved in samples[self._merged :]:
-                self._solution.add_group(self._lifted(solved), 1.0)
-            self._merged = len(samples)
-            return self._solution.basis()
+                lifted = self._lifted(solved)
+                self._levels += np.square(along := lifted @ self._uniform.T).sum(axis=0)
+                self._solution.add_group(lifted - along @ self._uniform, 1.0)
+            self._merged, (modes, values) = len(samples), self._solution.basis()
+            modes -= self._uniform.T @ (self._uniform @ modes)  # its rounding is large beside the last modes
+            return np.vstack([self._uniform, modes.T]), np.r_[np.hypot(np.sqrt(self._levels), values[:1].sum()), values]
         if name not in self._summed and (name not in self._learned or self._operators.follows_u(name)):
             self._learned[name] = self._interpolated(name, self._operators.stream(name, samples, u_range(samples)))
             if self._operators.follows_u(name) and needs_cubature(

@@ -18,6 +18,7 @@ from ale_heat.training.settings import Settings
 
 # A trajectory is kept to this share of the tolerance; and finer by the second, for outputs that need more.
 _KEPT_AS_TRUTH, _FOR_OUTPUTS = 3e-3, 1e-2
+_CUT = "The full model had to cut a step into parts. A reduced model does not, so the two differ there: use more steps."
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[Sa
     with np.errstate(all="ignore"):
         divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
     arrays = {"fields": fields, "history": history, "outputs": outputs}
-    return SampleSummary(seconds, divisor, size.contrast, watch.warnings()), arrays
+    warnings = watch.warnings() | ({"cut": _CUT} if march.has_cut else {})
+    return SampleSummary(seconds, divisor, size.contrast, warnings), arrays
 
 
 def replayed_outputs(problem: Problem, timeline: Timeline, fields: Floats, history: Floats) -> Floats:
