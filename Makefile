@@ -32,8 +32,9 @@ bench-long: setup
 verification: setup
 	$(BIN)/python -m benchmarks.verification
 
+# `make accuracy MORE="a.toml b.toml:1e-2"` tries those cases too.
 accuracy: setup
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.accuracy $(MORE)
 
 projection: setup
 	$(BIN)/python -m benchmarks.projection

@@ -8,4 +8,4 @@ Values = dict[str, float]
 class Purpose(IntEnum):
     """Each has a sequence of its own, so one seed never gives the same parameters twice."""
 
-    TRAINING, HELD_OUT, CANDIDATES, VALIDATION, CORNERS, OPERATORS, OTHER_STEPS = range(7)
+    TRAINING, HELD_OUT, CANDIDATES, VALIDATION, CORNERS, OPERATORS, OTHER_STEPS, ORDERING = range(8)

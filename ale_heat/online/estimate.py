@@ -41,12 +41,13 @@ class Difference(NamedTuple):
     def unknown(cls, outputs: int) -> "Difference":
         return cls(np.full(4, math.nan), np.zeros(outputs))
 
-    def relative(self, typical_spread: float = 0.0) -> float:
+    def divisor(self, typical_spread: float = 0.0) -> float:
         """As the error is defined; with a `typical_spread`, lenient with a field at rest."""
-        if not np.isfinite(self.sums).all():
-            return math.inf
-        least = AT_REST * typical_spread * math.sqrt(max(self.sums[0], 0.0))
-        return math.sqrt(max(self.sums[3], 0.0)) / max(Magnitude.of(self.sums[:3]).divisor, least)
+        return max(Magnitude.of(self.sums[:3]).divisor, AT_REST * typical_spread * math.sqrt(max(self.sums[0], 0.0)))
+
+    def relative(self, typical_spread: float = 0.0) -> float:
+        known = np.isfinite(self.sums).all()
+        return math.sqrt(max(self.sums[3], 0.0)) / self.divisor(typical_spread) if known else math.inf
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,10 @@ class Estimate:
         size = Magnitude.of(difference.sums[:3])
         rounding = _ROUNDING * size.norm / size.divisor
         field = doubt * math.hypot(training.estimate_factor * distance, training.estimate_floor, rounding)
-        at_rest = AT_REST * training.typical_spread * math.sqrt(max(difference.sums[0], 0.0))
         too_large: list[str | None] = []
-        if training.tol is not None and field * size.divisor > training.tol * max(size.divisor, at_rest):
+        if training.tol is not None and field * size.divisor > training.tol * difference.divisor(
+            training.typical_spread
+        ):
             too_large.append(None)
         outputs = {}
         for name, gap, magnitude in zip(names, difference.gaps.tolist(), sizes.tolist(), strict=True):

@@ -16,7 +16,6 @@ _INNER, _CORNERS, _HELD_CORNERS = 192, 64, 16
 # A steady case may need as many samples; a nonlinear one may be hard in a small part of its ranges, or one with
 # inputs for a rare signal.
 _MORE_INNER = 1024
-# Every so many candidates, one is moved onto the sides of the ranges in about half of its parameters.
 _ON_A_SIDE = 4
 # A predicted extreme is worth a solve if it passes those of the samples by this share of their range.
 _FURTHER = 0.02
@@ -25,20 +24,24 @@ _FURTHER = 0.02
 def candidates(case: Case, seed: int) -> tuple[list[Scenario], list[Scenario]]:
     """The corners of the ranges; and others, of which any first few are an even spread."""
     outer = at_points(case, corners(_CORNERS, len(case.parameters), [seed]), seed, Purpose.CORNERS)
-    inner, random = (
-        draw(case, _INNER if case.time and not case.nonlinear and not case.inputs else _MORE_INNER, seed, Purpose.CANDIDATES),
-        np.random.default_rng([seed, Purpose.CANDIDATES]),
-    )
-    for at in range(1, len(inner), _ON_A_SIDE):
-        point = case.to_unit(inner[at].values)
-        point = np.where(random.random(len(point)) < 0.5, point.round(), point)
-        inner[at] = replace(inner[at], values=case.values(case.from_unit(point)))
+    count = _INNER if case.time and not case.nonlinear and not case.inputs else _MORE_INNER
+    inner = with_sides(case, draw(case, count, seed, Purpose.CANDIDATES), seed, _ON_A_SIDE)
     # With each input held at an end of its range, a body gets as hot and as cold as it can.
     for point in corners(_HELD_CORNERS, len(case.parameters) + len(case.inputs), [seed]) if case.inputs else ():
         ends = zip(case.inputs.items(), point[len(case.parameters) :], strict=True)
         held = {name: float((item.high if end else item.low) or 0.0) for (name, item), end in ends}
         outer.append(Scenario(case.values(case.from_unit(point[: len(case.parameters)])), None, held))
     return outer, [Scenario(case.values(None)), *inner] if case.parameters or case.inputs else []
+
+
+def with_sides(case: Case, scenarios: list[Scenario], seed: int, every: int) -> list[Scenario]:
+    """Every so many is moved onto the sides of the ranges, in about half of its parameters."""
+    random, moved = np.random.default_rng([seed, every]), list(scenarios)
+    for at in range(every - 1, len(moved), every):
+        point = case.to_unit(moved[at].values)
+        point = np.where(random.random(len(point)) < 0.5, point.round(), point)
+        moved[at] = replace(moved[at], values=case.values(case.from_unit(point)))
+    return moved
 
 
 def at_other_steps(case: Case, seed: int, factors: Sequence[float], first: int) -> list[Scenario]:

@@ -1,7 +1,6 @@
 """The models of all sizes that one reduction holds."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from ale_heat.base.arrays import Ints
 from ale_heat.case.case import LOADS
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.interpolant import Interpolant
-from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes
+from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import richer
@@ -19,6 +18,8 @@ Counts = dict[str, int]
 
 # Roughly, in products: one sampled entry, and the rest of a step and of a solve.
 _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
+# And in the full model: a step, and a node in it for each dimension.
+_FULL_STEP, _FULL_NODE = 2e6, 3e3
 # The iterations of a nonlinear step, and the cycles to a periodic state.
 _ITERATIONS, _CYCLES = 3, 10
 
@@ -38,8 +39,9 @@ class Family:
         (other := copy.copy(self)).largest = largest
         return other
 
-    def with_extremes(self, extremes: dict[str, Extreme]) -> "Family":
-        (other := copy.copy(self)).reduction = replace(self.reduction, extremes=extremes)
+    def of(self, reduction: Reduction) -> "Family":
+        """With other landmarks, or with its modes turned."""
+        (other := copy.copy(self)).reduction = reduction
         return other
 
     def sizes(self, counts: Counts) -> Sizes:
@@ -92,3 +94,13 @@ class Family:
         step = sum(self.cost(name, counts) for name in (*case.equation, *self._enthalpies))
         steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
         return _SOLVE + steps * (_STEP + step + (modes**3 if case.nonlinear else 6 * modes**2))
+
+    def full_cost(self) -> float:
+        """The same for a solve of the full model."""
+        case = self.reduction.case
+        steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
+        return (
+            steps
+            * (_ITERATIONS if case.nonlinear else 1)
+            * (_FULL_STEP + _FULL_NODE * case.mesh.dimension * self.reduction.space.size)
+        )

@@ -10,28 +10,39 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
+from ale_heat.case.draws import Purpose
 from ale_heat.modelfile.reduction import Reduction, Sizes, TrainedModel
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.online.estimate import OUTPUT_FACTOR
 from ale_heat.online.system import ReducedSystem
+from ale_heat.parallel.sharing import on_first_rank
+from ale_heat.timeline.scenarios import draw
 from ale_heat.training.calibration import calibrations, covering, richer_counts
+from ale_heat.training.candidates import with_sides
 from ale_heat.training.family import Counts
 from ale_heat.training.greedy import LEARNED_STEPS, Greedy, Round
 from ale_heat.training.margin import u_range
+from ale_heat.training.ordering import best_turn, turned_pieces
 from ale_heat.training.sentinels import guarded
 from ale_heat.training.sizing import ModelSizer
 
 # The share of the tolerance that the model aims at on every candidate, corners too. Signals have no corners to try.
-_AIM, _AIM_WITH_INPUTS = 0.9, 0.7
+_AIM, _AIM_WITH_INPUTS = 0.8, 0.7
+# A model's error is above that of the projection, which may be this share of the tolerance. Of that, a solution is
+# kept to the second share.
+_PROJECTION_SHARE, _KEPT_OF_EACH = 0.6, 0.02
+# The order of the modes is worth reduced solves that take as long as so many full ones, up to this number.
+_FULL_SOLVES, _MOST_MORE = 2, 768
 # At other steps it is tried on so many candidates, and its estimate must be at least this share of an error above the
 # tolerance.
 _AT_OTHER_STEPS, _HONEST = 8, 0.4
 
 
 def finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> TrainedModel:
-    sizer, tol, sweep, case = last.sizer, greedy.settings.tol, greedy.sweep, greedy.case
+    tol, sweep, case = greedy.settings.tol, greedy.sweep, greedy.case
     with track("Choosing the model's size", 0):
-        counts = _choose(greedy, last)
+        last = _reordered(greedy, last, comm) if tol else last
+        sizer, counts = last.sizer, _choose(greedy, last)
     # A nonlinear model may part from the full one even where it was trained: at a front, or where a step was cut.
     own = [each for each in greedy.training if not each.scenario.steps and not case.outside(each.sample.values)]
     checked = greedy.held_out + own * case.nonlinear
@@ -84,6 +95,35 @@ def finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> 
 
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+def _reordered(greedy: Greedy, last: Round, comm: MPI.Intracomm) -> Round:
+    """By the corners, half the candidates, and more on the sides: the other candidates then show that it holds."""
+    sizer, case = last.sizer, greedy.case
+    goal, modes = _PROJECTION_SHARE * sizer.tolerances.limits[0], sizer.family.largest["solution"]
+    places = [case.to_unit(each.values) for each in sizer.points[: len(sizer.points) - len(greedy.held_out)]]
+    chosen = [at for at, place in enumerate(places) if at % 4 < 2 or np.abs(place - 0.5).min(initial=1.0) > 0.499]
+    solutions = sizer.solutions(np.array(chosen, dtype=int), _KEPT_OF_EACH * goal)
+    count = min(
+        int(_FULL_SOLVES * sizer.family.full_cost() / sizer.family.solve_cost(sizer.family.largest)), _MOST_MORE
+    )
+    more = (
+        with_sides(case, draw(case, count, greedy.settings.seed, Purpose.ORDERING), greedy.settings.seed, 1)
+        if count
+        else []
+    )
+    for other in filter(
+        None, [ModelSizer(sizer.family, more, sizer.tolerances, comm), _at_other_steps(greedy, sizer, comm)]
+    ):
+        solutions += other.solutions(np.arange(len(other.points)), _KEPT_OF_EACH * goal)
+    own = sizer.family.reduction.singular_values[:modes] / math.sqrt(len(greedy.training))
+    turn = on_first_rank(
+        comm, lambda: best_turn([each / goal for each in solutions if len(each)], own / goal, greedy.uniform_modes)
+    )
+    sentinels = {
+        n: replace(each, pieces=turned_pieces(case, n, each.pieces, turn)) for n, each in last.sentinels.items()
+    }
+    return replace(last, sizer=sizer.turned(turn), sentinels=sentinels)
 
 
 def _choose(greedy: Greedy, last: Round) -> Counts:

@@ -1,6 +1,6 @@
 """Adding samples where the model is worst or has its extremes, until its largest is well within the tolerance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -105,6 +105,10 @@ class Greedy:
             last = self._round()
         return last, ""
 
+    @property
+    def uniform_modes(self) -> int:
+        return self._reductor.uniform_modes
+
     def true_errors(self, sizer: ModelSizer, counts: Counts, samples: list[Solved] | None = None) -> Floats:
         """By default, on the held-out samples."""
         return self._judged(self.held_out if samples is None else samples, sizer.family, counts, sizer.tolerances)
@@ -174,7 +178,9 @@ class Greedy:
         if not (peaks := [each.kind in ("max", "min") for each in self.case.outputs.values()]).count(True):
             return family
         tol = min(self.settings.scale, limits.limits[1:][peaks].min() / (np.ptp(u_range(self.training)) or 1.0))
-        return family.with_extremes(find_extremes(family.system(counts), scenarios, tol, self._comm))
+        return family.of(
+            replace(family.reduction, extremes=find_extremes(family.system(counts), scenarios, tol, self._comm))
+        )
 
     def _affordable(self, family: Family, counts: Counts) -> int:
         return int(_BUDGET / max(family.solve_cost(counts), 1.0))

@@ -73,7 +73,7 @@ class Reductor:
             contrast < _FAR_FROM_ZERO and not len(problem.boundary.nodes),
         )
         self._uniform = np.tile(roots / np.linalg.norm(roots), (int(needed), 1))
-        self._levels = np.zeros(len(self._uniform))
+        self._levels, self.uniform_modes = np.zeros(len(self._uniform)), len(self._uniform)
         self._learned: dict[str, _Learned] = {}
         self._summed: set[str] = set()
         self._enthalpies = [

@@ -17,19 +17,21 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.progress import silent, track
+from ale_heat.discrete.norms import counted_steps
 from ale_heat.modelfile.reduction import leading_extremes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.family import Counts, Family
+from ale_heat.training.ordering import turned, turned_along
 from ale_heat.training.settings import poorer
 from ale_heat.training.tolerances import Tolerances
 
 _HARDEST, _ATTEMPTS = 6, 5
 _CACHE_BYTES = 2**27
 # The basis may use this share of the allowed error; the operators get the rest.
-_BASIS_SHARE = 0.8
+_BASIS_SHARE = 0.85
 # A search ends when it knows a count to this share.
 _RESOLUTION = 0.03
 
@@ -48,6 +50,9 @@ class ModelSizer:
         return self._over_points(functools.partial(self._distance, self.family.system(counts)), among)
 
     def _over_points(self, work: Callable[[int], Floats], among: Ints | None) -> Floats:
+        return np.array(self._at_points(work, among))
+
+    def _at_points(self, work: Callable[[int], Floats], among: Ints | None) -> list[Floats]:
         indices = list(range(len(self.points)) if among is None else among)
         with track("Trying the model", len(indices)) if among is None else silent("", 0) as advance:
             # Each point stays with the rank that has its reference.
@@ -56,7 +61,7 @@ class ModelSizer:
             dealt = [index for turn in itertools.zip_longest(*queues) for index in turn]
             done = share(self._comm, lambda index: None if index is None else work(index), dealt, advance)
         results = dict(zip(dealt, done, strict=True))
-        return np.array([results[index] for index in indices])
+        return [each for index in indices if (each := results[index]) is not None]
 
     def _distance(self, system: ReducedSystem, index: int) -> Floats:
         try:
@@ -109,6 +114,33 @@ class ModelSizer:
         found = self._over_points(look, None)
         return found[:, 0], found[:, 1:]
 
+    def solutions(self, among: Ints, accuracy: float) -> list[Floats]:
+        """Each as a few rows of the modes' coefficients, in the units of the error; none where it has no solution."""
+        modes = self.family.largest["solution"]
+
+        def compressed(index: int) -> Floats:
+            with suppress(InputError, SolveError):
+                reference = self._reference(index)
+                own = reference.difference_from(reference)
+                rows = reference.records[counted_steps(len(reference.records)), self._largest.state][:, :modes]
+                scale = math.sqrt(own.sums[0] / len(rows)) / own.divisor(self.tolerances.typical_spread)
+                _, values, directions = np.linalg.svd(scale * rows, full_matrices=False)
+                return (values[:, None] * directions)[values > accuracy]
+            return np.zeros((0, modes))
+
+        return self._at_points(compressed, among)
+
+    def turned(self, turn: Floats) -> "ModelSizer":
+        """For the same largest model, with its modes turned."""
+        family = self.family.of(turned(self.family.reduction, turn))
+        other = ModelSizer(family, self.points, self.tolerances, self._comm)
+        other._references, self._references = self._references, {}
+        for index, each in other._references.items():
+            if isinstance(each, Trajectory):
+                records = turned_along(each.records, turn, 1, each.system.state.start)
+                other._references[index] = Trajectory(other._largest, each.timeline, records)
+        return other
+
     def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
         """Small counts whose distances are within `allowed`; with `modes`, only the operators'.
 
@@ -138,12 +170,14 @@ class ModelSizer:
         first = _BASIS_SHARE if free_basis else 0.92
         costs = np.cumsum([0, *(math.sqrt(family.cost(name, counts)) for name in list(least)[1:])])
         shares = first + (1 - first) * costs / costs[-1] if costs[-1] else [1.0]
-        for (name, low), limit in zip(least.items(), shares, strict=True):
+        # Last, the basis takes what the operators have left.
+        again = [(("solution", least["solution"]), 1.0)] * (free_basis and len(least) > 1)
+        for (name, low), limit in [*zip(least.items(), shares, strict=True), *again]:
             high = counts[name] if free_basis or name != "solution" else low
             while high - low > _RESOLUTION * high * (name != "solution" or high > 100):
                 # Small models are the cheap ones to try, and after a first attempt the answer is near.
                 middle = min((low + high) // 2, low + max(low // 3, 2) if least[name] > 1 else high)
-                if self._passes(counts | {name: middle}, hard, 0.97 * limit * allowed):
+                if self._passes(counts | {name: middle}, hard, 0.98 * limit * allowed):
                     high = middle
                 else:
                     low = middle + 1
