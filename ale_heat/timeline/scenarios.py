@@ -35,14 +35,15 @@ class Scenario:
     given: Mapping[str, float | Series] = field(default_factory=dict)
     # It runs for longer than the case does.
     is_long: bool = False
-    # Or else it takes this many steps, in place of the case's own.
+    # Or else it takes this many steps, in place of the case's own, and perhaps to another end.
     steps: int | None = None
+    end: float | None = None
 
     def timeline(self, case: Case) -> Timeline:
         if self.seed is None:
-            return plan(case, self.values, self.steps, given=dict(self.given))
+            return plan(case, self.values, self.steps, self.end, given=dict(self.given))
         random = np.random.default_rng(self.seed)
-        steps, end = _duration(case, self.values, random) if self.is_long else (self.steps, None)
+        steps, end = _duration(case, self.values, random) if self.is_long else (self.steps, self.end)
         times = case.times(self.values, steps, end)
         # With rows between the steps, loads are averaged over them; with one row per step, they are taken as they are.
         grid = np.linspace(times[0], times[-1], (len(times) - 1) * int(random.integers(1, 3)) + 1)
@@ -61,7 +62,9 @@ class Scenario:
         given = [
             [name, _digest(each) if isinstance(each, Series) else each] for name, each in sorted(self.given.items())
         ]
-        return ([self.seed, given, self.is_long] if self.seed or given else []) + [self.steps] * bool(self.steps)
+        return ([self.seed, given, self.is_long] if self.seed or given else []) + [self.steps, self.end] * bool(
+            self.steps
+        )
 
     def with_steps(self, case: Case, factor: float) -> "Scenario":
         """With about this many times the case's own steps."""

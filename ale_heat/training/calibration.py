@@ -40,10 +40,18 @@ def richer_counts(sizer: ModelSizer, counts: Counts, other_steps: ModelSizer | N
     return rich
 
 
-def calibrations(errors: Floats, rich_errors: Floats, differences: Floats) -> list[Calibration]:
+def calibrations(
+    errors: Floats, rich_errors: Floats, differences: Floats, tol: float, ranges: Floats
+) -> list[Calibration]:
     """For the field and each output, from the held-out samples [sample, ...]."""
-    factors = [1.0, *[OUTPUT_FACTOR] * (errors.shape[1] - 1)]
-    return list(map(_calibration, errors.T, rich_errors.T, differences.T, factors))
+    factors = [1.0, *[OUTPUT_FACTOR] * len(ranges)]
+    field, *outputs = map(_calibration, errors.T, rich_errors.T, differences.T, factors)
+    # Where both models are far off alike, a few samples do not show how far an output can be.
+    share = field.floor if np.median(rich_errors[:, 0]) > max(_BLIND * np.median(errors[:, 0]), tol) else 0.0
+    return [
+        field,
+        *(Calibration(c.factor, max(c.floor, share * float(own))) for c, own in zip(outputs, ranges, strict=True)),
+    ]
 
 
 def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, factor: float) -> Calibration:

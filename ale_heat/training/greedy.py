@@ -12,6 +12,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.step import Kernel
+from ale_heat.modelfile.reduction import Reduction
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
 from ale_heat.timeline.scenarios import Scenario, draw
 from ale_heat.training.candidates import at_other_steps, candidates, unseen_extremes, worst
@@ -40,7 +41,9 @@ _COARSER, _GOOD_ENOUGH, _OWN_SAMPLES = (30.0, 10.0, 3.0), 0.1, 6
 # For the outputs' sake, the POD's tolerances may be cut by this factor, so many times.
 _TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
 # The steps, over the case's own, of two held-out samples. If they are off, training adds samples with the others.
-_TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
+TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
+# A third takes the first step in so many: after a shock, a heat flow grows without limit as the steps shrink.
+_FIRST_MOMENTS = 32
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,10 @@ class Greedy:
         """By default, on the held-out samples."""
         return self._judged(self.held_out if samples is None else samples, sizer.family, counts, sizer.tolerances)
 
+    def reduced_with(self, spare: list[Solved]) -> tuple[Reduction, dict[str, Sentinels]]:
+        """The latest reduction again, with further modes from these samples."""
+        return self._reductor.reduce(self.training, self._motion, spare)
+
     def _judged(self, samples: list[Solved], family: Family, counts: Counts, limits: Tolerances) -> Floats:
         errors = self.sweep.errors(samples, family.system(counts))
         errors[:, 0] /= [limits.leniency(each) for each in samples]
@@ -121,15 +128,21 @@ class Greedy:
     def _begin(self, first: list[Scenario]) -> None:
         case, seed = self.case, self.settings.seed
         held_out = draw(case, _HELD_OUT, seed, Purpose.HELD_OUT)
-        held_out += at_other_steps(case, seed, _TRIED_STEPS, 0) if case.time else []
+        held_out += at_other_steps(case, seed, TRIED_STEPS, 0) if case.time else []
+        if case.time and case.outputs and not case.periodic:
+            start, end = case.interval((some := held_out[0]).values)
+            held_out.append(
+                replace(some, is_long=False, steps=_FIRST_MOMENTS, end=start + (end - start) / case.time.steps)
+            )
         samples = [Sample(each, True) for each in first] + [Sample(each, False) for each in held_out]
         solved = self.sweep.run(samples, "Solving samples")
         self.training = [each for each in solved if each.sample.training]
         self.held_out = [each for each in solved if not each.sample.training and not each.scenario.steps]
-        self.held_out_at_other_steps = [each for each in solved if each.scenario.steps]
+        self.held_out_at_other_steps = [each for each in solved if each.scenario.steps and each.scenario.end is None]
+        self.first_moments = [each for each in solved if each.scenario.end is not None]
         if not self.training or not self.held_out:
             raise self.sweep.failures[0][1]
-        self._contrast = min(each.summary.contrast for each in solved)
+        self._contrast = min(each.summary.contrast for each in self.training + self.held_out)
         self._scales = on_first_rank(self._comm, lambda: output_scales(self._problem, self.training[0], self._store))
         self._start_reducing()
 
@@ -232,7 +245,7 @@ class Greedy:
         # Its errors at other steps count as far as they are above those at its own.
         unknown = last.worst(last.errors_at_other_steps) > max(_PREDICTED, 2 * last.worst(last.errors))
         if unknown and not self.feels_steps:
-            new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(_TRIED_STEPS))
+            new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(TRIED_STEPS))
         return new
 
 

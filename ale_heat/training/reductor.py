@@ -30,7 +30,7 @@ from ale_heat.training.projector import Projector
 from ale_heat.training.quantities import Quantities
 from ale_heat.training.samples import Solved
 from ale_heat.training.sentinels import Sentinels, sentinel_shapes
-from ale_heat.training.settings import Settings
+from ale_heat.training.settings import Settings, richer
 
 _MOTION_ACCURACY, _MOST_MOTION_MODES = 1e-10, 300
 _MOST_LOOKOUTS = 48
@@ -95,14 +95,18 @@ class Reductor:
         return len(quantity.entries) * (1 + 3 * bool(quantity.pattern)) * self._quantities.changes(name)
 
     def reduce(
-        self, samples: Sequence[Solved], motion: tuple[Expansion, ...]
+        self, samples: Sequence[Solved], motion: tuple[Expansion, ...], spare: Sequence[Solved] = ()
     ) -> tuple[Reduction, dict[str, Sentinels]]:
-        """With every mode that the tolerances keep. `samples` extends those of the call before."""
+        """With every mode that the tolerances keep. `samples` extends those of the call before.
+
+        What the `spare` samples have beyond these modes gives further ones.
+        """
         problem, case, space, comm = self._problem, self._problem.case, self._problem.space, self._comm
         with track("Compressing", len(self._names)) as advance:
             learned = share(comm, lambda name: self._learn(name, samples), self._names, advance)
         bases = dict(zip(self._names, learned, strict=True))
         weighted, singular_values = bases["solution"]
+        weighted = np.vstack([weighted, on_first_rank(comm, lambda: self._further_modes(weighted, spare))])
         roots, free = np.sqrt(space.node_weights), np.ones(space.size)
         free[problem.boundary.nodes] = 0.0
         lifting = on_first_rank(comm, lambda: problem.lifting(bases["boundary"]))
@@ -159,6 +163,15 @@ class Reductor:
                 self._summed.add(name)
                 del self._learned[name]
         return self._learned[name].vectors.modes if name in ("boundary", "initial") else None
+
+    def _further_modes(self, modes: Floats, spare: Sequence[Solved]) -> Floats:
+        stream = rom.Stream(modes.shape[1], self._settings.parameter_tol, richer(len(modes)) - len(modes))
+        for rows in map(self._lifted, spare):
+            for _ in range(2):
+                rows[:] -= (rows @ modes.T) @ modes
+            stream.add_group(rows, 1.0)
+        further = stream.basis().modes.T
+        return further - (further @ modes.T) @ modes
 
     def _lifted(self, solved: Solved) -> Floats:
         """Its modes less their lifting [mode, node], scaled so that a tolerance means the same in every sample."""

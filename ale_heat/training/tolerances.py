@@ -27,6 +27,8 @@ class Tolerances:
 
     limits: Floats
     typical_spread: float
+    # Of each output, over all samples and times.
+    ranges: Floats
 
     def leniency(self, solved: Solved) -> float:
         """How many times its tolerance a sample's field may be off, for being at rest."""
@@ -63,12 +65,12 @@ def output_scales(problem: Problem, solved: Solved, store: Store) -> Floats:
 def tolerances(problem: Problem, tol: float | None, samples: Sequence[Solved], scales: Floats) -> Tolerances:
     """With a number of modes in place of `tol`, the field's is one, and the outputs have none."""
     outputs, spread = problem.case.outputs, float(np.median([each.spread for each in samples]))
-    if tol is None:
-        return Tolerances(np.r_[1.0, np.full(len(outputs), np.inf)], spread)
     values = np.vstack([each.outputs for each in samples])
     values = np.where(np.isfinite(values), values, np.nan)
     lows, highs = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     ranges, sizes = np.nan_to_num(highs - lows), np.nan_to_num(np.fmax(-lows, highs))
+    if tol is None:
+        return Tolerances(np.r_[1.0, np.full(len(outputs), np.inf)], spread, ranges)
     low, high = u_range(samples)
     natural, names = scales * max(high - low, _CONSTANT * max(-low, high)), list(outputs)
     uses = {
@@ -84,4 +86,4 @@ def tolerances(problem: Problem, tol: float | None, samples: Sequence[Solved], s
         )
         reach = ranges[at] if varies[name] else natural[at] or np.inf
         limits[at] = output.tol or _OF_ITS_RANGE * tol * reach
-    return Tolerances(np.r_[tol, limits], spread)
+    return Tolerances(np.r_[tol, limits], spread, ranges)
