@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -104,3 +105,7 @@ def warnings_of(case, **parameters):
 
 def changed(case, **tables):
     return case | {key: case.get(key, {}) | change for key, change in tables.items()}
+
+
+def without_progress(printed):
+    return re.sub(r"(?m)^.* \(\d+ s\)\n", "", printed)

@@ -16,12 +16,12 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def on_all_cores(work: Callable[[Item], Result], items: Sequence[Item], most: int | None = None) -> Iterator[Result]:
     """The results in the items' order. The first failure in that order is raised, and ends the rest.
 
     The first item is done before any thread starts, so that what it makes and caches is made once.
     """
-    threads = min(core_count(), len(items) - 1)
+    threads = min(most or core_count(), len(items) - 1)
     yield from map(work, items if threads < 2 else items[:1])
     if threads < 2:
         return

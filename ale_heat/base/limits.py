@@ -17,6 +17,7 @@ CASE_BYTES = 2**20
 TABLE_BYTES = 2**28
 MODEL_BYTES = 2**32
 MODEL_EXPANSION = 100
+JOBS = 1024
 # Training and validation end if the full model fails on more than this share of their samples.
 FAILED_SAMPLES = 0.25
 

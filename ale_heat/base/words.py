@@ -18,3 +18,11 @@ def position(coordinates: Iterable[float]) -> str:
 
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+
+
+def in_bytes(size: float) -> str:
+    return next(
+        f"{size / 1000**power:.3g} {unit}"
+        for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB"))
+        if size < 999.5 * 1000**power or unit == "TB"
+    )

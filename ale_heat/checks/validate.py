@@ -1,5 +1,6 @@
 """The reduced model against the full one, on parameters and signals that it has not seen."""
 
+import functools
 import math
 import time
 from dataclasses import dataclass, field, replace
@@ -15,11 +16,13 @@ from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.case.draws import Purpose, Values
+from ale_heat.full.cost import solve_memory, solve_seconds
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
 from ale_heat.online.model import ModelLike, ReducedModel, ReducedSolution, as_model
 from ale_heat.online.workspace import BreakdownError
+from ale_heat.parallel.jobs import Demand, run
 from ale_heat.parallel.launcher import or_world
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario, draw
@@ -53,16 +56,23 @@ def validate(
     seed: int = 1,
     report: PathLike | None = None,
     comm: MPI.Intracomm | None = None,
+    jobs: int | None = None,
 ) -> Validation:
     """True errors, estimates and timings on new parameters; with `report`, also as an HTML page.
 
-    Under mpirun all ranks of `comm` (by default, of the world) must call this.
+    Under mpirun all ranks of `comm` (by default, of the world) must call this. Otherwise it starts `jobs` of its own.
     """
-    model, comm = as_model(model), or_world(comm)
+    model, ranks = as_model(model), or_world(comm)
     count = limits.whole_number("samples", samples, 1, limits.SAMPLES)
     points = draw(model.case, count, limits.whole_number("seed", seed, 0, 2**63), Purpose.VALIDATION)
     if report is not None:
-        on_first_rank(comm, lambda: check_writable(report, (".html", ".htm")))
+        on_first_rank(ranks, lambda: check_writable(report, (".html", ".htm")))
+    memory = solve_memory(model.case) + 2 * model._trained.reduction.basis.nbytes
+    demand = Demand("Validation", len(points) * solve_seconds(model.case), memory, len(points))
+    return run(functools.partial(_validate, model, points, report), demand, ranks, comm is not None, jobs)
+
+
+def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | None, comm: MPI.Intracomm) -> Validation:
     problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
         found = share(comm, lambda each: _compare(model, problem, each), points, advance)

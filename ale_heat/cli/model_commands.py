@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from ale_heat.base.errors import InputError
-from ale_heat.base.words import duration
+from ale_heat.base.words import duration, in_bytes
 from ale_heat.cli import options as opt
 from ale_heat.cli.terminal import MISSED_TOLERANCE, Terminal, command
 from ale_heat.parallel import launcher
@@ -38,9 +38,10 @@ def train(
     degree: opt.Degree = None,
     steps: opt.Steps = None,
     scheme: opt.Scheme = None,
+    jobs: opt.Jobs = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Build a reduced model. A run that was stopped carries on; under mpirun, the ranks share the samples."""
+    """Build a reduced model. A run that was stopped carries on, and one with another --tol reuses the samples."""
     with command(as_json) as terminal:
         from ale_heat.cli.delivery import check_targets
 
@@ -48,27 +49,27 @@ def train(
         terminal.on_interrupt = "Run the same command to resume."
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
         accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
-        _train(terminal, loaded, out, accuracy, samples=samples, samples_from=samples_from, max_samples=max_samples)
+        sampling = {"samples": samples, "samples_from": samples_from, "max_samples": max_samples}
+        _train(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs)
 
 
-def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any], **sampling: Any) -> "ReducedModel":
+def _train(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
+    """With `keep`, the samples stay for a second try."""
     from ale_heat.training import checkpoint
-    from ale_heat.training.settings import Settings
     from ale_heat.training.train import train as build
 
-    folder, name = (out.with_name(f"{out.name}.checkpoint"), checkpoint.fingerprint(case, Settings.checked(**accuracy)))
+    folder = out.with_name(f"{out.name}.checkpoint")
     try:
-        model = build(case, **accuracy, **sampling, checkpoint=folder)
+        model = build(case, **options, checkpoint=folder)
         launcher.first_does(lambda: model.save(out))
     except BaseException:
-        if any((folder / name).glob("*.npz")):
+        if checkpoint.samples_size(folder / checkpoint.fingerprint(case)):
             terminal.aftermath = f"Finished samples are kept in {folder}: run the same command to resume."
         elif launcher.is_first():
-            checkpoint.discard(folder, name)
+            checkpoint.discard(folder, case)
         raise
-    missed = model.met is False or math.isinf(model.validation_error)
-    if not missed:
-        launcher.first_does(lambda: checkpoint.discard(folder, name))
+    if not keep:
+        launcher.first_does(lambda: checkpoint.discard(folder, case))
     keys: tuple[str, ...] = (
         "modes",
         "operator_modes",
@@ -99,8 +100,10 @@ def _train(terminal: Terminal, case: "Case", out: Path, accuracy: dict[str, Any]
     )
     _show_output_errors(terminal, model, model.output_errors)
     terminal.say(f"\nWrote {out}")
-    if missed:
-        terminal.say(f"The samples are kept in {folder}, for a run with more samples.")
+    if keep:
+        size = in_bytes(checkpoint.samples_size(folder))
+        terminal.say(f"The samples ({size}) are kept in {folder}, for a second try. Delete it when you are done.")
+    if model.met is False or math.isinf(model.validation_error):
         terminal.status = MISSED_TOLERANCE
     return model
 
@@ -127,6 +130,7 @@ def predict(
     sweep: Annotated[Path | None, Option(metavar="TABLE", help="Solve for each row of a .csv or .xlsx.")] = None,
     out: opt.Out = None,
     plot: opt.Plot = None,
+    jobs: opt.Jobs = None,
     as_json: opt.Json = False,
 ) -> None:
     """Solve with a reduced model. Needs no FEniCSx."""
@@ -141,7 +145,7 @@ def predict(
         if sweep is not None:
             from ale_heat.cli.sweep import Request, run_sweep
 
-            run_sweep(terminal, loaded, sweep, Request(values, given, steps, end), out, plot)
+            run_sweep(terminal, loaded, sweep, Request(values, given, steps, end, jobs), out, plot)
             return
         fast = loaded.solve(values, steps, end, given)
         fast._may_warn = True
@@ -158,19 +162,22 @@ def validate(
     samples: Annotated[int, Option(metavar="N", help="How many unseen parameters.")] = 16,
     seed: Annotated[int, Option(metavar="N", help="Seeds their choice.")] = 1,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a report page.")] = None,
+    jobs: opt.Jobs = None,
     as_json: opt.Json = False,
 ) -> None:
     """Compare a reduced model with the full one on unseen parameters."""
     with command(as_json) as terminal:
         from ale_heat.online.model import load_model
 
-        _validate(terminal, load_model(model), samples, seed, report)
+        _validate(terminal, load_model(model), samples, seed, report, jobs)
 
 
-def _validate(terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None) -> None:
+def _validate(
+    terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None, jobs: int | None = None
+) -> None:
     from ale_heat.checks.validate import validate as compare
 
-    result, names = compare(model, samples, seed, report), list(model.case.parameters)
+    result, names = compare(model, samples, seed, report, jobs=jobs), list(model.case.parameters)
     terminal.document |= result
     rows = [
         [*(float(f"{each.parameters[name]:.4g}") for name in names), f"{each.error:.2e}", f"{each.error_estimate:.2e}"]
@@ -231,8 +238,7 @@ def demo(
         check_targets(*((path, ()) for path in files.values()))
         case = load_case("channel", cells=(64, 32), steps=100)
         terminal.say(f"{case.title}\n\nTraining on a small mesh, which takes about a minute.\n")
-        accuracy = {"tol": 1e-3, "modes": None, "time_tol": None, "parameter_tol": None, "seed": 0}
-        model = _train(terminal, case, files["model"], accuracy)
+        model = _train(terminal, case, files["model"], keep=False)
         fast = model.solve()
         deliver(terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"])
         terminal.say()

@@ -29,6 +29,9 @@ Steps = Annotated[int | None, Option(metavar="N", help="The number of time steps
 Scheme = Annotated[str | None, Option(metavar="bdf1|bdf2", help="The time scheme.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Write .pvd (ParaView), .csv (outputs) or .npz.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the field, as .png or an animated .gif.")]
+Jobs = Annotated[
+    int | None, Option(metavar="N", help="How many cores to use. Default: as many as there is memory for.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ale_heat.base import stopping
+from ale_heat.base import limits, stopping
 from ale_heat.base.arrays import Floats
 from ale_heat.base.cores import on_all_cores
 from ale_heat.base.errors import InputError, SolveError, warn
@@ -37,6 +37,7 @@ class Request:
     given: Given
     steps: int | None
     end: float | None
+    jobs: int | None
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ def run_sweep(
     case = model.case
     fixed, given = parted(case, request.settings, request.given)
     case.times(case.trained_values(fixed), request.steps, request.end)
+    jobs = None if request.jobs is None else limits.whole_number("jobs", request.jobs, 1, limits.JOBS)
     table = read_table(path, case)
     for name in request.settings.keys() & (table.rows[0].parameters | table.rows[0].inputs).keys():
         raise InputError(f"{name} is both a column of {path} and given by --set. Keep one.")
@@ -105,7 +107,7 @@ def run_sweep(
                 for start in range(0, len(table.rows), batch := _ROWS_AT_ONCE * world.size):
                     answers += share(world, solve, table.rows[start : start + batch], advance)
             else:
-                for answer in on_all_cores(solve, table.rows):
+                for answer in on_all_cores(solve, table.rows, jobs):
                     answers.append(answer)
                     advance(1)
     except KeyboardInterrupt:

@@ -17,6 +17,11 @@ def _launched() -> tuple[str, str] | None:
     return None if found is None or found[1] == "1" else found
 
 
+def is_launched() -> bool:
+    """Also as a single process."""
+    return any(os.environ.get(name) for name in _SIZES)
+
+
 @functools.cache
 def world() -> Comm:
     """The communicator, or None in a single process."""

@@ -1,4 +1,4 @@
-"""Finished samples on disk, so that a killed run carries on."""
+"""Finished samples on disk, so that a killed run carries on, and a second try needs no new solves."""
 
 import hashlib
 import json
@@ -11,14 +11,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from mpi4py import MPI
-
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, SolveError
+from ale_heat.base.errors import InputError, SolveError, tell
 from ale_heat.base.files import PathLike
 from ale_heat.base.npz import DAMAGE, Archive, write_archive
+from ale_heat.base.words import in_bytes
 from ale_heat.case.case import Case
-from ale_heat.parallel.sharing import on_first_rank
+from ale_heat.parallel.sharing import Comm, on_first_rank
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import SampleSummary
@@ -48,13 +47,21 @@ def _digest(description: object, *arrays: Floats) -> str:
     return digest.hexdigest()[:24]
 
 
-def fingerprint(case: Case, settings: Settings) -> str:
-    """From the tables as written and the mesh itself, so that it does not depend on a library's version."""
+def fingerprint(case: Case, settings: Settings | None = None) -> str:
+    """From the tables as written and the mesh itself, so that it does not depend on a library's version.
+
+    Before version 3, each setting had a folder of its own.
+    """
     mesh = case.mesh
     paths = {key: "" for key in ("file", "facets") if key == "file" or key in case.tables["mesh"]}
     tables = {**case.tables, "title": "", "mesh": case.tables["mesh"] | paths}
+    if settings is None and "outputs" in tables:  # an output's tolerance and unit change no solve
+        tables["outputs"] = {
+            name: {key: each for key, each in table.items() if key not in ("tol", "unit")}
+            for name, table in tables["outputs"].items()
+        }
     groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]
-    description = [FORMAT, _NAMED_AS, tables, groups, asdict(settings)]
+    description = [FORMAT, _NAMED_AS, tables, groups, settings and asdict(settings)]
     description += [[curve.knots, curve.levels] for curve in case.curves.values()]
     # Samples of a capacity that was stepped as c(u) Δu are those of another equation.
     description += ["enthalpy"] * bool(case.enthalpies)
@@ -63,26 +70,31 @@ def fingerprint(case: Case, settings: Settings) -> str:
 
 
 class Store:
-    """The samples of one case and setting: a folder of its own, and a file for each scenario."""
+    """The samples of one case: a folder of its own, and a file for each scenario. It also reads an `earlier` one."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, earlier: Path, settings: Settings) -> None:
+        self.folder, self._earlier, self._settings = folder, earlier, settings
+
+    def _own_path(self, sample: Sample) -> Path:
+        return self.folder / f"{_digest([sorted(sample.values.items()), *sample.scenario.description()])}.npz"
 
     def _path(self, sample: Sample) -> Path:
         description = [sample.training, sorted(sample.values.items()), *sample.scenario.description()]
-        return self._folder / f"{_digest(description)}.npz"
+        own, earlier = self._own_path(sample), self._earlier / f"{_digest(description)}.npz"
+        return earlier if earlier.exists() and not own.exists() else own
 
     def save(self, sample: Sample, summary: SampleSummary, arrays: Mapping[str, Floats]) -> None:
         header = {"format": FORMAT, "version": VERSION, "parameters": dict(sample.values), "facts": asdict(summary)}
-        write_archive(self._path(sample), header, arrays)
+        write_archive(self._own_path(sample), header | {"accuracy": self._settings.kept_accuracy}, arrays)
 
     def find(self, sample: Sample) -> tuple[SampleSummary, int] | None:
-        """With its file's version. None unless the sample is there, whole."""
+        """With its file's version. None unless the sample is there, whole and accurate enough."""
         with suppress(*DAMAGE), Archive(self._path(sample)) as archive:
             header = archive.header()
             for name in archive.names:
                 archive[name]  # reading checks the checksum
-            if header["parameters"] == sample.values and header["version"] <= VERSION:
+            fine = header.get("accuracy", 0.0) <= self._settings.needed_accuracy * (1 + 1e-9)
+            if fine and header["parameters"] == sample.values and header["version"] <= VERSION:
                 facts = {"warnings": {}} | header["facts"]
                 summary = SampleSummary(facts["seconds"], facts["divisor"], facts["contrast"], facts["warnings"])
                 return summary, header["version"]
@@ -97,39 +109,61 @@ class Store:
 
 
 @contextmanager
-def open_store(comm: MPI.Intracomm, checkpoint: PathLike | None, name: str) -> Iterator[Store]:
-    """The store `name` in the checkpoint folder, or in a temporary one."""
+def folder_or_temporary(comm: Comm, checkpoint: PathLike | None) -> Iterator[Path]:
+    def make() -> Path:
+        try:
+            return Path(tempfile.mkdtemp(prefix="ale-heat-") if checkpoint is None else checkpoint)
+        except OSError as error:
+            raise InputError(f"Cannot keep samples in a temporary folder: {error.strerror}.") from None
+
+    folder = on_first_rank(comm, make)
+    try:
+        yield folder
+    finally:
+        if comm.rank == 0 and checkpoint is None:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def open_store(comm: Comm, checkpoint: Path, case: Case, settings: Settings) -> Store:
+    own, earlier = checkpoint / fingerprint(case), checkpoint / fingerprint(case, settings)
 
     def prepare() -> Path:
         try:
-            folder = Path(tempfile.mkdtemp(prefix="ale-heat-")) if checkpoint is None else Path(checkpoint, name)
-            folder.mkdir(parents=True, exist_ok=True)
-            for leftover in folder.glob(".*.tmp"):
+            own.mkdir(parents=True, exist_ok=True)
+            for leftover in own.glob(".*.tmp"):
                 leftover.unlink(missing_ok=True)
-            (marker := folder.absolute() / f".{uuid.uuid4().hex}.tmp").touch()
+            (marker := own.absolute() / f".{uuid.uuid4().hex}.tmp").touch()
         except OSError as error:
-            raise InputError(
-                f"Cannot keep samples in {checkpoint or 'a temporary folder'}: {error.strerror}."
-            ) from None
+            raise InputError(f"Cannot keep samples in {checkpoint}: {error.strerror}.") from None
+        for other in sorted(set(checkpoint.iterdir()) - {own, earlier}):
+            if re.fullmatch(_NAME, other.name) and (size := samples_size(other)):
+                tell(
+                    f"{other} has {in_bytes(size)} of samples that this run cannot use: they are of another case or "
+                    "mesh, or of an earlier release with other options. Delete it if you do not need them."
+                )
         return marker
 
     marker = on_first_rank(comm, prepare)
-    try:
-        if not all(comm.allgather(marker.exists())):
-            raise InputError(f"Not every rank can see {marker.parent}. Give a checkpoint folder on a shared disk.")
-        if comm.rank == 0:
-            marker.unlink()
-        yield Store(marker.parent)
-    finally:
-        if comm.rank == 0 and checkpoint is None:
-            shutil.rmtree(marker.parent, ignore_errors=True)
+    if not all(comm.allgather(marker.exists())):
+        raise InputError(f"Not every rank can see {marker.parent}. Give a checkpoint folder on a shared disk.")
+    if comm.rank == 0:
+        marker.unlink()
+    return Store(marker.parent, earlier.absolute(), settings)
 
 
-def discard(checkpoint: Path, name: str) -> None:
-    """Remove one store's samples, and the folders if nothing else is in them."""
+def _sample_files(folder: Path) -> list[Path]:
+    return [file for file in folder.rglob("*.npz") if re.fullmatch(_NAME, file.stem)]
+
+
+def samples_size(folder: Path) -> int:
+    """In bytes, of a checkpoint folder or of one store in it."""
+    return sum(file.stat().st_size for file in _sample_files(folder))
+
+
+def discard(checkpoint: Path, case: Case) -> None:
+    """Remove a case's samples, and the folders if nothing else is in them."""
     with suppress(OSError):
-        for file in (checkpoint / name).iterdir():
-            if re.fullmatch(rf"{_NAME}\.npz", file.name):
-                file.unlink()
-        (checkpoint / name).rmdir()
+        for file in _sample_files(own := checkpoint / fingerprint(case)):
+            file.unlink()
+        own.rmdir()
         checkpoint.rmdir()

@@ -9,6 +9,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.case.draws import Purpose
+from ale_heat.full.cost import solve_seconds
 from ale_heat.online.estimate import OUTPUT_FACTOR
 from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.timeline.scenarios import draw
@@ -29,6 +30,7 @@ _AIM, _AIM_WITH_INPUTS = 0.8, 0.7
 _PROJECTION_SHARE, _KEPT_OF_EACH = 0.6, 0.02
 # The order of the modes is worth reduced solves that take as long as so many full ones, up to this number.
 _FULL_SOLVES, _MOST_MORE = 2, 768
+_PRODUCTS_PER_SECOND = 1e10
 _CANDIDATES_AT_OTHER_STEPS = 8
 # A model has used up the modes of its samples if its error is above this many times the POD's tolerance.
 _USED_UP = 100.0
@@ -72,7 +74,10 @@ def _best_turn(greedy: Greedy, sizer: ModelSizer, comm: MPI.Intracomm) -> Floats
     places = [case.to_unit(each.values) for each in sizer.points[: len(sizer.points) - len(greedy.held_out)]]
     chosen = [at for at, place in enumerate(places) if at % 4 < 2 or np.allclose(place, place.round())]
     solutions = sizer.solutions(np.array(chosen, dtype=int), _KEPT_OF_EACH * goal)
-    count = min(math.ceil(_FULL_SOLVES * family.full_cost() / family.solve_cost(family.largest)), _MOST_MORE)
+    count = min(
+        math.ceil(_FULL_SOLVES * _PRODUCTS_PER_SECOND * solve_seconds(case) / family.solve_cost(family.largest)),
+        _MOST_MORE,
+    )
     more = with_sides(case, draw(case, count, seed, Purpose.ORDERING), seed, 1)
     for other in (ModelSizer(family, more, sizer.tolerances, comm), _at_other_steps(greedy, sizer, comm)):
         solutions += other.solutions(np.arange(len(other.points)), _KEPT_OF_EACH * goal) if other else []

@@ -18,8 +18,6 @@ Counts = dict[str, int]
 
 # Roughly, in products: one sampled entry, and the rest of a step and of a solve.
 _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
-# And in the full model: a step, and a node in it for each dimension.
-_FULL_STEP, _FULL_NODE = 2e6, 3e3
 # The iterations of a nonlinear step, and the cycles to a periodic state.
 _ITERATIONS, _CYCLES = 3, 10
 
@@ -94,13 +92,3 @@ class Family:
         step = sum(self.cost(name, counts) for name in (*case.equation, *self._enthalpies))
         steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
         return _SOLVE + steps * (_STEP + step + (modes**3 if case.nonlinear else 6 * modes**2))
-
-    def full_cost(self) -> float:
-        """The same for a solve of the full model."""
-        case = self.reduction.case
-        steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
-        return (
-            steps
-            * (_ITERATIONS if case.nonlinear else 1)
-            * (_FULL_STEP + _FULL_NODE * case.mesh.dimension * self.reduction.space.size)
-        )

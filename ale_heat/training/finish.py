@@ -56,7 +56,7 @@ def finish(greedy: Greedy, last: Round, started: float, comm: MPI.Intracomm) -> 
         samples=tuple(dict(each.sample.values) for each in greedy.training),
         full_solves=sweep.solved,
         resumed=sweep.resumed,
-        seconds={"total": time.perf_counter() - started, "full_solves": sweep.seconds},
+        seconds={"total": time.time() - started, "full_solves": sweep.seconds},
         estimate_factor=field.factor,
         outputs={
             name: OutputRecord(_finite(limit) or output.tol, _finite(error), calibration)

@@ -28,7 +28,7 @@ from ale_heat.training.settings import Settings
 from ale_heat.training.sizing import ModelSizer
 from ale_heat.training.tolerances import Tolerances, output_scales, tolerances
 
-_HELD_OUT, _BATCH = 16, 8
+HELD_OUT, _BATCH = 16, 8
 # Trying a model on the candidates may take about so many products. It is tried on so many at least, or with `modes`.
 _BUDGET, _FEWEST_CANDIDATES, _CANDIDATES_FOR_MODES = 3e10, 16, 24
 # The largest model stands in for the reference once it is within these shares of the tolerance: on the
@@ -127,7 +127,7 @@ class Greedy:
 
     def _begin(self, first: list[Scenario]) -> None:
         case, seed = self.case, self.settings.seed
-        held_out = draw(case, _HELD_OUT, seed, Purpose.HELD_OUT)
+        held_out = draw(case, HELD_OUT, seed, Purpose.HELD_OUT)
         held_out += at_other_steps(case, seed, TRIED_STEPS, 0) if case.time else []
         if case.time and case.outputs and not case.periodic:
             start, end = case.interval((some := held_out[0]).values)
@@ -184,7 +184,7 @@ class Greedy:
                 break
             del self._coarser[0]
         return self.with_landmarks(
-            family, family.largest, [each.scenario for each in self.training[::-1][:_HELD_OUT]], limits
+            family, family.largest, [each.scenario for each in self.training[::-1][:HELD_OUT]], limits
         )
 
     def with_landmarks(self, family: Family, counts: Counts, scenarios: list[Scenario], limits: Tolerances) -> Family:

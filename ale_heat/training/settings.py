@@ -11,7 +11,7 @@ DEFAULT_TOL = 1e-3
 # With a number of modes there is no tolerance to scale by: keep all that the solver resolves.
 _RESOLVED = 1e-6
 _MOST_MODES = 300
-_ACROSS_PARAMETERS = 2e-3
+_ACROSS_PARAMETERS, _AS_THE_TRUTH, _RESERVE = 2e-3, 3e-3, 1e-2
 
 
 def richer(count: int) -> int:
@@ -25,7 +25,7 @@ def poorer(count: int) -> int:
 
 @dataclass(frozen=True)
 class Settings:
-    """All that shapes a saved sample. `tol` is None if `modes` is given."""
+    """`tol` is None if `modes` is given."""
 
     tol: float | None
     modes: int | None
@@ -58,6 +58,16 @@ class Settings:
     @property
     def scale(self) -> float:
         return self.tol or _RESOLVED
+
+    @property
+    def needed_accuracy(self) -> float:
+        """Of a saved trajectory. It is also the truth that errors are measured against, whatever time_tol is."""
+        return min(self.time_tol, _AS_THE_TRUTH * self.scale)
+
+    @property
+    def kept_accuracy(self) -> float:
+        """For outputs that need more than the field does, and for a second try with a smaller tolerance."""
+        return self.needed_accuracy * _RESERVE
 
     @property
     def may_tighten(self) -> bool:

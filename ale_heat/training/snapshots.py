@@ -16,8 +16,6 @@ from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import Settings
 
-# A trajectory is kept to this share of the tolerance; and finer by the second, for outputs that need more.
-_KEPT_AS_TRUTH, _FOR_OUTPUTS = 3e-3, 1e-2
 _CUT = "The full model had to cut a step into parts. A reduced model does not, so the two differ there: use more steps."
 
 
@@ -57,9 +55,7 @@ def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[Sa
     """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output]."""
     case, space, times = problem.case, problem.space, timeline.times
     roots, size = np.sqrt(space.node_weights), RunningSize(space.node_weights)
-    # The trajectory is also the truth that errors are measured against, whatever time_tol is.
-    tol = min(settings.time_tol, _KEPT_AS_TRUTH * settings.scale) * (_FOR_OUTPUTS if case.outputs else 1.0)
-    solution = rom.Stream(space.size, tol, len(times), remember=True)
+    solution = rom.Stream(space.size, settings.kept_accuracy, len(times), remember=True)
     outputs, seconds, clock = np.empty((len(times), len(case.outputs))), 0.0, time.perf_counter()
     march = March(problem, timeline.values)
     march.watch = watch = Watch(space, timeline, case)

@@ -1,7 +1,9 @@
 """Training: solve samples, reduce, add samples where the model is worst, and choose its size."""
 
+import functools
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -14,19 +16,26 @@ from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
+from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
 from ale_heat.online.estimate import shortfall
 from ale_heat.online.model import ReducedModel
+from ale_heat.parallel.jobs import Demand, run
 from ale_heat.parallel.launcher import or_world
 from ale_heat.timeline.scenarios import Scenario, check_limits, draw
 from ale_heat.timeline.timeline import plan
-from ale_heat.training.checkpoint import fingerprint, open_store
+from ale_heat.training.checkpoint import folder_or_temporary, open_store
 from ale_heat.training.finish import finish
-from ale_heat.training.greedy import Greedy, Round
+from ale_heat.training.greedy import HELD_OUT, Greedy, Round
 from ale_heat.training.samples import chosen_samples
 from ale_heat.training.settings import Settings
 
 _FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
+# For a guess at its time: the solves beyond the first samples, or of a case with one; the rest of the work over them;
+# and the seconds of a nonlinear model's trials.
+_FURTHER_SOLVES, _SOLVES_OF_ONE, _OVER_THE_SOLVES, _NONLINEAR_SIZING = 28, 5, 1.3, 6.0
+# And at its memory, for each unknown.
+_BYTES_OF_BASES, _BYTES_OF_AN_ENTRY = 8e3, 6e2
 
 
 def train(
@@ -42,21 +51,41 @@ def train(
     parameter_tol: float | None = None,
     checkpoint: PathLike | None = None,
     comm: MPI.Intracomm | None = None,
+    jobs: int | None = None,
 ) -> ReducedModel:
     """A reduced model whose error on unseen parameters is within `tol` (1e-3), or which has `modes` modes.
 
     Finished samples are saved in the folder `checkpoint`, and a later call takes them from there.
     Under mpirun all ranks of `comm` (by default, of the world) must call this; each gets the model.
+    Otherwise it starts `jobs` ranks of its own: by default, as many as there are cores and memory for.
     """
-    started, comm, case = time.perf_counter(), or_world(comm), as_case(case)
+    started, ranks, case = time.time(), or_world(comm), as_case(case)
     settings = Settings.checked(tol, modes, time_tol, parameter_tol, seed)
     if case.nonlinear and case.time is None and case.solver.iterations:
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)
+    with folder_or_temporary(ranks, checkpoint) as folder:
+        work = functools.partial(_train, case, settings, first, most, folder, started)
+        return run(work, _demand(case, len(first)), ranks, comm is not None, jobs)
+
+
+def _demand(case: Case, first: int) -> Demand:
+    solves = first + _FURTHER_SOLVES if case.parameters or case.inputs else _SOLVES_OF_ONE
+    seconds = _OVER_THE_SOLVES * solves * solve_seconds(case) + _NONLINEAR_SIZING * case.nonlinear * bool(case.time)
+    entries = (2 * case.mesh.dimension + 1) * case.degree
+    memory = solve_memory(case) + unknowns(case) * (
+        _BYTES_OF_BASES + _BYTES_OF_AN_ENTRY * entries * (1 + 3 * case.nonlinear)
+    )
+    return Demand("Training", seconds, memory, first + HELD_OUT)
+
+
+def _train(
+    case: Case, settings: Settings, first: list[Scenario], most: int, folder: Path, started: float, comm: MPI.Intracomm
+) -> ReducedModel:
     # One thread: the same sums in the same order, with or without mpirun.
-    with open_store(comm, checkpoint, fingerprint(case, settings)) as store, threadpool_limits(1):
-        greedy = Greedy(case, settings, store, comm)
+    with threadpool_limits(1):
+        greedy = Greedy(case, settings, open_store(comm, folder, case, settings), comm)
         last, limit = greedy.run(first, most)
         model = ReducedModel(finish(greedy, last, started, comm))
     for message in _warnings(greedy, last, limit, model) if comm.rank == 0 else ():
