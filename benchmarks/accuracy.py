@@ -16,6 +16,7 @@ import numpy as np
 import ale_heat
 import problems
 from ale_heat.base.cores import core_count
+from ale_heat.full.cost import solve_seconds
 from ale_heat.online.model import ReducedModel
 from benchmarks.answers import Answer, Verdict, answers
 from benchmarks.tables import markdown, publish
@@ -48,7 +49,7 @@ def _bound(model: ReducedModel, found: list[Answer]) -> str:
 
 def row(source: str, tol: float) -> tuple[list[object], Verdict, bool]:
     with warnings.catch_warnings(action="ignore"):
-        model = ale_heat.train(source, tol=tol)
+        model = ale_heat.train(source, tol=tol, jobs=1)
         verdict = Verdict.of(model, found := list(answers(model, ANSWERS)))
         cells: list[object] = [
             f"`{Path(source).stem}`",
@@ -93,7 +94,9 @@ def main() -> None:
     own += [("rod", 1e-2), ("rod", 1e-5), *((str(path), 1e-3) for path in sorted(HARD.glob("*.toml")))]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(core_count(), multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(row, *zip(*own, *more, strict=True)))
+        slowest_first = sorted({*own, *more}, key=lambda each: -solve_seconds(ale_heat.load_case(each[0])))
+        started = {each: pool.submit(row, *each) for each in slowest_first}
+        rows = [started[each].result() for each in (*own, *more)]
     publish("error-control.md", "accuracy", _table(rows[: len(own)]))
     if more:
         print(f"\n{_table(rows[len(own) :])}")

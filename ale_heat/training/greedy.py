@@ -10,6 +10,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
+from ale_heat.full.cost import solve_seconds
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction
@@ -29,6 +30,8 @@ from ale_heat.training.sizing import ModelSizer
 from ale_heat.training.tolerances import Tolerances, output_scales, tolerances
 
 HELD_OUT, _BATCH = 16, 8
+# Half as many are held out if each should take more than so many seconds.
+_DEAR = 1.0
 # Trying a model on the candidates may take about so many products. It is tried on so many at least, or with `modes`.
 _BUDGET, _FEWEST_CANDIDATES, _CANDIDATES_FOR_MODES = 3e10, 16, 24
 # The largest model stands in for the reference once it is within these shares of the tolerance: on the
@@ -127,7 +130,7 @@ class Greedy:
 
     def _begin(self, first: list[Scenario]) -> None:
         case, seed = self.case, self.settings.seed
-        held_out = draw(case, HELD_OUT, seed, Purpose.HELD_OUT)
+        held_out = draw(case, HELD_OUT // (1 + (solve_seconds(case) > _DEAR)), seed, Purpose.HELD_OUT)
         held_out += at_other_steps(case, seed, TRIED_STEPS, 0) if case.time else []
         if case.time and case.outputs and not case.periodic:
             start, end = case.interval((some := held_out[0]).values)

@@ -14,7 +14,7 @@ from ale_heat.case.draws import Purpose
 from ale_heat.case.unit_cube import corners, sobol
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
-from ale_heat.timeline.rows import NAMED
+from ale_heat.timeline.rows import columns
 from ale_heat.timeline.scenarios import Scenario, at_points
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.checkpoint import Store
@@ -99,7 +99,7 @@ class OperatorLearner:
         if is_constant and count:
             return
         for index, scenario in enumerate(self._scenarios[0]):
-            count += self._add_times(name, stream, scenario.timeline(case), index, _TIMES_OF_EACH)
+            count += self._add_times(name, stream, scenario.timeline(case), index, _TIMES_OF_EACH if wary else 1)
         most = _SNAPSHOTS_PER_MODE * self._settings.most_modes(name, bool(quantities.all[name].pattern))
         drawn = 0
         while drawn < _MOST_SCENARIOS and count < most:
@@ -113,9 +113,11 @@ class OperatorLearner:
                 return
 
     def _add_times(self, name: str, stream: rom.Stream, timeline: Timeline, index: int, count: int) -> int:
-        """At about `count` of its steps, and those at which a signal is largest and least. Gives their number."""
+        """At about `count` of its steps, and where its signals are largest or least. Gives their number."""
         steps = self._spread(name, len(timeline.rows), count, index)
-        if self._quantities.changes(name) and (signals := timeline.rows[1:, NAMED:]).size:
+        names = frozenset().union(*(each.names for each in self._quantities.formulas(name)))
+        used = [at for key, at in columns(self._case).items() if key in names and key != "t"]
+        if self._quantities.changes(name) and (signals := timeline.rows[1:, used]).size:
             some = signals[:, (index * _MOST_SIGNALS + np.arange(_MOST_SIGNALS)) % signals.shape[1]]
             steps = np.union1d(steps, 1 + (some.argmax(axis=0) if index % 2 else some.argmin(axis=0)))
         added = 0
@@ -132,7 +134,7 @@ class OperatorLearner:
         if not self._quantities.changes(name):
             return np.array([first])
         shares = (np.arange(count) + index * (math.sqrt(5) - 1) / 2 % 1) / count
-        ends = [first, length - 1] * (index % 4 == 0)
+        ends = [first, length - 1] * (index % 8 == 0)
         return np.unique(np.r_[first + shares * (length - first), ends].astype(int))
 
     def _frames(self, timeline: Timeline, steps: Ints) -> Iterator[Frame]:

@@ -33,9 +33,9 @@ _FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
 # For a guess at its time: the solves beyond the first samples, or of a case with one; the rest of the work over them;
 # and the seconds of a nonlinear model's trials.
-_FURTHER_SOLVES, _SOLVES_OF_ONE, _OVER_THE_SOLVES, _NONLINEAR_SIZING = 28, 5, 1.3, 6.0
+_FURTHER_SOLVES, _SOLVES_OF_ONE, _OVER_THE_SOLVES, _NONLINEAR_SIZING = 24, 5, 1.3, 6.0
 # And at its memory, for each unknown.
-_BYTES_OF_BASES, _BYTES_OF_AN_ENTRY = 8e3, 6e2
+_BYTES_OF_BASES, _BYTES_OF_AN_ENTRY = 6e3, 4e2
 
 
 def train(
