@@ -29,7 +29,7 @@ def side_by_side(*works: tuple[Callable[[], object], int], rounds: int = 3) -> l
 @dataclass(frozen=True)
 class Process:
     seconds: float
-    # The peak resident memory of the largest process, so of one rank under mpirun.
+    # The peak resident memory of the largest process, so of one rank.
     megabytes: float
     document: Any
 
@@ -41,9 +41,8 @@ _WATCHER = (
 )
 
 
-def command(*arguments: object, ranks: int = 1) -> Process:
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    line = [sys.executable, "-S", "-c", _WATCHER, *launcher, "ale-heat", *map(str, arguments)]
+def command(*arguments: object) -> Process:
+    line = [sys.executable, "-S", "-c", _WATCHER, "ale-heat", *map(str, arguments)]
     environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     start = time.perf_counter()
     done = subprocess.run(line, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)

@@ -19,7 +19,7 @@ BYTES_PER_SECOND, SECONDS_PER_EXCHANGE = 1e9, 5e-3
 
 
 def main() -> None:
-    ale_heat.train(ale_heat.load_case("channel", cells=(40, 20), steps=100), modes=20, samples=2)  # compiles
+    ale_heat.train(ale_heat.load_case("channel", cells=(40, 20), steps=100), modes=20, samples=2, jobs=1)  # compiles
     share, exchanges, sizes = sharing.share, [], []
 
     def timed_share(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], *advance: Any) -> Any:
@@ -39,7 +39,7 @@ def main() -> None:
     for module in list(sys.modules.values()):
         if getattr(module, "__name__", "").startswith(("ale_heat.", "rom.")) and vars(module).get("share") is share:
             module.share = timed_share
-    total = ale_heat.train("channel").seconds["total"]
+    total = ale_heat.train("channel", jobs=1).seconds["total"]
     serial = total - sum(sum(seconds) for seconds in exchanges if len(seconds) > 1)
 
     def projected(ranks: int) -> float:

@@ -73,7 +73,9 @@ def heavier(work: str, ours: Process, peer: str, theirs: Process, most: float) -
 def trained(*arguments: object, ranks: int = 1) -> tuple[Path, Process]:
     path = FOLDER / f"{'_'.join(map(str, (*arguments, ranks)))}.rom"
     command("train", arguments[0], "--cells", 4, "--steps", 4, "--modes", 2, "--samples", 2, "--out", path)  # compiles
-    return path, command("train", *arguments, "--out", path, "--json", ranks=ranks)
+    run = command("train", *arguments, "--out", path, "--json", "--jobs", ranks)
+    shutil.rmtree(f"{path}.checkpoint")
+    return path, run
 
 
 def warm(path: Path) -> Any:
@@ -96,10 +98,11 @@ def difference(ours: Any, theirs: dict[str, Any]) -> str:
     return f"{max(np.abs(ours.outputs[name] - series).max() for name, series in theirs.items()):.0e} apart"
 
 
-def training_row(name: str, run: Process, ranks: int = 1) -> Row:
+def training_row(name: str, run: Process, ranks: int = 1, most: float = 1.5) -> Row:
     inside, error = run.document["seconds"]["full_solves"] / ranks, f"{run.document['validation_error']:.1e}"
     work = f"Training `{name}`" + f" on {ranks} ranks" * (ranks > 1)
-    return slower(work, run.seconds, f"its {run.document['full_solves']} full solves", inside, 1.5, error)
+    count = run.document["full_solves"] + run.document["other_steps"]
+    return slower(work, run.seconds, f"its {count} full solves", inside, most, error)
 
 
 def stepped(model: Any) -> None:
@@ -148,6 +151,7 @@ def channel() -> Iterator[Row]:
     yield Row(work, f"3,000 rows: {duration(swept)}", f"plain script: {duration(theirs)}", 3000 * theirs / swept, 2500)
     yield faster("Full `channel`", ours, "plain script", theirs, 2.5, apart)
     yield training_row("channel", run)
+    yield slower("The same", run.seconds, "plain script", theirs, 11)
     yield Row("Its peak memory", f"{run.megabytes:.0f} MB", "2 GB", run.megabytes / 2000, most=1)
 
     lines = [BIN / "ale-heat", "predict", path], [sys.executable, "-c", "import numpy, scipy.linalg, sympy"]
@@ -170,10 +174,27 @@ def channel() -> Iterator[Row]:
 def ranks() -> Iterator[Row]:
     (first, one), (second, two) = trained("channel"), trained("channel", ranks=2)
     apart = difference(warm(first).solve(), warm(second).solve().outputs)
-    yield faster("Training `channel` on 2 ranks", two.seconds, "1 rank", one.seconds, 1.7, apart)
+    yield faster("Training `channel` on 2 ranks of its own", two.seconds, "1 rank", one.seconds, 1.7, apart)
     options = ("channel", "--cells", "100,50", "--steps", 50, "--samples")
     many, few = (trained(*options, count, ranks=2)[1] for count in (160, 16))
     yield heavier("Peak memory of a rank, 160 samples", many, "16 samples", few, 1.5)
+
+
+def small_jobs() -> Iterator[Row]:
+    yield training_row("rod", trained("rod")[1], most=3)
+    trained("channel", "--cells", "8,4", "--steps", 4)  # compiles
+    yield slower("`ale-heat demo`", command("demo", "--out", FOLDER / "demo").seconds, "the target", 30, 1)
+
+
+def fronts() -> Iterator[Row]:
+    for name in ("freezing", "weld"):
+        path, run = trained(name, "--tol", 1e-2, ranks=2)
+        model, full = warm(path), warm_full(name)
+        reduced, ours = side_by_side((model.solve, 5), (full.solve, 1))
+        yield faster(
+            f"Reduced `{name}`, `--tol 1e-2`, {model.modes} modes", reduced, "full model", ours, 0, unseen(model)
+        )
+        yield slower("Its training on 2 ranks", run.seconds, "the target", 180, 1)
 
 
 def mfp1() -> Iterator[Row]:
@@ -294,6 +315,7 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
     yield faster(work, reduced, "full model", ours, least, unseen(model, samples))
     yield training_row(name, run, ranks=2)
     if name == "piston":
+        yield Row("Peak memory of a rank", f"{run.megabytes:.0f} MB", "1.5 GB", run.megabytes / 1500, most=1)
         yield from fixed_points(model, **{"in and out of the `piston`": (0.3, 0.4, 0.3)})
 
 
@@ -309,6 +331,8 @@ USUAL: dict[str, Part] = {
     "reading": meshes,
     "inputs": inputs,
     "checks": checks,
+    "small": small_jobs,
+    "fronts": fronts,
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),

@@ -25,7 +25,7 @@ def test_model_1():
     agrees_with_the_full_model(model, {"k": 1.3})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_checkpoint(version, tmp_path):
     shutil.copytree(HERE / f"checkpoint-{version}", tmp_path / "saved")
     case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
@@ -44,16 +44,23 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-def test_model_2():
-    model = ale_heat.load_model(HERE / "model-2.rom")
-    assert model.case.tables == ale_heat.load_case(HERE / "case-2.toml").tables
-    agrees_with_the_full_model(model, {"k": 1.3, "heat": 0.5})
+@pytest.mark.parametrize(("version", "parameters"), [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3})])
+def test_model(version, parameters):
+    model = ale_heat.load_model(HERE / f"model-{version}.rom")
+    assert model.case.tables == ale_heat.load_case(HERE / f"case-{version}.toml").tables
+    agrees_with_the_full_model(model, parameters)
 
 
-def test_run_2():
-    """It was saved from `model-2.rom` with k = 1.3, after two steps."""
-    model = ale_heat.load_model(HERE / "model-2.rom")
-    run, whole = model.resume((HERE / "run-2.saved").read_bytes()), model.solve({"k": 1.3})
+def test_model_3_has_its_cubature_and_tolerance():
+    model = ale_heat.load_model(HERE / "model-3.rom")
+    assert (list(model._trained.reduction.cubatures), model.output_tols["drawn"]) == (["diffusion"], 0.001)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_run(version):
+    """It was saved from the model of its version with k = 1.3, after two steps."""
+    model = ale_heat.load_model(HERE / f"model-{version}.rom")
+    run, whole = model.resume((HERE / f"run-{version}.saved").read_bytes()), model.solve({"k": 1.3})
     for _ in range(3):
         run.step()
     assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-6)

@@ -34,7 +34,7 @@ def test_the_model_does_not_depend_on_the_ranks(serial, ranks, tmp_path):
     np.testing.assert_allclose(
         prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0
     )
-    assert [path.name for path in tmp_path.iterdir()] == ["rod.rom"]
+    assert {path.name for path in tmp_path.iterdir()} == {"rod.rom", "rod.rom.checkpoint"}
 
 
 def test_a_script_shares_its_training(serial, tmp_path):

@@ -182,7 +182,7 @@ def test_bad_options(options):
         ale_heat.train("rod", **options)
 
 
-def test_a_checkpoint_serves_only_its_own_case_and_setting(tmp_path):
+def test_a_checkpoint_serves_only_its_own_case(tmp_path):
     def train(steps=10, **options):
         return ale_heat.train(
             load_case("rod", cells=40, steps=steps), modes=4, samples=3, checkpoint=tmp_path, **options
@@ -190,11 +190,23 @@ def test_a_checkpoint_serves_only_its_own_case_and_setting(tmp_path):
 
     first = train()
     saved = sorted(tmp_path.glob("*/*.npz"))
-    saved[0].write_bytes(saved[0].read_bytes()[:-9])
+    damaged = min(saved, key=lambda path: abs(np.load(path)["history"].shape[1] - 11))
+    damaged.write_bytes(damaged.read_bytes()[:-9])
     second = train()
     assert (first.full_solves, first.resumed, second.full_solves, second.resumed) == (19, 0, 1, 18)
     np.testing.assert_allclose(fields(first.solve()), fields(second.solve()), atol=1e-12)
-    assert train(steps=11).resumed == train(time_tol=1e-4).resumed == 0
+    assert train(steps=11).resumed == 0
+
+
+def test_another_tolerance_reuses_the_samples_that_are_accurate_enough(tmp_path, caplog):
+    case = load_case("rod", cells=40, steps=10)
+    with caplog.at_level("INFO", "ale_heat"):
+        first, finer, far_finer = (ale_heat.train(case, tol, checkpoint=tmp_path) for tol in (1e-2, 1e-4, 1e-5))
+        assert not caplog.text
+        ale_heat.train(load_case("rod", cells=20, steps=10), 1e-2, checkpoint=tmp_path)
+    assert (first.resumed, finer.resumed >= 32, far_finer.resumed < 16) == (0, True, True)
+    assert ale_heat.validate(finer).max_error <= 1e-4
+    assert "B of samples that this run cannot use" in caplog.text
 
 
 @pytest.mark.parametrize("driven", [False, True])
