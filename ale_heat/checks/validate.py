@@ -73,7 +73,8 @@ def validate(
 
 
 def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | None, comm: MPI.Intracomm) -> Validation:
-    problem = on_every_rank(comm, lambda: Problem(model.case))
+    with track("Preparing", 0):
+        problem = on_every_rank(comm, lambda: Problem(model.case))
     with track("Validating", len(points)) as advance, threadpool_limits(1):
         found = share(comm, lambda each: _compare(model, problem, each), points, advance)
     failures = [each for each in found if isinstance(each, Exception)]

@@ -18,8 +18,9 @@ def share(
     work: Callable[[Item], Result],
     items: Sequence[Item],
     advance: Callable[[int], None] = lambda count: None,
+    owners: Sequence[int] | None = None,
 ) -> list[Result]:
-    """The results in the items' order, on every rank. Item i goes to rank i modulo the size.
+    """The results in the items' order, on every rank. Item i goes to rank i, or `owners[i]`, modulo the size.
 
     If `work` raises, the other ranks finish the item in hand, and then all raise that exception.
     """
@@ -32,15 +33,18 @@ def share(
         return list(results.values())
 
     failure: tuple[int, BaseException] | None = None
-    index = len(items)
+    index, own = (
+        len(items),
+        [at for at, owner in enumerate(owners or range(len(items))) if owner % comm.size == comm.rank],
+    )
     try:
         with stopping.held(False):  # no other rank is waiting for this one's part in a collective
             stopping.check()
-            for index in range(comm.rank, len(items), comm.size):
+            for done, index in enumerate(own):
                 if comm.iprobe(tag=_STOP):
                     break
                 results[index] = work(items[index])
-                advance(min(comm.size, len(items) - index))
+                advance((done + 1) * len(items) // len(own) - done * len(items) // len(own))
     except (Exception, KeyboardInterrupt) as error:
         failure = index, error
 
@@ -56,9 +60,18 @@ def share(
     if failures := [found for _, found in reports if found]:
         first = min(failures, key=lambda found: found[0])
         raise failure[1] if failure and failure[0] == first[0] else first[1]
-    for done, _ in reports:
-        results |= done
+    for theirs, _ in reports:
+        results |= theirs
     return [results[index] for index in range(len(items))]
+
+
+def balanced(comm: Comm, costs: Sequence[float]) -> list[int]:
+    """Owners for items of these costs: the dearest first, each to the rank with least so far."""
+    loads, owners = [0.0] * comm.size, [0] * len(costs)
+    for item in sorted(range(len(costs)), key=lambda at: -costs[at]):
+        owners[item] = loads.index(min(loads))
+        loads[owners[item]] += costs[item]
+    return owners
 
 
 def on_first_rank(comm: Comm, work: Callable[[], Result]) -> Result:

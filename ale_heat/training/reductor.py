@@ -18,7 +18,7 @@ from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import MAY_BE_CUBATURE, Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, leading_extremes
-from ale_heat.parallel.sharing import on_first_rank, share
+from ale_heat.parallel.sharing import balanced, on_first_rank, share
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.compression import rom
@@ -34,6 +34,8 @@ from ale_heat.training.settings import Settings, richer
 
 _MOTION_ACCURACY, _MOST_MOTION_MODES = 1e-10, 300
 _MOST_LOOKOUTS = 48
+# For sharing them out: the time of the solution and of a load for each node, and of what follows u or may surprise.
+_SOLUTION_COST, _LOAD_COST, _DEARER = 4, 3, 3
 # A field that varies by less than this share of its norm.
 _FAR_FROM_ZERO = 0.3
 
@@ -62,8 +64,8 @@ class Reductor:
     ) -> None:
         self._problem, self._quantities, self._settings = problem, quantities, settings
         self._store, self._comm, self._contrast = store, comm, contrast
-        # By falling cost, so that neighbours in this order, which go to different ranks, weigh alike.
-        self._names = ["solution", *sorted(quantities.all, key=lambda name: -self._cost(name))]
+        self._names = ["solution", *quantities.all]
+        self._owners = balanced(comm, [_SOLUTION_COST * problem.space.size, *map(self._cost, quantities.all)])
         self._operators = OperatorLearner(problem, quantities, settings, store, contrast)
         self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
         self._merged = 0
@@ -91,8 +93,10 @@ class Reductor:
         return is_new
 
     def _cost(self, name: str) -> int:
-        quantity = self._quantities.all[name]
-        return len(quantity.entries) * (1 + 3 * bool(quantity.pattern)) * self._quantities.changes(name)
+        quantities, operator = self._quantities, self._problem.case.operators.get(name)
+        size = len(quantities.all[name].entries) * (_LOAD_COST if operator and operator.integrand == "load" else 1)
+        dearer = quantities.may_surprise(name) + bool(operator and operator.nonlinear)
+        return 1 + size * quantities.changes(name) * _DEARER**dearer
 
     def reduce(
         self, samples: Sequence[Solved], motion: tuple[Expansion, ...], spare: Sequence[Solved] = ()
@@ -103,7 +107,7 @@ class Reductor:
         """
         problem, case, space, comm = self._problem, self._problem.case, self._problem.space, self._comm
         with track("Compressing", len(self._names)) as advance:
-            learned = share(comm, lambda name: self._learn(name, samples), self._names, advance)
+            learned = share(comm, lambda name: self._learn(name, samples), self._names, advance, self._owners)
         bases = dict(zip(self._names, learned, strict=True))
         weighted, singular_values = bases["solution"]
         weighted = np.vstack([weighted, on_first_rank(comm, lambda: self._further_modes(weighted, spare))])
@@ -123,7 +127,7 @@ class Reductor:
             return None if name == "solution" else self._expand(name, projector, scales)
 
         with track("Projecting", len(self._names)) as advance:
-            parts = dict(zip(self._names, share(comm, reduced, self._names, advance), strict=True))
+            parts = dict(zip(self._names, share(comm, reduced, self._names, advance, self._owners), strict=True))
         cubatures = {name: each for name, each in parts.items() if isinstance(each, Cubature)}
         expanded = {name: parts[name] for name in self._quantities.all if name not in cubatures}
         anchors = np.zeros((0, len(case.parameters) + len(weighted)))

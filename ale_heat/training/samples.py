@@ -25,7 +25,7 @@ from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, solve
-from ale_heat.parallel.sharing import share
+from ale_heat.parallel.sharing import balanced, share
 from ale_heat.timeline.given import parted
 from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
@@ -88,7 +88,9 @@ class Sweep:
             found = share(self._comm, self._find, samples, advance)
         missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
         with track(label, len(missing)) as advance:
-            fresh = iter(share(self._comm, self._solve, missing, advance))
+            own_steps = time.steps if (time := self._problem.case.time) else 1
+            owners = balanced(self._comm, [each.scenario.steps or own_steps for each in missing])
+            fresh = iter(share(self._comm, self._solve, missing, advance, owners))
         solved = []
         for sample, saved in zip(samples, found, strict=True):
             if not isinstance(result := saved or next(fresh), Solved):

@@ -4,7 +4,6 @@ Errors and distances are arrays [point, the field and then each output].
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -53,15 +52,10 @@ class ModelSizer:
         return np.array(self._at_points(work, among))
 
     def _at_points(self, work: Callable[[int], Floats], among: Ints | None) -> list[Floats]:
-        indices = list(range(len(self.points)) if among is None else among)
+        indices = list(range(len(self.points))) if among is None else among.tolist()
         with track("Trying the model", len(indices)) if among is None else silent("", 0) as advance:
             # Each point stays with the rank that has its reference.
-            size = self._comm.size
-            queues = [[index for index in indices if index % size == rank] for rank in range(size)]
-            dealt = [index for turn in itertools.zip_longest(*queues) for index in turn]
-            done = share(self._comm, lambda index: None if index is None else work(index), dealt, advance)
-        results = dict(zip(dealt, done, strict=True))
-        return [each for index in indices if (each := results[index]) is not None]
+            return share(self._comm, work, indices, advance, owners=indices)
 
     def _distance(self, system: ReducedSystem, index: int) -> Floats:
         try:

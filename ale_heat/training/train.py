@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, describe, left_out, warn
 from ale_heat.base.files import PathLike
+from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
@@ -65,7 +66,7 @@ def train(
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)
-    with folder_or_temporary(ranks, checkpoint) as folder:
+    with folder_or_temporary(ranks, checkpoint) as folder, track("Training", 0):
         work = functools.partial(_train, case, settings, first, most, folder, started)
         return run(work, _demand(case, len(first)), ranks, comm is not None, jobs)
 
