@@ -22,7 +22,6 @@ import ale_heat
 from ale_heat.base.words import duration
 from ale_heat.case.case import Output
 from ale_heat.full.model import FullSolution
-from ale_heat.online.model import ReducedModel
 from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block
 from benchmarks.measure import BIN, Process, command, side_by_side
@@ -245,9 +244,7 @@ def meshes() -> Iterator[Row]:
 
 
 def _twin(model: Any, **changes: Any) -> Any:
-    """The very same model, for a case with other parts."""
-    reduction = replace(model._trained.reduction, case=replace(model.case, **changes))
-    return ReducedModel(replace(model._trained, reduction=reduction))
+    return model._for_case(replace(model.case, **changes))
 
 
 def _written_in(model: Any) -> Any:

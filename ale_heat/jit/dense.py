@@ -94,19 +94,22 @@ def multiply(
     stored: Operand = None,
     adding: bool = False,
     vectors: int = 1,
+    panels: int = _SUMS,
 ) -> None:
-    """With `columns` of the matrix's `stored` ones. Several `vectors` follow each other, as do their results."""
-    _multiply(
-        result, matrix, vector, rows, columns, columns if stored is None else stored, adding=adding, vectors=vectors
-    )
+    """With `columns` of the matrix's `stored` ones. Several `vectors` follow each other, as do their results.
+
+    It works on so many `panels` at once.
+    """
+    stored = columns if stored is None else stored
+    _multiply(result, matrix, vector, rows, columns, stored, adding=adding, vectors=vectors, tallest=panels)
 
 
 @routine
 def _multiply(
-    result: Value, matrix: Value, vector: Value, rows: Value, columns: Value, stored: Value, adding: bool, vectors: int
+    result: Value, matrix: Value, vector: Value, rows: Value, columns: Value, stored: Value, adding: bool, vectors: int, tallest: int
 ) -> None:
     row = Variable(0)
-    for height in range(_SUMS if vectors == 1 else 3, 0, -1):
+    for height in range(tallest, 0, -1):
         with repeat():
             leave_if(row + (height - 1) * LANES >= rows)
             places = [[row + panel * LANES + k * rows for k in range(vectors)] for panel in range(height)]

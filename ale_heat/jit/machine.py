@@ -46,6 +46,14 @@ class Machine:
         return np.array([address(each) if isinstance(each, np.ndarray) else each for each in listed], dtype=np.int64)
 
 
+@functools.cache
+def has_wide_registers() -> bool:
+    """Whether this processor holds LANES numbers in one register."""
+    import llvmlite.binding as llvm
+
+    return bool(llvm.get_host_cpu_features().get("avx512f"))
+
+
 def address(array: Floats) -> int:
     if array.dtype not in _POINTERS or not array.flags.c_contiguous:
         raise TypeError("Compiled code takes contiguous arrays of doubles or of 32-bit integers.")

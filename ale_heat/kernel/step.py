@@ -13,7 +13,7 @@ from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.space import Space
 from ale_heat.jit.dense import add, clear, copy, dot, invert, multiply, scale
 from ale_heat.jit.graph import Stage
-from ale_heat.jit.machine import Machine
+from ale_heat.jit.machine import Machine, has_wide_registers
 from ale_heat.jit.trace import (
     LANES,
     Operand,
@@ -48,6 +48,8 @@ OUTPUTS = 2
 DIFFERENCES = 8
 # The matrices of so many steps are formed in one pass over their pieces, which is what takes the time.
 BLOCK = 4
+# That takes BLOCK sums for each panel that is worked on, and they must stay in registers.
+_PANELS_IF_WIDE = 3
 # A failed `advance` gives this many times the number of good steps, plus the status.
 STATUSES = len(Status)
 _LARGEST_SQUARE = 1e300
@@ -56,7 +58,9 @@ _ROUNDING = 1e-12
 
 
 class Kernel:
-    def __init__(self, case: Case, space: Space) -> None:
+    def __init__(self, case: Case, space: Space, portable: bool = False) -> None:
+        """Unless it is `portable`, its loops suit this processor. The results are the same."""
+        self._panels = _PANELS_IF_WIDE if not portable and has_wide_registers() else 1
         self._case, names = case, expansion_names(case)
         once = [name for name in names if name == "initial" or name.startswith("projection.")]
         self.each_step = Sampling(case, space, [name for name in names if name not in once])
@@ -246,7 +250,7 @@ class Kernel:
             multiply(*arguments)
         if self.block > 1:
             with when(count > 1):
-                multiply(*arguments, vectors=self.block)
+                multiply(*arguments, vectors=self.block, panels=self._panels)
 
     def _solve(self, row: Value, entries: Value, slot: Value) -> Value:
         state, width, weights = reals("state"), number("width"), reals("weights") + 3 * slot

@@ -29,7 +29,7 @@ _AIM, _AIM_WITH_INPUTS = 0.8, 0.7
 # kept to the second share.
 _PROJECTION_SHARE, _KEPT_OF_EACH = 0.6, 0.02
 # The order of the modes is worth reduced solves that take as long as so many full ones, up to this number.
-_FULL_SOLVES, _MOST_MORE = 2, 768
+_FULL_SOLVES, _MOST_MORE = 1, 768
 _PRODUCTS_PER_SECOND = 1e10
 _CANDIDATES_AT_OTHER_STEPS = 8
 # A model has used up the modes of its samples if its error is above this many times the POD's tolerance.

@@ -66,7 +66,8 @@ def _extreme(reduction: Reduction, output: Output, basis: Floats, states: Floats
         values = states @ basis[landmarks].T
         reached = values.max(axis=1)
         if len(landmarks) >= _NEAR_ENOUGH:
-            reached = _climbed(basis, states, landmarks[values.argmax(axis=1)], reached, starts, neighbours)
+            best = landmarks[values.argmax(axis=1)]
+            reached, _ = Extreme(landmarks, starts, neighbours).climb(basis, states, best, reached)
         gaps = (heights - reached) / allowed
         failed = np.argsort(-gaps, kind="stable")[: (gaps > 1).sum()]
         # The worst, and others from all through the list, which are likely to be elsewhere.
@@ -88,18 +89,3 @@ def _links(groups: Ints, size: int) -> tuple[Ints, Ints]:
     links = csr_array((links.data[others], (links.row[others], links.col[others])), (size, size))
     links.sort_indices()
     return links.indptr.astype(np.int32), links.indices.astype(np.int32)
-
-
-def _climbed(basis: Floats, states: Floats, nodes: Ints, heights: Floats, starts: Ints, neighbours: Ints) -> Floats:
-    """As `kernel/extremes.py` climbs, for many fields at once."""
-    nodes, heights = nodes.copy(), heights.copy()
-    climbing = np.flatnonzero(np.diff(starts)[nodes])
-    while len(climbing):
-        here = nodes[climbing]
-        for link in range(np.diff(starts)[here].max()):
-            others = neighbours[np.minimum(starts[here] + link, starts[here + 1] - 1)]
-            values = np.einsum("fm,fm->f", basis[others], states[climbing])
-            higher = values > heights[climbing]
-            nodes[climbing[higher]], heights[climbing[higher]] = others[higher], values[higher]
-        climbing = climbing[nodes[climbing] != here]
-    return heights

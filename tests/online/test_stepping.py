@@ -4,6 +4,7 @@ import functools
 import io
 import json
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -37,8 +38,8 @@ def test_steps_give_what_solve_gives(model):
     np.testing.assert_allclose(run.points(), solution.points(), atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:The estimated error")
 def test_the_estimate_is_that_of_solve(reduced):
+    warnings.filterwarnings("ignore", "The estimated error")
     run = reduced.start(dt=reduced.solve().times[-1] / 600)
     assert np.isfinite(run.error_estimate)
     for _ in range(600):
