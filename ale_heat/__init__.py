@@ -14,6 +14,11 @@ if _TYPE_CHECKING:
     from ale_heat.full.model import FullModel
     from ale_heat.online.model import load_model
     from ale_heat.training.train import train
+    from ale_heat.twin.export import export
+    from ale_heat.twin.fit import fit
+    from ale_heat.twin.track import track
+    from ale_heat.twin.tracker import Tracker
+    from ale_heat.twin.uncertainty import uncertainty
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,11 +26,16 @@ __all__ = [
     "GalerkinModel",
     "InputError",
     "SolveError",
+    "Tracker",
     "certify",
     "converge",
+    "export",
+    "fit",
     "load_case",
     "load_model",
+    "track",
     "train",
+    "uncertainty",
     "validate",
 ]
 
@@ -33,11 +43,16 @@ __all__ = [
 _HOMES = {
     "FullModel": "full.model",
     "GalerkinModel": "checks.galerkin",
+    "Tracker": "twin.tracker",
     "certify": "checks.certify",
     "converge": "checks.converge",
+    "export": "twin.export",
+    "fit": "twin.fit",
     "load_case": "case.load",
     "load_model": "online.model",
+    "track": "twin.track",
     "train": "training.train",
+    "uncertainty": "twin.uncertainty",
     "validate": "checks.validate",
 }
 

@@ -64,8 +64,8 @@ def test_links_lead_somewhere(page):
 
 def test_only_the_intended_names_are_public():
     assert sorted(ale_heat.__all__) == [
-        "FullModel", "GalerkinModel", "InputError", "SolveError", "certify", "converge", "load_case", "load_model",
-        "train", "validate",
+        "FullModel", "GalerkinModel", "InputError", "SolveError", "Tracker", "certify", "converge", "export", "fit",
+        "load_case", "load_model", "track", "train", "uncertainty", "validate",
     ]  # fmt: skip
     assert [name for name in dir(ale_heat) if not name.startswith("_")] == sorted(ale_heat.__all__)
     assert [name for name in dir(rom) if not name.startswith("_")] == [

@@ -337,6 +337,11 @@ class Case:
                 raise InputError(f"{item.key}.range: the solidus must be below the liquidus{describe(values)}.")
         return values
 
+    @staticmethod
+    def named(given: Mapping[str, float] | None) -> list[str]:
+        """The names of given values, as `values` spells them."""
+        return [unicodedata.normalize("NFC", str(spelling)) for spelling in given or ()]
+
     def trained_values(self, given: Mapping[str, float] | None) -> dict[str, float]:
         """As `values`, for a model in which the constants are fixed."""
         return self.values(given, frozen=tuple(self.constants))

@@ -53,11 +53,33 @@ def _without_collection() -> Iterator[None]:
 
 
 @_without_collection()
-def read_log(path: PathLike, units: Mapping[str, str], time_unit: str, kind: str = "input") -> dict[str, Series]:
-    """Those of the columns in `units` that it has, each without its gaps. A unit that is not known is empty."""
-    sheet = read_sheet(path, Columns(list(units), kind, functools.partial(_meaning, units=units), spaces=True))
+def read_log(
+    path: PathLike, units: Mapping[str, str], time_unit: str, kind: str = "input", others: Mapping[str, str] = {}
+) -> dict[str, Series]:
+    """Those of the columns in `units` that it has, each without its gaps; and of the `others`, if it has any.
+
+    A unit that is not known is empty.
+    """
+    with _opened(path, units, time_unit, kind, others) as log:
+        return log.series()
+
+
+def read_columns(
+    path: PathLike, units: Mapping[str, str], kind: str, others: Mapping[str, str]
+) -> tuple[dict[str, Floats], list[int]]:
+    """The same of a table with no times, with NaN in the gaps; and each row's line."""
+    with _opened(path, units, "", kind, others) as log:
+        return log.columns(), log.lines
+
+
+@contextmanager
+def _opened(
+    path: PathLike, units: Mapping[str, str], time_unit: str, kind: str, others: Mapping[str, str]
+) -> Iterator["_Log"]:
+    every = {**others, **units}
+    sheet = read_sheet(path, Columns(list(every), kind, functools.partial(_meaning, units=every), spaces=True))
     try:
-        return _Log(sheet, str(path), units, time_unit, kind).series()
+        yield _Log(sheet, str(path), every, time_unit, kind, list(units))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -88,10 +110,13 @@ def _meaning(header: str, units: Mapping[str, str]) -> str | None:
 
 
 class _Log:
-    def __init__(self, sheet: Sheet, source: str, units: Mapping[str, str], time_unit: str, kind: str) -> None:
+    def __init__(
+        self, sheet: Sheet, source: str, units: Mapping[str, str], time_unit: str, kind: str, needed: list[str]
+    ) -> None:
+        """It must have one of the `needed` columns."""
         self._source, self._units, self._time_unit, self._kind = source, units, time_unit, kind
         self._header, body = header_and_body(sheet)
-        self._columns = self._find_columns()
+        self._columns = self._find_columns(needed)
         body = [(line, cells) for line, cells in body if not _COMMENT.match(cells[0])]
         self._unit_row = [""] * len(self._header)
         texts = [number_text(body[0][1][index]) for index in self._columns.values()] if body else []
@@ -99,11 +124,11 @@ class _Log:
             self._unit_row = [cell.strip(" []()") for cell in body.pop(0)[1]]
         if not body:
             raise InputError("there are no rows below the header.")
-        self._lines, self._rows = [line for line, _ in body], [cells for _, cells in body]
+        self.lines, self._rows = [line for line, _ in body], [cells for _, cells in body]
         texts = (number_text(cell) for cells in self._rows for cell in cells)  # type: ignore[assignment]
         self._numbers = Numbers(texts, sheet.delimiter)
 
-    def _find_columns(self) -> dict[str, int]:
+    def _find_columns(self, needed: list[str]) -> dict[str, int]:
         columns: dict[str, int] = {}
         meanings = [_meaning(header, self._units) for header in self._header]
         for name, unit in self._units.items():
@@ -113,14 +138,14 @@ class _Log:
             if max(fits) and fits.count(max(fits)) > 1:
                 raise InputError(f"the column {name!r} is there twice.")
             columns |= {name: fits.index(max(fits))} if max(fits) else {}
-        missing = [name for name in self._units if name not in columns]
+        missing = [name for name in needed if name not in columns]
         for header in (header for header, own in zip(self._header, meanings, strict=True) if own is None):
             if meant := resembled(header, missing):
                 advice = f"Did you mean the {self._kind} {meant!r}? Then rename {header!r} to that."
-                if not columns:
+                if missing == needed:
                     raise InputError(f"no column is named {meant!r}. {advice}")
                 warn(f"{self._source}: the column {header!r} is ignored. {advice}")
-        if not columns:
+        if missing == needed:
             raise InputError(f"no column is named {' or '.join(map(repr, missing))}. It has {', '.join(self._header)}.")
         return columns
 
@@ -130,16 +155,21 @@ class _Log:
     def _unit(self, column: int, known: Mapping[str, object]) -> str:
         return _stem_and_unit(self._header[column], known)[1] or self._unit_row[column]
 
-    def series(self) -> dict[str, Series]:
+    def columns(self) -> dict[str, Floats]:
         values = {name: self._values(name, self._texts(column)) for name, column in self._columns.items()}
+        for name, column in self._columns.items():
+            given, wanted = self._unit(column, {self._units[name]: None}), self._units[name]
+            if given and wanted and not same_unit(given, wanted):
+                warn(f"{self._source}: {name} is in {given}, and the case has it in {wanted}. Nothing is converted.")
+        return values
+
+    def series(self) -> dict[str, Series]:
+        values = self.columns()
         times = self._times(np.flatnonzero(~np.isnan(list(values.values())).all(axis=0)))
         series = {}
         for name, own in values.items():
             if not (kept := ~np.isnan(own)).any():
                 raise InputError(f"the column {name!r} has no values.")
-            given, wanted = self._unit(self._columns[name], {self._units[name]: None}), self._units[name]
-            if given and wanted and not same_unit(given, wanted):
-                warn(f"{self._source}: {name} is in {given}, and the case has it in {wanted}. Nothing is converted.")
             series[name] = Series(times[kept], own[kept], self._source)
         return series
 
@@ -151,7 +181,7 @@ class _Log:
                 if text.casefold() not in _GAPS:
                     values[row] = read(name, text)
             except InputError as error:
-                raise InputError(f"line {self._lines[row]}: {error}") from None
+                raise InputError(f"line {self.lines[row]}: {error}") from None
         return values
 
     def _time_columns(self, row: int) -> list[int]:
@@ -170,7 +200,7 @@ class _Log:
         """Only the rows that are `used` need one."""
         if not len(used):
             return np.zeros(len(self._rows))
-        columns, lines = self._time_columns(used[0]), [self._lines[row] for row in used]
+        columns, lines = self._time_columns(used[0]), [self.lines[row] for row in used]
         texts = self._texts(columns[0])
         if len(columns) > 1:
             texts = [f"{date} {clock}" for date, clock in zip(texts, self._texts(columns[1]), strict=True)]

@@ -9,7 +9,7 @@ import typer
 
 from ale_heat import __version__
 from ale_heat.base import stopping
-from ale_heat.cli import full_commands, model_commands
+from ale_heat.cli import full_commands, model_commands, twin_commands
 from ale_heat.parallel import launcher
 
 app = typer.Typer(
@@ -28,6 +28,10 @@ for _command in (
     model_commands.predict,
     model_commands.validate,
     model_commands.certify,
+    twin_commands.fit,
+    twin_commands.track,
+    twin_commands.uncertainty,
+    twin_commands.export,
 ):
     app.command()(_command)
 

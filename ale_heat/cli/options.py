@@ -35,19 +35,24 @@ Jobs = Annotated[
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 
 
-def parse_settings(settings: list[str] | None) -> dict[str, float]:
+def normalised(text: str) -> str:
+    return unicodedata.normalize("NFC", text)
+
+
+def parse_settings(settings: list[str] | None, option: str = "--set") -> dict[str, float]:
     values = {}
     for setting in settings or ():
-        name, equals, text = unicodedata.normalize("NFC", setting).partition("=")
+        name, equals, text = normalised(setting).partition("=")
         if not equals:
-            raise InputError(f"--set takes NAME=VALUE, not {setting!r}.")
+            raise InputError(f"{option} takes NAME=VALUE, not {setting!r}.")
         try:
             value = float(text.replace("−", "-").replace("–", "-"))
         except ValueError:
             value = math.nan
         if not math.isfinite(value):
-            hint = " Decimals take a point, and each parameter a --set of its own." if "," in text else ""
-            raise InputError(f"--set {name}: the value must be a finite number, not {text!r}.{hint}")
+            hint = f" Decimals take a point, and each parameter a {option} of its own." if "," in text else ""
+            place = f"{option} {name}".strip()
+            raise InputError(f"{place}: the value must be a finite number, not {text!r}.{hint}")
         values[name.strip()] = value
     return values
 

@@ -40,6 +40,20 @@ class Extreme:
     starts: Ints
     neighbours: Ints
 
+    def climb(self, basis: Floats, states: Floats, nodes: Ints, heights: Floats) -> tuple[Floats, Ints]:
+        """As `kernel/extremes.py` does, for many fields at once: the heights reached, and all nodes on the way."""
+        starts, nodes, heights, visited = self.starts, nodes.copy(), heights.copy(), [nodes]
+        climbing = np.flatnonzero(np.diff(starts)[nodes])
+        while len(climbing):
+            here = nodes[climbing]
+            for link in range(np.diff(starts)[here].max()):
+                others = self.neighbours[np.minimum(starts[here] + link, starts[here + 1] - 1)]
+                values = np.einsum("fm,fm->f", basis[others], states[climbing])
+                higher = values > heights[climbing]
+                nodes[climbing[higher]], heights[climbing[higher]] = others[higher], values[higher]
+            visited.append(nodes[climbing := climbing[nodes[climbing] != here]])
+        return heights, np.concatenate(visited)
+
 
 @dataclass(frozen=True, eq=False)
 class Sizes:

@@ -1,17 +1,20 @@
 """Whether an answer stays within what training saw, beyond the ranges of the parameters and inputs."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, SolveError
+from ale_heat.base.errors import InputError, SolveError, warn
+from ale_heat.case.time_signals import TimeSignals
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import solve
+from ale_heat.timeline.program import Finding
+from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import plan
 
 MAY_BE_POOR = "; the result and its error estimate may be poor."
@@ -19,16 +22,17 @@ MAY_BE_POOR = "; the result and its error estimate may be poor."
 U_MARGIN, _EARLIER_U_MARGIN = 0.1, 0.05
 # A Δt is at a limit within this share.
 _SNAP = 1e-6
+_BEYOND = int(Finding.BEYOND)
 
 
 class Coverage:
     def __init__(self, trained: TrainedModel, system: ReducedSystem) -> None:
-        self._trained, self._system, self._case = trained, system, trained.reduction.case
+        self._trained, self._system, self.case = trained, system, trained.reduction.case
 
     @cached_property
     def _u_range(self) -> tuple[float, ...] | None:
         """An earlier file does not have it, but has the samples' parameters."""
-        case, training = self._case, self._trained.training
+        case, training = self.case, self._trained.training
         if training.u_range or case.inputs:
             return training.u_range
         seen = []
@@ -39,7 +43,7 @@ class Coverage:
 
     @cached_property
     def u_limits(self) -> tuple[float, float]:
-        if not self._case.nonlinear or self._u_range is None:
+        if not self.case.nonlinear or self._u_range is None:
             return -math.inf, math.inf
         low, high = self._u_range
         margin = (U_MARGIN if self._trained.training.u_range else _EARLIER_U_MARGIN) * (high - low)
@@ -47,7 +51,7 @@ class Coverage:
         return low - margin, high + margin
 
     def beyond_u(self, reached: Floats | None) -> Iterator[str]:
-        if not self._case.nonlinear or reached is None:
+        if not self.case.nonlinear or reached is None:
             return
         (low, high), (least, most) = reached.tolist(), self.u_limits
         if low < least or high > most:
@@ -60,7 +64,7 @@ class Coverage:
     @cached_property
     def _step_range(self) -> tuple[float, float]:
         """Earlier files knew terms at the steps alone. One with a mode for every other step is unknown between."""
-        case, trained = self._case, self._trained
+        case, trained = self.case, self._trained
         if trained.training.step_range is not None:
             low, high = trained.training.step_range
             return low or 0.0, high or math.inf
@@ -69,12 +73,12 @@ class Coverage:
         return (1.0, 1.0) if any(len(trained.sizes.points[name]) > steps / 2 + 2 for name in timed) else (0.0, math.inf)
 
     def dt_limits(self, values: Mapping[str, float]) -> tuple[float, float]:
-        if self._case.time is None or self._step_range == (0.0, math.inf):
+        if self.case.time is None or self._step_range == (0.0, math.inf):
             return 0.0, math.inf
-        start, end = self._case.interval(values)
-        own, (low, high) = (end - start) / self._case.time.steps, self._step_range
+        start, end = self.case.interval(values)
+        own, (low, high) = (end - start) / self.case.time.steps, self._step_range
         # Another `end` may shorten the steps a little.
-        return own * low * (1 - 1 / (1 + self._case.time.steps) - _SNAP), own * high * (1 + _SNAP)
+        return own * low * (1 - 1 / (1 + self.case.time.steps) - _SNAP), own * high * (1 + _SNAP)
 
     def beyond_steps(self, values: Mapping[str, float], dt: float) -> Iterator[str]:
         low, high = self.dt_limits(values)
@@ -86,3 +90,51 @@ class Coverage:
         """The factor by which Δt is beyond its limits."""
         low, high = self.dt_limits(values)
         return max(1.0, low / dt, dt / high) if dt else 1.0
+
+
+class RunCoverage:
+    """What a run that is stepped has left so far, with one warning for each. `u_range` is the kernel's own array."""
+
+    def __init__(self, coverage: Coverage, stepping: Stepping, u_range: Floats) -> None:
+        self._coverage, self._stepping, self._u_range, case = coverage, stepping, u_range, coverage.case
+        self.extrapolated, self._familiar_until = case.outside(stepping.values), stepping.end
+        self._dt_limits, self._u_limits = coverage.dt_limits(stepping.values), case.nonlinear and coverage.u_limits
+        # The factor by which Δt has been beyond its limits.
+        self.doubt = np.ones(1)
+        self._flag_inputs()
+        self._flag("u", coverage.beyond_u(u_range))
+
+    def check(self, time: float, dt: float) -> None:
+        """After a step to this time."""
+        if time > self._familiar_until:
+            self._look_ahead(time)
+        if self._stepping.found & _BEYOND:
+            self._flag_inputs()
+        if not self._dt_limits[0] <= dt <= self._dt_limits[1]:
+            self._flag("steps", self._coverage.beyond_steps(self._stepping.values, dt))
+            self.doubt[0] = max(self.doubt[0], self._coverage.doubt(self._stepping.values, dt))
+        if self._u_limits and (self._u_range[0] < self._u_limits[0] or self._u_range[1] > self._u_limits[1]):
+            self._flag("u", self._coverage.beyond_u(self._u_range))
+
+    def is_beyond(self) -> bool:
+        """With the step that is proposed."""
+        return bool(self.extrapolated or self._stepping.found & _BEYOND)
+
+    def _flag_inputs(self) -> None:
+        for name, sentence in self._stepping.beyond().items():
+            self._flag(name, [sentence + MAY_BE_POOR])
+
+    def _flag(self, name: str, messages: Iterable[str]) -> None:
+        for message in messages if name not in self.extrapolated else ():
+            warn(message)
+            self.extrapolated = [*self.extrapolated, name]
+
+    @cached_property
+    def _signals(self) -> TimeSignals:
+        return TimeSignals(self._coverage.case, self._stepping.values)
+
+    def _look_ahead(self, time: float) -> None:
+        until = math.inf if "t" in self.extrapolated else self._signals.familiar_until(time)
+        if until < time:
+            self._flag("t", [self._signals.warning(time)])
+        self._familiar_until = math.inf if until < time else until

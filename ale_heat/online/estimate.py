@@ -17,7 +17,7 @@ OUTPUT_FACTOR = 1.2
 # A field that varies by less than this share of the samples' is at rest: its error is judged against that much.
 AT_REST = 1e-2
 # What rounding leaves in any answer, over its norm.
-_ROUNDING = 1e-14
+ROUNDING = 1e-14
 REMEDY = "Train with a smaller tolerance or more samples, or use the full model here."
 
 
@@ -65,7 +65,7 @@ class Estimate:
         if (distance := difference.relative()) == math.inf:
             return cls(math.inf, dict.fromkeys(names, math.inf), (None,))
         size = Magnitude.of(difference.sums[:3])
-        rounding = _ROUNDING * size.norm / size.divisor
+        rounding = ROUNDING * size.norm / size.divisor
         field = doubt * math.hypot(training.estimate_factor * distance, training.estimate_floor, rounding)
         too_large: list[str | None] = []
         if training.tol is not None and field * size.divisor > training.tol * difference.divisor(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -214,6 +215,15 @@ class ReducedModel:
             for name in self.case.outside(values)
         }
 
+    def _checked_values(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
+        for message in self._outside(values := self.case.trained_values(parameters)).values():
+            warn(message)
+        return values
+
+    def _for_case(self, case: Case) -> "ReducedModel":
+        """The very same model, for a case that differs in what training does not depend on."""
+        return ReducedModel(replace(self._trained, reduction=replace(self._trained.reduction, case=case)))
+
     def solve(
         self,
         parameters: Mapping[str, float] | None = None,
@@ -264,10 +274,8 @@ class ReducedModel:
     ) -> ReducedRun:
         """A run at the first time. `dt` is by default the case's own."""
         parameters, given = parted(self.case, parameters, inputs)
-        values = self.case.trained_values(parameters)
+        values = self._checked_values(parameters)
         self._warn_if_missed()
-        for message in self._outside(values).values():
-            warn(message)
         return ReducedRun(
             self._trained, (self._system, self._rich_system), self._coverage, Stepping(self.case, values, dt, given)
         )
@@ -278,6 +286,17 @@ class ReducedModel:
         run = self.start(state.parameters)
         run._restore(state)
         return run
+
+    def state_space(self, parameters: Mapping[str, float] | None = None) -> Any:
+        """A scipy.signal.StateSpace, of a linear model on a fixed mesh whose inputs enter linearly.
+
+        x' = A x + B u and y = C x + D u + y0, from x(0) = x0. It also has `x0`, `y0`, `input_names`, `output_names`.
+        """
+        from ale_heat.online.state_space import state_space  # SciPy is slow to import
+
+        values = self._checked_values(parameters)
+        self._warn_if_missed()
+        return state_space(self._system, values)
 
     def save(self, path: PathLike) -> None:
         write_model(path, self._trained)

@@ -2,33 +2,28 @@
 
 import contextlib
 import math
-from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, warn
-from ale_heat.case.time_signals import TimeSignals
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun, damaged
-from ale_heat.online.coverage import MAY_BE_POOR, Coverage
+from ale_heat.online.coverage import Coverage, RunCoverage
 from ale_heat.online.estimate import Difference, Estimate, largest_gaps, magnitudes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Trajectory, Workspace
 from ale_heat.results.run import Run
-from ale_heat.timeline.program import Finding
 from ale_heat.timeline.rows import DT
 from ale_heat.timeline.stepping import Clock, Stepping
 
 # The richer model follows after so many steps, or when the estimate is asked for: in turns, each would push the
 # other out of the processor's cache.
 _STEPS_BEHIND = 256
-_BEYOND = int(Finding.BEYOND)
 
 
 class ReducedRun(Run):
@@ -43,7 +38,7 @@ class ReducedRun(Run):
     ) -> None:
         self._trained, (self._system, self._rich), case = trained, systems, trained.reduction.case
         super().__init__(trained.reduction.space, stepping)
-        self.extrapolated, self._names = case.outside(stepping.values), list(case.outputs)
+        self._names = list(case.outputs)
         self._workspace, self._rich_workspace = Workspace(self._system), Workspace(self._rich)
         self._backup = self._workspace.history.copy()
         # The latest record that the richer model has followed, then those that it has not.
@@ -52,23 +47,20 @@ class ReducedRun(Run):
         self._addresses, self._latest = (address(self._records), address(stepping.row)), 0
         # Of the steps followed: the richer model's ∫1, ∫u and ∫u², and the squared distance; NaN once it broke down.
         self._sums = np.zeros(4)
-        # Each output's largest gap and magnitude; and the factor by which Δt has been beyond its limits.
-        self._peaks, self._doubt = np.zeros((2, len(self._names))), np.ones(1)
-        self._coverage, self._said = coverage, set[str | None]()
-        self._dt_limits, self._u_limits = (
-            coverage.dt_limits(stepping.values),
-            coverage.u_limits if case.nonlinear else None,
-        )
-        self._familiar_until = stepping.end
+        # Each output's largest gap and magnitude.
+        self._peaks, self._said = np.zeros((2, len(self._names))), set[str | None]()
         self._begin(self._workspace, self._records[:1])
         self._follow(slice(1), starting=True)
-        self._flag_inputs()
-        self._flag("u", coverage.beyond_u(self._workspace.u_range))
+        self._coverage = RunCoverage(coverage, stepping, self._workspace.u_range)
         self.outputs = self._outputs()
 
     def _begin(self, workspace: Workspace, record: Floats) -> None:
         cycle = self._stepping.cycle
         workspace.start(self.parameters, record, self._rows[:1], workspace.periodic_state(cycle) if cycle else None)
+
+    @property
+    def extrapolated(self) -> list[str]:
+        return self._coverage.extrapolated
 
     @property
     def error_estimate(self) -> float:
@@ -83,7 +75,7 @@ class ReducedRun(Run):
     def _estimate(self) -> Estimate:
         self._catch_up()
         difference = Difference(self._sums if self._sums[0] else self._initial_sums, self._peaks[0])
-        estimate = Estimate.of(self._trained, difference, self._peaks[1], float(self._doubt[0]))
+        estimate = Estimate.of(self._trained, difference, self._peaks[1], float(self._coverage.doubt[0]))
         # The tolerance of the field is for a whole run: in its first steps, it has hardly begun to vary.
         early = self.time < self._stepping.end and estimate.field < math.inf
         new = tuple(name for name in estimate.too_large if name not in self._said and not (early and name is None))
@@ -110,29 +102,29 @@ class ReducedRun(Run):
             self._stepping.restore(Clock(*saved.clock), float(self._records[0, DT]), saved.arrays)
         except (ValueError, LookupError, TypeError) as error:
             raise damaged(error) from None
-        self.extrapolated, self.outputs = list(saved.extrapolated), self._outputs()
+        self._coverage.extrapolated, self.outputs = list(saved.extrapolated), self._outputs()
 
     def _kept(self) -> dict[str, Floats]:
         spaces = {"model": self._workspace, "rich": self._rich_workspace}
         kept = {f"{name}/{part}": array for name, space in spaces.items() for part, array in space.kept().items()}
-        return kept | {"record": self._records[0], "sums": self._sums, "peaks": self._peaks, "doubt": self._doubt}
+        return kept | {
+            "record": self._records[0],
+            "sums": self._sums,
+            "peaks": self._peaks,
+            "doubt": self._coverage.doubt,
+        }
 
     def _advance(self, time: float) -> dict[str, float]:
         if self._latest == _STEPS_BEHIND:
             self._catch_up()
-        beyond = self._stepping.found & _BEYOND
-        if self.extrapolated or beyond:
+        if self._coverage.is_beyond():
             self._checked_moment()
         at, history = self._latest + 1, self._workspace.history
         self._rows[at], self._backup[:] = self._stepping.row, history
         records, row = self._addresses
         try:
             self._workspace.advance_at(records + at * self._records.strides[0], row, 1, self._rows[at:])
-            if time > self._familiar_until:
-                self._look_ahead(time)
-            if beyond:
-                self._flag_inputs()
-            self._check_coverage(time - self.time)
+            self._coverage.check(time, time - self.time)
         except BaseException:
             history[:] = self._backup
             raise
@@ -141,34 +133,6 @@ class ReducedRun(Run):
 
     def _outputs(self) -> dict[str, float]:
         return dict(zip(self._names, self._records[self._latest, self._system.outputs].tolist(), strict=True))
-
-    def _flag_inputs(self) -> None:
-        for name, sentence in self._stepping.beyond().items():
-            self._flag(name, [sentence + MAY_BE_POOR])
-
-    def _flag(self, name: str, messages: Iterable[str]) -> None:
-        for message in messages if name not in self.extrapolated else ():
-            warn(message)
-            self.extrapolated = [*self.extrapolated, name]
-
-    def _check_coverage(self, dt: float) -> None:
-        if not self._dt_limits[0] <= dt <= self._dt_limits[1]:
-            self._flag("steps", self._coverage.beyond_steps(self.parameters, dt))
-            self._doubt[0] = max(self._doubt[0], self._coverage.doubt(self.parameters, dt))
-        reached = self._workspace.u_range
-        if self._u_limits and (reached[0] < self._u_limits[0] or reached[1] > self._u_limits[1]):
-            self._flag("u", self._coverage.beyond_u(reached))
-
-    @cached_property
-    def _signals(self) -> TimeSignals:
-        return TimeSignals(self._system.case, self.parameters)
-
-    def _look_ahead(self, time: float) -> None:
-        until = math.inf if "t" in self.extrapolated else self._signals.familiar_until(time)
-        if until < time:
-            warn(self._signals.warning(time))
-            self.extrapolated, until = [*self.extrapolated, "t"], math.inf
-        self._familiar_until = until
 
     def _catch_up(self) -> None:
         if self._latest:

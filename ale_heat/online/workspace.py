@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import SolveError
 from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.movement import Movement
@@ -16,7 +16,7 @@ from ale_heat.discrete.norms import counted_steps
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address, aligned_zeros, padded
 from ale_heat.jit.trace import LANES
-from ale_heat.kernel.equation import Status
+from ale_heat.kernel.equation import Remembered, Status
 from ale_heat.kernel.points import PLACE
 from ale_heat.kernel.step import DIFFERENCES, STATUSES
 from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
@@ -30,7 +30,7 @@ from ale_heat.timeline.timeline import Timeline
 
 # Ctrl-C is heard only between calls of the kernel.
 _STEPS_AT_ONCE = 4096
-_CAUSES = {
+CAUSES = {
     Status.BAD_ENTRIES: "one of its terms is not finite",
     Status.INDEFINITE: "its interpolated mass matrix is not positive definite",
     Status.SINGULAR: "its matrix is singular, or its solution overflows",
@@ -42,7 +42,7 @@ class BreakdownError(SolveError):
     """The reduced model failed where the full one need not."""
 
 
-class _Plan:
+class WorkspacePlan:
     """Where a system's working arrays lie in one block of memory, which starts with those that are `kept`."""
 
     def __init__(self, system: ReducedSystem) -> None:
@@ -93,14 +93,14 @@ class _Plan:
         self.moving = np.array([name in lengths for name in kernel.machine.fields])
 
 
-_plans: weakref.WeakKeyDictionary[ReducedSystem, _Plan] = weakref.WeakKeyDictionary()
+_plans: weakref.WeakKeyDictionary[ReducedSystem, WorkspacePlan] = weakref.WeakKeyDictionary()
 
 
 class Workspace:
     """`history` is all that one step hands to the next. `u_range` is that of a nonlinear model since its start."""
 
     def __init__(self, system: ReducedSystem) -> None:
-        self._system, self._plan = system, _plans.get(system) or _plans.setdefault(system, _Plan(system))
+        self._system, self._plan = system, _plans.get(system) or _plans.setdefault(system, WorkspacePlan(system))
         self._block = aligned_zeros(self._plan.length)
         self.history, self._parameters = self._block[: self._plan.history], self._array("parameters")
         self.u_range = self._array("u range")[:2]
@@ -113,6 +113,10 @@ class Workspace:
     def kept(self) -> dict[str, Floats]:
         """The parts of `history`, by name."""
         return {name: self._array(name).view(np.int32 if name == "cells" else float) for name in self._plan.kept}
+
+    def places(self, name: str) -> Ints:
+        """Of a part, in `history`."""
+        return np.r_[self._plan.places[name]]
 
     def _array(self, name: str) -> Floats:
         return self._block[self._plan.places[name]]
@@ -133,6 +137,13 @@ class Workspace:
             raise self.explain(failure, rows)
         for first in range(1 + _STEPS_AT_ONCE, len(records), _STEPS_AT_ONCE):
             self.advance(records[first : first + _STEPS_AT_ONCE], rows[first : first + _STEPS_AT_ONCE])
+
+    def retune(self, values: Mapping[str, float], first_row: Floats) -> None:
+        """Other parameters from here on."""
+        history, seen = self.history.copy(), self.u_range.copy()
+        self.start(values, np.empty((1, self._system.record)), first_row)
+        self.history[:], self.u_range[:] = history, seen
+        self._array("memory")[[Remembered.INVERTED, Remembered.OTHER_INVERTED]] = np.nan, 0.0
 
     def periodic_state(self, timeline: Timeline) -> Floats:
         self._array("derived")[:] = 0.0
@@ -176,7 +187,7 @@ class Workspace:
                 reduction.initial(moment)
             check_coefficients(reduction.space, moment, initial=first)
         return BreakdownError(
-            f"The reduced model broke down{moment.where()}: {_CAUSES[Status(status)]}. Stay within the trained ranges, "
+            f"The reduced model broke down{moment.where()}: {CAUSES[Status(status)]}. Stay within the trained ranges, "
             "or train with a smaller tolerance or more samples."
         )
 

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.files import replacing
@@ -16,11 +16,18 @@ from ale_heat.results.section import Section
 
 HEAT, SIGNED = "inferno", "RdBu_r"
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2e8555", "#8a8f98"
+_ROUNDING = 1e-7
 
 
 def text(words: str, width: int = 80) -> str:
     """Users' words, kept from being read as mathematics."""
     return textwrap.fill(words[:240], width).replace("$", r"\$")
+
+
+def label(name: str, unit: str, width: int = 40) -> str:
+    """A unit stays whole."""
+    named = text(name, width)
+    return named + ("\n" if len(name) + len(unit) + 3 > width else " ") + text(f"[{unit}]") if unit else named
 
 
 def new_figure(width: float, height: float, title: str = "") -> Figure:
@@ -30,9 +37,40 @@ def new_figure(width: float, height: float, title: str = "") -> Figure:
     return figure
 
 
+def new_panels(count: int, title: str, xlabel: str) -> tuple[Figure, list[Any]]:
+    """For series over time, in as many columns as keep the figure's shape."""
+    columns = 1 + (count > 2) + (count > 8)
+    rows = -(-count // columns)
+    figure = new_figure(max(7.0, 5.0 * columns), 1.1 + 2.2 * rows, title)
+    panels = [figure.add_subplot(rows, columns, 1 + index) for index in range(count)]
+    for axes in panels[-columns:]:
+        axes.set_xlabel(xlabel)
+    return figure, panels
+
+
+def draw_series(axes: Any, times: Any, values: Any, band: Any = None, **style: Any) -> None:
+    """One that is constant but for rounding is drawn flat. `band` is the distance of its edges from the values."""
+    values, style = np.array(values, dtype=float), {"color": BLUE, "linewidth": 1.4} | style
+    known = values[np.isfinite(values)]
+    if len(known) and is_flat(known.min(), known.max()):
+        values[np.isfinite(values)] = known[-1]
+    axes.plot(times, values, **style)
+    if band is not None and np.isfinite(band).all():
+        axes.fill_between(times, values - band, values + band, color=style["color"], alpha=0.22, linewidth=0)
+    if len(known) and is_flat(*axes.dataLim.intervaly):
+        axes.set_ylim(*colour_range(known[-1], known[-1]).values())
+    if times[0] < times[-1]:
+        axes.set_xlim(times[0], times[-1])
+    tidy(axes)
+
+
+def is_flat(low: float, high: float) -> bool:
+    return not high - low > _ROUNDING * max(abs(low), abs(high))
+
+
 def colour_range(low: float, high: float) -> dict[str, float]:
     """Widened if the field is uniform, whose rounding would otherwise fill the scale."""
-    margin = 0.0 if high - low > 1e-9 * max(abs(low), abs(high)) else 0.01 * abs(high) or 1.0
+    margin = (0.01 * abs(high) or 1.0) if is_flat(low, high) else 0.0
     return {"vmin": low - margin, "vmax": high + margin}
 
 
@@ -58,7 +96,14 @@ def add_colour_bar(axes: Any, picture: Any, label: str = "u") -> None:
 
 def tidy(axes: Any) -> None:
     axes.grid(alpha=0.25)
+    without_offsets(axes)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def without_offsets(axes: Any) -> None:
+    for formatter in (axis.get_major_formatter() for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(formatter, ScalarFormatter):
+            formatter.set_useOffset(False)
 
 
 def positive(values: Any) -> Floats:

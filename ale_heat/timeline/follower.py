@@ -21,7 +21,7 @@ CONSTANT, AS_IT_IS, SMOOTH, UNEVEN = range(4)
 _PARTS = ("times", "values", "rows", "mode")
 
 
-class _Plan:
+class FollowerPlan:
     """What all runs of a case share."""
 
     def __init__(self, case: Case) -> None:
@@ -83,23 +83,26 @@ class _Plan:
         return self._treatments[habits]
 
 
-_plans: weakref.WeakKeyDictionary[Case, _Plan] = weakref.WeakKeyDictionary()
+_plans: weakref.WeakKeyDictionary[Case, FollowerPlan] = weakref.WeakKeyDictionary()
 
 
 class Follower:
     """`kept` is all that one step hands to the next, but for the `tables`. An input with none follows its formula."""
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
-        self._case, self._plan = case, (plan := _plans.get(case) or _plans.setdefault(case, _Plan(case)))
+        self._case, self._plan = case, (plan := _plans.get(case) or _plans.setdefault(case, FollowerPlan(case)))
         self._block = np.zeros(plan.length)
         self.kept, self._base = self._block[plan.places["kept"]], address(self._block)
-        self._block[plan.places["parameters"]] = [values[name] for name in case.parameters]
+        self.retune(values)
         self._directory = plan.directory + plan.moving * self._base
         self._address, self._entry = self._directory.ctypes.data, plan.machine.entries[0]
         self.habits, self._treated = list(plan.defaults), [-1]
         self.tables: list[Series | None] = [None] * len(case.inputs)
         for index in range(len(case.inputs)):
             self._point_to_line(index, Mode.FORMULA)
+
+    def retune(self, values: Mapping[str, float]) -> None:
+        self._block[self._plan.places["parameters"]] = [values[name] for name in self._case.parameters]
 
     def follow(self, index: int, table: Series, habit: int, held: bool) -> None:
         self.tables[index], self.habits[index] = table, habit

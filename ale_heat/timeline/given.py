@@ -80,26 +80,23 @@ def _signal(case: Case, name: str, signal: Any) -> float | Series | Function:
         return signal
     if isinstance(signal, str | os.PathLike):
         return _from_file(case, signal, [name])[name]
+    return as_series(f"The input {name}", signal, "a number, a function of t, a file's path, or ")
+
+
+def as_series(subject: str, pair: Any, other_forms: str = "") -> Series:
+    """From times and values. A value that is NaN is a gap."""
     try:
-        times, values = (np.array(each, dtype=float) for each in signal)
+        times, values = (np.array(each, dtype=float) for each in pair)
     except (TypeError, ValueError):
         times = values = np.zeros(())
     if times.ndim != 1 or times.shape != values.shape or not len(times):
-        raise InputError(
-            f"The input {name} must be a number, a function of t, a file's path, or (times, values) of equal lengths."
-        )
-    return _series(name, times, values)
-
-
-def _series(name: str, times: Floats, values: Floats) -> Series:
-    """A value that is NaN is a gap."""
+        raise InputError(f"{subject} must be {other_forms}(times, values) of equal lengths.")
     if not np.isfinite(times[0] + times[-1] + values.sum()) or not (times[1:] >= times[:-1]).all():
         if not np.isfinite(times).all() or np.isinf(values).any() or np.isnan(values).all():
-            raise InputError(f"The input {name} must have finite times and values.")
+            raise InputError(f"{subject} must have finite times and values.")
         for row in np.flatnonzero(np.diff(times) < 0)[:1]:
             raise InputError(
-                f"The input {name}: the time runs backwards at index {row + 1}, "
-                f"from {times[row]:g} to {times[row + 1]:g}."
+                f"{subject}: the time runs backwards at index {row + 1}, from {times[row]:g} to {times[row + 1]:g}."
             )
         times, values = times[~np.isnan(values)], values[~np.isnan(values)]
     return Series(times, values, "its table")

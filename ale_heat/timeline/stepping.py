@@ -98,6 +98,12 @@ class Stepping:
         elif isinstance(signal, float):
             self._follower.follow(index, constant(signal), CONSTANT, held)
 
+    def retune(self, values: Mapping[str, float]) -> None:
+        """Other parameters from here on. The times stay."""
+        self.values = values
+        if self._follower is not None:
+            self._follower.retune(values)
+
     def timeline(self) -> Timeline:
         return Timeline(self._case, self.values, self.row[None].copy())
 
@@ -128,11 +134,13 @@ class Stepping:
             for name, value in inputs.items()
         }
 
-    def accept(self) -> None:
+    def accept(self, silently: bool = False) -> None:
         self.clock, self._last_dt = self._proposed, self._proposed.dt
         if (follower := self._follower) is None:
             return
         self._switched.clear()
+        if silently:
+            return
         for name, table in zip(self._places, follower.tables, strict=True):
             if table is not None and table.source and self.clock.time > table.times[-1]:
                 self._say(gaps(name, table, math.inf, self.clock.time, self.clock.dt))

@@ -1,0 +1,192 @@
+"""A program as C99. The text needs the types and macros of `twin/fmu/c/lanes.h`, which choose the vectors' width."""
+
+import math
+from collections.abc import Iterator
+
+from ale_heat.jit.trace import Instruction, Program, Routine, Value
+
+_TYPES = {
+    "real": "double", "lanes": "PART", "int": "int64_t", "flag": "int", "flags": "MASK", "reals": "double *",
+    "ints": "int32_t *", None: "void",
+}  # fmt: skip
+_OPERATORS = {
+    "add": "+", "subtract": "-", "multiply": "*", "divide": "/", "remainder": "%", "less": "<", "less_equal": "<=",
+    "equal": "==", "and": "&", "or": "|", "offset": "+",
+}  # fmt: skip
+_FUNCTIONS = {
+    "abs": "fabs",
+    "power": "pow",
+    **{name: name for name in ("sqrt", "floor", "exp", "log", "erf", "sin", "cos", "tan", "asin", "acos", "atan")},
+    **{name: name for name in ("atan2", "sinh", "cosh", "tanh")},
+}
+_WIDE = ("lanes", "flags")
+
+
+def render(program: Program, prefix: str) -> str:
+    """Entry n is the static function `NAME(<prefix>_entry<n>)`."""
+    names = {each: f"NAME({prefix}_{each.number})" for each in program.routines.values()}
+    names |= {each: f"NAME({prefix}_entry{index})" for index, each in enumerate(program.entries)}
+    texts: dict[Routine, str] = {}
+
+    def write(recorded: Routine) -> None:
+        if recorded not in texts:
+            for called in (each.detail for each in recorded.body if each.operation == "call"):
+                write(called)
+            texts[recorded] = _Writer(recorded, names).text()
+
+    for entry in program.entries:
+        write(entry)
+    return "\n".join(texts.values())
+
+
+def literal(value: float) -> str:
+    if not math.isfinite(value):
+        return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "(-INFINITY)"
+    return repr(float(value)) if math.copysign(1, value) > 0 else f"({float(value)!r})"
+
+
+def _needed(recorded: Routine) -> tuple[list[Instruction], set[int]]:
+    """Without what nothing reads, of which a compiler would warn; and the numbers of the values that are read."""
+    kept = [*recorded.head, *recorded.body]
+    while True:
+        read = {value.number for each in kept for value in each.operands[each.operation == "set" :]}
+        made = (each.operands[0] if each.operation == "set" else each.result for each in kept)
+        fewer = [
+            each
+            for each, value in zip(kept, made, strict=True)
+            if value is None or value.number in read or each.operation == "call"
+        ]
+        if len(fewer) == len(kept):
+            return kept, read
+        kept = fewer
+
+
+class _Writer:
+    """Lanes are an array of parts, and `EACH` repeats a statement for each part k."""
+
+    def __init__(self, recorded: Routine, names: dict[Routine, str]) -> None:
+        self._routine, self._names = recorded, names
+        self._instructions, self._read = _needed(recorded)
+        self._constants = {
+            each.result.number: each.detail
+            for each in self._instructions
+            if each.operation == "constant" and each.result is not None
+        }
+
+    def text(self) -> str:
+        recorded = self._routine
+        parameters = ", ".join(
+            ["const Field *fields", *(self._declared(each, "const ") for each in recorded.parameters)]
+        )
+        made = (each.result for each in self._instructions if each.result is not None and each.result.number in self._read)
+        lines = [f"{self._declared(each)};" for each in made if each.number not in self._constants]
+        lines += [f"(void){name};" for name in ("fields", *(f"v{each.number}" for each in recorded.parameters))]
+        depth = 0
+        for line in (line for each in self._instructions for line in self._statement(each)):
+            depth -= line == "}"
+            lines.append("  " * depth + line)
+            depth += line.endswith("{")
+        body = "".join(f"  {line}\n" for line in lines)
+        return f"static {_TYPES[recorded.result]} {self._names[recorded]}({parameters}) {{\n{body}}}\n"
+
+    @staticmethod
+    def _declared(value: Value, if_wide: str = "") -> str:
+        if value.kind in _WIDE:
+            return f"{if_wide}{_TYPES[value.kind]} v{value.number}[PARTS]"
+        return f"{_TYPES[value.kind]} v{value.number}".replace("* ", "*")
+
+    def _name(self, value: Value) -> str:
+        """Of a wide value, part k."""
+        if value.number not in self._constants:
+            return f"v{value.number}" + "[k]" * (value.kind in _WIDE)
+        number = self._constants[value.number]
+        if value.kind in ("real", "lanes"):
+            return f"SPREAD({literal(number)})" if value.kind == "lanes" else literal(number)
+        return f"SPREAD_FLAG({number})" if value.kind == "flags" else f"({number})" if number < 0 else str(number)
+
+    def _lane(self, value: Value, index: str | int) -> str:
+        return (
+            literal(self._constants[value.number])
+            if value.number in self._constants
+            else f"LANE(v{value.number}, {index})"
+        )
+
+    def _statement(self, instruction: Instruction) -> Iterator[str]:
+        operation, result, operands = instruction.operation, instruction.result, instruction.operands
+        names = list(map(self._name, operands))
+        if operation in ("constant", "variable"):
+            return
+        if operation == "call":
+            call = f"{self._names[instruction.detail]}({', '.join(['fields', *map(self._passed, operands)])});"
+            yield f"{self._name(result)} = {call}" if result is not None and result.number in self._read else call
+        elif result is None:
+            yield _control(operation, names, operands[-1].kind if operands else "")
+        elif result.kind not in _WIDE:
+            yield f"{self._name(result)} = {self._single(instruction, names)};"
+        elif operation == "pack":
+            yield from (f"{self._lane(result, lane)} = {name};" for lane, name in enumerate(names))
+        elif operation in _FUNCTIONS:
+            arguments = ", ".join(self._lane(each, "k") for each in operands)
+            yield f"EACH_LANE {self._lane(result, 'k')} = {_FUNCTIONS[operation]}({arguments});"
+        elif operation == "load":
+            yield f"EACH LOAD({self._name(result)}, {names[0]});"
+        else:
+            yield f"EACH {self._name(result)} = {_wide(operation, names, result.kind, operands[0].kind)};"
+
+    def _passed(self, value: Value) -> str:
+        return f"v{value.number}" if value.kind in _WIDE else self._name(value)
+
+    def _single(self, instruction: Instruction, names: list[str]) -> str:
+        operation = instruction.operation
+        assert instruction.result is not None
+        if operation in _OPERATORS:
+            return f"{names[0]} {_OPERATORS[operation]} {names[1]}"
+        match operation:
+            case "field":
+                member = "number" if instruction.result.kind == "int" else "array"
+                return f"fields[{instruction.detail}].{member}"
+            case "get":
+                return names[0]
+            case "load":
+                return f"*{names[0]}"
+            case "not":
+                return f"!{names[0]}"
+            case "select":
+                return "{} ? {} : {}".format(*names)
+            case "convert":
+                return f"(double){names[0]}"
+            case "lane":
+                return self._lane(instruction.operands[0], instruction.detail)
+            case "sum":
+                return f"NAME(sum)(v{instruction.operands[0].number})"
+        return f"{_FUNCTIONS[operation]}({', '.join(names)})"
+
+
+def _control(operation: str, names: list[str], kind: str) -> str:
+    """`kind` is that of the last operand."""
+    match operation:
+        case "if":
+            return f"if ({names[0]}) {{"
+        case "loop":
+            return "for (;;) {"
+        case "leave":
+            return f"if ({names[0]}) break;"
+        case "return":
+            return f"return {''.join(names)};".replace(" ;", ";")
+        case "set":
+            return "EACH " * (kind in _WIDE) + f"{names[0]} = {names[1]};"
+        case "store" if kind == "lanes":
+            return f"EACH STORE({names[0]}, {names[1]});"
+        case "store":
+            return f"*{names[0]} = {'(int32_t)' * (kind == 'int')}{names[1]};"
+    return "}"
+
+
+def _wide(operation: str, names: list[str], kind: str, first: str) -> str:
+    """`kind` is that of the result, and `first` that of the first operand."""
+    if operation in _OPERATORS:
+        return f"({_TYPES[kind]})({names[0]} {_OPERATORS[operation]} {names[1]})"
+    if operation == "select" and first == "flag":
+        return "{} ? {} : {}".format(*names)
+    macros = {"get": "", "not": "NOT", "select": "SELECT", "spread": "SPREAD" if kind == "lanes" else "SPREAD_FLAG"}
+    return f"{macros[operation]}({', '.join(names)})"

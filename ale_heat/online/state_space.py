@@ -1,0 +1,163 @@
+"""The matrices of a model that is linear and does not change in time, read off single steps of its kernel."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import savemat
+from scipy.signal import StateSpace
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, tell, warn
+from ale_heat.base.files import replacing
+from ale_heat.case.case import LOADS, Case
+from ale_heat.case.formula import INPUT, OUTPUT, RATE, SIGNAL, Formula
+from ale_heat.online.system import ReducedSystem
+from ale_heat.online.workspace import Workspace
+from ale_heat.timeline.rows import DT, NAMED, TIME, row_width
+from ale_heat.timeline.stepping import Stepping
+
+# A has no inverse if its slowest rate, over the case's duration, is below this.
+_NO_DECAY = 1e-7
+# The response to an input's rate is worth a warning from this share of that to a step.
+_RATE_MATTERS = 0.05
+_LOAD_KEYS = ("source", "flux", "ambient", "value")
+
+
+def state_space(system: ReducedSystem, values: Mapping[str, float]) -> Any:
+    case = system.case
+    for cause in _obstacles(case):
+        raise InputError(f"This model has no state-space matrices: {cause}. An FMU takes any unsteady model.")
+    if not (outputs := _linear_outputs(case)):
+        raise InputError("This model has no state-space matrices: none of its outputs is linear in u.")
+    if left_out := [name for name in case.outputs if name not in outputs]:
+        tell(f"The matrices leave out {', '.join(left_out)}: they are not linear in the state and the inputs.")
+    step = _Step(system, values, outputs)
+    modes, count, dt = system.modes, len(case.inputs), step.dt
+    # A step of BDF-1 is affine in the state before, the inputs before, and the inputs after.
+    origin = np.r_[np.zeros(modes), step.first_inputs, step.first_inputs]
+    ranges = [(each.high or 0.0) - (each.low or 0.0) or 1.0 for each in case.inputs.values()]
+    at_origin = step(origin)
+    sizes = np.r_[[max(np.abs(at_origin[:modes]).max(), np.abs(step.first_state).max(), 1.0)] * modes, ranges, ranges]
+    slopes = np.column_stack([step(origin + each) - at_origin for each in np.diag(sizes)]) / sizes
+    affine = np.column_stack([slopes, at_origin - slopes @ origin])
+    (decay, by_old, by_new, drift), (y_state, y_old, y_new, y_free) = (
+        np.split(rows, [modes, modes + count, modes + 2 * count], axis=1) for rows in (affine[:modes], affine[modes:])
+    )
+    # A boundary value's rate drives the modes too; less this times the inputs, the state follows the inputs alone.
+    growth = np.linalg.inv(decay)
+    shift = -growth @ by_old
+    a, b, forcing = (np.eye(modes) - growth) / dt, growth @ (by_new - shift) / dt, growth @ drift[:, 0] / dt
+    c = y_state @ growth
+    rate = -dt * (y_old + y_state @ shift)
+    d, y0 = y_new - c @ (by_new - shift) - rate / dt, (y_free - c @ drift)[:, 0]
+    x0 = step.first_state - shift @ step.first_inputs
+    for row, column in np.argwhere(
+        np.abs(rate / dt) * ranges > _RATE_MATTERS * (np.abs(y_new) @ ranges)[:, None] + step.rounding
+    )[:1]:
+        warn(
+            f"{outputs[row]} also follows the rate of {list(case.inputs)[column]}, which A, B, C and D cannot hold. "
+            "Add D_rate times the inputs' rates to the outputs."
+        )
+    if np.abs(np.linalg.eigvals(a)).min() * step.duration > _NO_DECAY:
+        rest = -np.linalg.solve(a, forcing)
+        x0, y0 = x0 - rest, y0 + c @ rest
+    else:  # it has no state of rest to count from, so one more state stays 1
+        a, b, c = (
+            np.pad(np.column_stack([a, forcing]), ((0, 1), (0, 0))),
+            np.pad(b, ((0, 1), (0, 0))),
+            np.pad(c, ((0, 0), (0, 1))),
+        )
+        x0 = np.r_[x0, 1.0]
+    result = StateSpace(a, b, c, d)
+    vars(result).update(x0=x0, y0=y0, D_rate=rate, input_names=list(case.inputs), output_names=outputs)
+    return result
+
+
+def write_mat(path: Path, matrices: Any) -> None:
+    columns = {name: getattr(matrices, name)[:, None] for name in ("x0", "y0")}
+    names = {key: np.array(getattr(matrices, key), dtype=object)[:, None] for key in ("input_names", "output_names")}
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        savemat(file, {key: getattr(matrices, key) for key in (*"ABCD", "D_rate")} | columns | names)
+
+
+class _Step:
+    def __init__(self, system: ReducedSystem, values: Mapping[str, float], outputs: list[str]) -> None:
+        case, self._system, self._values = system.case, system, values
+        stepping, self._workspace = Stepping(case, values, None, {}), Workspace(system)
+        self._record, self._time, self.dt = np.zeros((1, system.record)), stepping.clock.time, stepping.clock.dt
+        self.duration, self._rows = stepping.end - self._time, [list(case.outputs).index(name) for name in outputs]
+        cycle = self._workspace.periodic_state(stepping.cycle) if stepping.cycle else None
+        self._workspace.start(values, self._record, stepping.row[None], cycle)
+        self.first_state = self._record[0, system.state][: system.modes].copy()
+        self.first_inputs = stepping.row[NAMED : NAMED + len(case.inputs)].copy()
+        self.rounding = (
+            1e-9 * np.abs(self(np.r_[self.first_state, self.first_inputs, self.first_inputs]))[system.modes :, None]
+        )
+
+    def __call__(self, given: Floats) -> Floats:
+        """The state and the outputs after a step, from the state before it and the inputs before and after."""
+        system, latest = self._system, self._workspace.kept()["latest"]
+        before, after = np.split(given[system.modes :], 2)
+        self._advance(before)  # for the lifting of the boundary values
+        latest[: system.modes] = given[: system.modes]
+        self._advance(after)
+        return np.r_[latest[: system.modes], self._record[0, system.outputs][self._rows]]
+
+    def _advance(self, inputs: Floats) -> None:
+        case, row = self._system.case, np.zeros((1, row_width(self._system.case)))
+        known = {**self._values, "t": self._time} | {INPUT + n: x for n, x in zip(case.inputs, inputs, strict=True)}
+        row[0, TIME], row[0, DT] = self._time + self.dt, self.dt
+        row[0, NAMED:] = [*inputs, *(0 * inputs), *(each.formula.number(known) for each in case.signals)]
+        self._workspace.advance(self._record, row)
+
+
+def _written_out(case: Case, formula: Formula) -> Formula:
+    return formula.written_out({f"{SIGNAL}{index}": each.formula for index, each in enumerate(case.signals)})
+
+
+def _obstacles(case: Case) -> Iterator[str]:
+    if case.time is None:
+        yield "it is steady"
+    if case.nonlinear:
+        keys = [each.key for each in case.enthalpies] + [c.key for c in case.coefficients if c.formula.nonlinear]
+        yield f"it is nonlinear, as {next(iter(keys), 'a term')} depends on u"
+    if case.moving_axes:
+        yield "its mesh moves"
+    inputs = {INPUT + name for name in case.inputs}
+    formulas = [(each.key, each.role in _LOAD_KEYS, each.formula) for each in case.coefficients]
+    formulas += [(f"boundary.{each.name}.value", True, each.value) for each in case.boundaries if each.value]
+    for name in case.equation:
+        formulas += [
+            (f"its {name}", name in LOADS, c) for term in case.operators[name].terms for c in term.coefficients
+        ]
+    for key, is_load, formula in formulas:
+        if "t" in (formula := _written_out(case, formula)).names:
+            yield f"{key} depends on t. Make that an input"
+        if any(name.startswith(RATE) for name in formula.names):
+            yield f"{key} depends on an input's rate"
+        if formula.degree(inputs) > is_load:
+            used = ", ".join(sorted(name.removeprefix(INPUT) for name in formula.names & inputs))
+            yield f"{key} is not linear in {used}" if is_load else f"{used} multiplies u, in {key}"
+
+
+def _linear_outputs(case: Case) -> list[str]:
+    def is_linear(name: str) -> bool:
+        output, weight = case.outputs[name], case.weighted(name)
+        if (
+            output.kind in ("max", "min")
+            or output.over_time
+            or output.since
+            or (weight and case.operators[weight].timed)
+        ):
+            return False
+        if output.formula is None:
+            return True
+        formula = _written_out(case, output.formula)
+        used = {each for each in formula.names if each.startswith((INPUT, OUTPUT))}
+        others = (is_linear(each.removeprefix(OUTPUT)) for each in used if each.startswith(OUTPUT))
+        is_timed = any(each == "t" or each.startswith(RATE) for each in formula.names)
+        return not is_timed and formula.degree(used) <= 1 and all(others)
+
+    return list(filter(is_linear, case.outputs))

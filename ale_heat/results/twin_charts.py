@@ -1,0 +1,102 @@
+"""Charts of a fit, of a tracked log, and of uncertain outputs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
+from ale_heat.case.inputs import Series
+from ale_heat.results import drawing
+from ale_heat.results.drawing import BLUE, GREY, ORANGE
+
+# Up to so many readings are drawn as dots that stand apart.
+_FEW = 200
+_BINS = 40
+
+
+def _draw_readings(axes: Any, places: Floats, values: Floats, **style: Any) -> None:
+    axes.plot(places, values, ".", **{"color": GREY, "markersize": 6 if len(places) <= _FEW else 1.5} | style)
+
+
+def plot_fit(
+    path: Path, case: Case, places: Mapping[str, Floats], measured: Mapping[str, Floats], fitted: Mapping[str, Floats]
+) -> None:
+    figure = drawing.new_figure(10, 0.9 + 2.3 * len(measured), case.title)
+    grid = figure.subplots(len(measured), 2, sharex=True, squeeze=False, width_ratios=[1.5, 1])
+    for (left, right), (name, values) in zip(grid, measured.items(), strict=True):
+        unit, residuals = case.outputs[name].unit, values - fitted[name]
+        _draw_readings(left, places[name], values, label="measured")
+        left.plot(places[name], fitted[name], "-" if case.time else "x", color=BLUE, linewidth=1.2, label="fitted")
+        left.set_ylabel(drawing.label(name, unit, 22))
+        _draw_readings(right, places[name], residuals, color=ORANGE)
+        right.axhline(0, color=GREY, linewidth=0.8)
+        right.set_title(
+            drawing.text(f"measured − fitted: {np.sqrt(np.mean(residuals**2)):.2g} {unit} rms"), fontsize=10
+        )
+        for axes in (left, right):
+            drawing.tidy(axes)
+    for axes in grid[-1]:
+        axes.set_xlabel(drawing.label("t", case.units.time) if case.time else "row")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=not case.time, steps=[1, 2, 5, 10]))
+    grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    drawing.save(figure, path)
+
+
+def plot_track(path: Path, case: Case, result: Mapping[str, Any], measured: Mapping[str, Series]) -> None:
+    panels = [
+        (name, each.unit, result["outputs"][name], result["deviations"][name]) for name, each in case.outputs.items()
+    ]
+    for name, deviations in result["parameter_deviations"].items():
+        panels.append((name, case.units.names.get(name, ""), result["parameters"][name], deviations))
+    figure, grid = drawing.new_panels(len(panels), case.title, drawing.label("t", case.units.time))
+    for axes, (name, unit, values, deviations) in zip(grid, panels, strict=True):
+        if name in measured:
+            _draw_readings(axes, measured[name].times, measured[name].values)
+        drawing.draw_series(axes, result["times"], values, 2 * deviations)
+        role = "sensor" if name in result["noise"] else "measured, but not used" if name in measured else "no sensor"
+        axes.set_title(role if name in case.outputs else "estimated parameter", fontsize=10)
+        axes.set_ylabel(drawing.label(name, unit, 22))
+    figure.supxlabel("Bands are two standard deviations; dots are readings.", fontsize=9, color="0.35")
+    drawing.save(figure, path)
+
+
+def plot_uncertainty(path: Path, case: Case, result: Mapping[str, Any], last: Floats) -> None:
+    """`last` is [draw, output], for a steady case's histograms."""
+    count = len(next(iter(result["sobol"].values())))
+    figure = drawing.new_figure(10, 0.9 + max(2.0, 0.35 * count) * len(case.outputs), case.title)
+    grid = figure.subplots(len(case.outputs), 2, squeeze=False, width_ratios=[1.6, 1])
+    for (left, right), (name, output), values in zip(grid, case.outputs.items(), last.T, strict=True):
+        low, median, high = result["bands"][name].values()
+        if case.time:
+            left.fill_between(result["times"], low, high, color=BLUE, alpha=0.25, linewidth=0, label="5 to 95%")
+            drawing.draw_series(left, result["times"], median, label="median")
+            left.set(xlabel=drawing.label("t", case.units.time), ylabel=drawing.label(name, output.unit, 22))
+        elif len(known := values[np.isfinite(values)]):
+            left.hist(
+                known, _BINS, tuple(drawing.colour_range(known.min(), known.max()).values()), color=BLUE, alpha=0.5
+            )
+            left.axvspan(low[0], high[0], color=BLUE, alpha=0.12, linewidth=0, label="5 to 95%")
+            left.axvline(median[0], color=BLUE, label="median")
+            left.set(xlabel=drawing.label(name, output.unit), ylabel="draws")
+        drawing.tidy(left)
+        _draw_indices(right, result["sobol"][name])
+    grid[-1, 1].set_xlabel("Sobol index" + " at the last time" * bool(case.time))
+    for axes in grid[0]:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    drawing.save(figure, path)
+
+
+def _draw_indices(axes: Any, indices: Mapping[str, Mapping[str, float]]) -> None:
+    rows = np.arange(len(indices))
+    for offset, kind, label, colour in ((-0.2, "first", "alone", BLUE), (0.2, "total", "with others", ORANGE)):
+        sizes, errors = (np.nan_to_num([each[key] for each in indices.values()]) for key in (kind, f"{kind}_error"))
+        axes.barh(rows + offset, sizes, 0.38, xerr=2 * errors, color=colour, label=label, ecolor="0.3")
+    axes.set(xlim=(0, 1.05), ylim=(len(rows) - 0.4, -0.6))
+    drawing.tidy(axes)
+    axes.set_yticks(rows, [drawing.text(name, 18) for name in indices])
+    if not any(each["total"] for each in indices.values()):
+        axes.text(0.5, 0.5, "it does not vary", transform=axes.transAxes, ha="center", color="0.35")

@@ -1,0 +1,1 @@
+"""What a fast model is for: fitting, tracking, uncertainty and export. All of it runs from the model file alone."""

@@ -1,0 +1,104 @@
+"""A model against measurements, as a function of the free parameters' place in the unit cube."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.inputs import Series
+from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.online.workspace import solve
+from ale_heat.timeline.given import Given
+from ale_heat.timeline.timeline import plan
+from ale_heat.twin.measurements import Rows
+
+
+class Misfit(ABC):
+    """`measured` and `places` are by output: its readings, and their times or rows. Vectors join those in order."""
+
+    is_timed: bool
+
+    def __init__(self, model: ReducedModel, fixed: Mapping[str, float], readings: Mapping[str, Series]) -> None:
+        self.model, self.case, self.fixed = model, model.case, dict(fixed)
+        self.free = [name for name in self.case.parameters if name not in fixed]
+        self.places = {name: each.times for name, each in readings.items()}
+        self.measured = {name: each.values for name, each in readings.items()}
+        ends = np.cumsum([0, *map(len, self.measured.values())]).tolist()
+        self.parts = {name: slice(*ends[at : at + 2]) for at, name in enumerate(self.measured)}
+        self.data = np.concatenate(list(self.measured.values()))
+        self.failure: InputError | SolveError | None = None
+
+    def values(self, point: Floats) -> dict[str, float]:
+        limits = self.case.parameters
+        return self.fixed | {name: limits[name].at(float(at)) for name, at in zip(self.free, point, strict=True)}
+
+    def __call__(self, point: Floats) -> Floats:
+        """The model less the data; NaN where it has no value."""
+        try:
+            return self._predicted(self.values(point)) - self.data
+        except (InputError, SolveError) as error:
+            self.failure = error
+            return np.full(len(self.data), np.nan)
+
+    @abstractmethod
+    def _predicted(self, values: Mapping[str, float]) -> Floats: ...
+
+    @abstractmethod
+    def solutions(self, point: Floats) -> list[ReducedSolution]:
+        """As a user would get them, with their warnings."""
+
+
+class LogMisfit(Misfit):
+    """The times of a periodic case are taken within its cycle."""
+
+    is_timed = True
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        fixed: Mapping[str, float],
+        readings: Mapping[str, Series],
+        given: Given,
+        steps: int | None,
+        end: float | None,
+    ) -> None:
+        super().__init__(model, fixed, readings)
+        self._given, self._steps, self._end = given, steps, end
+
+    def _predicted(self, values: Mapping[str, float]) -> Floats:
+        timeline = plan(self.case, self.case.trained_values(values), self._steps, self._end, self._given)
+        times, outputs, names = timeline.times, solve(self.model._system, timeline).outputs, list(self.case.outputs)
+        parts = []
+        for name, places in self.places.items():
+            series = outputs[:, names.index(name)].copy()
+            if np.isnan(series[0]):  # a heat flow has no value at the first time
+                series[0] = series[-1 if self.case.periodic else 1]
+            own = times[0] + (places - times[0]) % np.ptp(times) if self.case.periodic else places
+            parts.append(np.interp(own, times, series))
+        return np.concatenate(parts)
+
+    def solutions(self, point: Floats) -> list[ReducedSolution]:
+        return [self.model.solve(self.values(point), self._steps, self._end, self._given)]
+
+
+class RowMisfit(Misfit):
+    is_timed = False
+
+    def __init__(self, model: ReducedModel, fixed: Mapping[str, float], rows: Rows) -> None:
+        known = {name: np.flatnonzero(~np.isnan(each)) for name, each in rows.readings.items()}
+        readings = {name: Series(at + 1.0, rows.readings[name][at]) for name, at in known.items()}
+        for name in fixed.keys() & rows.conditions[0].keys():
+            raise InputError(f"{name} is both set and a column of the data. Leave one of them out.")
+        super().__init__(model, fixed, readings)
+        self.free = [name for name in self.free if name not in rows.conditions[0]]
+        self._conditions, self._known = rows.conditions, known
+
+    def _predicted(self, values: Mapping[str, float]) -> Floats:
+        timelines = (plan(self.case, self.case.trained_values({**values, **row})) for row in self._conditions)
+        outputs = np.array([solve(self.model._system, each).outputs[0] for each in timelines])
+        return np.concatenate([outputs[at, list(self.case.outputs).index(name)] for name, at in self._known.items()])
+
+    def solutions(self, point: Floats) -> list[ReducedSolution]:
+        return self.model.sweep([self.values(point) | row for row in self._conditions])
