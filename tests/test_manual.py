@@ -56,6 +56,20 @@ def test_the_design_sweep_finds_the_heater_beside_the_probe(tmp_path):
     assert 0.44 < float(re.search(r"position: (\S+)", printed)[1]) < 0.5
 
 
+def test_the_thermostat_holds_the_core_near_its_band(tmp_path):
+    # Uncooled, the core would settle at 30 + 3 W · (1 / (2π R L h) + 1 / (4π L k)) = 46.8 °C.
+    printed = execute([sys.executable, ROOT / "examples/thermostat.py"], tmp_path)
+    switches, least, most = map(float, re.findall(r"\d[\d.]*", printed)[:3])
+    assert (switches > 4, 34 < least < 36, 40 < most < 42) == (True, True, True)
+
+
+def test_the_melting_front_follows_stefan(tmp_path):
+    # λ e^(λ²) erf λ = 0.5018 / √π has the root 0.4655, and the front is at √(s₀² + 4 λ² α t).
+    printed = execute([sys.executable, ROOT / "examples/melting_front.py"], tmp_path)
+    exact = 1000 * (0.002**2 + 4 * 0.4655**2 * 0.58 / 4.19e6 * 1800) ** 0.5
+    assert float(re.search(r"front is at (\S+)", printed)[1]) == pytest.approx(exact, rel=0.01)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#]+)", re.sub(r"(?m)^    .*", "", page.read_text()))

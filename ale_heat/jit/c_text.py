@@ -78,7 +78,9 @@ class _Writer:
         parameters = ", ".join(
             ["const Field *fields", *(self._declared(each, "const ") for each in recorded.parameters)]
         )
-        made = (each.result for each in self._instructions if each.result is not None and each.result.number in self._read)
+        made = (
+            each.result for each in self._instructions if each.result is not None and each.result.number in self._read
+        )
         lines = [f"{self._declared(each)};" for each in made if each.number not in self._constants]
         lines += [f"(void){name};" for name in ("fields", *(f"v{each.number}" for each in recorded.parameters))]
         depth = 0

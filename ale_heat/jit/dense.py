@@ -106,7 +106,15 @@ def multiply(
 
 @routine
 def _multiply(
-    result: Value, matrix: Value, vector: Value, rows: Value, columns: Value, stored: Value, adding: bool, vectors: int, tallest: int
+    result: Value,
+    matrix: Value,
+    vector: Value,
+    rows: Value,
+    columns: Value,
+    stored: Value,
+    adding: bool,
+    vectors: int,
+    tallest: int,
 ) -> None:
     row = Variable(0)
     for height in range(tallest, 0, -1):

@@ -77,7 +77,7 @@ def plot_uncertainty(path: Path, case: Case, result: Mapping[str, Any], last: Fl
             left.set(xlabel=drawing.label("t", case.units.time), ylabel=drawing.label(name, output.unit, 22))
         elif len(known := values[np.isfinite(values)]):
             left.hist(
-                known, _BINS, tuple(drawing.colour_range(known.min(), known.max()).values()), color=BLUE, alpha=0.5
+                known, _BINS, range=tuple(drawing.colour_range(known.min(), known.max()).values()), color=BLUE, alpha=0.5
             )
             left.axvspan(low[0], high[0], color=BLUE, alpha=0.12, linewidth=0, label="5 to 95%")
             left.axvline(median[0], color=BLUE, label="median")

@@ -19,7 +19,7 @@ from ale_heat.case.unit_cube import sobol, worst_and_apart
 from ale_heat.online.model import ModelLike, ReducedModel, as_model
 from ale_heat.timeline.given import Inputs, parted
 from ale_heat.twin.intervals import Intervals, intervals
-from ale_heat.twin.measurements import Data, held_until, kind_of, logged, scatter, steady_rows, within
+from ale_heat.twin.measurements import Data, held_until, kind_of, logged, steady_rows, within
 from ale_heat.twin.misfit import LogMisfit, Misfit, RowMisfit
 
 # The starts are the best of so many points for each, apart from each other.
@@ -232,7 +232,7 @@ def _warnings(misfit: Misfit, point: Floats, found: Intervals, result: Fit) -> I
                 f"The model's own error in {name}, up to {estimate:.2g}{unit}, is not small against the misfit of "
                 f"{rms:.2g}{unit}, and the intervals do not allow for it. Train with a smaller tolerance."
             )
-        noise = scatter(residuals[part]) if misfit.is_timed else 0.0
+        noise = misfit.scatter(name, residuals[part])
         if rms**2 - 4 * noise**2 > (_POOR_FIT * spreads[name]) ** 2 and len(misfit.data) > _POOLED_NOISE:
             yield (
                 f"The model does not follow {name}: it is off by {rms:.2g}{unit} rms, where the data varies by "

@@ -78,4 +78,4 @@ def _half_widths(misfit: Misfit, residuals: Floats, jacobian: Floats, influence:
         noise.Sensor(misfit.places[name], residuals[part], jacobian[part], influence[part])
         for name, part in misfit.parts.items()
     ]
-    return stats.norm.ppf(_LEVEL) * np.sqrt(np.diag(noise.covariance(sensors)))
+    return noise.half_widths(sensors, _LEVEL)

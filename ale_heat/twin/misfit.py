@@ -12,7 +12,7 @@ from ale_heat.online.model import ReducedModel, ReducedSolution
 from ale_heat.online.workspace import solve
 from ale_heat.timeline.given import Given
 from ale_heat.timeline.timeline import plan
-from ale_heat.twin.measurements import Rows
+from ale_heat.twin.measurements import Rows, scatter
 
 
 class Misfit(ABC):
@@ -41,6 +41,10 @@ class Misfit(ABC):
         except (InputError, SolveError) as error:
             self.failure = error
             return np.full(len(self.data), np.nan)
+
+    def scatter(self, name: str, residuals: Floats) -> float:
+        """The part of an output's residuals that is noise from one reading to the next."""
+        return scatter(residuals)
 
     @abstractmethod
     def _predicted(self, values: Mapping[str, float]) -> Floats: ...
@@ -94,6 +98,11 @@ class RowMisfit(Misfit):
         super().__init__(model, fixed, readings)
         self.free = [name for name in self.free if name not in rows.conditions[0]]
         self._conditions, self._known = rows.conditions, known
+
+    def scatter(self, name: str, residuals: Floats) -> float:
+        """Rows have no order of their own, so each of their parameters gives one."""
+        columns = np.array([list(row.values()) for row in self._conditions])[self._known[name]].T
+        return min(scatter(own) for own in (residuals, *(residuals[each.argsort(kind="stable")] for each in columns)))
 
     def _predicted(self, values: Mapping[str, float]) -> Floats:
         timelines = (plan(self.case, self.case.trained_values({**values, **row})) for row in self._conditions)

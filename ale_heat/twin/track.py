@@ -74,7 +74,15 @@ def track(
             unaided.append(tracker._ensemble.unaided.outputs.copy())
             advance(1)
     series = [{name: np.array([row[part][name] for row in rows]) for name in rows[0][part]} for part in range(4)]
-    result = Track(times, series[0], series[1], series[2], series[3], {name: each.noise for name, each in tracker._sensors.items()}, tracker.extrapolated)
+    result = Track(
+        times,
+        series[0],
+        series[1],
+        series[2],
+        series[3],
+        {name: each.noise for name, each in tracker._sensors.items()},
+        tracker.extrapolated,
+    )
     if tracker.skipped:
         tell(f"Lone readings far from all others were passed over: {tracker.skipped}.")
     for message in _warnings(case, result, readings, np.array(unaided)):

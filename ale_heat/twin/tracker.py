@@ -30,6 +30,8 @@ _RANK, _NEGLIGIBLE = 24, 1e-3
 _UNSEEN, _FADING = 0.7, 0.1
 # A sensor's noise, unless it is given, over the spread of its output.
 _USUAL_NOISE = 2e-3
+# The model's typical error in an output, over its largest in training.
+_TYPICAL = 1 / 3
 
 
 @dataclass
@@ -72,7 +74,9 @@ class Tracker:
         self._sensors = {name: _Sensor(own, self.time) for name, own in _noises(case, sensors, ensemble.spread).items()}
         self._coverage = RunCoverage(model._coverage, ensemble.main.stepping, ensemble.main.workspace.u_range)
         self._duration = ensemble.main.stepping.end - self.time
-        self._own_errors = np.nan_to_num([model.output_errors.get(name, 0.0) for name in self._names], posinf=0.0)
+        self._own_errors = _TYPICAL * np.nan_to_num(
+            [model.output_errors.get(name, 0.0) for name in self._names], posinf=0.0
+        )
         size, count = len(ensemble.main.places), len(self._names)
         self._state, self._now, self._before = (
             slice(size),
@@ -198,7 +202,9 @@ class Tracker:
     def _learn(self, sensor: _Sensor, excess: float, reach: float) -> None:
         """`reach` is what a drift by the states' spread does to the sensor's output."""
         share, sensor.read_at = (self.time - sensor.read_at) / self._duration, self.time
-        sensor.misfit += min(share / _RESPONSE, 1 / _REMEMBERED) * (max(excess, -(sensor.noise**2) - sensor.misfit) - sensor.misfit)
+        sensor.misfit += min(share / _RESPONSE, 1 / _REMEMBERED) * (
+            max(excess, -(sensor.noise**2) - sensor.misfit) - sensor.misfit
+        )
         level = math.sqrt(max(sensor.misfit, 0.0) * min(share, _RESPONSE)) / _RESPONSE / (reach or math.inf)
         sensor.level = min(max(level, _LEAST_LEVEL), _MOST_LEVEL)
 

@@ -38,14 +38,21 @@ WALL = {
     "mesh": {"bounds": [[0, 0.1]], "cells": 4},
     "equation": {"diffusion": "k"},
     "boundary": {"left": {"flux": "a*b"}, "right": {"transfer": "h", "ambient": "20 + 10*place^2"}},
-    "outputs": {"hot": {"point": [0]}, "cool": {"point": [0.1]}, "flux": {"heat_flow": "left"}, "size": {"size": "domain"}},
+    "outputs": {
+        "hot": {"point": [0]},
+        "cool": {"point": [0.1]},
+        "flux": {"heat_flow": "left"},
+        "size": {"size": "domain"},
+    },
 }
 
 
 def block_temperature(x, times, k, h, q=2000.0):
     """The series solution, for a flux that starts at t = 0."""
     biot, later = h * LENGTH / k, np.maximum(times, 0.0)[:, None]
-    roots = np.array([brentq(lambda z: z * np.sin(z) - biot * np.cos(z), n * np.pi, (n + 0.5) * np.pi) for n in range(60)])
+    roots = np.array(
+        [brentq(lambda z: z * np.sin(z) - biot * np.cos(z), n * np.pi, (n + 0.5) * np.pi) for n in range(60)]
+    )
     sizes = 2 * q * LENGTH / k / (roots * (roots + np.sin(roots) * np.cos(roots)))
     modes = sizes * np.cos(roots * x / LENGTH) * np.exp(-(roots**2) * k / CAPACITY * later / LENGTH**2)
     return np.where(times > 0, ROOM + q / h + q * (LENGTH - x) / k - modes.sum(axis=1), ROOM)

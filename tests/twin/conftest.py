@@ -6,7 +6,7 @@ from tests.twin.bodies import BLOCK, WALL
 
 @pytest.fixture(scope="session")
 def block():
-    return ale_heat.train(BLOCK, modes=4, samples=6)
+    return ale_heat.train(BLOCK, modes=8, samples=6)
 
 
 @pytest.fixture(scope="session")
@@ -17,4 +17,4 @@ def block_file(block, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def wall():
-    return ale_heat.train(WALL, modes=4, samples=6)
+    return ale_heat.train(WALL, modes=2, samples=6)

@@ -25,12 +25,17 @@ def noisy(log, seed, size=0.1, memory=0.0):
 
 def test_a_log_with_gaps_and_its_own_times(block_file, tmp_path):
     (_, hot), (_, cool) = noisy(block_log(TIMES), 1).values()
-    rows = [f"{t:.3f};{a:.3f};{'' if at % 3 else f'{b:.3f}'};ok" for at, (t, a, b) in enumerate(zip(TIMES, hot, cool, strict=True))]
+    rows = [
+        f"{t:.3f};{a:.3f};{'' if at % 3 else f'{b:.3f}'};ok"
+        for at, (t, a, b) in enumerate(zip(TIMES, hot, cool, strict=True))
+    ]
     (log := tmp_path / "log.csv").write_text("\n".join(["Time [s];hot [°C];cool;remark", *rows]).replace(".", ","))
     result = run_json("fit", block_file, "--data", log, "--plot", tmp_path / "fit.png")
     assert result["parameters"] == pytest.approx({"k": 2.5, "h": 150}, rel=3e-3)
     assert result["rms"] == pytest.approx({"hot": 0.1, "cool": 0.1}, rel=0.2)
-    assert all(low < result["parameters"][name] < high < 1.02 * low for name, (low, high) in result["intervals"].items())
+    assert all(
+        low < result["parameters"][name] < high < 1.02 * low for name, (low, high) in result["intervals"].items()
+    )
     assert (result["undetermined"], result["on_bounds"], Image.open(tmp_path / "fit.png").width > 500) == ([], [], True)
     done = run("fit", block_file, "--data", log, "--set", "k=2.5", "--end", 700)
     assert (without_progress(done.stderr), "W/m²K" in done.stdout, "W/mK" in done.stdout) == ("", True, False)
@@ -59,8 +64,9 @@ def test_a_parameter_that_ends_on_a_bound(block):
 
 def test_a_model_that_does_not_follow_the_data(block):
     wavy = {name: (t, values + 8 * np.sin(t / 60)) for name, (t, values) in block_log(TIMES).items()}
-    with pytest.warns(UserWarning, match="does not follow"):
+    with pytest.warns(UserWarning) as said:
         ale_heat.fit(block, wavy)
+    assert any("does not follow hot" in str(each.message) for each in said)
 
 
 def test_a_misfit_that_is_the_models_own_error(block):
@@ -87,12 +93,23 @@ def test_rows_of_steady_measurements(wall, tmp_path):
 
 
 def test_a_product_is_undetermined_and_the_rest_is_not(wall):
-    rows = {name: np.full(10, value) + 0.01 * np.sin(at + np.arange(10)) for at, (name, value) in enumerate({"hot": 65, "cool": 35, "flux": 1000}.items())}
+    rows = {
+        name: np.full(10, value) + 0.01 * np.random.default_rng(at).normal(size=10)
+        for at, (name, value) in enumerate({"hot": 65, "cool": 35, "flux": 1000}.items())
+    }
     with pytest.warns(UserWarning, match="cannot determine a and b"):
         found = ale_heat.fit(wall, rows, {"place": 0.5})
     assert (found.undetermined, found.intervals["a"]) == (["a", "b"], (10, 30))
     assert found.parameters["a"] * found.parameters["b"] == pytest.approx(1000, rel=1e-3)
     assert found.intervals["k"] == pytest.approx((10 / 3, 10 / 3), rel=2e-3)
+
+
+def test_steady_rows_that_the_model_does_not_follow(wall):
+    rows = {name: each[np.random.default_rng(0).permutation(24)] for name, each in steady(24).items()}
+    rows["hot"] += (rows["a"] - 20) ** 2 / 2 - 15
+    with pytest.warns(UserWarning) as said:
+        ale_heat.fit(wall, rows, {"b": 50, "place": 0.5})
+    assert any("does not follow hot" in str(each.message) for each in said)
 
 
 def test_two_values_that_fit_alike(wall):

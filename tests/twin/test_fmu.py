@@ -23,7 +23,8 @@ PLATE = square(
     24,
     parameters={"a": {"default": 0.1, "range": [0, 0.2]}},
     equation={"diffusion": 0.05, "source": "5*exp(-((X - 0.3 - a*t)^2 + (Y - 0.3)^2)/0.02)"},
-    boundary={"top": {"value": 0, "displacement": [0, "-a*sin(3*t)^2"]}, "bottom": {"displacement": [0, 0]}},
+    boundary={"top": {"value": 0}},
+    motion={"y": "Y*(1 - a*sin(3*t)^2)"},
     time={"end": 1, "steps": 20},
     outputs={"peak": {"max": "domain"}, "inside": {"point": [0.4, 0.4]}, "wall": {"point": [0.4, 0.93]}},
 )
@@ -65,17 +66,21 @@ def test_its_run_equals_ours(exported, name):
     usual, sizes = ours.dt, {key: np.nanmax(np.abs(each)) for key, each in model.solve(values).outputs.items()}
     with imported(path, values, start=100.0) as theirs:
         for step in range(case.time.steps):
-            inputs = {key: first[key] + 0.1 * (each.high - each.low) * np.sin(step / 5) for key, each in case.inputs.items()}
+            inputs = {
+                key: first[key] + 0.1 * (each.high - each.low) * np.sin(step / 5) for key, each in case.inputs.items()
+            }
             theirs.step(inputs, dt := usual * (1 if step < 8 else random.uniform(0.6, 1)))
             for key, value in ours.step(inputs, dt).items():
                 assert theirs.get(key)[key] == pytest.approx(value, abs=1e-6 * sizes[key], nan_ok=True), (key, step)
         estimates = theirs.get("error_estimate", *(f"{key}_estimate" for key in names)).values()
-        assert list(estimates) == pytest.approx([ours.error_estimate, *ours.output_estimates.values()], rel=0.02, abs=1e-9)
+        assert list(estimates) == pytest.approx(
+            [ours.error_estimate, *ours.output_estimates.values()], rel=0.02, abs=1e-9
+        )
         assert theirs.extrapolated == bool(ours.extrapolated)
 
 
 def test_it_holds_no_python_no_names_and_not_the_whole_mesh(exported):
-    model, path = exported("plate")
+    model, _ = exported("plate")
     (data,) = excerpts([model._system])
     assert len(data["basis"]) < 0.5 * 25**2
     assert len(data["cell nodes"]) < 0.5 * 2 * 24**2
@@ -147,14 +152,18 @@ def test_the_c_is_clean(exported, name, flags, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     ours, inputs = model.start(starts), {key: starts[key] for key in model.case.inputs}
     expected = [ours.step(inputs, dt) for _ in range(301)][-1]
-    assert list(map(float, done.stdout.split()))[len(starts) :] == pytest.approx(list(expected.values()), rel=1e-6, abs=1e-8, nan_ok=True)
+    assert list(map(float, done.stdout.split()))[len(starts) :] == pytest.approx(
+        list(expected.values()), rel=1e-6, abs=1e-8, nan_ok=True
+    )
 
 
 def test_the_command(block_file, tmp_path):
     path, bare = tmp_path / "3 dies.fmu", ENVIRONMENT | {"CC": "no-such-compiler"}
     script = tmp_path / "ziglang.py"
     script.write_text("raise SystemExit('no space left')")
-    failed = run("export", block_file, "--out", path, "--platforms", "win64", env=bare | {"PYTHONPATH": str(tmp_path)}, status=1)
+    failed = run(
+        "export", block_file, "--out", path, "--platforms", "win64", env=bare | {"PYTHONPATH": str(tmp_path)}, status=1
+    )
     assert ("Compiling the FMU for win64 failed" in failed.stderr, path.exists()) == (True, False)
     assert "Did you mean 'win64'" in run("export", block_file, "--out", path, "--platforms", "win", status=2).stderr
     result = run_json("export", block_file, "--out", path, "--set", "h=77", "--platforms", "linux64")

@@ -40,7 +40,8 @@ def test_an_input_that_is_a_boundary_value():
         "outputs": {"far": {"point": [LENGTH]}, "lag": {"expression": "wall - far"}, "in": {"heat_flow": "left"}},
     }
     with pytest.warns(UserWarning, match="in also follows the rate of wall"):
-        system = ale_heat.train(case, modes=3, samples=4).state_space({"k": 4})
+        ale_heat.train(case, modes=2, samples=4).state_space({"k": 4})
+    system = ale_heat.train(case, modes=6, samples=4).state_space({"k": 4})
     far, lag, flow = response(system, ROOM + 0.02 * TIMES)[-1] + 0.02 * system.D_rate[:, 0]
     exact = 0.02 * LENGTH**2 * CAPACITY / 8
     assert (far, lag, flow) == pytest.approx((50 - exact, exact, 0.02 * CAPACITY * LENGTH), rel=3e-3)
@@ -49,7 +50,9 @@ def test_an_input_that_is_a_boundary_value():
 def test_a_body_with_no_state_of_rest():
     case = BLOCK | {"boundary": {"left": {"flux": "q + 400"}}, "outputs": {"mean": {"mean": "domain"}}}
     system = ale_heat.train(case, modes=3, samples=4).state_space()
-    assert response(system, np.full(len(TIMES), 600.0)) == pytest.approx(ROOM + 1000 * TIMES / CAPACITY / LENGTH, rel=1e-4)
+    assert response(system, np.full(len(TIMES), 600.0)) == pytest.approx(
+        ROOM + 1000 * TIMES / CAPACITY / LENGTH, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,7 +62,10 @@ def test_a_body_with_no_state_of_rest():
         ({"motion": {"x": "X*(1 + t/1e4)"}}, "its mesh moves"),
         ({"equation": {"source": "1e4*sin(t)"}}, "equation.source depends on t"),
         ({"equation": {"source": "q^2"}}, "equation.source is not linear in q"),
-        ({"boundary": {"right": {"transfer": "h + q/100", "ambient": 20}}}, "q multiplies u, in boundary.right.transfer"),
+        (
+            {"boundary": {"right": {"transfer": "h + q/100", "ambient": 20}}},
+            "q multiplies u, in boundary.right.transfer",
+        ),
     ],
 )
 def test_others_are_refused_with_the_cause(tables, cause):

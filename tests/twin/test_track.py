@@ -55,7 +55,10 @@ def test_a_log_on_the_command_line(block_file, tmp_path):
     assert result["parameters"]["h"][-1] == pytest.approx(150, rel=0.02)
     assert {len(each) for key in ("outputs", "deviations", "parameters") for each in result[key].values()} == {len(own)}
     last = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))[-1]
-    assert (float(last["h"]), float(last["hot_deviation"])) == (result["parameters"]["h"][-1], result["deviations"]["hot"][-1])
+    assert (float(last["h"]), float(last["hot_deviation"])) == (
+        result["parameters"]["h"][-1],
+        result["deviations"]["hot"][-1],
+    )
 
 
 def test_a_start_that_is_not_the_cases(block):
@@ -96,7 +99,11 @@ def test_an_input_beyond_its_range(block):
 
 def test_bad_input_leaves_it_as_it_was(block, wall):
     tracker, other = (ale_heat.Tracker(block, sensors={"cool": 0.1}, estimate=["h"]) for _ in range(2))
-    for inputs, readings, message in (({}, {"hot": 1}, "unknown sensor"), ({"p": 1}, {}, "unknown input"), ({}, {"cool": "x"}, "finite")):
+    for inputs, readings, message in (
+        ({}, {"hot": 1}, "unknown sensor"),
+        ({"p": 1}, {}, "unknown input"),
+        ({}, {"cool": "x"}, "finite"),
+    ):
         with pytest.raises(InputError, match=message):
             tracker.step(inputs, readings)
     assert tracker.step({}, {"cool": 20.1}) == other.step({}, {"cool": 20.1})

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def test_a_product_of_two_lognormals(wall, tmp_path):
-    result = ale_heat.uncertainty(wall, {"a": "lognormal(20, 0.1)", "b": "log-normal(45, 0.15)"}, plot=tmp_path / "a.png")
+    result = ale_heat.uncertainty(
+        wall, {"a": "lognormal(20, 0.1)", "b": "log-normal(45, 0.15)"}, plot=tmp_path / "a.png"
+    )
     for level, value in result.percentiles["flux"].items():
         exact = 900 * np.exp(np.hypot(0.1, 0.15) * stats.norm.ppf(int(level) / 100))
         assert abs(value - exact) < 4 * result.percentile_errors["flux"][level] < 0.03 * exact
@@ -36,11 +38,11 @@ def test_by_default_all_are_uniform(wall):
 
 
 def test_bands_over_time_on_the_command_line(block_file, tmp_path):
-    options = ("--vary", "h=normal(150, 20)", "--set", "k=3", "--samples", 256, "--plot", tmp_path / "bands.png")
+    options = ("--vary", "h=normal(150, 20)", "--set", "k=3", "--plot", tmp_path / "bands.png")
     result = run_json("uncertainty", block_file, *options, "--end", 1000, "--jobs", 2)
     for level, band in result["bands"]["cool"].items():
         exact = block_temperature(LENGTH, np.array(result["times"]), 3, stats.norm.isf(int(level) / 100, 150, 20))
-        assert band == pytest.approx(exact, abs=0.05)
+        assert np.abs(band - exact).max() < 0.05
         assert result["percentiles"]["cool"][level] == pytest.approx(exact[-1], abs=0.05)
     assert result["sobol"]["cool"]["h"]["first"] == 1
     assert "95%" in run("uncertainty", block_file, "--vary", "q", "--samples", 16).stdout
