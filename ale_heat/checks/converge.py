@@ -1,12 +1,13 @@
 """Convergence studies in space and in time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ale_heat.base import limits
+from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
 from ale_heat.base.record import Record
 from ale_heat.case.case import Case, Grid
@@ -28,18 +29,25 @@ _ROUNDING = 1e-10
 
 @dataclass(frozen=True)
 class ConvergenceLevel(Record):
-    """Errors at the last time. Without `exact` they are differences from the level before; the first has None."""
+    """Errors at the last time. Without `exact` they are differences from the level before; the first has None.
+
+    `outputs` are at the last time too.
+    """
 
     h: float
     dt: float | None
     dofs: int
     l2: float | None
     h1: float | None
+    outputs: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Convergence(Record):
-    """`orders` is between each level and the one before, `order` the last of them, `expected` the theory's."""
+    """`orders` is between each level and the one before, `order` the last of them, `expected` the theory's.
+
+    `output_changes` has each output's largest difference between the last two levels, at the times that both have.
+    """
 
     levels: list[ConvergenceLevel]
     order: dict[str, float | None]
@@ -48,6 +56,7 @@ class Convergence(Record):
     refined: str
     against: str
     notes: list[str]
+    output_changes: dict[str, float] = field(default_factory=dict)
 
 
 def converge(
@@ -60,6 +69,7 @@ def converge(
     steps = case.time.steps if case.time else None
     problem, before, rows = Problem(case), None, []
     differences: list[Norms | None] = []
+    series: list[Floats] = []
     for level in range(levels):
         if level and refine == "space":
             problem = Problem(_refined(problem.case))
@@ -67,15 +77,17 @@ def converge(
             steps *= 2
         timeline = plan(problem.case, values, steps)
         times = timeline.times
-        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}"):  # noqa: B007  (the last counts)
-            pass
+        series = [*series[-1:], np.empty((len(times), len(case.outputs)))]
+        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}"):
+            series[-1][step.index] = [step.outputs[name] for name in case.outputs]
         space, moment = problem.space, problem.movement(timeline.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))
         before = space, step.vertices, step.values
         errors: Any = exact_errors(space, moment, step.values) or differences[-1] or dict.fromkeys(_NORMS)
         ends = space.mesh.points[space.mesh.cells[:, EDGES[space.mesh.dimension]]]
         h = float(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max())
-        rows.append(ConvergenceLevel(h, float(times[1] - times[0]) if steps else None, space.size, **errors))
+        dt = float(times[1] - times[0]) if steps else None
+        rows.append(ConvergenceLevel(h, dt, space.size, **errors, outputs=dict(step.outputs)))
 
     orders = [{n: _order(a[n], b[n]) for n in _NORMS} for a, b in zip([rows[0], *rows], rows, strict=False)]
     orders[0] = dict.fromkeys(_NORMS)
@@ -85,7 +97,10 @@ def converge(
     notes = _notes(case, refine, rows[-1], orders[-1], [each for each in differences if each], expected, size)
     for note in notes:
         warn(note)
-    return Convergence(rows, orders[-1], orders, expected, refine, "exact" if case.exact else "previous", notes)
+    gaps = np.abs(series[1][:: 2 if refine == "time" else 1] - series[0])
+    changes = dict(zip(case.outputs, np.fmax.reduce(gaps).tolist(), strict=True))
+    against = "exact" if case.exact else "previous"
+    return Convergence(rows, orders[-1], orders, expected, refine, against, notes, changes)
 
 
 def _check(case: Case, direction: str, levels: int) -> None:

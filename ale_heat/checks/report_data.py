@@ -25,6 +25,7 @@ def report_data(
     problem: Problem,
     samples: Sequence[Mapping[str, Any]],
     scenarios: Sequence[Scenario],
+    series: Sequence[Mapping[str, Floats]],
     seconds: Mapping[str, float],
 ) -> ReportData:
     """From a validation's `samples` and `seconds`."""
@@ -51,6 +52,8 @@ def report_data(
         singular_values={"solution": reduction.singular_values}
         | {name: expansion.singular_values for name, expansion in reduction.expansions.items()},
         samples=list(samples),
+        series=list(series),
+        output_tols=model.output_tols,
         seconds={**seconds, "training": model.seconds["total"]},
         training_samples=model.samples,
         worst=values,
@@ -60,7 +63,7 @@ def report_data(
         errors_over_time=np.sqrt(squares * len(squares)),
         reduced_cells=model._system.cells,
         time=float(times[step]) if model.case.time else None,
-        vertices=full._vertices(step),
+        points=full.points(step),
         full=full.values(step),
         reduced=fast.values(step),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ale_heat.base import limits
+from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, left_out, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
@@ -80,7 +81,7 @@ def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | No
     failures = [each for each in found if isinstance(each, Exception)]
     if len(failures) > limits.FAILED_SAMPLES * len(found):
         raise failures[0]
-    rows, seconds, solved = zip(*(each for each in found if not isinstance(each, Exception)), strict=True)
+    rows, seconds, solved, series = zip(*(each for each in found if not isinstance(each, Exception)), strict=True)
     timed = [each for each in seconds if math.isfinite(each["reduced"])] or seconds
     means = {name: float(np.mean([each[name] for each in timed])) for name in timed[0]}
     outputs = {name: max(row.output_errors[name] for row in rows) for name in model.case.outputs}
@@ -93,14 +94,17 @@ def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | No
         from ale_heat.checks.report_data import report_data  # Matplotlib is slow to import
         from ale_heat.results.report import write_report
 
-        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, solved, means)))
+        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, solved, series, means)))
     return result
 
 
 def _compare(
     model: ReducedModel, problem: Problem, scenario: Scenario
-) -> tuple[ValidationSample, dict[str, float], Scenario] | InputError | SolveError:
-    """Also gives the scenario as it was solved; or else why the full model cannot solve it."""
+) -> tuple[ValidationSample, dict[str, float], Scenario, dict[str, Floats]] | InputError | SolveError:
+    """Also gives the scenario as it was solved, and each output as rows of times, full and reduced values.
+
+    Or else why the full model cannot solve it.
+    """
     values, timeline, start = scenario.values, scenario.timeline(model.case), time.perf_counter()
     try:
         full = FullSolution.of(problem, timeline)
@@ -120,7 +124,8 @@ def _compare(
         estimate = fast.error_estimate
         seconds["with_estimate"] = time.perf_counter() - start
     except BreakdownError:
-        return ValidationSample(values, math.inf, math.inf, unknown, unknown), seconds, scenario
+        return ValidationSample(values, math.inf, math.inf, unknown, unknown), seconds, scenario, {}
     gaps = {name: float(largest_gaps(fast.outputs[name], full.outputs[name])) for name in names}
     distance = full._as_reference().error(fast._trajectory.fields)
-    return ValidationSample(values, distance, estimate, gaps, fast.output_estimates), seconds, scenario
+    series = {name: np.array([full.times, full.outputs[name], fast.outputs[name]]) for name in names}
+    return ValidationSample(values, distance, estimate, gaps, fast.output_estimates), seconds, scenario, series

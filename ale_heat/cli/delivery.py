@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ale_heat.base import stopping
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import check_writable
-from ale_heat.case.case import Case
 from ale_heat.cli.terminal import Measured, Terminal
 from ale_heat.discrete.space import Space
 from ale_heat.parallel import launcher
@@ -39,23 +40,22 @@ def field_targets(out: Path | None, plot: Path | None) -> list[tuple[Path | None
 def deliver(
     terminal: Terminal,
     steps: Iterable[Step],
-    count: int,
-    case: Case,
+    timeline: Timeline,
     space: Space,
-    parameters: Mapping[str, float],
     out: Path | None,
     plot: Path | None,
+    estimates: Mapping[str, float] | None = None,
 ) -> None:
     """Run through the steps. If they end early, what was written so far is kept."""
     sinks: list[Any] = []
 
     def open_sinks() -> None:
         if out is not None:
-            sinks.append(EXPORTS[out.suffix.lower()](out, case, space, parameters))
+            sinks.append(EXPORTS[out.suffix.lower()](out, timeline.case, space, timeline.values))
         if plot is not None:
             from ale_heat.results.plots import FieldPlot  # Matplotlib is slow to import
 
-            sinks.append(FieldPlot(plot, case, space, count))
+            sinks.append(FieldPlot(plot, timeline, space, estimates or {}))
 
     def add(step: Step) -> None:
         with stopping.held():
@@ -103,6 +103,24 @@ def show_outputs(
         rows = [[Measured(float(own[index]), estimate) for _, own, estimate in columns] for index in shown]
         terminal.table([name for name, *_ in columns], rows)
         terminal.say()
+    if outputs and len(times) > 1:
+        at = labelled("at t", case.units.time)
+        summary = [
+            [name, case.outputs[name].unit, *_extremes(times, series, (estimates or {}).get(name))]
+            for name, series in outputs.items()
+        ]
+        terminal.table(["output", "unit", "last", "least", at, "largest", at], summary)
+        terminal.say()
+
+
+def _extremes(times: Any, series: Any, estimate: float | None) -> list[Any]:
+    """The last value; then the least and the largest, each with the first time at which it is reached."""
+    values, cells = np.array(series, dtype=float), list[Any]([Measured(float(series[-1]), estimate)])
+    if np.isnan(values).all():
+        return [*cells, *[None] * 4]
+    for index in (np.nanargmin(values), np.nanargmax(values)):
+        cells += [Measured(float(values[index]), estimate), float(times[index])]
+    return cells
 
 
 def show_balance(terminal: Terminal, balance: Mapping[str, Any], steady: bool) -> None:

@@ -87,7 +87,7 @@ def solve(
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""
             terminal.say(f"Solved {problem.space.size:,} unknowns{in_steps}: {duration(seconds)}")
 
-        deliver(terminal, recorded(), len(times), loaded, problem.space, values, out, plot)
+        deliver(terminal, recorded(), timeline, problem.space, out, plot)
 
 
 def converge(
@@ -120,10 +120,23 @@ def converge(
         ]
         terminal.table(["h", "Δt", "unknowns", f"L² {kind}", "order", f"H¹ {kind}", "order"], rows)
         terminal.say(f"\nTheory: order {result.expected['l2']} in L² and {result.expected['h1']} in H¹.")
+        if loaded.outputs:
+            terminal.say()
+            terminal.table(
+                ["output", "unit", *(f"level {at + 1}" for at in range(levels)), "still changes by"],
+                [
+                    [name, each.unit, *(x.outputs[name] for x in result.levels), f"{result.output_changes[name]:.2g}"]
+                    for name, each in loaded.outputs.items()
+                ],
+            )
+            if loaded.time:
+                terminal.say(
+                    "\nValues are at the last time. The change is the largest at any time, between the last two levels."
+                )
         if plot is not None:
             from ale_heat.results.charts import plot_convergence
 
-            launcher.first_does(lambda: plot_convergence(plot, loaded.title, result))
+            launcher.first_does(lambda: plot_convergence(plot, loaded, result))
             terminal.say(f"Wrote {plot}")
 
 

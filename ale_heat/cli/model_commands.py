@@ -154,7 +154,7 @@ def predict(
         terminal.document["output_estimates"] = fast.output_estimates
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
-            deliver(terminal, fast._steps(), len(fast.times), loaded.case, fast._space, fast.parameters, out, plot)
+            deliver(terminal, fast._steps(), fast._timeline, fast._space, out, plot, fast.output_estimates)
 
 
 def validate(
@@ -237,10 +237,10 @@ def demo(
         }
         check_targets(*((path, ()) for path in files.values()))
         case = load_case("channel", cells=(64, 32), steps=100)
-        terminal.say(f"{case.title}\n\nTraining on a small mesh, which takes about a minute.\n")
+        terminal.say(f"{case.title}\n\nTraining on a small mesh.\n")
         model = _train(terminal, case, files["model"], keep=False)
         fast = model.solve()
-        deliver(terminal, fast._steps(), len(fast.times), case, fast._space, fast.parameters, None, files["plot"])
+        deliver(terminal, fast._steps(), fast._timeline, fast._space, None, files["plot"], fast.output_estimates)
         terminal.say()
         _validate(terminal, model, 8, 1, files["report"])
         terminal.document["files"] = {kind: str(path) for kind, path in files.items()}

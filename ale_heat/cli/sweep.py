@@ -232,18 +232,18 @@ def _deliver(
     if out is not None:
         terminal.say(f"\nWrote {len(lines)} rows to {out}")
     if plot is not None and (good := [answer for answer in answers if not answer.error]):
-        from ale_heat.results.charts import plot_sweep
+        from ale_heat.results.charts import Swept, plot_sweep
 
-        values = [answer.parameters | answer.row.inputs for answer in good]
-        inputs = {
-            labelled(name, case.units.names.get(name, "")): column
-            for name in given
-            if len(column := [each for row in values if isinstance(each := row[name], float)]) == len(good)
-        }
-        results = {
-            labelled(name, output.unit): [float(answer.outputs[name][-1]) for answer in good]
-            for name, output in case.outputs.items()
-        }
-        estimates = {"error estimate": [answer.error_estimate or math.nan for answer in good]}
-        launcher.first_does(lambda: plot_sweep(plot, case.title, inputs, results or estimates))
+        rows = [
+            Swept(
+                {name: (answer.parameters | answer.row.inputs)[name] for name in given},
+                0.0 if answer.times is None else float(answer.times[-1]),
+                {name: float(own[-1]) for name, own in answer.outputs.items()}
+                or {"error estimate": answer.error_estimate or math.nan},
+                answer.output_estimates,
+                bool(answer.extrapolated),
+            )
+            for answer in good
+        ]
+        launcher.first_does(lambda: plot_sweep(plot, case, rows))
         terminal.say(f"Wrote {plot}")

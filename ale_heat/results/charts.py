@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
 from ale_heat.results import drawing
 
 
-def plot_convergence(path: Path, title: str, study: Mapping[str, Any]) -> None:
-    key, name = ("h", "h") if study["refined"] == "space" else ("dt", "Δt")
+def plot_convergence(path: Path, case: Case, study: Mapping[str, Any]) -> None:
+    key, name, unit = ("h", "h", case.units.length) if study["refined"] == "space" else ("dt", "Δt", case.units.time)
     widths = np.array([level[key] for level in study["levels"]])
-    figure = drawing.new_figure(6.5, 4.6, title)
-    axes = figure.add_subplot(xscale="log", yscale="log", xlabel=name)
+    figure = drawing.new_figure(6.5, 4.6, case.title)
+    # Under [motion], h is a length of the reference mesh, which may have no unit.
+    unit *= key == "dt" or not any(case.motion)
+    axes = figure.add_subplot(xscale="log", yscale="log", xlabel=drawing.label(name, unit))
     axes.set_ylabel("error at the last time" if study["against"] == "exact" else "difference from the level before")
     for norm, label, colour in (("l2", "L²", drawing.BLUE), ("h1", "H¹", drawing.ORANGE)):
         errors, order = drawing.positive([level[norm] for level in study["levels"]]), study["order"][norm]
@@ -28,19 +32,78 @@ def plot_convergence(path: Path, title: str, study: Mapping[str, Any]) -> None:
     drawing.save(figure, path)
 
 
-def plot_sweep(
-    path: Path, title: str, inputs: Mapping[str, Sequence[float]], results: Mapping[str, Sequence[float]]
-) -> None:
-    """Each result against each parameter that varies."""
-    columns = [(name, values) for name, values in inputs.items() if np.ptp(values)][:5]
-    columns = columns or [("row", range(1, 1 + len(next(iter(results.values())))))]
-    rows = list(results.items())[:5]
-    figure = drawing.new_figure(max(6.5, 2.8 * len(columns)), 0.8 + 2.0 * len(rows), title)
-    grid = figure.subplots(len(rows), len(columns), sharex="col", sharey="row", squeeze=False)
-    for line, (result, y) in zip(grid, rows, strict=True):
-        for axes, (name, x) in zip(line, columns, strict=True):
-            axes.plot(x, y, ".", color=drawing.BLUE)
-            axes.set(xlabel=drawing.text(name), ylabel=drawing.text(result, 18))
-            axes.label_outer()
-            drawing.tidy(axes)
+class Swept(NamedTuple):
+    """One row. `given` has its parameters and inputs, and `outputs` their values at the last time."""
+
+    given: Mapping[str, float | Path]
+    time: float
+    outputs: Mapping[str, float]
+    estimates: Mapping[str, float]
+    is_extrapolated: bool
+
+
+def plot_sweep(path: Path, case: Case, rows: Sequence[Swept]) -> None:
+    """Each output against each number that varies."""
+    varied = {name: own for name in rows[0].given if len(set(own := [row.given[name] for row in rows])) > 1}
+    numbers = {name: np.array(own) for name, own in varied.items() if not any(isinstance(x, Path) for x in own)}
+    columns, names = numbers or {"row": np.arange(1.0, len(rows) + 1)}, list(rows[0].outputs)
+    if len(columns) == 1:
+        figure, panels = drawing.new_panels(len(names), case.title, _label(case, *columns))
+        grid = np.array(panels)[:, None]
+    else:
+        figure = drawing.new_figure(max(6.5, 2.8 * len(columns)), 1.1 + 2.0 * len(names), case.title)
+        grid = figure.subplots(len(names), len(columns), sharex="col", sharey="row", squeeze=False)
+        for axes, name in zip(grid[-1], columns, strict=True):
+            axes.set_xlabel(_label(case, name))
+    beyond = np.array([row.is_extrapolated for row in rows])
+    for line, name in zip(grid, names, strict=True):
+        values = drawing.flattened([row.outputs[name] for row in rows])
+        estimates = np.array([row.estimates.get(name, 0.0) for row in rows])
+        for axes, (column, x) in zip(line, columns.items(), strict=True):
+            _draw_rows(axes, x, values, estimates, beyond, is_joined=len(varied) == len(numbers) == 1)
+            _scale(axes, case, column, x)
+        line[0].set_ylabel(drawing.label(name, case.outputs[name].unit if name in case.outputs else "", 22))
+        if name in case.outputs:
+            line[0].set_title(drawing.text(_meaning(case, name, rows)), fontsize=9, loc="right", color="0.35")
+    remark = (
+        "Bars or bands are the estimated errors."
+        + " Orange rows are beyond what training covered." * beyond.any().item()
+    )
+    figure.supxlabel(remark, fontsize=9, color="0.35")
     drawing.save(figure, path)
+
+
+def _label(case: Case, name: str) -> str:
+    return drawing.label(name, case.units.names.get(name, ""))
+
+
+def _meaning(case: Case, name: str, rows: Sequence[Swept]) -> str:
+    if not case.time:
+        return ""
+    times, over_time = {row.time for row in rows}, case.outputs[name].over_time
+    end = f"t = {min(times):.6g} {case.units.time}".strip() if len(times) == 1 else "each run's end"
+    return f"{over_time} until {end}" if over_time else f"at {end}"
+
+
+def _draw_rows(axes: Any, x: Floats, values: Floats, estimates: Floats, beyond: Floats, is_joined: bool) -> None:
+    order, estimates = x.argsort(), np.where(np.isfinite(estimates), estimates, np.nan)
+    if is_joined:
+        axes.plot(x[order], values[order], color=drawing.BLUE, linewidth=1.2)
+        low, high = (values - estimates)[order], (values + estimates)[order]
+        axes.fill_between(x[order], low, high, color=drawing.BLUE, alpha=0.22, linewidth=0)
+    else:
+        axes.vlines(x, values - estimates, values + estimates, color=drawing.BLUE, alpha=0.5, linewidth=1)
+    for chosen, colour in ((~beyond, drawing.BLUE), (beyond, drawing.ORANGE)):
+        axes.plot(x[chosen], values[chosen], ".", color=colour, markersize=7 if len(x) <= drawing.FEW_DOTS else 2)
+    drawing.widen_if_flat(axes)
+    drawing.tidy(axes)
+
+
+def _scale(axes: Any, case: Case, name: str, x: Floats) -> None:
+    if name in case.parameters and case.parameters[name].log and 0 < 10 * x.min() <= x.max():
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if x.max() <= 100 * x.min() else (1,)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=name == "row", steps=[1, 2, 2.5, 5, 10]))

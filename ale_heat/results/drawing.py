@@ -2,7 +2,7 @@
 
 import textwrap
 import warnings
-from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,10 +12,11 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.files import replacing
-from ale_heat.results.section import Section
 
 HEAT, SIGNED = "inferno", "RdBu_r"
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2e8555", "#8a8f98"
+# Up to so many are drawn as dots that stand apart.
+FEW_DOTS = 200
 _ROUNDING = 1e-7
 
 
@@ -48,19 +49,27 @@ def new_panels(count: int, title: str, xlabel: str) -> tuple[Figure, list[Any]]:
     return figure, panels
 
 
-def draw_series(axes: Any, times: Any, values: Any, band: Any = None, **style: Any) -> None:
-    """One that is constant but for rounding is drawn flat. `band` is the distance of its edges from the values."""
-    values, style = np.array(values, dtype=float), {"color": BLUE, "linewidth": 1.4} | style
-    known = values[np.isfinite(values)]
-    if len(known) and is_flat(known.min(), known.max()):
+def flattened(values: Any) -> Floats:
+    """Constant, if they are so but for rounding."""
+    values = np.array(values, dtype=float)
+    if len(known := values[np.isfinite(values)]) and is_flat(known.min(), known.max()):
         values[np.isfinite(values)] = known[-1]
+    return values
+
+
+def draw_series(axes: Any, times: Any, values: Any, band: Any = None, **style: Any) -> None:
+    """`band` is the distance of its edges from the values."""
+    values, style = flattened(values), {"color": BLUE, "linewidth": 1.4} | style
     axes.plot(times, values, **style)
     if band is not None and np.isfinite(band).all():
         axes.fill_between(times, values - band, values + band, color=style["color"], alpha=0.22, linewidth=0)
-    if len(known) and is_flat(*axes.dataLim.intervaly):
-        axes.set_ylim(*colour_range(known[-1], known[-1]).values())
+    widen_if_flat(axes)
     if times[0] < times[-1]:
         axes.set_xlim(times[0], times[-1])
+    if not np.isfinite(values).any():
+        axes.text(0.5, 0.5, "it has no value", transform=axes.transAxes, ha="center", color="0.35")
+        axes.set_yticks([])
+    axes.locator_params(axis="x", nbins=5)
     tidy(axes)
 
 
@@ -68,30 +77,20 @@ def is_flat(low: float, high: float) -> bool:
     return not high - low > _ROUNDING * max(abs(low), abs(high))
 
 
-def colour_range(low: float, high: float) -> dict[str, float]:
-    """Widened if the field is uniform, whose rounding would otherwise fill the scale."""
+def visible_range(low: float, high: float) -> tuple[float, float]:
+    """Widened if it is flat, since rounding would otherwise fill the scale."""
     margin = (0.01 * abs(high) or 1.0) if is_flat(low, high) else 0.0
-    return {"vmin": low - margin, "vmax": high + margin}
+    return low - margin, high + margin
 
 
-def draw_section(axes: Any, cut: Section, limits: dict[str, float], cmap: str = HEAT) -> Any:
-    picture = axes.tripcolor(*cut.points.T, cut.triangles, cut.values, shading="gouraud", cmap=cmap, **limits)
-    frame_points(axes, cut.points, cut.axes)
-    return picture
+def widen_if_flat(axes: Any) -> None:
+    if np.isfinite(ends := axes.dataLim.intervaly).all() and is_flat(*ends):
+        axes.set_ylim(visible_range(*ends))
 
 
-def frame_points(axes: Any, points: Floats, names: Sequence[str]) -> None:
-    """Limits that hold the points, to scale unless the domain is too slender to see."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    margin = 0.02 * (high - low)
-    ratio = (high[1] - low[1]) / (high[0] - low[0])
-    axes.set(xlim=(low[0] - margin[0], high[0] + margin[0]), ylim=(low[1] - margin[1], high[1] + margin[1]))
-    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal" if 0.1 < ratio < 10 else "auto")
-
-
-def add_colour_bar(axes: Any, picture: Any, label: str = "u") -> None:
-    """As tall as the axes are drawn, whatever their aspect."""
-    axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.035, 1)), label=label, ticks=MaxNLocator(5))
+def add_colour_bar(figure: Any, scale: Any, label: str, **place: Any) -> None:
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10])
+    figure.colorbar(scale, label=label, ticks=ticks, format=ScalarFormatter(useOffset=False), **place)
 
 
 def tidy(axes: Any) -> None:
@@ -112,9 +111,13 @@ def positive(values: Any) -> Floats:
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
 
+def quietly() -> AbstractContextManager[Any]:
+    """Matplotlib warns of letters that its font lacks and of empty log axes; neither is the user's to mend."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
+
+
 def render(figure: Figure, file: BinaryIO | Path, kind: str = "png") -> None:
-    # Matplotlib warns of letters that its font lacks and of empty log axes; neither is the user's to mend.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with quietly():
         figure.savefig(file, format=kind, bbox_inches=None)
 
 

@@ -1,153 +1,144 @@
-"""Pictures of a solution, as PNG or animated GIF."""
+"""The picture of a solution: its field above its outputs and inputs, as a PNG or an animated GIF."""
 
-import io
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import tell
 from ale_heat.base.files import replacing
-from ale_heat.case.case import Case
+from ale_heat.base.progress import track
 from ale_heat.discrete.space import Space
 from ale_heat.results import drawing
-from ale_heat.results.section import section, slice_axis
-from ale_heat.results.solution import Step
-from ale_heat.results.units import labelled
+from ale_heat.results.fields import Moment, field_panels
+from ale_heat.results.solution import Spool, Step
+from ale_heat.results.views import Field
+from ale_heat.timeline.timeline import Timeline
 
-_FRAMES, _LINES, _OUTPUTS_SHOWN = 41, 201, 4
+_FRAMES, _LINES, _MOST_SERIES = 41, 201, 48
+# In inches.
+_WIDTH, _FILM_WIDTH, _SERIES_HEIGHT, _TEXT_HEIGHT, _TITLE_HEIGHT = 11.0, 9.0, 1.9, 0.2, 0.4
+_FILM_DPI, _MILLISECONDS = 90, 100
 
 
 class FieldPlot:
-    """Keeps only the few steps that it will draw."""
+    """Keeps only the steps that it will draw. `estimates` are those of the outputs."""
 
-    def __init__(self, path: Path, case: Case, space: Space, count: int) -> None:
-        self._path, self._case, self._space = path, case, space
-        units = case.units
-        self._t, self._x, self._u = map(self._label, "txu", (units.time, units.length, units.u))
-        self._animated, self._on_line = path.suffix.lower() == ".gif", space.mesh.dimension == 1
-        kept = _LINES if self._on_line else _FRAMES if self._animated else 1
-        self._wanted = set(np.linspace(count - 1, 0, kept).round().astype(int).tolist())
-        self._views: list[tuple[float, Any]] = []
-        self._times: list[float] = []
-        self._series: dict[str, list[float]] = {name: [] for name in list(case.outputs)[:_OUTPUTS_SHOWN]}
-
-    @staticmethod
-    def _label(name: str, unit: str, width: int = 40) -> str:
-        return drawing.text(labelled(name, unit), width)
+    def __init__(self, path: Path, timeline: Timeline, space: Space, estimates: Mapping[str, float]) -> None:
+        self._path, self._timeline, self._case, self._space = path, timeline, timeline.case, space
+        self._estimates, self._is_film = estimates, path.suffix.lower() == ".gif"
+        kept = _LINES if space.mesh.dimension == 1 else _FRAMES if self._is_film else 1
+        self._wanted = set(np.linspace(len(timeline.times) - 1, 0, kept).round().astype(int).tolist())
+        self._times, self._fields, self._peak = list[float](), Spool(), list[Moment]()
+        self._outputs: dict[str, list[float]] = {name: [] for name in self._case.outputs}
 
     def add(self, step: Step) -> None:
-        self._times.append(step.time)
-        for name, values in self._series.items():
+        for name, values in self._outputs.items():
             values.append(step.outputs[name])
-        if step.index in self._wanted and self._on_line:
-            x = self._space.node_points(step.vertices)[:, 0]
-            order = np.argsort(x)[np.unique(np.linspace(0, len(x) - 1, 2001).round().astype(int))]
-            self._views.append((step.time, np.array([x[order], step.values[order]])))
-        elif step.index in self._wanted:
-            self._views.append((step.time, section(self._space, step.vertices, step.values, slice_axis(self._case))))
+        # The first field is what was given. Of equal peaks the latest counts, so a fixed hot wall makes none.
+        best, own = self._peak[0].field.values.max() if self._peak else -math.inf, step.values.max()
+        is_peak = step.index < 2 or own > best or drawing.is_flat(own, best)
+        if is_peak or step.index in self._wanted:
+            field = Field(self._space.node_points(step.vertices), step.values.copy())
+            self._peak = [Moment(step.time, field)] if is_peak else self._peak
+            if step.index in self._wanted:
+                self._times.append(step.time)
+                self._fields.append(np.column_stack(field))
+
+    def _moment(self, index: int) -> Moment:
+        columns = self._fields[index]
+        return Moment(self._times[index], Field(columns[:, :-1], columns[:, -1]))
+
+    def _moments(self) -> Iterator[Moment]:
+        return map(self._moment, range(len(self._times)))
 
     def finish(self, complete: bool) -> Path | None:
         if not complete:
             return None
-        if not self._animated:
-            drawing.save(next(self._figures([len(self._views) - 1])), self._path)
+        figure, show = self._figure()
+        if not self._is_film:
+            drawing.save(figure, self._path)
             return self._path
-        shown = np.unique(np.linspace(0, len(self._views) - 1, _FRAMES).round().astype(int)).tolist()
-        first, *rest = (_image(figure) for figure in self._figures(shown))
+        first, *rest = self._frames(figure, show)
         with replacing(self._path) as temporary:
-            first.save(temporary, "GIF", save_all=True, append_images=rest, duration=100, loop=0)
+            first.save(temporary, "GIF", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0)
         return self._path
 
-    def _figures(self, shown: list[int]) -> Iterator[Figure]:
-        """One figure, redrawn for each view. Its layout is fixed after the first, so that nothing jitters."""
-        series = self._series if len(self._times) > 1 else {}
-        profile = self._on_line and len(self._times) > 1
-        side = bool(series) or profile
-        figure = drawing.new_figure(10 if side else 6.5, 4.4, self._case.title)
-        parts = figure.add_gridspec(max(len(series) + profile, 1), 1 + side, width_ratios=[1.7, 1][: 1 + side])
-        main = figure.add_subplot(parts[:, 0])
-        cursors = []
-        for row, (name, values) in enumerate(series.items(), start=profile):
-            axes = figure.add_subplot(
-                parts[row, 1],
-                ylabel=self._label(name, self._case.outputs[name].unit, 18),
-                xlim=(self._times[0], self._times[-1]),
-            )
-            axes.plot(self._times, values, color=drawing.BLUE)
-            axes.set_xlabel(self._t * (row == len(series) + profile - 1))
-            drawing.tidy(axes)
-            cursors += [axes.axvline(self._times[0], color=drawing.GREY)] if self._animated else []
-        if profile:
-            show = self._space_time(main, figure.add_subplot(parts[0, 1]))
-        else:
-            show = self._profile(main) if self._on_line else self._surface(main)
-        for index in shown:
-            time, view = self._views[index]
-            show(time, view)
+    def _figure(self) -> tuple[Figure, Callable[[Moment], list[Any]]]:
+        """And for a film, what shows a moment in it, and gives the artists that have changed."""
+        case, width = self._case, _FILM_WIDTH if self._is_film else _WIDTH
+        panels = field_panels(case, self._space, self._moments, self._peak[0], width, self._is_film)
+        series: list[tuple[str, Any]] = [*self._outputs.items(), *self._timeline.inputs().items()]
+        if left_out := [name for name, _ in series[_MOST_SERIES:]]:
+            tell(f"{self._path} has no room for {', '.join(left_out)}. A .csv from --out has all outputs.")
+        series = series[:_MOST_SERIES]
+        columns = len(series) if len(series) < 4 else 2 if len(series) == 4 else 3
+        rows = math.ceil(len(series) / max(columns, 1))
+        below = rows * (_SERIES_HEIGHT if case.time else _TEXT_HEIGHT) + 0.35 * bool(rows)
+        figure = drawing.new_figure(width, panels.height + below + _TITLE_HEIGHT * bool(case.title), case.title)
+        parts = figure.subfigures(1 + bool(rows), 1, False, height_ratios=[panels.height, below][: 1 + bool(rows)])
+        show_field, cursors = panels.draw(parts[0, 0]), []
+        if rows and not case.time:
+            self._write_values(parts[1, 0], series, rows, columns)
+        for at, (name, values) in enumerate(series if case.time else ()):
+            axes = parts[1, 0].add_subplot(rows, columns, at + 1)
+            self._draw_series(axes, name, values, is_input=at >= len(self._outputs))
+            axes.set_xlabel(drawing.label("t", case.units.time) * (at + columns >= len(series)))
+            if self._is_film or len(panels.shown) > 1:
+                cursors.append(axes.axvline(self._peak[0].time, color=drawing.GREY, linewidth=0.8, linestyle="--"))
+
+        def show(moment: Moment) -> list[Any]:
             for cursor in cursors:
-                cursor.set_xdata([time, time])
-            yield figure
+                cursor.set_xdata([moment.time] * 2)
+            return [*show_field(moment), *cursors]
+
+        return figure, show
+
+    def _draw_series(self, axes: Any, name: str, values: Floats | list[float], is_input: bool) -> None:
+        case, times = self._case, self._timeline.times
+        if is_input:
+            style = "steps-post" if case.inputs[name].hold else "default"
+            drawing.draw_series(axes, times, values, color=drawing.ORANGE, drawstyle=style)
+        else:
+            drawing.draw_series(axes, times, values, self._estimates.get(name))
+        unit = case.units.names.get(name, "") if is_input else case.outputs[name].unit
+        axes.set_ylabel(drawing.label(name, unit, 18))
+        axes.set_title(drawing.text("input" if is_input else self._doubt(name)), fontsize=9, loc="right", color="0.35")
+
+    def _doubt(self, name: str) -> str:
+        return f"± {self._estimates[name]:.2g} {self._case.outputs[name].unit}" if name in self._estimates else ""
+
+    def _write_values(self, part: Any, series: list[tuple[str, Any]], rows: int, columns: int) -> None:
+        for at, (name, (value,)) in enumerate(series):
+            words = f"{name[:32]} = {value:.5g} {self._doubt(name) or self._case.outputs[name].unit}"
+            place = (at % columns + 0.5) / columns, 1 - (at // columns + 1) / (rows + 1)
+            part.text(*place, drawing.text(words), ha="center", va="center", fontsize=10)
+
+    def _frames(self, figure: Figure, show: Callable[[Moment], list[Any]]) -> Iterator[Image.Image]:
+        """What stays is drawn once. All frames have the first one's palette, which its colour bar fills."""
+        figure.set_dpi(_FILM_DPI)
+        canvas, palette = FigureCanvasAgg(figure), None
+        shown = np.unique(np.linspace(0, len(self._times) - 1, _FRAMES).round().astype(int)).tolist()
+        with drawing.quietly(), track("Drawing", len(shown)) as advance:
+            changing = show(self._peak[0])
+            figure.draw_without_rendering()
             figure.set_layout_engine("none")
-
-    def _caption(self, time: float, place: str = "") -> str:
-        moment = drawing.text(f"t = {time:.4g} {self._case.units.time}".strip())
-        return ", ".join(filter(None, [moment if self._case.time else "", place]))
-
-    def _profile(self, axes: Any) -> Any:
-        lines = np.array([view for _, view in self._views])
-        (line,) = axes.plot(
-            [lines[:, 0].min(), lines[:, 0].max()], [lines[:, 1].min(), lines[:, 1].max()], color=drawing.ORANGE
-        )
-        axes.set(xlabel=self._x, ylabel=self._u)
-        drawing.tidy(axes)
-
-        def show(time: float, view: Any) -> None:
-            line.set_data(*view)
-            axes.set_title(self._caption(time), fontsize=10)
-
-        return show
-
-    def _space_time(self, axes: Any, beside: Any) -> Any:
-        x, values = np.array([view for _, view in self._views]).transpose(1, 0, 2)
-        times = np.broadcast_to(np.array([time for time, _ in self._views])[:, None], x.shape)
-        limits, thin = (
-            drawing.colour_range(values.min(), values.max()),
-            np.unique(np.linspace(0, x.shape[1] - 1, 300).astype(int)),
-        )
-        picture = axes.pcolormesh(
-            x[:, thin], times[:, thin], values[:, thin], shading="gouraud", cmap=drawing.HEAT, **limits
-        )
-        axes.set(xlabel=self._x, ylabel=self._t)
-        drawing.add_colour_bar(axes, picture, self._u)
-        beside.locator_params(axis="x", nbins=4)
-        cursor, profile = (axes.axhline(times[0, 0], color=drawing.GREY, visible=self._animated), self._profile(beside))
-
-        def show(time: float, view: Any) -> None:
-            cursor.set_ydata([time, time])
-            profile(time, view)
-
-        return show
-
-    def _surface(self, axes: Any) -> Any:
-        cuts = [view for _, view in self._views]
-        limits = drawing.colour_range(min(cut.values.min() for cut in cuts), max(cut.values.max() for cut in cuts))
-        extent = np.vstack([bound(cut.points, axis=0) for cut in cuts for bound in (np.min, np.max)])
-        pictures = [drawing.draw_section(axes, cuts[0], limits)]
-        drawing.add_colour_bar(axes, pictures[0], self._u)
-
-        def show(time: float, view: Any) -> None:
-            pictures.pop().remove()
-            pictures.append(drawing.draw_section(axes, view, limits))
-            drawing.frame_points(axes, extent, [self._label(name, self._case.units.length) for name in view.axes])
-            axes.set_title(self._caption(time, view.place), fontsize=10)
-
-        return show
-
-
-def _image(figure: Figure) -> Image.Image:
-    buffer = io.BytesIO()
-    drawing.render(figure, buffer)
-    return Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+            for artist in changing:
+                artist.set_visible(False)
+            canvas.draw()
+            background = canvas.copy_from_bbox(figure.bbox)
+            for index in shown:
+                canvas.restore_region(background)
+                for artist in show(self._moment(index)):
+                    artist.set_visible(True)
+                    figure.draw_artist(artist)
+                frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+                palette = palette or frame.quantize(255, Image.Quantize.MAXCOVERAGE)
+                yield frame.quantize(palette=palette, dither=Image.Dither.NONE)
+                advance(1)

@@ -1,22 +1,25 @@
 """The report's data, and its figures."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
-from ale_heat.mesh.mesh import EDGES
 from ale_heat.results import drawing
-from ale_heat.results.drawing import BLUE, GREEN, GREY, ORANGE, new_figure, positive, tidy
-from ale_heat.results.section import section, slice_axis
+from ale_heat.results.drawing import BLUE, GREEN, GREY, ORANGE, label, new_figure, positive, tidy
+from ale_heat.results.fields import line_of
+from ale_heat.results.groups import Group, draw_group
+from ale_heat.results.views import Field, colour_scale, views
+
+# In inches. Each figure is narrow enough for a telephone.
+_WIDTH, _HEIGHT = 4.8, 3.4
+_PIXELS = 760
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class ReportData:
     sizes: Mapping[str, int]
     singular_values: Mapping[str, Floats]
     samples: Sequence[Mapping[str, Any]]
+    # For each sample and output: rows of times, full values and reduced ones. Empty if the model broke down.
+    series: Sequence[Mapping[str, Floats]]
+    output_tols: Mapping[str, float | None]
     seconds: Mapping[str, float]
     training_samples: int
     reduced_cells: Ints
@@ -39,7 +45,7 @@ class ReportData:
     errors_over_time: Floats
     # The step with the largest error.
     time: float | None
-    vertices: Floats
+    points: Floats
     full: Floats
     reduced: Floats
 
@@ -49,24 +55,57 @@ def _tolerance_line(axes: Any, found: ReportData) -> None:
         axes.axhline(found.tol, color=GREY, linestyle=":", label="tolerance")
 
 
-def singular_values(found: ReportData) -> Figure:
-    spectra = {name: values for name, values in found.singular_values.items() if len(values) and values[0] > 0}
-    rows = max(1, math.ceil(len(spectra) / 4))
-    figure = new_figure(10, 2.3 * rows)
-    for index, (name, values) in enumerate(spectra.items(), start=1):
-        axes = figure.add_subplot(rows, 4, index, yscale="log")
-        used, numbers, relative = (found.sizes[name], np.arange(1, len(values) + 1), positive(values / values[0]))
-        axes.plot(numbers[used:], relative[used:], ".", color=GREY, markersize=4)
-        axes.plot(numbers[:used], relative[:used], ".", color=BLUE, markersize=6)
-        axes.set_title(drawing.text(f"{name}: {used} in use", 30), fontsize=10)
-        axes.set(xlim=(0, len(values) + 1), ylim=(min(1e-3, 0.3 * np.nanmin(relative)), 3))
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-        tidy(axes)
+def output(found: ReportData, name: str) -> Figure:
+    """Over time, in the sample where it is furthest off; or if the case is steady, in every sample."""
+    figure, unit = new_figure(_WIDTH, _HEIGHT), found.case.outputs[name].unit
+    above, below = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
+    solved = [at for at, each in enumerate(found.series) if each]
+    if found.case.time:
+        worst = max(solved, key=lambda at: found.samples[at]["output_errors"][name])
+        times, full, reduced = found.series[worst][name]
+        drawing.draw_series(above, times, full, color=GREY, linewidth=3, alpha=0.6, label="full")
+        drawing.draw_series(above, times, reduced, linewidth=1.1, label="reduced")
+        drawing.draw_series(below, times, reduced - full, color=ORANGE, linewidth=1.1)
+        if np.isfinite(estimate := found.samples[worst]["output_estimates"][name]):
+            below.axhspan(-estimate, estimate, color=BLUE, alpha=0.15, linewidth=0, label="estimate")
+    else:
+        _, full, reduced = np.hstack([found.series[at][name] for at in solved])
+        numbers, estimates = np.add(solved, 1), positive([found.samples[at]["output_estimates"][name] for at in solved])
+        above.plot(numbers, drawing.flattened(full), "o", color=GREY, markersize=9, alpha=0.6, label="full")
+        above.plot(numbers, drawing.flattened(reduced), ".", color=BLUE, label="reduced")
+        below.vlines(numbers, -estimates, estimates, color=BLUE, alpha=0.25, linewidth=7, label="estimate")
+        below.plot(numbers, reduced - full, ".", color=ORANGE)
+        below.xaxis.set_major_locator(MaxNLocator(integer=True))
+        drawing.widen_if_flat(above)
+    above.set_ylabel(label(name, unit, 24))
+    below.set(
+        xlabel=label("t", found.case.units.time) if found.case.time else "sample", ylabel=label("error", unit, 12)
+    )
+    tidy(above)
+    tidy(below)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def singular_values(found: ReportData, name: str) -> Figure:
+    figure, values, used = new_figure(2.6, 2.1), found.singular_values[name], found.sizes[name]
+    axes, numbers, relative = (
+        figure.add_subplot(yscale="log"),
+        np.arange(1, len(values) + 1),
+        positive(values / values[0]),
+    )
+    axes.plot(numbers[used:], relative[used:], ".", color=GREY, markersize=4)
+    axes.plot(numbers[:used], relative[:used], ".", color=BLUE, markersize=6)
+    axes.set_title(drawing.text(f"{name}: {used} in use", 28), fontsize=10)
+    axes.set(xlim=(0, len(values) + 1), ylim=(min(1e-3, 0.3 * np.nanmin(relative)), 3))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    axes.minorticks_off()
+    tidy(axes)
     return figure
 
 
 def error_by_modes(found: ReportData) -> Figure:
-    figure = new_figure(5, 3.7)
+    figure = new_figure(_WIDTH, _HEIGHT)
     axes = figure.add_subplot(yscale="log", xlabel="modes", ylabel="error")
     for (name, errors), colour, marker in zip(found.mode_errors.items(), (GREEN, BLUE, ORANGE), "sox", strict=True):
         axes.plot(found.mode_counts, positive(errors), marker=marker, color=colour, label=name)
@@ -84,7 +123,7 @@ def estimate_against_error(found: ReportData) -> Figure:
     # Whole decades: on a shorter axis the labels of the minor ticks run into each other.
     span = 10.0 ** np.array([np.floor(np.log10(min(drawn) / 3)), np.ceil(np.log10(max(drawn) * 1.5))])
     span[0] = min(span[0], span[1] / 100)
-    figure = new_figure(5, 3.7)
+    figure = new_figure(_WIDTH, _HEIGHT)
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel="true error", ylabel="estimate", xlim=span, ylim=span)
     axes.fill_between(span, span / 3, span * 3, color=GREY, alpha=0.15, linewidth=0, label="within a factor of 3")
     axes.plot(span, span, color=GREY, linewidth=1)
@@ -95,15 +134,9 @@ def estimate_against_error(found: ReportData) -> Figure:
 
 
 def error_over_time(found: ReportData) -> Figure:
-    figure = new_figure(5, 3.7)
-    axes = figure.add_subplot(yscale="log", xlabel="t", ylabel="error of the step")
-    axes.plot(
-        found.times,
-        positive(found.errors_over_time),
-        "o" if len(found.times) == 1 else "-",
-        color=BLUE,
-        label="worst sample",
-    )
+    figure = new_figure(_WIDTH, _HEIGHT)
+    axes = figure.add_subplot(yscale="log", xlabel=label("t", found.case.units.time), ylabel="error of the step")
+    axes.plot(found.times, positive(found.errors_over_time), color=BLUE, label="worst sample")
     _tolerance_line(axes, found)
     axes.legend()
     tidy(axes)
@@ -111,51 +144,38 @@ def error_over_time(found: ReportData) -> Figure:
 
 
 def reduced_mesh(found: ReportData) -> Figure:
-    mesh, figure = found.space.mesh, new_figure(5, 3.7)
-    axes, chosen = figure.add_subplot(), mesh.cells[found.reduced_cells]
-    if mesh.dimension == 1:
-        axes.plot(mesh.points[:, 0], np.zeros(len(mesh.points)), "|", color=GREY, markersize=10)
-        axes.bar(
-            mesh.points[chosen, 0].mean(axis=1),
-            1,
-            np.ptp(mesh.points[chosen, 0], axis=1),
-            -0.5,
-            color=ORANGE,
-            edgecolor=ORANGE,
-        )
-        axes.set(xlabel="X", yticks=[], ylim=(-2, 2))
-        return figure
-    # In 3D, an oblique view of the boundary's mesh, with the reduced cells seen through it.
-    flat = mesh.points if mesh.dimension == 2 else mesh.points[:, [0, 2]] + np.outer(mesh.points[:, 1], [0.45, 0.3])
-    outline = mesh.cells if mesh.dimension == 2 else mesh.facet_vertices(mesh.exterior)
-    axes.add_collection(
-        LineCollection(list(flat[outline[:, EDGES[2]]].reshape(-1, 2, 2)), colors="#c9cdd3", linewidths=0.25)
+    mesh, figure = found.space.mesh, new_figure(_WIDTH, _HEIGHT if found.space.mesh.dimension > 1 else 1.2)
+    moved = replace(mesh, points=found.points[: len(mesh.points)])
+    draw_group(
+        figure.add_subplot(), moved, Group("", found.reduced_cells, False), "xyz", found.case.units.length, _PIXELS
     )
-    faces = chosen if mesh.dimension == 2 else chosen[:, [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]].reshape(-1, 3)
-    axes.add_collection(
-        PolyCollection(list(flat[faces]), facecolors=ORANGE, edgecolors="#9c4f04", linewidths=0.3, zorder=3)
-    )
-    drawing.frame_points(axes, flat, "XY" if mesh.dimension == 2 else "XZ")
     return figure
 
 
-def fields(found: ReportData) -> Figure:
-    figure, difference = new_figure(10, 3.0), found.reduced - found.full
-    named = (("full", found.full), ("reduced", found.reduced), ("reduced − full", difference))
-    for index, (axes, (name, values)) in enumerate(zip(figure.subplots(1, 3), named, strict=True)):
-        axes.set_title(name, fontsize=10)
+def fields(found: ReportData) -> Iterator[tuple[str, Figure]]:
+    """The full one, the reduced one, and their difference. A cut is through the full one's hottest point."""
+    case, difference = found.case, found.reduced - found.full
+    ends, gap = [bound([found.full, found.reduced]) for bound in (np.min, np.max)], np.abs(difference).max()
+    heat, signed = colour_scale(*ends), colour_scale(-gap, gap, drawing.SIGNED)
+    for name, values in (("Full", found.full), ("Reduced", found.reduced), ("Reduced − full", difference)):
         if found.space.mesh.dimension == 1:
-            x = found.space.node_points(found.vertices)[:, 0]
-            axes.plot(np.sort(x), values[np.argsort(x)], color=ORANGE if index == 2 else BLUE)
-            axes.set_xlabel("x")
-            tidy(axes)
+            figure = new_figure(_WIDTH, 0.8 * _HEIGHT)
+            axes = figure.add_subplot(xlabel=label("x", case.units.length), ylabel=label("u", case.units.u))
+            drawing.draw_series(
+                axes, *line_of(case, Field(found.points, values)), color=ORANGE if values is difference else BLUE
+            )
+            yield name, figure
             continue
-        cut = section(found.space, found.vertices, values, slice_axis(found.case))
-        if index == 0:
-            limits = drawing.colour_range(cut.values.min(), cut.values.max())
-        elif index == 2:
-            limits = drawing.colour_range(-np.abs(cut.values).max(), np.abs(cut.values).max())
-        picture = drawing.draw_section(axes, cut, limits, drawing.SIGNED if index == 2 else drawing.HEAT)
-        axes.set_title(f"{name}, {cut.place}" if cut.place else name, fontsize=10)
-        drawing.add_colour_bar(axes, picture, "")
-    return figure
+        own, scale = (
+            views(case, found.space, [found.points], Field(found.points, found.full)),
+            signed if values is difference else heat,
+        )
+        heights = [min((_WIDTH - 0.9) * view.aspect, _HEIGHT) + 0.2 for view in own]
+        figure = new_figure(_WIDTH, sum(heights) + 0.5 * len(own) + 0.7)
+        grid = figure.subplots(len(own), squeeze=False, height_ratios=heights)[:, 0]
+        for view, axes in zip(own, grid, strict=True):
+            view.set_up(axes, _PIXELS)
+            view.show(Field(found.points, values), scale)
+            axes.set_title(view.caption, fontsize=10)
+        drawing.add_colour_bar(figure, scale, label("u", case.units.u), ax=grid, location="bottom", aspect=30)
+        yield name, figure

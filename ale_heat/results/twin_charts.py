@@ -13,13 +13,13 @@ from ale_heat.case.inputs import Series
 from ale_heat.results import drawing
 from ale_heat.results.drawing import BLUE, GREY, ORANGE
 
-# Up to so many readings are drawn as dots that stand apart.
-_FEW = 200
 _BINS = 40
 
 
 def _draw_readings(axes: Any, places: Floats, values: Floats, **style: Any) -> None:
-    axes.plot(places, values, ".", **{"color": GREY, "markersize": 6 if len(places) <= _FEW else 1.5} | style)
+    axes.plot(
+        places, values, ".", **{"color": GREY, "markersize": 6 if len(places) <= drawing.FEW_DOTS else 1.5} | style
+    )
 
 
 def plot_fit(
@@ -76,9 +76,7 @@ def plot_uncertainty(path: Path, case: Case, result: Mapping[str, Any], last: Fl
             drawing.draw_series(left, result["times"], median, label="median")
             left.set(xlabel=drawing.label("t", case.units.time), ylabel=drawing.label(name, output.unit, 22))
         elif len(known := values[np.isfinite(values)]):
-            left.hist(
-                known, _BINS, range=tuple(drawing.colour_range(known.min(), known.max()).values()), color=BLUE, alpha=0.5
-            )
+            left.hist(known, _BINS, range=drawing.visible_range(known.min(), known.max()), color=BLUE, alpha=0.5)
             left.axvspan(low[0], high[0], color=BLUE, alpha=0.12, linewidth=0, label="5 to 95%")
             left.axvline(median[0], color=BLUE, label="median")
             left.set(xlabel=drawing.label(name, output.unit), ylabel="draws")

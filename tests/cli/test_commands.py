@@ -1,8 +1,10 @@
 import csv
+import math
 
 import pytest
 
 import ale_heat
+import problems
 from tests.helpers import SMALL_ROD, run, run_json
 
 CASE = """
@@ -33,9 +35,46 @@ def test_a_printed_case_works_elsewhere(tmp_path):
 def test_converge(tmp_path):
     document = run_json("converge", "sine", "--in", "space", "--levels", 3, "--plot", tmp_path / "orders.png")
     assert [level["dofs"] for level in document["levels"]] == [65, 129, 257]
-    assert set(document["levels"][0]) == {"h", "dt", "dofs", "l2", "h1"}
+    assert set(document["levels"][0]) == {"h", "dt", "dofs", "l2", "h1", "outputs"}
     assert document["order"] == pytest.approx({"l2": 2, "h1": 1}, abs=0.01)
     assert (tmp_path / "orders.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_converge_says_how_much_an_output_still_changes():
+    """Under BDF-1, u' = −u gives (1 + Δt)^−n."""
+    case = {
+        "mesh": {"bounds": [[0, 1]], "cells": 2},
+        "equation": {"diffusion": 1, "reaction": 1, "initial": 1},
+        "time": {"end": 4, "steps": 4, "scheme": "bdf1"},
+        "outputs": {"u": {"mean": "domain"}},
+    }
+    study = ale_heat.converge(case, "time", 2)
+    assert [level.outputs["u"] for level in study.levels] == pytest.approx([2**-4, 1.5**-8])
+    assert study.output_changes["u"] == pytest.approx(1 / 2 - 1 / 1.5**2)
+
+
+def test_the_terminal_gives_a_peak_between_its_rows(tmp_path):
+    (tmp_path / "pulse.toml").write_text(
+        CASE.replace("steps = 2", "steps = 100").replace(
+            "outputs = {", 'outputs = { p = { expression = "7 - abs(t - 0.33)", unit = "K" },'
+        )
+    )
+    lines = [line.split() for line in run("solve", tmp_path / "pulse.toml").stdout.splitlines()]
+    assert ["p", "K", "6.33", "6.33", "1", "7", "0.33"] in lines
+
+
+def test_info(rod_file, tmp_path):
+    case = run_json("info", "engine", "--plot", tmp_path / "engine.png")
+    assert (case["kind"], list(case["parameters"]), case["time"]["periodic"]) == ("case", ["rpm", "wall", "k"], True)
+    sizes = {"left": 0, "right": 2 * math.pi * 0.043 * 0.096, "bottom": math.pi * 0.043**2, "top": math.pi * 0.043**2}
+    assert case["boundaries"] == pytest.approx(sizes)
+    mesh = run_json("info", problems.path("moving-hole").with_suffix(".msh"), "--plot", tmp_path / "ring.png")
+    assert (mesh["kind"], mesh["boundaries"]["outer"]) == ("mesh", pytest.approx(8))
+    assert mesh["regions"]["sleeve"] == pytest.approx(math.pi * (0.45**2 - 0.25**2), rel=2e-3)
+    model = run_json("info", rod_file, "--plot", tmp_path / "rod.png")
+    assert (model["kind"], model["met"], "mean" in model["outputs"], model["inputs"]) == ("model", True, True, {})
+    assert "cpu_die" in run("info", "chip", "--plot", tmp_path / "chip.png").stdout
+    assert len(list(tmp_path.glob("*.png"))) == 4
 
 
 def test_train_predict_and_certify(tmp_path):
@@ -93,6 +132,8 @@ def test_sweep(rod_model, rod_file, tmp_path):
         (("solve", "channel", "--out", "u.xls"), 2, ".pvd or .csv or .npz"),
         (("train", "channel", "--out", "."), 2, "is a folder"),
         (("solve", *SMALL_ROD, "--set", "stretch=2"), 1, "tangled"),
+        (("info", "typo.toml"), 2, "unknown key"),
+        (("info", "none.msh"), 2, "no file none.msh"),
         (("predict", "typo.toml"), 2, "not a model file"),
     ],
 )

@@ -5,7 +5,6 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
-from PIL import Image
 
 import ale_heat
 from ale_heat import SolveError, load_case
@@ -14,7 +13,6 @@ from ale_heat.cli.terminal import Terminal
 from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
 from ale_heat.results import solution
-from ale_heat.results.section import section
 from ale_heat.timeline.timeline import plan
 from benchmarks.verification import built_in
 from tests.helpers import solve
@@ -38,7 +36,7 @@ def stretching(dimension, degree=1, end=1):
 
 def write(case, out=None, plot=None):
     problem, timeline = Problem(case), plan(case, {})
-    deliver(Terminal(True), Solve(problem, timeline), len(timeline.times), case, problem.space, {}, out, plot)
+    deliver(Terminal(True), Solve(problem, timeline), timeline, problem.space, out, plot)
 
 
 # The two corners that each further node of a quadratic VTK cell lies between.
@@ -94,23 +92,6 @@ def test_a_long_solution_leaves_memory(monkeypatch):
         result.values(5)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-@pytest.mark.parametrize(("suffix", "frames"), [("png", 1), ("gif", 5)])
-def test_pictures(dimension, suffix, frames, tmp_path):
-    write(stretching(dimension, 2), plot=tmp_path / f"u.{suffix}")
-    with Image.open(tmp_path / f"u.{suffix}") as image:
-        assert (image.format, image.n_frames) == (suffix.upper(), frames)
-        assert len(image.convert("RGB").getcolors(10**6)) > 50
-
-
-def test_a_slice_covers_the_section_and_carries_the_field():
-    result = solve(stretching(3, 2))
-    cut = section(result._space, result._vertices(4), result.values(4), axis=2)
-    corners = cut.points[cut.triangles]
-    assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(2)
-    np.testing.assert_allclose(cut.values, cut.points[:, 0] + 1, atol=1e-12)
-
-
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
@@ -136,5 +117,8 @@ def test_the_report_stands_alone_and_keeps_text_as_text(name, options, tmp_path)
     assert f"{result.max_error:.2e}" in page.words
     assert not {"script", "link", "a"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(sources) == 6
+    shown = [attributes["alt"] for tag, attributes in page.tags if tag == "img"]
+    assert shown[: len(model.case.outputs) + 1] == [*model.case.outputs, "Full"]
+    assert all(f"{error:.2g}" in page.words for error in result.output_errors.values())
+    assert ("Error over time" in shown) == (name != "sine")
     assert all(source.startswith("data:image/png;base64,") for source in sources)

@@ -1,0 +1,163 @@
+"""`info`: what a case, a mesh or a model has."""
+
+import math
+import zipfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from ale_heat.base.errors import InputError
+from ale_heat.base.words import position
+from ale_heat.case.built_in import problems
+from ale_heat.cli import options as opt
+from ale_heat.cli.terminal import Terminal, command
+
+if TYPE_CHECKING:
+    from ale_heat.base.arrays import Floats
+    from ale_heat.case.case import Case
+    from ale_heat.mesh.mesh import Mesh
+    from ale_heat.online.model import ReducedModel
+
+_POWERS = ("", "", "²", "³")
+
+
+def info(
+    source: Annotated[str, Argument(metavar="FILE", help="A case file, a built-in problem, a mesh or a model.")],
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the boundaries and the regions.")] = None,
+    as_json: opt.Json = False,
+) -> None:
+    """Describe a case, a mesh or a model."""
+    with command(as_json, shared=False) as terminal:
+        from ale_heat.cli.delivery import check_targets
+
+        check_targets((plot, (".png",)), inputs=[source])
+        path = Path(source)
+        if path.suffix.lower() == ".rom" or zipfile.is_zipfile(path):
+            from ale_heat.online.model import load_model
+
+            model = load_model(path)
+            _show_case(terminal, "model", model.case, plot, model)
+        elif path.suffix.lower() in (".toml", ".txt", "") or source in problems.names():
+            from ale_heat.case.load import load_case
+
+            _show_case(terminal, "case", load_case(source), plot)
+        else:
+            from ale_heat.mesh.read import read_mesh
+
+            if not path.is_file():
+                raise InputError(f"There is no file {path}.")
+            terminal.document["kind"] = "mesh"
+            _show_mesh(terminal, read_mesh(path), path.name, None, plot)
+        if plot is not None:
+            terminal.say(f"Wrote {plot}")
+
+
+def _first_points(case: "Case", model: "ReducedModel | None") -> "Floats":
+    """Where the vertices are at the start, with the default parameters. Only a model knows its displaced mesh."""
+    from ale_heat.discrete.movement import MappedMovement
+    from ale_heat.timeline.timeline import plan
+
+    timeline = plan(case, case.values(None))
+    return (model._trained.reduction.movement(timeline) if model else MappedMovement(timeline)).points()
+
+
+def _show_case(
+    terminal: Terminal, kind: str, case: "Case", plot: Path | None, model: "ReducedModel | None" = None
+) -> None:
+    from ale_heat.results.units import all_units
+
+    units, values = all_units(case), case.values(None)
+    terminal.document |= {"kind": kind, "title": case.title, "units": units, "constants": case.constants}
+    terminal.document["parameters"] = {
+        name: {"default": each.default, "low": each.low, "high": each.high, "log": each.log}
+        for name, each in case.parameters.items()
+    }
+    terminal.document["inputs"] = {
+        name: {"low": each.low, "high": each.high, "rate": each.rate, "hold": each.hold}
+        for name, each in case.inputs.items()
+    }
+    terminal.document["outputs"] = {
+        name: {"kind": each.kind, "place": each.place, "point": each.point or None, "over_time": each.over_time}
+        for name, each in case.outputs.items()
+    }
+    traits = ["nonlinear" if case.nonlinear else "linear", "moving" if case.moving_axes else "fixed", f"P{case.degree}"]
+    traits += [f"symmetry {case.symmetry.kind}"] if case.symmetry else []
+    time = None
+    if case.time:
+        start, end = case.interval(values)
+        time = {"start": start, "end": end, "steps": case.time.steps, "periodic": case.periodic}
+        traits.append(f"{case.time.steps:,} steps from t = {start:g} to {end:g} {case.units.time}".strip())
+    terminal.document["time"] = time
+    traits += ["periodic"] * case.periodic + ["steady"] * (not case.time)
+    terminal.say("\n".join(filter(None, [case.title, f"A {kind}: {', '.join(traits)}"])))
+    _show_mesh(terminal, replace(case.mesh, points=_first_points(case, model)), case.title, case, plot)
+    _show_names(terminal, case, units, model)
+    if model:
+        keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols")
+        terminal.document |= {key: getattr(model, key) for key in keys}
+        verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
+        terminal.say(
+            f"{model.modes} modes from {model.samples} samples. Its error is {model.validation_error:.1e}{verdict}."
+        )
+
+
+def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], model: "ReducedModel | None") -> None:
+    named = case.units.names
+    parameters: list[tuple[object, ...]] = [
+        (name, float(each.default), float(each.low), float(each.high), named.get(name, ""), "log" * each.log)
+        for name, each in case.parameters.items()
+    ]
+    parameters += [(name, float(x), None, None, named.get(name, ""), "constant") for name, x in case.constants.items()]
+    inputs = [(name, each.low, each.high, each.rate, named.get(name, "")) for name, each in case.inputs.items()]
+    errors, outputs = model.output_errors if model else {}, []
+    for name, each in case.outputs.items():
+        place = f"at {position(each.point)}" if each.point else f"of {each.place}" if each.place else ""
+        meaning = f"{each.kind} {place}".strip() + f", its {each.over_time} over time" * bool(each.over_time)
+        error = [f"{errors[name]:.2g}" if name in errors else ""] * bool(model)
+        outputs.append((name, meaning, *error, units["outputs"][name]))
+    for header, rows in (
+        (["parameter", "default", "from", "to", "", ""], parameters),
+        (["input", "from", "to", "rate", ""], inputs),
+        (["output", "", *["largest error"] * bool(model), ""], outputs),
+    ):
+        if rows:
+            terminal.table(header, rows)
+            terminal.say()
+
+
+def _show_mesh(terminal: Terminal, mesh: "Mesh", title: str, case: "Case | None", plot: Path | None) -> None:
+    from ale_heat.discrete.sizes import group_size
+
+    symmetry, unit = (case.symmetry, case.units.length) if case else (None, "")
+    # A round body's sizes are those of the whole; a cylinder's are per unit of length.
+    power, rows = mesh.dimension + (symmetry.power if symmetry else 0), []
+    bounds = list(zip(mesh.points.min(axis=0).tolist(), mesh.points.max(axis=0).tolist(), strict=True))
+    terminal.document |= {"dimension": mesh.dimension, "vertices": len(mesh.points), "cells": len(mesh.cells)}
+    terminal.document |= {"bounds": bounds, "boundaries": {}, "regions": {}}
+    for key, kind, groups in (("boundaries", "boundary", mesh.boundaries), ("regions", "region", mesh.regions)):
+        on_facets = key == "boundaries"
+        own = f"{unit}{_POWERS[power - on_facets]}" * bool(unit and power - on_facets)
+        for name, members in groups.items():
+            terminal.document[key][name] = size = group_size(mesh, members, on_facets, symmetry)
+            rows.append((kind, name, size, own, len(members), members))
+    spans = ", ".join(f"{axis} from {low:g} to {high:g}" for axis, (low, high) in zip("xyz", bounds, strict=False))
+    terminal.say(f"{mesh.dimension}D, {len(mesh.points):,} vertices, {len(mesh.cells):,} cells; {spans} {unit}".strip())
+    terminal.say()
+    if rows:
+        terminal.table(["group", "name", "size", "", "elements"], [row[:-1] for row in rows])
+        terminal.say()
+    if plot is not None:
+        from ale_heat.results.groups import Group, plot_groups  # Matplotlib is slow to import
+
+        shown = [
+            Group(
+                f"{kind} {name}" + f": {size:.3g} {own}" * (math.isfinite(size) and power > 1),
+                members,
+                kind == "boundary",
+            )
+            for kind, name, size, own, _, members in rows
+        ]
+        plot_groups(plot, title, mesh, shown, unit)
