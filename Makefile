@@ -1,7 +1,7 @@
 BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 
-.PHONY: setup demo test lint bench bench-long verification accuracy projection image-check clean
+.PHONY: setup demo test lint bench bench-long gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -29,12 +29,16 @@ bench: setup
 bench-long: setup
 	$(BIN)/python -m benchmarks.speed --long
 
+gallery: setup
+	$(BIN)/python -m benchmarks.gallery
+
 verification: setup
 	$(BIN)/python -m benchmarks.verification
 
 # `make accuracy MORE="a.toml b.toml:1e-2"` tries those cases too.
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy $(MORE)
+	$(BIN)/python -m benchmarks.intervals
 
 projection: setup
 	$(BIN)/python -m benchmarks.projection

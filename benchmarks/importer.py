@@ -16,13 +16,18 @@ class Imported:
     """`said` has its messages."""
 
     def __init__(self, folder: str, values: Mapping[str, float], start: float) -> None:
-        description, self.said, self.time = fmpy.read_model_description(folder), list[str](), start
+        description, self.said = fmpy.read_model_description(folder), list[str]()
         self.references = {each.name: each.valueReference for each in description.modelVariables}
         identifier, self._callbacks = description.coSimulation.modelIdentifier, fmi2CallbackFunctions()
         self._logger = _LOGGER(lambda *arguments: self.said.append(arguments[-1].decode()))
         self._callbacks.logger = cast(self._logger, fmi2CallbackLoggerTYPE)
         self.fmu = FMU2Slave(guid=description.guid, unzipDirectory=folder, modelIdentifier=identifier)
         self.fmu.instantiate(callbacks=self._callbacks)
+        self.restart(values, start)
+
+    def restart(self, values: Mapping[str, float] = {}, start: float = 0.0) -> None:
+        self.time = start
+        self.fmu.reset()
         self.fmu.setupExperiment(startTime=start)
         self.set(values)
         self.fmu.enterInitializationMode()

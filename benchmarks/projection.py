@@ -22,7 +22,7 @@ def main() -> None:
     ale_heat.train(ale_heat.load_case("channel", cells=(40, 20), steps=100), modes=20, samples=2, jobs=1)  # compiles
     share, exchanges, sizes = sharing.share, [], []
 
-    def timed_share(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], *advance: Any) -> Any:
+    def timed_share(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], *advance: Any, **owners: Any) -> Any:
         seconds: list[float] = []
 
         def timed(item: Any) -> Any:
@@ -31,7 +31,7 @@ def main() -> None:
             seconds.append(time.perf_counter() - start)
             return result
 
-        results = share(comm, timed, items, *advance)
+        results = share(comm, timed, items, *advance, **owners)
         exchanges.append(seconds)
         sizes.append(len(pickle.dumps(results)))
         return results

@@ -24,6 +24,7 @@ from ale_heat.case.case import Output
 from ale_heat.full.model import FullSolution
 from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block
+from benchmarks.importer import imported
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.signals import unseen_signals
 from benchmarks.tables import markdown, publish
@@ -196,6 +197,40 @@ def fronts() -> Iterator[Row]:
         yield slower("Its training on 2 ranks", run.seconds, "the target", 180, 1)
 
 
+def fmus() -> Iterator[Row]:
+    """The FMU is stepped by FMPy, from Python, with its inputs set and its outputs read at each step."""
+    for name in ("vessel", "channel-nonlinear"):
+        model = warm(trained(name, ranks=2)[0])
+        ale_heat.export(model, path := FOLDER / f"{name}.fmu", platforms=["linux64"])
+        first = {key: float(each[0]) for key, each in model.solve().inputs.items()}
+        with imported(path) as instance:
+            steps, dt = model.case.time.steps, model.start().dt
+            works = (
+                functools.partial(_stepped_fmu, instance, first, list(model.case.outputs), steps, dt),
+                functools.partial(_stepped_with_estimate, model, first, steps),
+            )
+            apart = max(abs(x - theirs) for x, theirs in zip(*(work().values() for work in works), strict=True))
+            ours, loop = side_by_side(*((work, 5) for work in works), rounds=10)
+        yield slower(f"A run of the FMU of `{name}`", ours, "`run.step`", loop, 2, f"{apart:.0e} apart")
+
+
+def _stepped_fmu(instance: Any, inputs: dict[str, float], outputs: list[str], steps: int, dt: float) -> Any:
+    instance.restart()
+    for _ in range(steps):
+        instance.step(inputs, dt)
+        values = instance.get(*outputs)
+    assert instance.get("error_estimate")
+    return values
+
+
+def _stepped_with_estimate(model: Any, inputs: dict[str, float], steps: int) -> Any:
+    run = model.start(inputs=inputs)
+    for _ in range(steps):
+        values = run.step(inputs)
+    assert run.error_estimate >= 0
+    return values
+
+
 def mfp1() -> Iterator[Row]:
     full, script = warm_full("mfp1"), plain.mfp1()
     apart = difference(full.solve(), script())
@@ -316,6 +351,19 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
         yield from fixed_points(model, **{"in and out of the `piston`": (0.3, 0.4, 0.3)})
 
 
+def large() -> Iterator[Row]:
+    path, run = trained("piston", "--cells", 62, "--steps", 25, ranks=2)
+    model = warm(path)
+    found = ale_heat.validate(model, 2)
+    work, error = (
+        f"Reduced `piston`, {model.modes} modes, 250,047 unknowns, 25 steps",
+        f"{found.max_error:.1e}, worst of 2 unseen",
+    )
+    yield faster(work, found.seconds["reduced"], "full model", found.seconds["full"], 0, error)
+    yield training_row("piston", run, ranks=2, most=np.inf)
+    yield Row("Peak memory of a rank", f"{run.megabytes:.0f} MB", "5 GB", run.megabytes / 5000, most=1)
+
+
 Part = Callable[[], Iterator[Row]]
 USUAL: dict[str, Part] = {
     "channel": channel,
@@ -327,12 +375,14 @@ USUAL: dict[str, Part] = {
     "ranks": ranks,
     "reading": meshes,
     "inputs": inputs,
+    "fmu": fmus,
     "checks": checks,
     "small": small_jobs,
     "fronts": fronts,
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),
+    "large": large,
     "nonlinear-mesh": lambda: mesh_independence("channel-nonlinear", 30, 8),
 }
 

@@ -18,11 +18,13 @@ def execute(command, folder):
     done = subprocess.run(
         command, cwd=folder, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True
     )
-    assert (done.returncode, without_progress(done.stderr)) == (0, "")
+    assert (done.returncode, re.sub(r"(?m)^Note: .*\n", "", without_progress(done.stderr))) == (0, "")
     return done.stdout
 
 
-@pytest.mark.parametrize(("page", "result"), [("README.md", "rod.png"), ("docs/tutorial.md", "results.csv")])
+@pytest.mark.parametrize(
+    ("page", "result"), [("README.md", "cell.png"), ("docs/tutorial.md", "heater.fmu"), ("docs/gallery.md", "cell.png")]
+)
 def test_the_examples_in(page, result, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     blocks = re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', (ROOT / page).read_text(), re.DOTALL)

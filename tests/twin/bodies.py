@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.signal import lfilter
 
 LENGTH, CAPACITY, ROOM = 0.02, 2e6, 20.0
 
@@ -60,3 +61,12 @@ def block_temperature(x, times, k, h, q=2000.0):
 
 def block_log(times, k=2.5, h=150):
     return {name: (times, block_temperature(x, times, k, h)) for name, x in (("hot", 0), ("cool", LENGTH))}
+
+
+def noisy(log, seed, size=0.1, memory=0.0):
+    random = np.random.default_rng(seed)
+
+    def noise(count):
+        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=count + 500))[500:]
+
+    return {name: (times, values + size * noise(len(times))) for name, (times, values) in log.items()}

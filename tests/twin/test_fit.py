@@ -3,24 +3,14 @@
 import numpy as np
 import pytest
 from PIL import Image
-from scipy.signal import lfilter
 
 import ale_heat
 from ale_heat import InputError
 from tests.helpers import run, run_json, without_progress
-from tests.twin.bodies import ROOM, block_log
+from tests.twin.bodies import ROOM, block_log, noisy
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TIMES = np.sort(np.random.default_rng(0).uniform(30, 1400, 300))
-
-
-def noisy(log, seed, size=0.1, memory=0.0):
-    random = np.random.default_rng(seed)
-
-    def noise(count):
-        return lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=count + 500))[500:]
-
-    return {name: (times, values + size * noise(len(times))) for name, (times, values) in log.items()}
 
 
 def test_a_log_with_gaps_and_its_own_times(block_file, tmp_path):
