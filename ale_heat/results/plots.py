@@ -24,7 +24,7 @@ from ale_heat.timeline.timeline import Timeline
 _FRAMES, _LINES, _MOST_SERIES = 41, 201, 48
 # In inches.
 _WIDTH, _FILM_WIDTH, _SERIES_HEIGHT, _TEXT_HEIGHT, _TITLE_HEIGHT = 11.0, 9.0, 1.9, 0.2, 0.4
-_FILM_DPI, _MILLISECONDS = 90, 100
+_FILM_DPI, _MILLISECONDS, _ALMOST_WHITE = 90, 100, 244
 
 
 class FieldPlot:
@@ -130,15 +130,24 @@ class FieldPlot:
             figure.draw_without_rendering()
             figure.set_layout_engine("none")
             for artist in changing:
-                artist.set_visible(False)
+                artist.set_alpha(0)  # a title that is hidden would lose its place
             canvas.draw()
             background = canvas.copy_from_bbox(figure.bbox)
             for index in shown:
                 canvas.restore_region(background)
                 for artist in show(self._moment(index)):
-                    artist.set_visible(True)
+                    artist.set_alpha(None)
                     figure.draw_artist(artist)
                 frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-                palette = palette or frame.quantize(255, Image.Quantize.MAXCOVERAGE)
+                palette = palette or _palette(frame)
                 yield frame.quantize(palette=palette, dither=Image.Dither.NONE)
                 advance(1)
+
+
+def _palette(frame: Image.Image) -> Image.Image:
+    """With a true white."""
+    reduced = frame.quantize(255, Image.Quantize.MAXCOVERAGE)
+    colours = np.reshape(reduced.getpalette() or [], (-1, 3))
+    colours[colours.min(axis=1) > _ALMOST_WHITE] = 255
+    reduced.putpalette(colours.ravel().tolist())
+    return reduced

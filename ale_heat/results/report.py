@@ -8,11 +8,12 @@ from html import escape
 import numpy as np
 from matplotlib.figure import Figure
 
+from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import describe
 from ale_heat.base.files import PathLike, replacing
 from ale_heat.base.words import duration
 from ale_heat.results import report_figures as figures
-from ale_heat.results.drawing import render
+from ale_heat.results.drawing import is_flat, render
 from ale_heat.results.report_figures import ReportData
 from ale_heat.results.units import labelled
 
@@ -34,7 +35,7 @@ img { max-width: 100%; }
 .missed { background: #fde8e4; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e5ea; }
+th, td { padding: .2rem .55rem; text-align: right; border-bottom: 1px solid #e2e5ea; }
 td { white-space: nowrap; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
 """
@@ -56,23 +57,34 @@ def write_report(path: PathLike, found: ReportData) -> None:
 def _outputs(found: ReportData) -> str:
     if not (outputs := found.case.outputs):
         return ""
-    rows, panels = [], []
+    rows, panels, has_tols = [], [], any(found.output_tols.values())
     for name, each in outputs.items():
         error, estimate = (max(x[key][name] for x in found.samples) for key in ("output_errors", "output_estimates"))
         tol, values = found.output_tols.get(name), np.concatenate([own[name][1] for own in found.series if own])
-        span = f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g}" if np.isfinite(values).any() else "no value"
-        allowed = "" if tol is None else f"{tol:.2g}" + ", missed" * (error > tol)
-        rows.append([name, each.unit, f"{error:.2g}", f"{estimate:.2g}", allowed, span])
+        allowed = ["" if tol is None else f"{tol:.2g}" + ", missed" * (error > tol)] * has_tols
+        rows.append([name, each.unit, f"{error:.2g}", f"{estimate:.2g}", *allowed, _span(values)])
         if np.isfinite(values).sum() > 1:
             panels.append(_panel(name, f"Off by up to {error:.2g} {each.unit}", figures.output(found, name)))
     shown = "Each is drawn in the sample where it is furthest off." if found.case.time else ""
-    table = _table(["output", "unit", "largest error", "largest estimate", "tolerance", "its values"], rows)
+    table = _table(
+        ["output", "unit", "largest error", "largest estimate", *["tolerance"] * has_tols, "its values"], rows
+    )
     return _chapter("Outputs", shown, table, _grid("thirds", panels))
+
+
+def _span(values: Floats) -> str:
+    if not len(known := values[np.isfinite(values)]):
+        return "no value"
+    ends = [known.min(), known.max()]
+    return " to ".join(f"{0.0 if is_flat(1, 1 + abs(end) / (np.abs(ends).max() or 1)) else end:.4g}" for end in ends)
 
 
 def _field(found: ReportData) -> str:
     moment = "" if found.time is None else f", at t = {found.time:.4g} {found.case.units.time}".rstrip()
-    where = f"The worst sample{describe(found.worst)}{moment}" + ", where its error peaks" * bool(moment)
+    where = (
+        f"The worst sample{describe({name: found.worst[name] for name in found.case.parameters})}{moment}"
+        + ", where its error peaks" * bool(moment)
+    )
     panels = [_panel(name, "", figure) for name, figure in figures.fields(found)]
     meaning = "Its error is the space-time L² norm of the difference, over that of the variation about the mean."
     tiles = f'<div class="tiles">{_tiles(found)}</div><p>{escape(where)}:</p>'
@@ -108,7 +120,7 @@ def _reduction(found: ReportData) -> str:
     spectra = [
         _image(f"Singular values of {name}", figures.singular_values(found, name))
         for name, values in found.singular_values.items()
-        if np.count_nonzero(values) > 1
+        if np.count_nonzero(values) > 2
     ]
     about = (
         "<h3>Singular values</h3><p>Of the solution and of each operator, over the largest. Blue ones are in use.</p>"
