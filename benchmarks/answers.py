@@ -15,7 +15,8 @@ from ale_heat.case.draws import Purpose
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps, magnitudes
-from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.timeline.scenarios import Scenario, at_points
 
 # Over the case's own.

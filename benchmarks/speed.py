@@ -20,7 +20,7 @@ import numpy as np
 
 import ale_heat
 from ale_heat.base.words import duration
-from ale_heat.case.case import Output
+from ale_heat.case.parts import Output
 from ale_heat.full.model import FullSolution
 from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block

@@ -41,5 +41,5 @@ inside python design_sweep.py
 inside mpirun -n 2 ale-heat train rod --out rod.rom
 inside ale-heat predict rod.rom --out rod.csv
 test -s "$data/rod.csv"
-inside pytest -q -p no:cacheprovider /opt/ale-heat/tests/rom /opt/ale-heat/tests/online/test_entries.py
+inside pytest -q -p no:cacheprovider /opt/ale-heat/tests/rom /opt/ale-heat/tests/kernel/test_entries.py
 echo "The image works."

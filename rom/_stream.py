@@ -11,6 +11,12 @@ from ._pattern import Pattern
 from ._svd import NOISE, Array, Basis, count_modes, left_singular_pairs
 
 _BLOCK = 16
+# This share of the squared allowance is spent as snapshots come; the rest goes to the optimal cut at the end.
+_SPENT_EARLY = 0.1
+# The Gram matrix resolves squares down to this share, so that three passes reach the rounding.
+_RESOLVED, _PASSES = 1e-10, 3
+# The frame may grow to so many times the most modes before it is cut back.
+_OVERGROWN = 1.5
 
 
 class Stream:
@@ -77,25 +83,23 @@ class Stream:
             return
         if not math.isfinite(energy := float(np.vdot(block, block))):
             raise ValueError("A snapshot has NaN or infinite entries.")
-        # A tenth of the squared allowance is spent here; the rest goes to the optimal cut at the end.
-        allowed = max(0.1 * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy)
+        allowed = max(_SPENT_EARLY * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy)
         coordinates, gram = _project_out(block, self._frame[: self._rank]), block @ block.T
         self._unforeseen += float(np.trace(gram))
-        # The Gram matrix resolves five digits of the rest, so three passes reach the rounding.
-        for _ in range(3):
+        for _ in range(_PASSES):
             if allowed < np.trace(gram) < 1e-16 * energy:  # so small that its rounding, inside the frame, matters
                 coordinates += _project_out(block, self._frame[: self._rank])
                 gram = block @ block.T
             if np.trace(gram) <= allowed or self._rank == block.shape[1]:
                 break
             squares, directions = np.linalg.eigh(gram)
-            wanted = (np.cumsum(squares) > allowed / 4) & (squares > 1e-10 * squares[-1])
+            wanted = (np.cumsum(squares) > allowed / 4) & (squares > _RESOLVED * squares[-1])
             new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(block.shape[1] - self._rank) :] @ block
             coordinates = np.vstack([coordinates, _project_out(block, self._extend(new))])
             gram = block @ block.T
         self._dropped += float(np.trace(gram))
         self._coordinates.append(coordinates)
-        if self._rank > 1.5 * self._most + _BLOCK:
+        if self._rank > _OVERGROWN * self._most + _BLOCK:
             self._shrink()
         elif not self._remember and len(self._coordinates) * _BLOCK > 4 * self._rank + 256:
             self._coordinates = [np.linalg.qr(self._all_coordinates().T, mode="r").T]

@@ -1,6 +1,7 @@
-"""Sizes beyond which input is refused. docs/case-file.md lists them for users."""
+"""Sizes beyond which input is refused, and the checks of a number. docs/case-file.md lists them for users."""
 
 import numbers
+from typing import cast
 
 from ale_heat.base.errors import InputError
 
@@ -28,3 +29,11 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to the limit of {high:,}, not {value!r}.")
     return int(value)
+
+
+def finite_number(name: str, value: object) -> float:
+    if type(value) is float and -1.7e308 < value < 1.7e308:  # the test for a real number below is slow
+        return value
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ale_heat.base.arrays import Ints
 from ale_heat.base.errors import InputError, warn
-from ale_heat.case import case as data
+from ale_heat.case import entities
 from ale_heat.case.calculus import Calculus
-from ale_heat.case.case import AxisMotion, Boundary, Case, Output, Parameter, Place, Site, Solver, Time, Units
+from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, INPUT, REFERENCE, Formula
 from ale_heat.case.geometry import build_mesh
 from ale_heat.case.given import build_curve, build_input
 from ale_heat.case.outputs import build_outputs
+from ale_heat.case.parts import AxisMotion, Boundary, Output, Parameter, Place, Site, Solver, Time, Units
 from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.schema import BoundaryTable, CaseFile, ParameterTable, check_tables
@@ -224,7 +225,7 @@ def _add_terms(
     outputs: Mapping[str, Output],
     projected: Expr | None,
 ) -> None:
-    material_of, facets = data.materials_of_cells(mesh, materials), data.boundary_facets(mesh, boundaries, axis)
+    material_of, facets = entities.materials_of_cells(mesh, materials), entities.boundary_facets(mesh, boundaries, axis)
     for boundary, own in zip(boundaries, facets, strict=True):
         if boundary.thermal and MANUFACTURED not in dict(file.boundary[boundary.name]).values():
             _check_off_axis(boundary, own, axis)
@@ -232,7 +233,7 @@ def _add_terms(
             warn(f"boundary.{boundary.name}: later tables take all its facets. Put the smaller boundary last.")
 
     def occupied(site: Site) -> bool:
-        return len(data.site_entities(mesh, material_of, facets, site)) > 0
+        return len(entities.site_entities(mesh, material_of, facets, site)) > 0
 
     for material, region in enumerate(materials):
         if not occupied(Site(material)):
@@ -269,6 +270,6 @@ def _add_weights(form: WeakForm, file: CaseFile, mesh: Mesh, axis: Ints, outputs
         weight, place = file.outputs[name].weight, Place(output.place, output.on_facets)
         revolved = file.mesh.symmetry is not None and output.kind in ("mean", "integral")
         if revolved or weight is not None or output.kind == "size":
-            on_axis = place.on_facets and bool(np.isin(data.place_entities(mesh, place, axis), axis).all())
+            on_axis = place.on_facets and bool(np.isin(entities.place_entities(mesh, place, axis), axis).all())
             site = Site(0, place=place)
             form.add_weight(name, site, 1.0 if weight is None else weight, on_axis and output.kind == "mean")

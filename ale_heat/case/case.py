@@ -1,12 +1,11 @@
 """A case, checked and reduced to data: the terms of its weak form as formulas, on a mesh."""
 
 import math
-import numbers
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,212 +13,29 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, describe, unknown
+from ale_heat.base.limits import finite_number
+from ale_heat.case.entities import boundary_facets, materials_of_cells, named_facets, place_entities, site_entities
 from ale_heat.case.formula import INPUT, RATE, REFERENCE, SIGNAL, Formula
 from ale_heat.case.inputs import Input, Signal
+from ale_heat.case.parts import (
+    LOADS,
+    MATRICES,
+    AxisMotion,
+    Boundary,
+    Coefficient,
+    Enthalpy,
+    Grid,
+    Operator,
+    Output,
+    Parameter,
+    Place,
+    Site,
+    Solver,
+    Time,
+    Units,
+)
 from ale_heat.case.symmetry import Symmetry, axis_facets
 from ale_heat.mesh.mesh import Mesh
-
-Integrand = Literal["product", "diffusion", "transport", "load"]
-# The axes by which the test function is differentiated, and the trial function.
-Derivatives = tuple[tuple[int, ...], tuple[int, ...]]
-OutputKind = Literal["material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression"]
-OverTime = Literal["max", "min", "mean", "integral"]
-
-# The operators of the weak form, each with its integrand. Each is reduced by itself, because
-# their entries differ in size by powers of the mesh width.
-MATRICES: dict[str, Integrand] = {
-    "mass": "product",
-    "diffusion": "diffusion",
-    "transport": "transport",
-    "reaction": "product",
-    "transfer": "product",
-}
-LOADS: dict[str, Integrand] = {"source": "load", "flux": "load"}
-
-
-@dataclass(frozen=True)
-class Parameter:
-    default: float
-    low: float
-    high: float
-    log: bool
-
-    def at(self, share: float) -> float:
-        """The value that lies this share of the way through the range, on its scale."""
-        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
-        return min(max(value, self.low), self.high)
-
-    def share(self, value: float) -> float:
-        if self.log and value / self.low > 0:
-            return math.log(value / self.low) / math.log(self.high / self.low)
-        return (value - self.low) / (self.high - self.low)
-
-
-@dataclass(frozen=True)
-class Place:
-    """A region or, `on_facets`, a boundary; with no name, the whole domain or exterior."""
-
-    name: str | None
-    on_facets: bool
-
-
-@dataclass(frozen=True)
-class Site:
-    """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group.
-
-    Or else an output's `place`, whatever its materials.
-    """
-
-    material: int
-    boundary: int | None = None
-    within: str | None = None
-    place: Place | None = None
-
-    @property
-    def on_facets(self) -> bool:
-        return self.place.on_facets if self.place else self.boundary is not None
-
-
-@dataclass(frozen=True)
-class Term:
-    """One integral. It has a coefficient for each of its `derivatives`; or else its operator's integrand has one,
-    and that of transport one per axis."""
-
-    site: Site
-    coefficients: tuple[Formula, ...]
-    derivatives: tuple[Derivatives, ...] = ()
-    # Its matrix is diagonal.
-    lumped: bool = False
-    # A reaction that stands for heat carried by a flow that spreads.
-    carries: bool = False
-
-
-@dataclass(frozen=True)
-class Operator:
-    integrand: Integrand
-    terms: tuple[Term, ...]
-
-    @cached_property
-    def names(self) -> frozenset[str]:
-        return frozenset().union(*(c.names for term in self.terms for c in term.coefficients))
-
-    @cached_property
-    def nonlinear(self) -> bool:
-        return any(c.nonlinear for term in self.terms for c in term.coefficients)
-
-    @property
-    def symmetric(self) -> bool:
-        return self.integrand == "diffusion" or (self.integrand == "product" and self.plain_terms == self.terms)
-
-    @property
-    def plain_terms(self) -> tuple[Term, ...]:
-        """Without those of upwinding, which add up to no heat."""
-        return tuple(term for term in self.terms if not term.derivatives)
-
-    @cached_property
-    def timed(self) -> bool:
-        return any(c.timed for term in self.terms for c in term.coefficients)
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """A coefficient as the user wrote it, kept to check its values and to name its key."""
-
-    key: str
-    site: Site
-    formula: Formula
-    # The derivative by u, of a coefficient that is interpolated from its nodal values.
-    slope: Formula | None = None
-
-    @property
-    def role(self) -> str:
-        """The key's last word; `coupling` for an entry off a diffusion matrix's diagonal."""
-        role, *places = self.key.rpartition(".")[2].split("[")
-        return "coupling" if len(set(places)) > 1 else role
-
-
-@dataclass(frozen=True)
-class Enthalpy:
-    """The integral from `anchor` of a function of u and parameters. Two operators act on its nodal values."""
-
-    function: Formula
-    key: str
-    anchor: Formula
-    # Of a latent heat, the width of its range. Its enthalpy is the liquid share.
-    width: Formula | None
-
-
-@dataclass(frozen=True)
-class AxisMotion:
-    """A prescribed position or displacement along one axis, and its time derivative."""
-
-    value: Formula
-    rate: Formula
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """`displacement` has None for an axis along which the boundary slides."""
-
-    name: str
-    thermal: bool
-    value: Formula | None
-    displacement: tuple[AxisMotion | None, ...] | None
-
-
-@dataclass(frozen=True)
-class Output:
-    """`place` is a region or, `on_facets`, a boundary; None is the whole domain or exterior."""
-
-    kind: OutputKind
-    point: tuple[float, ...] = ()
-    place: str | None = None
-    on_facets: bool = False
-    # Of an expression: as written; and, if it is summed over time, in terms of the inputs' means over a step.
-    formula: Formula | None = None
-    over_step: Formula | None = None
-    over_time: OverTime | None = None
-    since: Formula | None = None
-    unit: str = ""
-    tol: float | None = None
-
-
-@dataclass(frozen=True)
-class Units:
-    """Labels alone. `names` has those of the parameters and inputs."""
-
-    u: str = ""
-    length: str = ""
-    time: str = ""
-    names: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Time:
-    start: Formula
-    end: Formula
-    steps: int
-    scheme: Literal["bdf1", "bdf2"]
-    periodic: bool = False
-
-
-@dataclass(frozen=True)
-class Solver:
-    project: bool
-    newton: bool
-    tolerance: float
-    iterations: int | None
-    petsc: dict[str, str]
-    stabilize: bool = False
-    lumped: bool = False
-
-
-@dataclass(frozen=True)
-class Grid:
-    """What a generated mesh was made from."""
-
-    bounds: tuple[tuple[float, float], ...]
-    counts: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -417,52 +233,3 @@ class Case:
     def place(self, output: Output) -> Ints:
         """The cells or facets that an output integrates over."""
         return place_entities(self.mesh, Place(output.place, output.on_facets), self.axis)
-
-
-def finite_number(name: str, value: object) -> float:
-    if type(value) is float and -1.7e308 < value < 1.7e308:  # the test for a real number below is slow
-        return value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
-    """Where regions overlap, the later one wins."""
-    material_of = np.zeros(len(mesh.cells), dtype=np.int32)
-    for index, name in enumerate(materials):
-        material_of[slice(None) if name is None else mesh.regions[name]] = index
-    return material_of
-
-
-def place_entities(mesh: Mesh, place: Place, axis: Ints) -> Ints:
-    if place.name is not None:
-        return (mesh.boundaries if place.on_facets else mesh.regions)[place.name]
-    return mesh.exterior[~np.isin(mesh.exterior, axis)] if place.on_facets else np.arange(len(mesh.cells))
-
-
-def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
-    """The facets that each table names; for `all`, those that no other does, and that are not on the axis."""
-    named = [mesh.boundaries[boundary.name] for boundary in boundaries if boundary.name != "all"]
-    named += [axis] * bool(len(axis))
-    rest = np.setdiff1d(mesh.exterior, np.concatenate(named)) if named else mesh.exterior
-    return [rest if boundary.name == "all" else mesh.boundaries[boundary.name] for boundary in boundaries]
-
-
-def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
-    """Where groups overlap, the later heat condition wins."""
-    facets, taken = named_facets(mesh, boundaries, axis), np.zeros(0, dtype=np.int64)
-    for index in reversed(range(len(boundaries))):
-        facets[index] = np.setdiff1d(facets[index], taken)
-        if boundaries[index].thermal:
-            taken = np.union1d(taken, facets[index])
-    return facets
-
-
-def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site) -> Ints:
-    if site.boundary is None:
-        return np.flatnonzero(material_of == site.material)
-    chosen = facets[site.boundary]
-    if site.within is not None:
-        chosen = np.intersect1d(chosen, mesh.boundaries[site.within])
-    return chosen[material_of[mesh.split(chosen)[0]] == site.material]

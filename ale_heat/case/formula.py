@@ -6,7 +6,7 @@ it, so predicting needs no symbolic algebra.
 
 import math
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -116,9 +116,14 @@ class Formula:
         for at in range(position, -1, -1):
             if at in needed and isinstance(item := self.code[at], tuple):
                 needed.update(item[1])
-        moved = {old: new for new, old in enumerate(sorted(needed))}
-        kept = [self.code[at] for at in moved]
-        return Formula(tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept))
+        return Formula.of_some(self.code, sorted(needed))
+
+    @classmethod
+    def of_some(cls, code: Sequence[Instruction], positions: Sequence[int]) -> "Formula":
+        """Those at these rising positions, which hold all that they need."""
+        moved = {old: new for new, old in enumerate(positions)}
+        kept = [code[at] for at in moved]
+        return cls(tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept))
 
     def written_out(self, meanings: Mapping[str, "Formula"]) -> "Formula":
         """With formulas in place of some names."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Grid
+from ale_heat.case.parts import Grid
 from ale_heat.case.schema import MeshTable
 from ale_heat.case.scope import Scope
 from ale_heat.case.terms import check_length
@@ -23,7 +23,7 @@ def build_mesh(table: MeshTable, scope: Scope, folder: Path) -> tuple[Mesh, Grid
             raise InputError(f"mesh.scale: it must be positive, such as 0.001 for millimetres, not {scale:g}.")
         path = existing_path("mesh.file", folder, table.file)
         facets = None if table.facets is None else existing_path("mesh.facets", folder, table.facets)
-        return read_mesh(path, scale, table.merge, facets), None
+        return read_mesh(path, scale, table.merge, facets, is_round=table.symmetry is not None), None
     for key in sorted(table.model_fields_set & {"facets", "scale", "merge"}):
         raise InputError(f"mesh.{key}: it applies only to a mesh `file`.")
     if table.bounds is None or table.cells is None:

@@ -13,9 +13,10 @@ import numpy as np
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.base.files import PathLike, decode, read_bytes
+from ale_heat.base.limits import finite_number
 from ale_heat.case.build import build_case
 from ale_heat.case.built_in import problems
-from ale_heat.case.case import Case, finite_number
+from ale_heat.case.case import Case
 
 CaseLike = Case | PathLike | Mapping[str, Any]
 

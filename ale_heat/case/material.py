@@ -7,7 +7,7 @@ from typing import Any
 import sympy
 
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Site
+from ale_heat.case.parts import Site
 from ale_heat.case.schema import LatentTable
 from ale_heat.case.symbolic import ONE, ZERO, Expr, call, symbol
 from ale_heat.case.terms import Terms, check_length

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Output
 from ale_heat.case.formula import OUTPUT
+from ale_heat.case.parts import OF_U, Output
 from ale_heat.case.places import resolve_place
 from ale_heat.case.schema import OUTPUT_KINDS, CaseFile, OutputTable, PlaceTable
 from ale_heat.case.scope import Scope, reading, substitute
@@ -16,8 +16,6 @@ from ale_heat.case.symbolic import Expr, lower, names_in
 from ale_heat.case.terms import check_length
 from ale_heat.mesh.locate import locate
 from ale_heat.mesh.mesh import Mesh
-
-_OF_U = ("material_point", "point", "mean", "max", "min")
 
 
 def build_outputs(file: CaseFile, scope: Scope, mesh: Mesh) -> dict[str, Output]:
@@ -60,7 +58,7 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
         if getattr(table, option) is not None and file.time is None:
             raise InputError(f"{key}.{option}: this case is steady, so it has no time.")
     since = None if table.since is None else lower(scope.expression(f"{key}.since", table.since, ()))
-    unit = table.unit or (file.units.u if kind in _OF_U and table.over_time != "integral" else "")
+    unit = table.unit or (file.units.u if kind in OF_U and table.over_time != "integral" else "")
     output = Output(kind, over_time=table.over_time, since=since, unit=unit, tol=table.tol)
     if isinstance(where, PlaceTable):
         place, on_facets = resolve_place(f"{key}.{kind}", where, mesh, flow=kind == "heat_flow")

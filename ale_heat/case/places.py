@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ale_heat.base.errors import InputError, unknown, warn
-from ale_heat.case.case import Output
+from ale_heat.case.parts import Output
 from ale_heat.case.schema import CaseFile, PlaceTable
 from ale_heat.mesh.groups import FileMesh, Kind
 from ale_heat.mesh.mesh import Mesh

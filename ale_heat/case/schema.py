@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown
-from ale_heat.case.case import OutputKind, OverTime
+from ale_heat.case.parts import OutputKind, OverTime
 
 
 def _expression(value: object) -> float | str:

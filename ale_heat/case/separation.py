@@ -84,9 +84,7 @@ class Separator:
         return sorted(needed)
 
     def _formula(self, root: int) -> Formula:
-        moved = {old: new for new, old in enumerate(self._needed(root))}
-        kept = [self._code[at] for at in moved]
-        return Formula(tuple((i[0], tuple(moved[k] for k in i[1])) if isinstance(i, tuple) else i for i in kept))
+        return Formula.of_some(self._code, self._needed(root))
 
     def _of_time_alone(self, part: int) -> bool:
         return self._traits[part] & (_Trait.TIMED | _Trait.LOCAL) == _Trait.TIMED

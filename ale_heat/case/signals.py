@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from ale_heat.case.case import AxisMotion, Case, Coefficient, Output, Site, Term
+from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, INPUT, SIGNAL, Formula
 from ale_heat.case.inputs import Signal, Use
+from ale_heat.case.parts import AxisMotion, Coefficient, Output, Site, Term
 from ale_heat.case.separation import SWITCHES, Separator
 
 # For each operator, the keys that it is made of.

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.calculus import Calculus, U
-from ale_heat.case.case import LOADS, MATRICES, Coefficient, Derivatives, Integrand, Operator, Site, Term
 from ale_heat.case.formula import CURRENT, NODAL, REFERENCE
+from ale_heat.case.parts import LOADS, MATRICES, Coefficient, Derivatives, Integrand, Operator, Site, Term
 from ale_heat.case.schema import CaseFile
 from ale_heat.case.scope import Scope, reading
 from ale_heat.case.symbolic import ONE, Expr, lower, names_in, symbol

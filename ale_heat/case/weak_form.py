@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.calculus import Calculus, U, dot
-from ale_heat.case.case import Derivatives, Enthalpy, Site
 from ale_heat.case.enthalpy import NotSeparableError, by_state, melting
 from ale_heat.case.formula import NORMAL, STATE_GRADIENT
 from ale_heat.case.material import Material
+from ale_heat.case.parts import Derivatives, Enthalpy, Site
 from ale_heat.case.schema import BoundaryTable, CaseFile
 from ale_heat.case.scope import Scope, reading, substitute
 from ale_heat.case.symbolic import ONE, ZERO, Expr, lower, names_in, number, symbol

@@ -10,9 +10,10 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
 from ale_heat.base.record import Record
-from ale_heat.case.case import Case, Grid
+from ale_heat.case.case import Case
 from ale_heat.case.geometry import check_cell_count
 from ale_heat.case.load import CaseLike, as_case
+from ale_heat.case.parts import Grid
 from ale_heat.discrete.norms import magnitude
 from ale_heat.full.errors import Norms, distance, exact_errors
 from ale_heat.full.model import Solve
@@ -25,6 +26,8 @@ from ale_heat.timeline.timeline import plan
 _NORMS = ("l2", "h1")
 # Below this share of the solution's norm, an error is that of the solvers and of rounding.
 _ROUNDING = 1e-10
+# An order is hidden if it is this far from that of the differences, and their error is outside these shares of it.
+_ORDER_OFF, _LEAST_SHARE, _MOST_SHARE, _LEAST_ORDER = 0.15, 0.85, 2, 0.25
 
 
 @dataclass(frozen=True)
@@ -143,9 +146,12 @@ def _notes(
     hidden = []
     for norm in _NORMS if case.time else ():
         own_order = _order(differences[-2][norm], differences[-1][norm]) if len(differences) > 1 else None
-        own_order = min(max(own_order or expected[norm], 0.25), expected[norm])
+        own_order = min(max(own_order or expected[norm], _LEAST_ORDER), expected[norm])
         own = differences[-1][norm] / (2**own_order - 1)
-        if abs((order[norm] or 0.0) - own_order) > 0.15 and not 0.85 * last[norm] < own < 2 * last[norm]:
+        if (
+            abs((order[norm] or 0.0) - own_order) > _ORDER_OFF
+            and not _LEAST_SHARE < own / (last[norm] or math.inf) < _MOST_SHARE
+        ):
             hidden.append(norm.upper())
     if not hidden:
         return []

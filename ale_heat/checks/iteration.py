@@ -10,11 +10,19 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
-from ale_heat.discrete.iteration import NEWTON_ITERATIONS, PICARD_ITERATIONS, NoConvergenceError, stalled
+from ale_heat.discrete.iteration import (
+    DISTRUST,
+    GOOD_RATE,
+    LEAST_RATE,
+    MOST_HALVINGS,
+    NEWTON_ITERATIONS,
+    PICARD_ITERATIONS,
+    NoConvergenceError,
+    least_gain,
+    stalled,
+)
 
-# A Jacobian is kept, from step to step too, while each iteration shrinks the change by this much.
-_GOOD_RATE = 0.05
-_DAMPINGS = [0.5**count for count in range(16)]
+_DAMPINGS = [0.5**count for count in range(MOST_HALVINGS)]
 
 
 class System(Protocol):
@@ -73,14 +81,14 @@ class Iteration:
             inverse = self._inverse = _inverse(system.matrix(True)) if self._inverse is None else self._inverse
             change = inverse @ residual
             # A step that trusts the rate of an earlier one does not measure it, so it must assume worse.
-            self._rate = 1.0 if fresh else min(1.0, 1.5 * self._rate)
+            self._rate = 1.0 if fresh else min(1.0, DISTRUST * self._rate)
             if self._rate * (size := _length(change)) <= goal:
                 return state - change
             for damping in _DAMPINGS if fresh else _DAMPINGS[:1]:
                 trial = state - damping * change
                 residual = system.residual(trial)
                 following = inverse @ residual
-                if (rate := _length(following) / size) <= 1 - damping / 4:
+                if (rate := _length(following) / size) <= least_gain(damping):
                     break
             else:
                 if fresh:
@@ -88,8 +96,8 @@ class Iteration:
                 residual, self._inverse = system.residual(state), None
                 continue
             state, goal = trial, self._tolerance * system.norm(trial)
-            self._rate = max(rate, 1e-3)
-            if rate > _GOOD_RATE:
+            self._rate = max(rate, LEAST_RATE)
+            if rate > GOOD_RATE:
                 self._inverse = None
             if damping == 1 and rate * rate * size <= goal:
                 return state - following

@@ -14,7 +14,8 @@ from ale_heat.discrete.true_error import FullReference
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Sizes
-from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.online.workspace import BreakdownError, solve
 from ale_heat.results.report_figures import ReportData
 from ale_heat.timeline.scenarios import Scenario

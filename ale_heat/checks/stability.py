@@ -10,8 +10,9 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Case, Coefficient, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Variables
+from ale_heat.case.parts import Coefficient, Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, interpolate
 from ale_heat.discrete.space import Rule, Space

@@ -21,7 +21,8 @@ from ale_heat.full.cost import solve_memory, solve_seconds
 from ale_heat.full.model import FullSolution
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
-from ale_heat.online.model import ModelLike, ReducedModel, ReducedSolution, as_model
+from ale_heat.online.model import ModelLike, ReducedModel, as_model
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.online.workspace import BreakdownError
 from ale_heat.parallel.jobs import Demand, run
 from ale_heat.parallel.launcher import or_world

@@ -16,7 +16,8 @@ from ale_heat.case.case import Case
 from ale_heat.case.table import Row, Table, read_table
 from ale_heat.cli.terminal import Measured, Terminal, failure, note
 from ale_heat.online.estimate import REMEDY
-from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.parallel import launcher
 from ale_heat.parallel.sharing import share
 from ale_heat.results.spreadsheet import distinct, write_table

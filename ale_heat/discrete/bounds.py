@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.case.case import Case, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Formula
+from ale_heat.case.parts import Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, pieces, variables_on
 from ale_heat.discrete.space import Space

@@ -7,18 +7,22 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, describe
-from ale_heat.case.case import Case, Coefficient
+from ale_heat.case.case import Case
+from ale_heat.case.parts import Coefficient
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, pieces, variables_on
 from ale_heat.discrete.space import Space
 
 NEVER_NEGATIVE = ("capacity", "diffusion", "heat")
+# A coefficient is negative by more than rounding beyond this share of its size.
+NEGATIVE = 1e-12
+_OBLIQUE = 1e-10
 
 
 def is_negative(values: Any) -> bool:
     """Below zero by more than rounding. NaN is not."""
     lowest = np.fmin.reduce(values, axis=None)
-    return bool(lowest < 0 and lowest < -1e-12 * np.fmax.reduce(values, axis=None))
+    return bool(lowest < 0 and lowest < -NEGATIVE * np.fmax.reduce(values, axis=None))
 
 
 def _refuse(item: Coefficient, problem: str, movement: Movement) -> None:
@@ -29,7 +33,7 @@ def _refuse(item: Coefficient, problem: str, movement: Movement) -> None:
 
 
 def _check_principal(item: Coefficient, obliqueness: Floats) -> None:
-    if (obliqueness > 1e-10).any():
+    if (obliqueness > _OBLIQUE).any():
         raise InputError(
             f"{item.key.rpartition('.')[0]}: the wall's normal is no principal axis of the diffusion, so ∂u/∂n does "
             "not say how much heat passes. Give a `flux`."

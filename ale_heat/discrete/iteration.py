@@ -1,6 +1,7 @@
 """What the full and the reduced nonlinear iterations have in common."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from ale_heat.case.case import Case
 from ale_heat.case.signals import switches_on
@@ -13,6 +14,12 @@ PICARD_ITERATIONS = 200
 WITH_DERIVATIVES, WITH_UPDATES, DAMPED_ITERATIONS = 10, 40, 150
 # Its step is long enough when the residual along it has fallen to this share.
 FLAT, TRIALS = 0.25, 40
+# Its next trial is within these shares of the bracket, which is closed when its ends are within this factor.
+FIRST_CUT, LAST_CUT, NARROW = 0.1, 0.7, 1.01
+# A reduced model keeps a Jacobian, from step to step too, while each iteration shrinks the change by this much. A rate
+# that was not measured again is taken to be so many times worse, and none to be below the last.
+GOOD_RATE, DISTRUST, LEAST_RATE = 0.05, 1.5, 1e-3
+MOST_HALVINGS = 16
 
 
 class NoConvergenceError(Exception):
@@ -24,6 +31,11 @@ def stalled(residuals: Sequence[float]) -> NoConvergenceError:
     return NoConvergenceError(
         f"the residuals were {', '.join(shown if len(shown) <= 8 else [*shown[:4], '...', *shown[-3:]])}"
     )
+
+
+def least_gain(damping: Any) -> Any:
+    """The factor by which a damped step must shrink the next change."""
+    return 1 - damping / 4
 
 
 def may_hold_diffusion(case: Case) -> bool:

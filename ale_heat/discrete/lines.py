@@ -13,6 +13,8 @@ from ale_heat.jit.intervals import JUMP, Interval, as_interval, bounded_arrays
 BOUNDED = bounded_arrays(NUMPY)
 _NODES, _WEIGHTS = 0.5 + math.sqrt(0.15) * np.array([[-1.0], [0.0], [1.0]]), np.array([5, 8, 5]) / 18
 _DEEPEST, _MOST_PIECES = 40, 200_000
+# Bounds may be so many times as wide as the samples' spread; and this share of their bend is doubt too.
+_LEEWAY, _OF_THE_BEND = 2.0, 0.1
 
 
 def bounds_of(formula: Formula, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Interval:
@@ -41,7 +43,9 @@ def line_means(
         bounds = bounds_of(
             formula, {**known, **{n: Interval(np.minimum(*s), np.maximum(*s)) for n, s in spans.items()}}, starts.shape
         )
-        doubt = np.maximum(unseen(bounds, np.ptp(values, axis=0), 2.0), 0.1 * np.abs(np.diff(values, 2, axis=0)[0]))
+        doubt = np.maximum(
+            unseen(bounds, np.ptp(values, axis=0), _LEEWAY), _OF_THE_BEND * np.abs(np.diff(values, 2, axis=0)[0])
+        )
         halved = (width * doubt > accuracy[lines]) & (depth < _DEEPEST and len(lines) < _MOST_PIECES)
         sums = width * (_WEIGHTS @ (values * (power + 1) * places**power))
         means += np.bincount(lines[~halved], sums[~halved], len(means))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.case.case import Case, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Variables
+from ale_heat.case.parts import Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, pieces, variables_on
 from ale_heat.discrete.space import Rule, Space

@@ -9,13 +9,16 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError, describe
 from ale_heat.base.words import position
-from ale_heat.case.case import Case, Output
+from ale_heat.case.case import Case
+from ale_heat.case.parts import Output
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.space import Space
 from ale_heat.mesh.locate import SLACK, barycentric, cell_at_wall, containing_cell, locate, wall_slack
 from ale_heat.timeline.timeline import Timeline, plan
 
 _LONGEST_WALK = 1000
+# As shares of the run.
+_TIMES_OF_SLACK = (0, 0.38, 1)
 
 
 def moved_wall_slack(case: Case, movement: Callable[[Timeline], Movement]) -> Floats:
@@ -23,7 +26,7 @@ def moved_wall_slack(case: Case, movement: Callable[[Timeline], Movement]) -> Fl
     slack = np.zeros(len(case.mesh.exterior))
     with suppress(InputError, SolveError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         timeline = plan(case, case.values(None))
-        for step in {round(share * (len(timeline.rows) - 1)) for share in (0, 0.38, 1)}:
+        for step in {round(share * (len(timeline.rows) - 1)) for share in _TIMES_OF_SLACK}:
             slack = np.fmax(slack, wall_slack(case.mesh, movement(timeline.during([step])).points()))
     return slack
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Ints
-from ale_heat.case.case import Case, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Formula
+from ale_heat.case.parts import Site
 from ale_heat.discrete.space import Space
 
 # BDF-2 would undershoot after a step in which u fell by more than this share of what is left, and by so many kelvin.

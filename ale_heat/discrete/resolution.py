@@ -1,7 +1,6 @@
 """Whether the mesh's quadrature sees a source or a layer as it is."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.words import position
-from ale_heat.case.case import Case, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, REFERENCE, Formula
+from ale_heat.case.parts import Site
 from ale_heat.case.signals import key_of
 from ale_heat.discrete.lines import bounds_of, line_means, unseen
 from ale_heat.discrete.movement import Movement
@@ -22,13 +22,19 @@ _SPACE = (*CURRENT, *REFERENCE)
 # The mesh may be off by this share: of a load's total, and of a material's.
 _LOAD_MISSED, _MATERIAL_MISSED = 0.03, 0.05
 # A polynomial up to this degree has no narrow features.
-_PLAIN_DEGREE = 6
+PLAIN_DEGREE = 6
 # Lines run from each corner of a doubtful cell, and in so many cells at most.
 _LINES, _MOST_CELLS = 6, 1500
 # A cell is shrunk by this share, so that a jump along its side is not in it.
 _SHRUNK = 1e-9
 # A peak is searched for in so many boxes, if it may be this many times as high as all that the lines saw.
 _BOXES, _HALVINGS, _HIGHER = 64, 30, 10.0
+# Bounds may be so many times as wide as the samples' spread. Cells that add up to the second share of what is allowed
+# are passed over, and the others integrated to the third share of the total.
+_LEEWAY, _PASSED_OVER, _ACCURACY = 3.0, 0.1, 1e-4
+# An error counts beyond so many standard errors of the sampling, and always beyond this share of the total.
+_SIGNIFICANT, _SURE = 3, 0.5
+_SPOTS = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Subject:
 
 
 def _may_be_narrow(formula: Formula) -> bool:
-    return formula.degree(_SPACE) > _PLAIN_DEGREE
+    return formula.degree(_SPACE) > PLAIN_DEGREE
 
 
 def subjects(case: Case) -> list[Subject]:
@@ -90,7 +96,7 @@ class _Cells:
             samples = np.vstack([samples, formula(self.known | self.corners)])
             if symmetry := moment.case.symmetry:
                 self.sizes *= np.abs(symmetry.weight(self.places[:, symmetry.axis]))
-        self.doubt = np.maximum(unseen(self.bounds, np.ptp(samples, axis=0), 3.0), 0.0)
+        self.doubt = np.maximum(unseen(self.bounds, np.ptp(samples, axis=0), _LEEWAY), 0.0)
         if subject.resists:  # a conductivity that runs out to zero at a wall, as 2πr does, is no layer
             solid = samples.min(axis=0) > 1e3 * _SHRUNK * samples.max(axis=0)
             lowest = np.maximum(self.bounds.low, 1e-300)
@@ -110,14 +116,16 @@ def missed(subject: Subject, space: Space, moment: Movement, field: Floats) -> s
     if not doubt.sum() > allowed * total:
         return None
     order = np.argsort(doubt, kind="stable")
-    chosen = order[np.cumsum(doubt[order]) > allowed * total / 10][::-1]
+    chosen = order[np.cumsum(doubt[order]) > _PASSED_OVER * allowed * total][::-1]
     stride = 1 + len(chosen) // _MOST_CELLS
     cells = _Cells(subject, space, entities[chosen[::stride]], moment, field)
     true, noise = _true_means(subject, cells, total)
     errors = stride * cells.sizes * (true - cells.means)
     error, size = errors.sum(), max(total, total + stride * cells.sizes @ (np.abs(true) - np.abs(cells.means)))
-    noise = 3 * np.sqrt(np.square(stride * cells.sizes * noise).sum() + (stride > 1) * np.square(errors).sum())
-    if not abs(error) > max(allowed * size, min(noise, 0.5 * size)):
+    noise = _SIGNIFICANT * np.sqrt(
+        np.square(stride * cells.sizes * noise).sum() + (stride > 1) * np.square(errors).sum()
+    )
+    if not abs(error) > max(allowed * size, min(noise, _SURE * size)):
         return None
     what = "resistance" if subject.resists else "total"
     seen = (
@@ -143,13 +151,13 @@ def _true_means(subject: Subject, cells: _Cells, total: float) -> tuple[Floats, 
     random, everywhere = np.random.default_rng(0), np.arange(len(cells.sizes))
     # A load that the mesh misses altogether sets no scale, but its bounds do.
     scale = max(total, 1e-12 * np.nan_to_num(np.abs(cells.bounds.high) * cells.sizes, posinf=0.0).max())
-    accuracy = 1e-4 * scale / cells.sizes.sum()
+    accuracy = _ACCURACY * scale / cells.sizes.sum()
     starts = np.tile(np.eye(count)[:, None], (1, _LINES, 1))
     means, largest = _over_lines(formula, cells, everywhere, starts, random, accuracy)
     result, noise = means.mean(axis=(0, 1)), means.std(axis=(0, 1)) / np.sqrt(count * _LINES)
     highest = np.maximum(np.abs(cells.bounds.low), np.abs(cells.bounds.high))
     if subject.is_load and count > 2 and highest.max() > _HIGHER * largest:
-        for cell in np.argsort(-highest, kind="stable")[:3]:
+        for cell in np.argsort(-highest, kind="stable")[:_SPOTS]:
             peak, height = _peak(formula, cells, cell)
             if height > _HIGHER * largest:  # a spot, which lines from its own centre do see
                 spot, _ = _over_lines(
@@ -190,27 +198,3 @@ def _peak(formula: Formula, cells: _Cells, cell: int) -> tuple[Floats, float]:
         lows = lows[np.argsort(-np.maximum(np.abs(bounds.low), np.abs(bounds.high)), kind="stable")[:_BOXES]]
     height = formula(cells.known | {name: start + lows[0] @ own for name, (start, own) in edges.items()})
     return np.r_[1 - lows[0].sum(), lows[0]], float(abs(height))
-
-
-def skipped_heat(case: Case, space: Space, moment: Movement, before: Floats, field: Floats) -> Iterator[str]:
-    """Of a capacity that is not stepped as an enthalpy: whether this step has jumped over a peak in it."""
-    for item in (
-        item for item in case.coefficients if item.role == "capacity" and item.formula.degree({"u"}) > _PLAIN_DEGREE
-    ):
-        if not any(term.site == item.site and term.coefficients[0].nonlinear for term in case.operators["mass"].terms):
-            continue
-        nodes = np.unique(space.cell_nodes[case.entities(item.site)])
-        variables, change = moment.at_nodes(space.ends(nodes)), field[nodes] - before[nodes]
-        ends = {
-            name: np.broadcast_to(np.ravel(variables[name]), (2, len(nodes))) for name in item.formula.names - {"u"}
-        }
-        ends["u"] = np.array([before[nodes], field[nodes]])
-        used = item.formula({name: own[1] for name, own in ends.items()})
-        errors = (line_means(item.formula, {}, ends, 1e-2 * np.abs(used))[0] - used) * change
-        if np.abs(errors).sum() > 0.5 * np.abs(used * change).sum():
-            place = position(space.node_points(moment.points())[nodes[np.abs(errors).argmax()]])
-            yield (
-                f"{item.key} changes too much within the step{moment.where()}, near {place}, so heat is lost or made. "
-                "It mixes u with the position or the time, and so cannot be stepped as an enthalpy. Write it as a sum "
-                "of such factors times functions of u alone, or use more steps."
-            )

@@ -7,6 +7,9 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 
+# A difference shrinks if its square is below this share of the one before.
+SHRINKS = 0.5
+
 
 def combine(weights: Sequence[float] | Floats, latest_first: Sequence[Floats]) -> Floats:
     total = weights[0] * latest_first[0]
@@ -22,7 +25,7 @@ def extrapolated(latest_first: Sequence[Floats], dot: Callable[[Floats, Floats],
     while len(differences) > 1:
         differences = [a - b for a, b in pairwise(differences)]
         previous, size = size, dot(differences[0], differences[0])
-        if size > 0.5 * previous:
+        if size > SHRINKS * previous:
             break
         guess += differences[0]
     return guess

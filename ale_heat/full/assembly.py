@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.case.case import Case, Operator
+from ale_heat.case.case import Case
+from ale_heat.case.parts import Operator
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.stepping import combine
 from ale_heat.full.compiler import compile_together

@@ -8,7 +8,10 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.iteration import (
     DAMPED_ITERATIONS,
+    FIRST_CUT,
     FLAT,
+    LAST_CUT,
+    NARROW,
     TRIALS,
     WITH_DERIVATIVES,
     WITH_UPDATES,
@@ -98,10 +101,10 @@ class Damped:
                 done = shrinks
             else:
                 low, high = ((share, slope), high) if slope < 0 else (low, (share, slope))
-                done = abs(slope) <= -FLAT * first or (slope < 0 and (share == 1 or high[0] < 1.01 * share))
+                done = abs(slope) <= -FLAT * first or (slope < 0 and (share == 1 or high[0] < NARROW * share))
             if done:
                 return trial, residual
             # By the secant, but well within the bracket.
             place = low[1] / (low[1] - high[1]) if math.isfinite(high[1]) else 0.5
-            share = low[0] + (high[0] - low[0]) * min(max(place, 0.1), 0.7)
+            share = low[0] + (high[0] - low[0]) * min(max(place, FIRST_CUT), LAST_CUT)
         return None

@@ -16,6 +16,8 @@ from ale_heat.discrete.space import Space
 from ale_heat.full.linear import use_direct_solver
 from ale_heat.full.rules import make_space
 
+_ROUNDING = 2e-15
+
 
 class Cholesky:
     """The factors of a symmetric sparse matrix, on one rank."""
@@ -92,7 +94,7 @@ class Extension:
         if not values.any():
             return np.zeros((self._space.size, 0)), np.zeros((0, values.shape[1]))
         left, singular, _ = np.linalg.svd(values, full_matrices=False)
-        modes = left[:, singular > 2e-15 * singular[0]]
+        modes = left[:, singular > _ROUNDING * singular[0]]
         return self(modes), modes.T @ values
 
 

@@ -12,8 +12,9 @@ from dolfinx import fem
 from ale_heat.base.arrays import Ints
 from ale_heat.base.curve import Curve
 from ale_heat.case import formula
-from ale_heat.case.case import Case, Operator, Site
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Variables
+from ale_heat.case.parts import Operator, Site
 from ale_heat.full.domain import Domain
 from ale_heat.full.rules import cell_degree, facet_degree
 

@@ -11,6 +11,9 @@ from ale_heat.discrete.enthalpies import Enthalpies, enthalpy_nodes
 from ale_heat.full.domain import Domain
 from ale_heat.full.parts import Pattern
 
+# What ties a node beside its enthalpy is at least this share of all that does.
+_LEAST_REST = 1e-9
+
 
 class HeatContent:
     """`entries` gives an operator at the present time. `values` and `slopes` are those of the frozen u."""
@@ -66,5 +69,5 @@ class HeatContent:
             return domain.with_ghosts(domain.sum_shared(entries[places]))
 
         weights, total = np.maximum([diagonal(matrix) for matrix, _ in self._terms()], 0.0), np.abs(diagonal(whole))
-        rest = np.maximum(total - (weights * self.slopes).sum(axis=0), 1e-9 * total + 1e-300)
+        rest = np.maximum(total - (weights * self.slopes).sum(axis=0), _LEAST_REST * total + 1e-300)
         return lambda step: self.tables.corrected(state, step, heat, weights, rest)

@@ -27,6 +27,12 @@ _ACCURACY = 1e-10
 # A user's solver is repeated on what it leaves, while that shrinks at this rate, down to this share or to rounding.
 _SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
 _prefixes = itertools.count()
+# How many wasted iterations cost as much as a new preconditioner.
+_PATIENCE = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}
+# A method has stalled after so many iterations: a user's, one in 2D on one rank, and any other.
+_MOST_FOR_USER, _MOST_IN_2D, _MOST_ITERATIONS = 10_000, 60, 300
+# A steady solve has no guess, so it goes this much further; a user's may leave so many times its own tolerance.
+_IF_STEADY, _USER_LEEWAY = 1e-3, 100
 
 
 def use_direct_solver(pc: Any, kind: str = "lu") -> None:
@@ -134,14 +140,13 @@ class LinearSolver:
             return False
         method, ksp, pc = self._methods.pop(0), self.ksp, self.ksp.getPC()
         dimension, serial = self._case.mesh.dimension, self._domain.comm.size == 1
-        # How many wasted iterations cost as much as a new preconditioner.
-        self._patience = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}.get(method, 0.0)
+        self._patience = _PATIENCE.get(method, 0.0)
         self._fewest, self._wasted = math.inf, math.inf
         ksp.reset()
         ksp.setOperators(self.matrix, self.lagged if self._patience else self.matrix)
         ksp.setType("preonly" if method in ("plain", "pivoting") else "gmres")
-        most = 10_000 if method == "user" else 60 if dimension == 2 and serial else 300
-        ksp.setTolerances(rtol=_ACCURACY if self._case.time else 1e-3 * _ACCURACY, max_it=most)
+        most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
+        ksp.setTolerances(rtol=_ACCURACY if self._case.time else _IF_STEADY * _ACCURACY, max_it=most)
         if method == "user":
             if self._case.solver.petsc.get("ksp_type") == "preonly":
                 pc.setType("lu")
@@ -188,7 +193,7 @@ class LinearSolver:
             owned, total = field[: self._domain.owned], self._domain.total
             variation = owned - total(owned.sum()) / self._domain.space.size
             spread, size = np.sqrt(total(np.array([variation @ variation, owned @ owned])))
-            self.ksp.setTolerances(atol=max(_ACCURACY * spread, 1e-15 * size, 1e-300))
+            self.ksp.setTolerances(atol=max(_ACCURACY * spread, _ROUNDING * size, 1e-300))
 
     def solve(self, residual: Floats) -> Floats:
         """The correction, ghosts included, for a residual of this rank's cells."""
@@ -215,7 +220,7 @@ class LinearSolver:
         ):
             return
         rest, more = self._spare
-        share = max(_TRUE_RESIDUAL, 0.0 if ksp.getType() == "preonly" else 100 * ksp.getTolerances()[0])
+        share = max(_TRUE_RESIDUAL, 0.0 if ksp.getType() == "preonly" else _USER_LEEWAY * ksp.getTolerances()[0])
         scale, size = self.matrix.norm(PETSc.NormType.INFINITY), math.inf
         while True:
             self.matrix.mult(solution, rest)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.case.case import Case, Output
+from ale_heat.case.case import Case
+from ale_heat.case.parts import Output
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.probes import probes

@@ -15,6 +15,8 @@ _SHORTEST, _MOST_PARTS = 1e-7, 400
 _SMALLEST_STAGE, _MOST_STAGES = 1e-6, 100
 # The whole step's root is the one that its parts led to, if it is within this share of their change.
 _SAME_ROOT = 0.3
+# A part or a stage that fails is divided by this, and after one that succeeds the next is doubled.
+_CUT_BY, _FIRST_STAGE = 4, 0.25
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Persistence:
             try:
                 state = self.attempt(self._methods.in_turn[:2], [state if parts else start], state)
             except NoConvergenceError:
-                if (share := share / 4) < _SHORTEST:
+                if (share := share / _CUT_BY) < _SHORTEST:
                     break
                 continue
             mean, left, parts = mean + share * measure(state), left - share, parts + 1  # type: ignore[assignment]
@@ -96,7 +98,7 @@ class Persistence:
 
     def in_stages(self, guess: Floats) -> Floats:
         """A steady state. What the guess leaves unbalanced is made up for at first, and then less and less."""
-        damped, done, stage, state = self._methods.damped, 0.0, 0.25, guess
+        damped, done, stage, state = self._methods.damped, 0.0, _FIRST_STAGE, guess
         assert damped is not None
         self._assembler.freeze(guess)
         unbalanced = self._assembler.imbalance(guess)
@@ -106,7 +108,7 @@ class Persistence:
                 try:
                     state = self.attempt([damped], [state], guess)
                 except NoConvergenceError:
-                    if (stage := stage / 4) < _SMALLEST_STAGE:
+                    if (stage := stage / _CUT_BY) < _SMALLEST_STAGE:
                         break
                     continue
                 if (done := done + stage) >= 1:

@@ -8,6 +8,9 @@ from ale_heat.discrete.movement import Movement
 from ale_heat.full.assembly import Assembler
 from ale_heat.full.extension import components
 
+# Heat is balanced at these distances from absolute zero, and then between two of them.
+_LEVELS, _BISECTIONS = np.geomspace(1e-3, 1e6, 28), 8
+
 
 def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> None:
     """Refuse a piece of the domain where nothing fixes the level of u."""
@@ -48,11 +51,11 @@ def level_guess(assembler: Assembler, boundary: Floats, zero: float) -> float:
         return float(domain.total(assembler.imbalance(state).sum()))
 
     # Positive levels come first: radiation balances at a negative one too, which has no meaning.
-    for levels in (np.geomspace(1e-3, 1e6, 28), np.r_[-np.geomspace(1e6, 1e-3, 28), 1e-3]):
+    for levels in (_LEVELS, np.r_[-_LEVELS[::-1], _LEVELS[0]]):
         losses = np.array([loss(level) for level in levels])
         for index in np.flatnonzero((losses[:-1] <= 0) & (losses[1:] > 0))[:1]:
             low, high = levels[index : index + 2]
-            for _ in range(8):
+            for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 low, high = (low, middle) if loss(middle) > 0 else (middle, high)
             return float(zero + high)

@@ -24,6 +24,8 @@ _STOPPING_OPTION = re.compile(r"snes_(type|[ars]tol|convergence_test|norm_schedu
 _STEP_LEEWAY, _SMALL_STEP = 100.0, 1e-6
 # A delicate linear solve is refined until it changes by this share of the field.
 _REFINED, _MOST_REFINEMENTS = 1e-11, 60
+# Refining has reached rounding when a change is above this share of the one before.
+_STALLED = 0.7
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _linear(assembler: Assembler, linear: LinearSolver, guess: Floats, _last: Fl
         size = math.sqrt(dot(step, step) / (dot(state, state) or 1.0))
         if size <= _REFINED or before < size <= _SMALL_STEP:
             return state
-        before = 0.7 * size
+        before = _STALLED * size
     raise NoConvergenceError(
         "conduction is so much stronger than what ties u to a level that rounding decides that level. Use fewer "
         "cells, or a smaller diffusion where the body is uniform anyway"

@@ -11,7 +11,8 @@ from ale_heat.case.formula import is_timed
 from ale_heat.discrete.bounds import ALLOWED, Bounds, Excursion
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.oscillation import Zigzag, flows, peclet_near, zigzag
-from ale_heat.discrete.resolution import Subject, missed, skipped_heat, subjects
+from ale_heat.discrete.resolution import Subject, missed, subjects
+from ale_heat.discrete.skipped_heat import skipped_heat
 from ale_heat.discrete.space import Space
 from ale_heat.full.assembly import Frame
 from ale_heat.timeline.rows import RATIO, columns

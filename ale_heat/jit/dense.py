@@ -26,6 +26,8 @@ from ale_heat.jit.trace import (
 _SUMS = 4
 # So many rows of a factor stay in the processor's cache.
 _PRODUCTS_AT_ONCE = 96
+# A pivot may be negative by this share of the largest.
+_BARELY_DEFINITE = 1e-6
 
 
 def in_panels(matrices: Floats) -> Floats:
@@ -226,7 +228,7 @@ def is_definite(matrix: Value, size: Value, pivot_row: Value) -> Value | bool:
     """Of a symmetric matrix, which is lost. A material with next to no capacity leaves it barely so, and passes."""
     shift = Variable(0.0)
     for k in span(size):
-        shift.set(greater(shift, 1e-6 * matrix[position(k, k, size)]))
+        shift.set(greater(shift, _BARELY_DEFINITE * matrix[position(k, k, size)]))
     for k in span(size):
         own = matrix + position(k, 0, size)
         pivot = own[k * LANES] + shift

@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ale_heat.case import formula
-from ale_heat.case.case import Case, Integrand, Term
+from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, REFERENCE, Formula, Variables
+from ale_heat.case.parts import Integrand, Term
 from ale_heat.discrete.simplex import COLLAPSED, barycentric_slopes, determinant, inner
 from ale_heat.discrete.space import Space
 from ale_heat.jit.graph import Graph, Node, Stage, Table

@@ -9,8 +9,10 @@ import math
 from contextlib import AbstractContextManager
 
 from ale_heat.case.case import Case
+from ale_heat.discrete.checks import NEGATIVE
 from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.space import Space
+from ale_heat.discrete.stepping import SHRINKS
 from ale_heat.jit.dense import add, clear, copy, dot, invert, multiply, scale
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import Machine, has_wide_registers
@@ -32,12 +34,13 @@ from ale_heat.jit.trace import (
     when,
     where,
 )  # fmt: skip
-from ale_heat.kernel.equation import Equation, Remembered, Status
+from ale_heat.kernel.equation import Remembered, Status
 from ale_heat.kernel.extremes import extreme
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.radiation import guard_step
 from ale_heat.kernel.sampling import Sampling, segment
+from ale_heat.kernel.solver import Solver
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
 from ale_heat.timeline.derived import derive
 from ale_heat.timeline.rows import DT, RATIO, TIME, bdf_weights, row_width
@@ -53,8 +56,6 @@ _PANELS_IF_WIDE = 3
 # A failed `advance` gives this many times the number of good steps, plus the status.
 STATUSES = len(Status)
 _LARGEST_SQUARE = 1e300
-# A coefficient is negative by more than rounding beyond this share of its size.
-_ROUNDING = 1e-12
 
 
 class Kernel:
@@ -68,7 +69,7 @@ class Kernel:
         self.displacements = Sampling(case, space, self.each_step.shifts)
         self.fixed_points = FixedPoints(case, space)
         self.samplings = self.displacements, self.each_step, self.initial, self.fixed_points.walls
-        self.equation = Equation(case, self.each_step)
+        self.equation = Solver(case, self.each_step)
         self.block = 1 if case.nonlinear or self.equation.is_constant or case.time is None else BLOCK
         matrices = [name for name in case.equation if case.operators[name].integrand != "load"]
         self._stays_formed = all(
@@ -188,7 +189,7 @@ class Kernel:
             sound &= reals("tangled")[0].equals(0.0)
         for name in ("mass", "diffusion") if solved else ():
             if ("negative", name) in faults:
-                sound &= reals(("negative", name))[0] <= _ROUNDING * reals(("size", name))[0]
+                sound &= reals(("negative", name))[0] <= NEGATIVE * reals(("size", name))[0]
         return sound
 
     @routine
@@ -331,7 +332,7 @@ class Kernel:
         clear(reals("guess"), stride)
         for order in span(DIFFERENCES):
             square, row = dot(carried, carried, stride), reals("differences") + order * stride
-            shrinks = (square <= 0.5 * size) & (order <= reals("memory")[Remembered.STEPS])
+            shrinks = (square <= SHRINKS * size) & (order <= reals("memory")[Remembered.STEPS])
             size.set(where(shrinks, where(order.equals(0), math.inf, square), -1.0))
             for at in span(stride, step=LANES):
                 value = carried.lanes[at]

@@ -23,7 +23,9 @@ from ale_heat.mesh.source import Source
 _FLAT, _SAME_NODE = 1e-9, 1e-6
 
 
-def read_mesh(path: Path, scale: float = 1.0, merge: bool = False, facets: Path | None = None) -> FileMesh:
+def read_mesh(
+    path: Path, scale: float = 1.0, merge: bool = False, facets: Path | None = None, is_round: bool = False
+) -> FileMesh:
     with _naming("mesh.file", path):
         source = read_source(path)
         dimension = max((block.shape.dimension for block in source.blocks), default=0)
@@ -37,6 +39,11 @@ def read_mesh(path: Path, scale: float = 1.0, merge: bool = False, facets: Path 
         if merge:
             _renumber(source, merged_numbers(points, _joined(source.blocks, dimension)))
         mesh, notes = _simplex_mesh(source, points)
+    if source.axisymmetric and not is_round:
+        source.warnings.append(
+            f"its {source.axisymmetric} elements are axisymmetric, but a 2D case is a plane slab. To solve the body of "
+            'revolution, set mesh.symmetry = "about-y".'
+        )
     for message in source.warnings:
         warn(f"mesh.file: {path}: {message}")
     for note in filter(None, notes):

@@ -15,7 +15,8 @@ from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.npz import DAMAGE, Archive, TooLargeError, write_archive
-from ale_heat.case import case as parts
+from ale_heat.case import parts
+from ale_heat.case.case import Case
 from ale_heat.case.formula import Formula, Instruction
 from ale_heat.case.inputs import Input, Series, Signal, Use
 from ale_heat.case.signals import with_signals
@@ -154,7 +155,7 @@ _TRAINING = record(
 )
 
 
-def _folders(header: dict[str, Any], case: parts.Case) -> list[dict[str, str]]:
+def _folders(header: dict[str, Any], case: Case) -> list[dict[str, str]]:
     """Where the arrays of each expansion are, of each enthalpy, and of each cubature."""
     enthalpies = [f"enthalpy.{index}" for index in range(len(case.enthalpies))]
     kinds = {"expansions": header["expansions"], "enthalpies": enthalpies, "cubatures": header["cubatures"]}
@@ -249,8 +250,8 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
     return header
 
 
-def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> parts.Case:
-    case = parts.Case(mesh=mesh, **_CASE.read(header["case"]))
+def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> Case:
+    case = Case(mesh=mesh, **_CASE.read(header["case"]))
     for index, (name, item) in enumerate(case.inputs.items()):
         if item.default is None:
             table = Series.from_file(archive[f"inputs/{index}"], "the model's own table")

@@ -11,8 +11,9 @@ from scipy.signal import StateSpace
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, tell, warn
 from ale_heat.base.files import replacing
-from ale_heat.case.case import LOADS, Case
+from ale_heat.case.case import Case
 from ale_heat.case.formula import INPUT, OUTPUT, RATE, SIGNAL, Formula
+from ale_heat.case.parts import LOADS
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Workspace
 from ale_heat.timeline.rows import DT, NAMED, TIME, row_width

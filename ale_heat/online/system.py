@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
-from ale_heat.case.case import LOADS, MATRICES
+from ale_heat.case.parts import LOADS, MATRICES
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded

@@ -26,10 +26,8 @@ from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, periodic_state
 from ale_heat.timeline.derived import derived_room
 from ale_heat.timeline.rows import DT, row_width
-from ale_heat.timeline.timeline import Timeline
+from ale_heat.timeline.timeline import STEPS_AT_ONCE, Timeline
 
-# Ctrl-C is heard only between calls of the kernel.
-_STEPS_AT_ONCE = 4096
 CAUSES = {
     Status.BAD_ENTRIES: "one of its terms is not finite",
     Status.INDEFINITE: "its interpolated mass matrix is not positive definite",
@@ -133,10 +131,10 @@ class Workspace:
             self._array("usual dt")[0] = (end - start) / system.case.time.steps
         elif system.case.nonlinear:
             self._array("latest")[: system.modes] = system.reduction.nearest_anchor(values)[: system.modes]
-        if failure := self._start(self._address, address(records), address(rows), min(len(rows) - 1, _STEPS_AT_ONCE)):
+        if failure := self._start(self._address, address(records), address(rows), min(len(rows) - 1, STEPS_AT_ONCE)):
             raise self.explain(failure, rows)
-        for first in range(1 + _STEPS_AT_ONCE, len(records), _STEPS_AT_ONCE):
-            self.advance(records[first : first + _STEPS_AT_ONCE], rows[first : first + _STEPS_AT_ONCE])
+        for first in range(1 + STEPS_AT_ONCE, len(records), STEPS_AT_ONCE):
+            self.advance(records[first : first + STEPS_AT_ONCE], rows[first : first + STEPS_AT_ONCE])
 
     def retune(self, values: Mapping[str, float], first_row: Floats) -> None:
         """Other parameters from here on."""

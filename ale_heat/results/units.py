@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ale_heat.case.case import Case, Units
+from ale_heat.case.case import Case
+from ale_heat.case.parts import Units
 
 
 def labelled(name: str, unit: str) -> str:

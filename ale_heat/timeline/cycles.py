@@ -15,6 +15,13 @@ _MOST_CYCLES, _PATIENCE = 60, 6
 # A nonlinear cycle is remembered for so many more, and linearised anew if its error fell by less than the second.
 _MEMORY, _GOOD_RATE = 5, 0.3
 _MOST_HALVINGS, _MOST_LINEARISED = 8, 200
+# It is stuck if so many cycles have not brought the error below this share.
+_PROGRESS = 0.7
+_DECAY_IF_INSULATED, _LEAST_DECAY = 0.1, 1e-9
+# A body rises without end if this share of its change is even, and that differs by less than the second between cycles.
+_EVEN, _ALIKE = 0.99, 0.05
+# Directions count from this share of their square on; and a state is unstable from this growth in a cycle on.
+_INDEPENDENT, _GROWS = 1e-4, 1e-4
 
 
 class NoPeriodicStateError(InputError):
@@ -53,7 +60,7 @@ def is_insulated(case: Case) -> bool:
 
 def least_decay(case: Case) -> float:
     """Per cycle, added to every mode's in the mean matrices. An insulated body keeps the heat that it starts with."""
-    return 0.1 if is_insulated(case) else 1e-9
+    return _DECAY_IF_INSULATED if is_insulated(case) else _LEAST_DECAY
 
 
 def linearised_steps(timeline: Timeline) -> Ints:
@@ -78,7 +85,7 @@ def periodic_state(cycle: Cycle, first: Floats, timeline: Timeline) -> Floats:
         sizes = np.sqrt(np.diag(inner(*[np.array([correction, after])] * 2)) / 2)
         errors.append(float(sizes[0] / (max(spread, _ROUNDING / _ACCURACY * sizes[1]) or 1.0)))
         tried = [*([] if linearise else tried[-_MEMORY:] if case.nonlinear else tried), (state, change, correction)]
-        stuck = len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE])
+        stuck = len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > _PROGRESS * min(errors[:-_PATIENCE])
         state = _mixed(tried, inner)
         if errors[-1] <= _ACCURACY or (stuck and errors[-1] <= _LEAST_ACCURACY):
             _check_stable(tried, inner, timeline)
@@ -121,7 +128,7 @@ def _mixed(tried: list[tuple[Floats, Floats, Floats]], inner: Callable[[Floats, 
 def _check_level(gains: list[float], cycle: Cycle, change: Floats, timeline: Timeline) -> None:
     """An insulated body that rises alike everywhere, and alike in every cycle, will go on so."""
     uneven = np.sqrt(cycle.total(cycle.weights @ change[0] ** 2))
-    if len(gains) == 2 and abs(gains[1]) > 0.99 * uneven and abs(gains[1] - gains[0]) < 0.05 * abs(gains[1]):
+    if len(gains) == 2 and abs(gains[1]) > _EVEN * uneven and abs(gains[1] - gains[0]) < _ALIKE * abs(gains[1]):
         raise InputError(
             f"time.periodic: this body has no periodic state{describe(timeline.values)}. It "
             f"{'gains' if gains[1] > 0 else 'loses'} heat in every cycle, and nothing makes up for that. Give a "
@@ -143,9 +150,9 @@ def _check_stable(
     gram = inner(offsets, offsets)
     scales = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
     squares, directions = np.linalg.eigh(gram * np.outer(scales, scales))
-    basis = scales[:, None] * directions[:, squares > 1e-4] / np.sqrt(squares[squares > 1e-4])
+    basis = scales[:, None] * directions[:, squares > _INDEPENDENT] / np.sqrt(squares[squares > _INDEPENDENT])
     growth = np.linalg.eigvals(basis.T @ inner(offsets, responses) @ basis).real.max(initial=0.0)
-    if growth > 1e-4:
+    if growth > _GROWS:
         raise NoPeriodicStateError(
             f"time.periodic: this body has no periodic state that it would settle at{describe(timeline.values)}. It "
             f"runs away from the one that repeats, by {growth:.2%} in each cycle, as its heat input rises with u."

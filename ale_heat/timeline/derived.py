@@ -9,8 +9,9 @@ from enum import IntEnum
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.case.case import Case, Output
+from ale_heat.case.case import Case
 from ale_heat.case.formula import OUTPUT
+from ale_heat.case.parts import Output
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import Machine, address
 from ale_heat.jit.trace import Operand, Program, Value, greater, is_finite, lesser, reals, where

@@ -11,7 +11,8 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.base.files import PathLike
-from ale_heat.case.case import Case, finite_number
+from ale_heat.base.limits import finite_number
+from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
 
 Function = Callable[[Any], Any]

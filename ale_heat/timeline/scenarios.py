@@ -24,6 +24,8 @@ _LONG_EVERY = 4
 _LONGEST, _LONGEST_IF_NONLINEAR, _MORE_STEPS = 100.0, 10.0, 3
 # The share of signals that keep to a part of the range, and the least such part.
 _NARROW, _NARROWEST = 0.35, 0.05
+# Noise has this deviation, as a share of the range. Each of its octaves keeps at least the second of the one above.
+_NOISE, _LEAST_FALL = 0.3, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +161,6 @@ def _shape(count: int, random: np.random.Generator) -> Floats:
         case 1:
             return np.interp(rows, changes, levels)
     # Each octave below the scale is weaker than the one above it, by a random amount.
-    widths, fall = scale / 2.0 ** np.arange(int(math.log2(scale)) + 1), random.uniform(0.4, 1.0)
+    widths, fall = scale / 2.0 ** np.arange(int(math.log2(scale)) + 1), random.uniform(_LEAST_FALL, 1.0)
     octaves = [np.interp(rows / width, rows, random.normal(size=count)) * fall**k for k, width in enumerate(widths)]
-    return 0.5 + 0.3 * np.sum(octaves, axis=0) / math.sqrt(sum(fall ** (2 * k) for k in range(len(widths))))
+    return 0.5 + _NOISE * np.sum(octaves, axis=0) / math.sqrt(sum(fall ** (2 * k) for k in range(len(widths))))

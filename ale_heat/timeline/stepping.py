@@ -8,7 +8,8 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
-from ale_heat.case.case import Case, finite_number
+from ale_heat.base.limits import finite_number
+from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
 from ale_heat.jit.machine import address
 from ale_heat.timeline.follower import CONSTANT, UNEVEN, Follower

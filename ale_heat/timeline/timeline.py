@@ -21,7 +21,7 @@ from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, columns,
 # A table's row is on a step if it is within this share of Δt: times are saved with few digits.
 _ON_A_STEP = 1e-3
 # Ctrl-C is heard only between calls of compiled code.
-_STEPS_AT_ONCE = 4096
+STEPS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,8 +109,8 @@ def plan(
 
 def _fill(follower: Follower, rows: Floats) -> int:
     base = address(rows)
-    for first in range(0, len(rows), _STEPS_AT_ONCE):
-        found = follower.fill(base + first * rows.strides[0], min(_STEPS_AT_ONCE, len(rows) - first))
+    for first in range(0, len(rows), STEPS_AT_ONCE):
+        found = follower.fill(base + first * rows.strides[0], min(STEPS_AT_ONCE, len(rows) - first))
     return found
 
 

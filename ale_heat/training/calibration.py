@@ -18,6 +18,8 @@ _POINTS, _ENRICHMENTS = 48, 3
 _BLIND, _LARGEST_FACTOR = 0.6, 10.0
 # No known error that matters is above this many times its estimate.
 _UNDERESTIMATE = 1.5
+# The floor is this quantile of the richer model's errors; if that is blind the second, with this share of its ratio.
+_FLOOR, _FLOOR_IF_BLIND, _OF_THE_RATIO = 0.1, 0.3, 0.8
 
 
 def richer_counts(sizer: ModelSizer, counts: Counts, other_steps: ModelSizer | None) -> Counts:
@@ -59,11 +61,14 @@ def _calibration(errors: Floats, rich_errors: Floats, differences: Floats, facto
     if not known.any():
         return Calibration(factor, 0.0)
     errors, rich_errors, differences = errors[known], rich_errors[known], differences[known]
-    floor = float(np.quantile(rich_errors, 0.1))
+    floor = float(np.quantile(rich_errors, _FLOOR))
     # The less the richer model gains, the more of the error its difference cannot see.
     if np.median(rich_errors) > _BLIND * np.median(errors):
         ratio = np.median(errors) / (np.median(differences) or 1e-300)
-        factor, floor = float(np.clip(0.8 * ratio, factor, _LARGEST_FACTOR)), float(np.quantile(rich_errors, 0.3))
+        factor, floor = (
+            float(np.clip(_OF_THE_RATIO * ratio, factor, _LARGEST_FACTOR)),
+            float(np.quantile(rich_errors, _FLOOR_IF_BLIND)),
+        )
     return Calibration(factor, floor)
 
 

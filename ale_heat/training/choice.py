@@ -34,6 +34,10 @@ _PRODUCTS_PER_SECOND = 1e10
 _CANDIDATES_AT_OTHER_STEPS = 8
 # A model has used up the modes of its samples if its error is above this many times the POD's tolerance.
 _USED_UP = 100.0
+# With `modes`, the operators may raise the basis's error by this factor. Where the tolerance is out of reach, the model
+# may lose this share against the largest, and be so many times as far off on the held-out samples.
+_OVER_THE_BASIS, _LOSS, _OVER_THE_LARGEST = 1.1, 0.3, 1.2
+_TIGHTENINGS = (1.0, 0.6, 0.3)
 
 
 @dataclass(frozen=True)
@@ -89,21 +93,19 @@ def _best_turn(greedy: Greedy, sizer: ModelSizer, comm: MPI.Intracomm) -> Floats
 def _counts(greedy: Greedy, last: Round) -> Counts:
     sizer, modes, largest = last.sizer, greedy.settings.modes, last.sizer.family.largest
     if modes is not None:
-        # The operators may add a tenth to the error that the basis has anyway.
         basis_only = sizer.distances(largest | {"solution": min(modes, largest["solution"])})
-        allowed = np.where(np.isfinite(sizer.tolerances.limits), 1.1 * basis_only + 1e-9, math.inf)
+        allowed = np.where(np.isfinite(sizer.tolerances.limits), _OVER_THE_BASIS * basis_only + 1e-9, math.inf)
         return sizer.fit(allowed, basis_only, modes)
     # An estimate, too, must stay within the tolerance, or a good answer would draw a warning.
     aim = _AIM_WITH_INPUTS if greedy.case.inputs else _AIM
     aims = aim * sizer.tolerances.limits / np.r_[1.0, [OUTPUT_FACTOR] * len(greedy.case.outputs)]
     with np.errstate(invalid="ignore"):
         spare = np.sqrt(np.maximum(aims**2 - last.predicted**2, 0.0))
-    # Where the tolerance is out of reach, the model may lose little against the largest.
-    allowed = np.maximum(spare, 0.3 * last.predicted)
-    for tightening in (1.0, 0.6, 0.3):
+    allowed = np.maximum(spare, _LOSS * last.predicted)
+    for tightening in _TIGHTENINGS:
         counts = sizer.fit(tightening * allowed, last.indicator, None)
         if last.worst(greedy.true_errors(sizer, counts)) <= (
-            1.0 if last.worst(last.errors) <= 1 else 1.2 * last.worst(last.errors)
+            1.0 if last.worst(last.errors) <= 1 else _OVER_THE_LARGEST * last.worst(last.errors)
         ):
             return counts
     return largest

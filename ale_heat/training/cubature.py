@@ -31,6 +31,10 @@ _RANDOM_FIELDS, _RANDOM_WEIGHT = 3, 0.3
 _HALF_WEIGHT_MODE = 30
 _MOST_CANDIDATES, _MOST_CELLS, _GROWTH = 5000, 1200, 1.12
 _RIDGE = 1e-11
+# Steps are spread by this power, so more are early, when fields are steep. Any cell has this share of the mean chance.
+_EARLY, _LEAST_CHANCE, _LOAD_PROBES = 1.5, 0.2, 8
+# A rule's new cells are chosen among so many times as many. There are no more rules once one leaves this share.
+_CHOICE, _MOST_RULES, _NO_GAIN = 4, 200, 0.9999
 
 
 def needs_cubature(quantity: Quantity, interpolation: Any) -> bool:
@@ -82,8 +86,7 @@ class CubatureLearner:
             timeline = solved.scenario.timeline(self._case)
             modes, history = self._store.read(solved.sample, "fields", "history")
             last = len(timeline.rows) - 1
-            # More of them early, when fields are steep.
-            shares = ((np.arange(count) + (index + 0.5) / len(samples)) / count) ** 1.5
+            shares = ((np.arange(count) + (index + 0.5) / len(samples)) / count) ** _EARLY
             steps = np.unique(np.ceil(shares * last).astype(int))[::-1]
             for step, (frame, _) in zip(steps, problem.frames(timeline.during(steps)), strict=True):
                 field = history[:, step] @ modes
@@ -102,10 +105,10 @@ class CubatureLearner:
         if len(cells) <= _MOST_CANDIDATES:
             return cells
         space = self._space
-        values = (tests @ random.normal(size=(tests.shape[1], 8)))[space.cell_nodes[cells]]
+        values = (tests @ random.normal(size=(tests.shape[1], _LOAD_PROBES)))[space.cell_nodes[cells]]
         loads = values.var(axis=1) if name == "diffusion" else np.square(values).mean(axis=1)
         loads = loads.sum(axis=1) * space.volumes[cells] ** (1 - 2 * (name == "diffusion") / space.mesh.dimension)
-        chances = loads + 0.2 * loads.mean() + 1e-300
+        chances = loads + _LEAST_CHANCE * loads.mean() + 1e-300
         return np.sort(random.choice(cells, _MOST_CANDIDATES, replace=False, p=chances / chances.sum()))
 
     def _local(self, name: str, cells: Ints, moment: Movement, field: Floats) -> Floats:
@@ -154,11 +157,11 @@ def _rules(shares: Floats, totals: Floats) -> Iterator[Floats]:
     norms = np.linalg.norm(shares, axis=0)
     norms[norms == 0] = 1.0
     shares, active, missed = shares / norms, np.zeros(0, dtype=int), totals
-    for _ in range(200):
+    for _ in range(_MOST_RULES):
         gains = missed @ shares
         gains[active] = 0.0
         count = max(round((_GROWTH - 1) * len(active)), 2)
-        best = np.argsort(-gains, kind="stable")[: min(4 * count, np.count_nonzero(gains > 0))]
+        best = np.argsort(-gains, kind="stable")[: min(_CHOICE * count, np.count_nonzero(gains > 0))]
         if not len(best) or len(active) >= _MOST_CELLS:
             return
         # Neighbours help alike, so of the best it takes those that differ most.
@@ -172,5 +175,5 @@ def _rules(shares: Floats, totals: Floats) -> Iterator[Floats]:
         rule = np.zeros(len(norms))
         rule[active] = weights / norms[active]
         yield rule
-        if np.linalg.norm(missed) > 0.9999 * before:
+        if np.linalg.norm(missed) > _NO_GAIN * before:
             return

@@ -22,7 +22,7 @@ from ale_heat.training.compression import rom
 from ale_heat.training.grouping import groups
 from ale_heat.training.margin import MARGIN_WEIGHT, beyond, u_range
 from ale_heat.training.samples import Solved
-from ale_heat.training.settings import Settings
+from ale_heat.training.settings import POOL_SHARES, Settings
 
 _STEPS_OF_EACH, _LEVELS, _FEATURES = 64, 9, 24
 # A capacity is gentle if its largest value is within this factor of its least, over so many values of u.
@@ -30,6 +30,8 @@ _GENTLE, _PROBES = 4.0, 2001
 _MOST_GROUPS, _MOST_MODES = 1200, 300
 # Nodes whose enthalpy was linear in every sample still count by this share, for fields that training has not seen.
 _LEAST_IMPORTANCE = 1e-3
+# The POD's tolerance, over the model's; and the first steps, which are always taken.
+_ACCURACY, _FIRST_STEPS = 5e-3, 4
 
 
 class EnthalpyLearner:
@@ -39,7 +41,7 @@ class EnthalpyLearner:
         self._case, self._index, self._store, self._space = case, index, store, space
         self._nodes = np.flatnonzero(enthalpy_nodes(case, space)[index])
         self._tables = Enthalpies(case, np.zeros((len(case.enthalpies), 0)))
-        self._stream = rom.Stream(len(self._nodes), 5e-3 * settings.scale, _MOST_MODES)
+        self._stream = rom.Stream(len(self._nodes), _ACCURACY * settings.scale, _MOST_MODES)
         # For the groups: a sketch of each node's u in all samples, and how much its enthalpy has varied.
         self._sketch, self._importance = np.zeros((len(self._nodes), _FEATURES)), np.zeros(len(self._nodes))
         self._levels, self._grouped, self._seen = np.zeros(0), False, 0
@@ -55,7 +57,7 @@ class EnthalpyLearner:
         fields, history = self._store.read(solved.sample, "fields", "history")
         steps, stride = np.arange(history.shape[1]), 1 + history.shape[1] // _STEPS_OF_EACH
         self._tables.start(solved.sample.values)
-        return history[:, np.union1d(steps[:4], steps[offset % stride :: stride])].T @ fields[:, self._nodes]
+        return history[:, np.union1d(steps[:_FIRST_STEPS], steps[offset % stride :: stride])].T @ fields[:, self._nodes]
 
     def _has_peak(self, solved: Solved) -> bool:
         fields = self._fields(solved, 0)
@@ -112,7 +114,7 @@ class EnthalpyLearner:
         # The constant comes first, so that no size of model loses it.
         shapes = np.zeros((size, 1 + modes.shape[1]))
         shapes[nodes] = np.column_stack([np.full(len(nodes), len(nodes) ** -0.5), modes])
-        counts = {max(round(shapes.shape[1] * share), 1) for share in (1.0, 0.6, 0.35, 0.15)}
+        counts = {max(round(shapes.shape[1] * share), 1) for share in POOL_SHARES}
         pool = np.unique(np.concatenate([rom.interpolation_points(shapes[:, :count]) for count in counts]))
         values = np.r_[values.max(initial=1.0), values]
         return Interpolant(basis[pool], shapes[pool], none.astype(int), none, self._levels, values), shapes

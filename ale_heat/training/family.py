@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from ale_heat.base.arrays import Ints
-from ale_heat.case.case import LOADS
+from ale_heat.case.parts import LOADS
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
@@ -20,6 +20,9 @@ Counts = dict[str, int]
 _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
 # The iterations of a nonlinear step, and the cycles to a periodic state.
 _ITERATIONS, _CYCLES = 3, 10
+# A cubature's cells fall as this power of the error that it may have.
+_CELLS_BY_ERROR = 0.2
+_WORTH_A_SEARCH = 3
 
 
 class Family:
@@ -67,14 +70,16 @@ class Family:
     def without_tail(self, name: str, factor: float) -> int:
         """The count that drops `factor` times as much as the largest does: the same, if that is the exact rank."""
         if name in self.reduction.cubatures:
-            return self.largest[name] if factor == 1 else round(self.largest[name] / factor**0.2)
+            return self.largest[name] if factor == 1 else round(self.largest[name] / factor**_CELLS_BY_ERROR)
         values = (self.reduction if name == "solution" else self._reduced[name]).singular_values
         dropped = float(np.linalg.norm(values[self.largest[name] :]))
         return min(rom.count_modes(values, factor * dropped), self.largest[name])
 
     def searched(self) -> list[str]:
         """The terms that are worth making smaller."""
-        return [name for name in (*self.reduction.case.equation, *self._enthalpies) if self.largest[name] > 3]
+        return [
+            name for name in (*self.reduction.case.equation, *self._enthalpies) if self.largest[name] > _WORTH_A_SEARCH
+        ]
 
     def cost(self, name: str, counts: Counts) -> float:
         """Of a term in one step: a guess at the number of products, the same on any machine."""

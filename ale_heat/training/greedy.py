@@ -21,8 +21,9 @@ from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.family import Counts, Family
 from ale_heat.training.landmarks import find_extremes
 from ale_heat.training.margin import u_range
+from ale_heat.training.motion import reduce_motion
 from ale_heat.training.quantities import Quantities
-from ale_heat.training.reductor import Reductor, reduce_motion
+from ale_heat.training.reductor import Reductor
 from ale_heat.training.samples import Solved, Sweep
 from ale_heat.training.sentinels import Sentinels
 from ale_heat.training.settings import Settings
@@ -47,6 +48,11 @@ _TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
 TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
 # A third takes the first step in so many: after a shock, a heat flow grows without limit as the steps shrink.
 _FIRST_MOMENTS = 32
+# A round has gained nothing above this share of the last one's margin. More samples would not help if the model's own
+# are off by the second share of the held-out ones.
+_NO_GAIN, _AS_POOR = 0.8, 0.7
+# Other steps are unknown at so many times the usual error. No prediction is above the second times the largest known.
+_AT_OTHER_STEPS, _MOST_PREDICTED = 2, 10
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class Greedy:
             # A model needs a richer one above it for its estimate: go on while that margin is thin and improving.
             before, margin = margin, last.worst(last.indicator)
             converged = (
-                (margin <= 1 or margin > 0.8 * before or last.worst(last.predicted) <= _GOOD_ENOUGH)
+                (margin <= 1 or margin > _NO_GAIN * before or last.worst(last.predicted) <= _GOOD_ENOUGH)
                 and last.worst(last.errors) <= _CONVERGED
                 and last.worst(last.predicted) <= _PREDICTED
             )
@@ -227,7 +233,7 @@ class Greedy:
         """What keeps more samples from helping, if anything does."""
         limits, modes = last.sizer.tolerances, last.sizer.family.reduction.modes
         share = np.median(limits.excess(own))
-        if not max(0.7 * np.median(limits.excess(last.errors)), _CONVERGED) < share < np.inf:
+        if not max(_AS_POOR * np.median(limits.excess(last.errors)), _CONVERGED) < share < np.inf:
             return ""
         cause = "the POD tolerances, or the limit on operator modes"
         if modes >= self.settings.most_modes("solution", False):
@@ -246,7 +252,7 @@ class Greedy:
             batch = max(_BATCH * (1 + len(self.training) // (4 * _BATCH)) - len(new), _BATCH // 2)
             new = worst(case, points, scores, [each for each in tried if not each.steps] + new, batch) + new
         # Its errors at other steps count as far as they are above those at its own.
-        unknown = last.worst(last.errors_at_other_steps) > max(_PREDICTED, 2 * last.worst(last.errors))
+        unknown = last.worst(last.errors_at_other_steps) > max(_PREDICTED, _AT_OTHER_STEPS * last.worst(last.errors))
         if unknown and not self.feels_steps:
             new += at_other_steps(case, self.settings.seed, LEARNED_STEPS, len(TRIED_STEPS))
         return new
@@ -258,7 +264,7 @@ def _predicted(indicator: Floats, calibration: Floats, errors: Floats) -> Floats
     finite, predicted = np.isfinite(indicator), indicator.copy()
     if known.any():
         scale = np.median(errors[known] / calibration[known])
-        predicted[finite] = np.minimum(scale * indicator[finite], 10 * errors.max())
+        predicted[finite] = np.minimum(scale * indicator[finite], _MOST_PREDICTED * errors.max())
     else:
         predicted[finite] = errors.max()
     return predicted

@@ -9,7 +9,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
-from ale_heat.case.case import Output
+from ale_heat.case.parts import Output
 from ale_heat.discrete.patch import pieces
 from ale_heat.modelfile.reduction import Extreme, Reduction, leading_extremes
 from ale_heat.online.system import ReducedSystem

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,14 +11,11 @@ from mpi4py import MPI
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import InputError
 from ale_heat.base.progress import track
-from ale_heat.discrete.movement import MappedMovement
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import MAY_BE_CUBATURE, Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, has_anchors, leading_extremes
 from ale_heat.parallel.sharing import balanced, on_first_rank, share
-from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.compression import rom
 from ale_heat.training.cubature import CubatureLearner, needs_cubature
@@ -30,9 +26,8 @@ from ale_heat.training.projector import Projector
 from ale_heat.training.quantities import Quantities
 from ale_heat.training.samples import Solved
 from ale_heat.training.sentinels import Sentinels, sentinel_shapes
-from ale_heat.training.settings import Settings, richer
+from ale_heat.training.settings import POOL_SHARES, Settings, richer
 
-_MOTION_ACCURACY, _MOST_MOTION_MODES = 1e-10, 300
 _MOST_LOOKOUTS = 48
 # For sharing them out: the time of the solution and of a load for each node, and of what follows u or may surprise.
 _SOLUTION_COST, _LOAD_COST, _DEARER = 4, 3, 3
@@ -245,26 +240,5 @@ def _lookouts(samples: Sequence[Solved], basis: Floats) -> Ints:
 
 def _candidate_points(interpolation: Any) -> Ints:
     """Good entries for all the modes, and for fewer: smaller sizes choose among these."""
-    counts = {round(interpolation.modes.shape[1] * share) for share in (1.0, 0.6, 0.35, 0.15)}
+    counts = {round(interpolation.modes.shape[1] * share) for share in POOL_SHARES}
     return np.unique(np.concatenate([interpolation.points(count) for count in counts]))
-
-
-def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansion, ...]:
-    """The interpolation of the boundaries' displacements and their rates. It needs no solve, so it is near exact."""
-    if problem.harmonic is None:
-        return ()
-    case, expansions = problem.case, []
-    for pair, extension in zip(problem.harmonic.data, problem.harmonic.extensions, strict=True):
-        stream = rom.Stream(len(pair[0].nodes), _MOTION_ACCURACY, _MOST_MOTION_MODES)
-        for index, scenario in enumerate(points):
-            for data in pair:
-                with np.errstate(all="ignore"), suppress(InputError):
-                    timeline = scenario.timeline(case)
-                    stride = 1 + len(timeline.times) // 16
-                    columns = data(MappedMovement(timeline.during(slice(index % stride, None, stride))))
-                    if columns.any():
-                        stream.add_group(columns.T / np.linalg.norm(columns), 1.0)
-        motion = rom.deim(stream)
-        modes, chosen = motion.modes, motion.indices
-        expansions.append(Expansion(chosen[:, None], modes[chosen], extension(modes).T, motion.singular_values))
-    return tuple(expansions)

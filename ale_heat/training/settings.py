@@ -5,22 +5,29 @@ from dataclasses import dataclass, replace
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError
-from ale_heat.case.case import Case, finite_number
+from ale_heat.base.limits import finite_number
+from ale_heat.case.case import Case
 
 DEFAULT_TOL = 1e-3
+# Entries are chosen for these shares of the modes, and smaller models choose among those.
+POOL_SHARES = (1.0, 0.6, 0.35, 0.15)
 # With a number of modes there is no tolerance to scale by: keep all that the solver resolves.
 _RESOLVED = 1e-6
-_MOST_MODES = 300
-_ACROSS_PARAMETERS, _AS_THE_TRUTH, _RESERVE = 2e-3, 3e-3, 1e-2
+_MOST_MODES, _MOST_OF_A_MATRIX, _MOST_OF_A_VECTOR = 300, 150, 400
+_RICHER, _MORE = 1.35, 3
+# As shares of the tolerance: of the solution's two PODs, of a saved trajectory, of the terms, and of an iteration.
+_IN_TIME, _ACROSS_PARAMETERS, _AS_THE_TRUTH = 1e-3, 2e-3, 3e-3
+_TERM, _TERM_WITH_U, _ITERATION = 2e-3, 1e-2, 1e-5
+_RESERVE, _FINEST_ITERATION = 1e-2, 1e-13
 
 
 def richer(count: int) -> int:
     """The size of the model that estimates the error of one with `count` modes."""
-    return math.ceil(1.35 * count) + 3
+    return math.ceil(_RICHER * count) + _MORE
 
 
 def poorer(count: int) -> int:
-    return max(math.floor((count - 3) / 1.35), (count + 1) // 2)
+    return max(math.floor((count - _MORE) / _RICHER), (count + 1) // 2)
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Settings:
         return cls(
             tol,
             modes,
-            float(time_tol or 1e-3 * scale),
+            float(time_tol or _IN_TIME * scale),
             float(parameter_tol or _ACROSS_PARAMETERS * scale),
             limits.whole_number("seed", seed, 0, 2**63),
         )
@@ -82,14 +89,14 @@ class Settings:
 
     def iteration_tol(self, contrast: float) -> float:
         """For the iteration in a reduced step: far below the model's error, even summed over all steps."""
-        return max(1e-5 * self.scale * contrast, 1e-13)
+        return max(_ITERATION * self.scale * contrast, _FINEST_ITERATION)
 
     def operator_tol(self, case: Case, name: str) -> float:
         nonlinear = name in case.operators and case.operators[name].nonlinear
-        return (1e-2 if nonlinear else 2e-3) * self.scale
+        return (_TERM_WITH_U if nonlinear else _TERM) * self.scale
 
     def most_modes(self, name: str, is_matrix: bool) -> int:
         """Beyond this, a model would no longer be fast."""
         if name == "solution":
             return _MOST_MODES if self.modes is None else richer(richer(self.modes))
-        return 150 if is_matrix else 400
+        return _MOST_OF_A_MATRIX if is_matrix else _MOST_OF_A_VECTOR

@@ -33,6 +33,12 @@ _CACHE_BYTES = 2**27
 _BASIS_SHARE = 0.85
 # A search ends when it knows a count to this share.
 _RESOLUTION = 0.03
+# With `modes`, the basis has this share. A search aims at the second, and tries again on points above the third.
+_FIXED_BASIS_SHARE, _AIM, _NEAR_MISS = 0.92, 0.98, 0.9
+# The poorer model drops so many times what the largest does, and so do boundary and initial values.
+_POORER_TAIL, _DATA_TAIL = 30, 3
+# Up to so many modes, the search finds the very least.
+_EXACT_UP_TO = 100
 
 
 class ModelSizer:
@@ -88,7 +94,9 @@ class ModelSizer:
         Unless it `may_be_exact`, a basis with no tail has only run out of samples.
         """
         family, width = self.family, len(self.tolerances.limits)
-        counts = {name: max(poorer(count), family.without_tail(name, 30)) for name, count in family.largest.items()}
+        counts = {
+            name: max(poorer(count), family.without_tail(name, _POORER_TAIL)) for name, count in family.largest.items()
+        }
         system = family.system(counts | ({} if may_be_exact else {"solution": poorer(family.largest["solution"])}))
         lookouts = family.reduction.basis[
             np.union1d(family.reduction.lookouts, leading_extremes(family.reduction.basis))
@@ -152,26 +160,26 @@ class ModelSizer:
             excess = np.where(usable, _excess(self.distances(counts), allowed), 0.0)
             if excess.max(initial=0.0) <= 1:
                 return counts
-            hard = np.argsort(-excess, kind="stable")[: min(_HARDEST, (excess > 0.9).sum())]
+            hard = np.argsort(-excess, kind="stable")[: min(_HARDEST, (excess > _NEAR_MISS).sum())]
             least = {name: counts[name] for name in least}
         return family.enriched(counts) | fixed
 
     def _search(self, hard: list[int], allowed: Floats, least: Counts, free_basis: bool) -> Counts:
         family = self.family
         # Boundary and initial values give up the tail of their modes, so that the estimate sees them too.
-        counts = family.largest | {name: family.without_tail(name, 3) for name in ("boundary", "initial")}
+        counts = family.largest | {name: family.without_tail(name, _DATA_TAIL) for name in ("boundary", "initial")}
         # The dearer an operator, the more of the rest it may use.
-        first = _BASIS_SHARE if free_basis else 0.92
+        first = _BASIS_SHARE if free_basis else _FIXED_BASIS_SHARE
         costs = np.cumsum([0, *(math.sqrt(family.cost(name, counts)) for name in list(least)[1:])])
         shares = first + (1 - first) * costs / costs[-1] if costs[-1] else [1.0]
         # Last, the basis takes what the operators have left.
         again = [(("solution", least["solution"]), 1.0)] * (free_basis and len(least) > 1)
         for (name, low), limit in [*zip(least.items(), shares, strict=True), *again]:
             high = counts[name] if free_basis or name != "solution" else low
-            while high - low > _RESOLUTION * high * (name != "solution" or high > 100):
+            while high - low > _RESOLUTION * high * (name != "solution" or high > _EXACT_UP_TO):
                 # Small models are the cheap ones to try, and after a first attempt the answer is near.
                 middle = min((low + high) // 2, low + max(low // 3, 2) if least[name] > 1 else high)
-                if self._passes(counts | {name: middle}, hard, 0.98 * limit * allowed):
+                if self._passes(counts | {name: middle}, hard, _AIM * limit * allowed):
                     high = middle
                 else:
                     low = middle + 1

@@ -11,10 +11,10 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, describe, warn
 from ale_heat.base.files import PathLike, check_writable
+from ale_heat.base.limits import finite_number
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.base.words import listed
-from ale_heat.case.case import finite_number
 from ale_heat.case.unit_cube import sobol, worst_and_apart
 from ale_heat.online.model import ModelLike, ReducedModel, as_model
 from ale_heat.timeline.given import Inputs, parted

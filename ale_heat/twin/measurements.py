@@ -10,15 +10,15 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, tell, unknown, warn
 from ale_heat.base.files import PathLike
-from ale_heat.case.case import Case, finite_number
+from ale_heat.base.limits import finite_number
+from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
 from ale_heat.case.logs import read_columns, read_log
+from ale_heat.case.parts import OF_U
 from ale_heat.timeline.given import Given, as_series
 
 # A file; or by name, (times, values) of a log or the column of a steady case.
 Data = PathLike | Mapping[str, Any]
-# A temperature, unless it is summed over time.
-_TEMPERATURES = ("point", "material_point", "mean", "max", "min")
 # As a share of the run.
 _JUST_BEFORE = 2e-3
 # Over the median of its size, a normal variable's standard deviation.
@@ -113,7 +113,7 @@ def _check_names(data: object, valid: list[str]) -> None:
 def kind_of(case: Case, name: str) -> str:
     """Outputs of one kind have the same unit."""
     output = case.outputs[name]
-    is_temperature = output.kind in _TEMPERATURES and output.over_time != "integral"
+    is_temperature = output.kind in OF_U and output.over_time != "integral"
     return "u" if is_temperature else output.unit or (output.kind if output.kind == "heat_flow" else name)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.inputs import Series
-from ale_heat.online.model import ReducedModel, ReducedSolution
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.online.workspace import solve
 from ale_heat.timeline.given import Given
 from ale_heat.timeline.timeline import plan

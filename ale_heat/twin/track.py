@@ -10,8 +10,9 @@ from ale_heat.base import progress
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, tell, unknown, warn
 from ale_heat.base.files import PathLike, check_writable
+from ale_heat.base.limits import finite_number
 from ale_heat.base.record import Record
-from ale_heat.case.case import Case, finite_number
+from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
 from ale_heat.online.model import ModelLike, as_model
 from ale_heat.timeline.given import Given, Inputs, parted, tabulated

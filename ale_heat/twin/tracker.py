@@ -8,7 +8,8 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, unknown, warn
-from ale_heat.case.case import Case, finite_number
+from ale_heat.base.limits import finite_number
+from ale_heat.case.case import Case
 from ale_heat.online.coverage import RunCoverage
 from ale_heat.online.model import ModelLike, as_model
 from ale_heat.timeline.given import Inputs, parted

@@ -20,7 +20,8 @@ from ale_heat.base.record import Record
 from ale_heat.base.words import listed
 from ale_heat.case.unit_cube import sobol
 from ale_heat.online.estimate import REMEDY
-from ale_heat.online.model import ModelLike, ReducedModel, ReducedSolution, as_model
+from ale_heat.online.model import ModelLike, ReducedModel, as_model
+from ale_heat.online.solution import ReducedSolution
 from ale_heat.timeline.given import Given, Inputs, parted
 from ale_heat.twin.distributions import distributions
 

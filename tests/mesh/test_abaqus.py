@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -172,3 +174,5 @@ def test_the_faces_of_a_brick_are_numbered_as_abaqus_does(tmp_path):
 def test_axisymmetric_elements_are_not_taken_as_plane_in_silence(tmp_path):
     with pytest.warns(UserWarning, match="DCAX4 elements are axisymmetric"):
         read_mesh(flat_deck(tmp_path / "a.inp", "quad", "DCAX4", (1, 1)))
+    with warnings.catch_warnings(action="error"):
+        load_case({"mesh": {"file": tmp_path / "a.inp", "symmetry": "about-y"}, "equation": {"diffusion": 1}})

@@ -166,11 +166,8 @@ class _Model:
                 self._blocks.append((block, bool(re.match(r"D?S\d|STRI|M3D", kind))))
                 labels.append(rows[:, 0].astype(np.int64))
                 self._extend(scope, "ELSET", card.options.get("ELSET"), block.elements)
-                if "AX" in kind and layout.shape.dimension == 2 and not source.warnings:
-                    source.warnings.append(
-                        f"its {kind} elements are axisymmetric, but a 2D case is a plane slab. To solve the body of "
-                        "revolution, multiply every coefficient, source and flux by 2*pi*x."
-                    )
+                if "AX" in kind and layout.shape.dimension == 2:
+                    source.axisymmetric = kind
         scope.everything["ELSET"] = np.arange(first, source.count)
         scope.labels["ELSET"] = Labels(numbers := np.concatenate(labels), "element")
         if len(twice := scope.labels["ELSET"].repeated()):

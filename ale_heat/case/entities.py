@@ -1,0 +1,48 @@
+"""The cells and facets that materials, boundaries and places stand for."""
+
+import numpy as np
+
+from ale_heat.base.arrays import Ints
+from ale_heat.case.parts import Boundary, Place, Site
+from ale_heat.mesh.mesh import Mesh
+
+
+def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
+    """Where regions overlap, the later one wins."""
+    material_of = np.zeros(len(mesh.cells), dtype=np.int32)
+    for index, name in enumerate(materials):
+        material_of[slice(None) if name is None else mesh.regions[name]] = index
+    return material_of
+
+
+def place_entities(mesh: Mesh, place: Place, axis: Ints) -> Ints:
+    if place.name is not None:
+        return (mesh.boundaries if place.on_facets else mesh.regions)[place.name]
+    return mesh.exterior[~np.isin(mesh.exterior, axis)] if place.on_facets else np.arange(len(mesh.cells))
+
+
+def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
+    """The facets that each table names; for `all`, those that no other does, and that are not on the axis."""
+    named = [mesh.boundaries[boundary.name] for boundary in boundaries if boundary.name != "all"]
+    named += [axis] * bool(len(axis))
+    rest = np.setdiff1d(mesh.exterior, np.concatenate(named)) if named else mesh.exterior
+    return [rest if boundary.name == "all" else mesh.boundaries[boundary.name] for boundary in boundaries]
+
+
+def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
+    """Where groups overlap, the later heat condition wins."""
+    facets, taken = named_facets(mesh, boundaries, axis), np.zeros(0, dtype=np.int64)
+    for index in reversed(range(len(boundaries))):
+        facets[index] = np.setdiff1d(facets[index], taken)
+        if boundaries[index].thermal:
+            taken = np.union1d(taken, facets[index])
+    return facets
+
+
+def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site) -> Ints:
+    if site.boundary is None:
+        return np.flatnonzero(material_of == site.material)
+    chosen = facets[site.boundary]
+    if site.within is not None:
+        chosen = np.intersect1d(chosen, mesh.boundaries[site.within])
+    return chosen[material_of[mesh.split(chosen)[0]] == site.material]

@@ -1,0 +1,212 @@
+"""What a case is made of, as plain data."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from ale_heat.case.formula import Formula
+
+Integrand = Literal["product", "diffusion", "transport", "load"]
+# The axes by which the test function is differentiated, and the trial function.
+Derivatives = tuple[tuple[int, ...], tuple[int, ...]]
+OutputKind = Literal["material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression"]
+# The outputs that are values of u, unless they are summed over time.
+OF_U = ("material_point", "point", "mean", "max", "min")
+OverTime = Literal["max", "min", "mean", "integral"]
+
+# The operators of the weak form, each with its integrand. Each is reduced by itself, because
+# their entries differ in size by powers of the mesh width.
+MATRICES: dict[str, Integrand] = {
+    "mass": "product",
+    "diffusion": "diffusion",
+    "transport": "transport",
+    "reaction": "product",
+    "transfer": "product",
+}
+LOADS: dict[str, Integrand] = {"source": "load", "flux": "load"}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    default: float
+    low: float
+    high: float
+    log: bool
+
+    def at(self, share: float) -> float:
+        """The value that lies this share of the way through the range, on its scale."""
+        value = self.low * (self.high / self.low) ** share if self.log else self.low + (self.high - self.low) * share
+        return min(max(value, self.low), self.high)
+
+    def share(self, value: float) -> float:
+        if self.log and value / self.low > 0:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Place:
+    """A region or, `on_facets`, a boundary; with no name, the whole domain or exterior."""
+
+    name: str | None
+    on_facets: bool
+
+
+@dataclass(frozen=True)
+class Site:
+    """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group.
+
+    Or else an output's `place`, whatever its materials.
+    """
+
+    material: int
+    boundary: int | None = None
+    within: str | None = None
+    place: Place | None = None
+
+    @property
+    def on_facets(self) -> bool:
+        return self.place.on_facets if self.place else self.boundary is not None
+
+
+@dataclass(frozen=True)
+class Term:
+    """One integral. It has a coefficient for each of its `derivatives`; or else its operator's integrand has one,
+    and that of transport one per axis."""
+
+    site: Site
+    coefficients: tuple[Formula, ...]
+    derivatives: tuple[Derivatives, ...] = ()
+    # Its matrix is diagonal.
+    lumped: bool = False
+    # A reaction that stands for heat carried by a flow that spreads.
+    carries: bool = False
+
+
+@dataclass(frozen=True)
+class Operator:
+    integrand: Integrand
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(c.names for term in self.terms for c in term.coefficients))
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        return any(c.nonlinear for term in self.terms for c in term.coefficients)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.integrand == "diffusion" or (self.integrand == "product" and self.plain_terms == self.terms)
+
+    @property
+    def plain_terms(self) -> tuple[Term, ...]:
+        """Without those of upwinding, which add up to no heat."""
+        return tuple(term for term in self.terms if not term.derivatives)
+
+    @cached_property
+    def timed(self) -> bool:
+        return any(c.timed for term in self.terms for c in term.coefficients)
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A coefficient as the user wrote it, kept to check its values and to name its key."""
+
+    key: str
+    site: Site
+    formula: Formula
+    # The derivative by u, of a coefficient that is interpolated from its nodal values.
+    slope: Formula | None = None
+
+    @property
+    def role(self) -> str:
+        """The key's last word; `coupling` for an entry off a diffusion matrix's diagonal."""
+        role, *places = self.key.rpartition(".")[2].split("[")
+        return "coupling" if len(set(places)) > 1 else role
+
+
+@dataclass(frozen=True)
+class Enthalpy:
+    """The integral from `anchor` of a function of u and parameters. Two operators act on its nodal values."""
+
+    function: Formula
+    key: str
+    anchor: Formula
+    # Of a latent heat, the width of its range. Its enthalpy is the liquid share.
+    width: Formula | None
+
+
+@dataclass(frozen=True)
+class AxisMotion:
+    """A prescribed position or displacement along one axis, and its time derivative."""
+
+    value: Formula
+    rate: Formula
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """`displacement` has None for an axis along which the boundary slides."""
+
+    name: str
+    thermal: bool
+    value: Formula | None
+    displacement: tuple[AxisMotion | None, ...] | None
+
+
+@dataclass(frozen=True)
+class Output:
+    """`place` is a region or, `on_facets`, a boundary; None is the whole domain or exterior."""
+
+    kind: OutputKind
+    point: tuple[float, ...] = ()
+    place: str | None = None
+    on_facets: bool = False
+    # Of an expression: as written; and, if it is summed over time, in terms of the inputs' means over a step.
+    formula: Formula | None = None
+    over_step: Formula | None = None
+    over_time: OverTime | None = None
+    since: Formula | None = None
+    unit: str = ""
+    tol: float | None = None
+
+
+@dataclass(frozen=True)
+class Units:
+    """Labels alone. `names` has those of the parameters and inputs."""
+
+    u: str = ""
+    length: str = ""
+    time: str = ""
+    names: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Time:
+    start: Formula
+    end: Formula
+    steps: int
+    scheme: Literal["bdf1", "bdf2"]
+    periodic: bool = False
+
+
+@dataclass(frozen=True)
+class Solver:
+    project: bool
+    newton: bool
+    tolerance: float
+    iterations: int | None
+    petsc: dict[str, str]
+    stabilize: bool = False
+    lumped: bool = False
+
+
+@dataclass(frozen=True)
+class Grid:
+    """What a generated mesh was made from."""
+
+    bounds: tuple[tuple[float, float], ...]
+    counts: tuple[int, ...]

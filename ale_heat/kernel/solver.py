@@ -1,0 +1,257 @@
+"""The kernel's code that solves a step's equation: with an earlier inverse if it is linear, and else by iterations."""
+
+from ale_heat.case.case import Case
+from ale_heat.discrete.iteration import (
+    DAMPED_ITERATIONS,
+    DISTRUST,
+    FIRST_CUT,
+    FLAT,
+    GOOD_RATE,
+    LAST_CUT,
+    LEAST_RATE,
+    MOST_HALVINGS,
+    NARROW,
+    NEWTON_ITERATIONS,
+    PICARD_ITERATIONS,
+    TRIALS,
+    WITH_DERIVATIVES,
+    WITH_UPDATES,
+    least_gain,
+    may_hold_diffusion,
+)
+from ale_heat.jit.dense import (
+    add,
+    clear,
+    copy,
+    dot,
+    length,
+    multiply,
+)
+from ale_heat.jit.trace import (
+    Value,
+    Variable,
+    apply,
+    give,
+    give_if,
+    greater,
+    is_finite,
+    leave_if,
+    lesser,
+    number,
+    reals,
+    repeat,
+    routine,
+    span,
+    when,
+    where,
+)  # fmt: skip
+from ale_heat.kernel.equation import Equation, Remembered, Status
+from ale_heat.kernel.sampling import Sampling
+
+# An inverse costs about as much as this many iterations for each unknown. Those beyond the usual are wasted.
+_INVERSE_COST, _USUAL_ITERATIONS = 0.7, 2
+# A linear step gives an old inverse up when the change shrinks by less than this in an iteration.
+_SLOWEST_RATE, _MOST_REFINEMENTS = 0.5, 30
+# Newton's method stops at this many times the tolerance of a linear step.
+_NONLINEAR_LEEWAY = 10.0
+# No iteration is asked for less than this, because its steps are short.
+_FINEST_TOLERANCE = 1e-12
+
+
+def _for_this_step(tolerance: Value) -> Value:
+    """Errors add up, so a step that is a fraction of the case's own gets that fraction of the tolerance."""
+    return lesser(tolerance, greater(tolerance * reals("fraction")[0], _FINEST_TOLERANCE))
+
+
+class Solver(Equation):
+    def __init__(self, case: Case, sampling: Sampling) -> None:
+        super().__init__(case, sampling)
+        self._may_hold = may_hold_diffusion(case)
+
+    def solve(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
+        """From the guess in `state`. With `flows`, it leaves the residual of the solution."""
+        weight = weights[0]
+        self._set_right_side(entries)
+        for enthalpy in self.enthalpies:
+            enthalpy.begin_step(weights)
+        if self._case.nonlinear:
+            return self._solve_nonlinear(matrix, weight, flows=flows)
+        status = self._solve_linear(matrix, entries, weight)
+        if flows:
+            self._residual(matrix, reals("state"), weight)
+        return status
+
+    @routine
+    def _solve_linear(self, matrix: Value, entries: Value, weight: Value) -> int:
+        """Richardson's iteration with an earlier step's inverse, for as long as that is cheaper than a new one."""
+        state, modes, memory = reals("state"), number("modes"), reals("memory")
+        if not self.is_constant:
+            with when(is_finite(memory[Remembered.INVERTED]) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
+                goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
+                for iteration in span(_MOST_REFINEMENTS):
+                    self._residual(matrix, state, weight)
+                    size = self._correction()
+                    leave_if(~(size <= _SLOWEST_RATE * before))
+                    add(state, -1.0, reals("change"), modes)
+                    memory[Remembered.WASTED] += where(iteration >= _USUAL_ITERATIONS, 1.0, 0.0)
+                    give_if(size * where(iteration.equals(0), 1.0, size / before) <= goal, Status.DONE)
+                    before.set(size)
+                copy(state, reals("guess"), number("width"))
+            memory[Remembered.INVERTED] = float("nan")
+        with when(~memory[Remembered.INVERTED].equals(weight)):
+            give_if(~self._renew(matrix, entries, weight), Status.INDEFINITE)
+        self._residual(matrix, state, weight)
+        multiply(reals("change"), self._inverse(), reals("residual"), modes, modes)
+        add(state, -1.0, reals("change"), modes)
+        return Status.DONE
+
+    @routine
+    def _solve_nonlinear(self, matrix: Value, weight: Value, flows: bool) -> Value:
+        solver, state, width = self._case.solver, reals("state"), number("width")
+        resample = solver.newton or not solver.iterations
+        if solver.iterations:
+            copy(state, reals("latest"), width)
+            status = Variable(self._iterate(matrix, weight, newton=solver.newton, count=solver.iterations))
+        else:
+            # Both methods end at the same solution, so the faster goes first, whichever the case names.
+            # Newton's steps with an old Jacobian are no use at a front.
+            status = Variable(Status.NO_CONVERGENCE)
+            for attempt in span(where(number("grouped") > 0, 0, 2 if solver.newton else 1)):
+                status.set(self._newton(matrix, weight))
+                leave_if(status.equals(Status.DONE) | attempt.equals(1))
+                reals("memory")[Remembered.INVERTED] = float("nan")
+                copy(state, reals("guess"), width)
+                for unknown in span(number("modes")):
+                    state[unknown] = reals("latest")[unknown]
+            if not solver.newton and not self.enthalpies:
+                with when(~status.equals(Status.DONE)):
+                    status.set(self._iterate(matrix, weight, newton=False, count=0))
+            with when(~status.equals(Status.DONE)):
+                status.set(self._damped(matrix, weight))
+            resample = not self._may_hold
+        if flows:
+            self._residual(matrix, state, weight, resample=resample)
+        return status
+
+    def _goal(self, state: Value) -> Value:
+        tolerance = greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance)
+        return _for_this_step(tolerance) * length(state, number("width"))
+
+    @routine
+    def _iterate(self, matrix: Value, weight: Value, newton: bool, count: int) -> int:
+        """Without damping: `count` times, or else until it converges. It first brings the lifting to the guess's."""
+        state, modes, width, jump = reals("state"), number("modes"), number("width"), reals("trial")
+        for iteration in span(count or PICARD_ITERATIONS):
+            self._residual(matrix, state, weight)
+            give_if(~self._renew_nonlinear(matrix, weight, newton=newton), Status.INDEFINITE)
+            clear(jump, width)
+            for column in span(width, start=modes):
+                jump[column] = reals("guess")[column] - state[column]
+            multiply(reals("residual"), reals("jacobian"), jump, number("rows"), width, adding=True)
+            leave_if(~is_finite(size := self._correction()))
+            add(state, 1.0, jump, width)
+            add(state, -1.0, reals("change"), modes)
+            give_if(iteration.equals(count - 1) if count else size <= self._goal(state), Status.DONE)
+        return Status.NO_CONVERGENCE
+
+    @routine
+    def _damped(self, matrix: Value, weight: Value) -> int:
+        """As the full model's: each step is cut to where the residual has no part along it."""
+        state, step, modes, width = reals("state"), reals("step"), number("modes"), number("width")
+        may_lag = "diffusion" in self.nonlinear
+        copy(state, reals("guess"), width)
+        self._residual(matrix, state, weight)
+        with_derivatives = Variable(WITH_DERIVATIVES if may_lag else DAMPED_ITERATIONS)
+        for iteration in span(DAMPED_ITERATIONS):
+            exact = iteration < with_derivatives
+            with when(exact):
+                self._renew_nonlinear(matrix, weight, newton=True)
+            if may_lag:
+                with when(~exact & (iteration < (WITH_UPDATES if self._may_hold else DAMPED_ITERATIONS))):
+                    self._residual(matrix, state, weight)
+                with when(~exact):
+                    self._renew_nonlinear(matrix, weight, newton=False)
+            leave_if(~is_finite(size := self._correction()))
+            copy(step, reals("change"), modes)
+            with when(size <= self._goal(state)):
+                add(state, -1.0, step, modes)
+                self._trial_residual(matrix, state, weight, exact)
+                give(Status.DONE)
+            with when(~self._search(matrix, weight, exact)):
+                # A conductivity's derivative may make the Jacobian all but singular.
+                give_if(~exact | (not may_lag), Status.NO_CONVERGENCE)
+                with_derivatives.set(0)
+                copy(state, reals("guess"), width)
+        return Status.NO_CONVERGENCE
+
+    def _trial_residual(self, matrix: Value, state: Value, weight: Value, exact: Value) -> None:
+        with when(exact):
+            self._residual(matrix, state, weight)
+        with when(~exact):
+            self._residual(matrix, state, weight, resample=False)
+
+    @routine
+    def _search(self, matrix: Value, weight: Value, exact: Value) -> Value | bool:
+        """Moves `state` back along `step`, and leaves its residual."""
+        state, step, trial, residual = map(reals, ("state", "step", "trial", "residual"))
+        modes, width = number("modes"), number("width")
+        first, size, share = -dot(step, residual, modes), length(step, modes), Variable(1.0)
+        low, high = (Variable(0.0), Variable(first)), (Variable(1.0), Variable(float("nan")))
+        for _ in span(TRIALS):
+            copy(trial, state, width)
+            add(trial, -share, step, modes)
+            self._trial_residual(matrix, trial, weight, exact)
+            slope, done = -dot(step, residual, modes), Variable(False)
+            downhill = (first < 0) & is_finite(slope)
+            with when(~downhill):
+                done.set(self._correction() <= least_gain(share) * size)
+            with when(downhill):
+                nearly = share.equals(1.0) | (high[0] < NARROW * share)
+                done.set((apply("abs", slope) <= -FLAT * first) | ((slope < 0) & nearly))
+            with when(done):
+                copy(state, trial, width)
+                give(True)
+            for end, taken in ((low, downhill & (slope < 0)), (high, ~(downhill & (slope < 0)))):
+                end[0].set(where(taken, share, end[0]))
+                end[1].set(where(taken, where(downhill, slope, float("nan")), end[1]))
+            place = where(is_finite(high[1]), low[1] / (low[1] - high[1]), 0.5)
+            share.set(low[0] + (high[0] - low[0]) * lesser(greater(place, FIRST_CUT), LAST_CUT))
+        return False
+
+    @routine
+    def _newton(self, matrix: Value, weight: Value) -> int:
+        """With an old Jacobian while that converges fast, and with damping while the changes do not shrink."""
+        state, trial, change, step, memory = map(reals, ("state", "trial", "change", "step", "memory"))
+        modes, width = number("modes"), number("width")
+        self._residual(matrix, state, weight)
+        for _ in span(2 * NEWTON_ITERATIONS):
+            fresh = ~is_finite(memory[Remembered.INVERTED])
+            with when(fresh):
+                give_if(~self._renew_nonlinear(matrix, weight, newton=True), Status.INDEFINITE)
+            size = self._correction()
+            # A step that trusts the rate of an earlier one does not measure it, so it must assume worse.
+            memory[Remembered.RATE] = where(fresh, 1.0, lesser(DISTRUST * memory[Remembered.RATE], 1.0))
+            with when(memory[Remembered.RATE] * size <= self._goal(state)):
+                add(state, -1.0, change, modes)
+                give(Status.DONE)
+            copy(step, change, modes)
+            damping, rate = Variable(1.0), Variable(0.0)
+            with repeat():
+                copy(trial, state, width)
+                add(trial, -damping, step, modes)
+                self._residual(matrix, trial, weight)
+                rate.set(self._correction() / size)
+                leave_if((rate <= least_gain(damping)) | ~fresh)
+                damping.set(damping / 2)
+                give_if(damping <= 0.5**MOST_HALVINGS, Status.NO_CONVERGENCE)
+            shrinks = rate <= least_gain(damping)
+            memory[Remembered.INVERTED] = where(rate <= GOOD_RATE, weight, float("nan"))
+            with when(~shrinks):
+                self._residual(matrix, state, weight)
+            with when(shrinks):
+                copy(state, trial, width)
+                memory[Remembered.RATE] = greater(rate, LEAST_RATE)
+                with when(damping.equals(1.0) & (rate * rate * size <= self._goal(state))):
+                    add(state, -1.0, change, modes)
+                    give(Status.DONE)
+        return Status.NO_CONVERGENCE
