@@ -52,12 +52,19 @@ class EnthalpyLearner:
         values, slopes = self._tables.at(state.ravel(), used)
         return values[self._index].reshape(state.shape), slopes[self._index].reshape(state.shape)
 
-    def _fields(self, solved: Solved, offset: int) -> Floats:
-        """Some of its steps [step, node]; the first ones always, as they are unlike the others."""
+    def _fields(self, solved: Solved, offset: int, earlier: int = 0) -> Floats:
+        """Some of its steps [step, node], or those `earlier`; the first ones always, as they are unlike the others."""
         fields, history = self._store.read(solved.sample, "fields", "history")
         steps, stride = np.arange(history.shape[1]), 1 + history.shape[1] // _STEPS_OF_EACH
         self._tables.start(solved.sample.values)
-        return history[:, np.union1d(steps[:_FIRST_STEPS], steps[offset % stride :: stride])].T @ fields[:, self._nodes]
+        chosen = np.union1d(steps[:_FIRST_STEPS], steps[offset % stride :: stride])
+        return history[:, np.maximum(chosen - earlier, 0)].T @ fields[:, self._nodes]
+
+    def _linearised(self, solved: Solved, fields: Floats) -> Floats:
+        """The enthalpy on its tangent at the step before, where an iteration that is cut short leaves it."""
+        before = self._fields(solved, self._seen, earlier=1)
+        values, slopes = self._heat(before)
+        return np.nan_to_num(values + slopes * (fields - before))
 
     def _has_peak(self, solved: Solved) -> bool:
         fields = self._fields(solved, 0)
@@ -84,6 +91,8 @@ class EnthalpyLearner:
                 self._sketch += (fields - fields.mean()).T @ mixture / (np.linalg.norm(fields - fields.mean()) or 1.0)
                 self._note_importance(fields, rest)
             elif size:
+                if self._case.solver.iterations:
+                    rest = np.vstack([rest, self._linearised(solved, fields) - least * fields])
                 further = np.array([each for _, each in beyond(fields, solved.u_range, whole)])
                 with np.errstate(all="ignore"), suppress(InputError, SolveError):
                     more = MARGIN_WEIGHT * (self._heat(further)[0] - least * further)

@@ -65,7 +65,7 @@ def test_extrapolation_is_named(rod_model):
     with pytest.warns(UserWarning, match="heater = 0.8 is outside"):
         fast = rod_model.solve({"heater": 0.8})
     assert fast.extrapolated == ["heater"]
-    assert fast.error_estimate > 1e-2
+    assert fast.error_estimate > max(5 * rod_model.tol, rod_error(solve(rod_model.case, heater=0.8), fast) / 3)
     assert rod_model.solve({"heater": 0.6}).extrapolated == []
 
 
