@@ -1,7 +1,7 @@
 BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 
-.PHONY: setup demo test lint bench bench-long gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow lint bench bench-long gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -10,7 +10,7 @@ setup:
 demo: setup
 	$(BIN)/ale-heat demo
 
-test lint: EXTRAS = test
+test test-slow lint: EXTRAS = test
 bench bench-long: EXTRAS = bench
 
 lint: setup
@@ -20,8 +20,13 @@ lint: setup
 	$(BIN)/lint-imports
 
 # The tests start many processes. Without bytecode, each would compile all its imports.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
+
 test: lint
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 bench: setup
 	$(BIN)/python -m benchmarks.speed

@@ -25,6 +25,7 @@ def execute(command, folder):
 @pytest.mark.parametrize(
     ("page", "result"), [("README.md", "cell.png"), ("docs/tutorial.md", "heater.fmu"), ("docs/gallery.md", "cell.png")]
 )
+@pytest.mark.slow
 def test_the_examples_in(page, result, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     blocks = re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', (ROOT / page).read_text(), re.DOTALL)
@@ -52,12 +53,14 @@ def test_a_form_of_ones_own_reduces_without_ale_heat(tmp_path):
     assert float(execute([sys.executable, "-c", script], tmp_path).split()[-1]) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_design_sweep_finds_the_heater_beside_the_probe(tmp_path):
     # The middle ends at x = 0.47, and was mostly to the left of 0.5 before.
     printed = execute([sys.executable, ROOT / "examples/design_sweep.py"], tmp_path)
     assert 0.44 < float(re.search(r"position: (\S+)", printed)[1]) < 0.5
 
 
+@pytest.mark.slow
 def test_the_thermostat_holds_the_core_near_its_band(tmp_path):
     # Uncooled, the core would settle at 30 + 3 W · (1 / (2π R L h) + 1 / (4π L k)) = 46.8 °C.
     printed = execute([sys.executable, ROOT / "examples/thermostat.py"], tmp_path)
@@ -65,6 +68,7 @@ def test_the_thermostat_holds_the_core_near_its_band(tmp_path):
     assert (switches > 4, 34 < least < 36, 40 < most < 42) == (True, True, True)
 
 
+@pytest.mark.slow
 def test_the_melting_front_follows_stefan(tmp_path):
     # λ e^(λ²) erf λ = 0.5018 / √π has the root 0.4655, and the front is at √(s₀² + 4 λ² α t).
     printed = execute([sys.executable, ROOT / "examples/melting_front.py"], tmp_path)

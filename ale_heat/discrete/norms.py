@@ -17,6 +17,8 @@ from ale_heat.jit.trace import Value, span
 
 # The error's divisor is at least this share of the solution's own norm.
 SMALLEST_SPREAD = 1e-8
+# Steps are taken in whole vectors, as many as leave a value for each cell in the processor's cache, up to a limit.
+_VECTOR, _CACHED_NUMBERS, _MOST_STEPS = 4, 2**19 + 2**17, 256
 
 
 @compiled
@@ -68,10 +70,14 @@ def _add_round_moments(
                 result[order * steps + step] += volume * inner(weights, factors)
 
 
+def _steps_at_once(space: Space) -> int:
+    return min(max(_CACHED_NUMBERS // len(space.mesh.cells) // _VECTOR, 1) * _VECTOR, _MOST_STEPS)
+
+
 def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
     """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
     result = np.empty((len(movement.times), 3))
-    for steps, block in movement.blocks(max(4, min(256, 2**21 // len(space.mesh.cells)))):
+    for steps, block in movement.blocks(_steps_at_once(space)):
         positions, volumes = whole_mesh(block)
         volumes *= space.volumes[:, None]
         sums, nodes = np.zeros((3, len(block.times))), np.ascontiguousarray(space.cell_nodes, np.int32)

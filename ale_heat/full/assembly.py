@@ -15,7 +15,7 @@ from ale_heat.full.compiler import compile_together
 from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
-from ale_heat.full.parts import Part, Pattern
+from ale_heat.full.parts import BoundForm, Part, Pattern
 from ale_heat.timeline.rows import NAMED, RATIO, TIME
 
 # A solve is delicate if rounding in the matrix could shift u by this share of itself.
@@ -91,16 +91,16 @@ class Assembler:
     def _compiled(self, symbolic: Mapping[str, tuple[Any, Any]]) -> dict[str, Part]:
         forms, listed = self._forms, [form for pair in symbolic.values() for form in pair if form is not None]
         compiled = iter(compile_together(listed))
-        bound = {
-            name: tuple(None if f is None else forms.attach(next(compiled)) for f in pair)
-            for name, pair in symbolic.items()
-        }
-        self.pattern = Pattern(bound["matrix" if self.joined else "diffusion"][0], len(self.domain.nodes))
-        fields = {name: {c for f in pair if f is not None for c in f.coefficients()} for name, pair in symbolic.items()}
-        return {
-            name: Part(pair, self.pattern, self.domain.space, fields[name] <= set(forms.reference))
-            for name, pair in bound.items()
-        }
+
+        def bind(form: Any) -> BoundForm:
+            functions = form.coefficients()
+            return BoundForm(forms.attach(next(compiled)), functions, set(functions) <= set(forms.reference))
+
+        bound = {name: [None if form is None else bind(form) for form in pair] for name, pair in symbolic.items()}
+        widest = bound["matrix" if self.joined else "diffusion"][0]
+        assert widest is not None
+        self.pattern = Pattern(widest.form, len(self.domain.nodes))
+        return {name: Part(plain, lumped, self.pattern, self.domain.space) for name, (plain, lumped) in bound.items()}
 
     def is_steady(self, name: str) -> bool:
         """Whether an operator stays the same throughout a solve."""

@@ -3,6 +3,7 @@
 On several ranks, each holds the contributions of its own cells; they are summed where they are used.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -51,20 +52,39 @@ class Pattern:
         return np.bincount(self.columns, entries, self.size)
 
 
-class _Bound:
-    """A form, with its fields packed once if they never change."""
+class BoundForm:
+    """A form with the `functions` that it reads. Their values in each cell are packed once if they are `fixed`."""
 
-    def __init__(self, form: Any, fixed_fields: bool) -> None:
-        self.form, self.fields = form, fem.pack_coefficients(form) if fixed_fields else None
+    def __init__(self, form: Any, functions: Sequence[Any], fixed: bool) -> None:
+        self.form, self._arrays = form, [] if fixed else [function.x.array for function in functions]
+        self._sources = self._numbered() if self._arrays else {}
+        self._packed = {key: np.array(each) for key, each in fem.pack_coefficients(form).items()}
+
+    def _numbered(self) -> dict[Any, Ints]:
+        """Where DOLFINx takes each packed value from, among the arrays end to end. Gathering them again is quicker."""
+        kept, start = [array.copy() for array in self._arrays], 1
+        for array in self._arrays:
+            array[:], start = np.arange(start, start + len(array)), start + len(array)
+        sources = {key: each.astype(np.intp) for key, each in fem.pack_coefficients(self.form).items()}
+        for array, values in zip(self._arrays, kept, strict=True):
+            array[:] = values
+        return sources
+
+    def packed(self) -> dict[Any, Floats]:
+        values = np.concatenate([np.zeros(1), *self._arrays])
+        for key, sources in self._sources.items():
+            values.take(sources, out=self._packed[key], mode="wrap")  # the default mode copies once more
+        return self._packed
 
 
 class Part:
     """The sum of a form and of one that is lumped, either of which may be None; and what it was last assembled into."""
 
-    def __init__(self, forms: tuple[Any, ...], pattern: Pattern, space: Space, fixed_fields: bool) -> None:
-        self._plain, self._lumped = (form and _Bound(form, fixed_fields) for form in forms)
+    def __init__(self, plain: BoundForm | None, lumped: BoundForm | None, pattern: Pattern, space: Space) -> None:
+        self._plain, self._lumped, either = plain, lumped, plain or lumped
+        assert either is not None
         self._pattern, self._space = pattern, space
-        self._matrix = la.matrix_csr(pattern.sparsity) if (forms[0] or forms[1]).rank == 2 else None
+        self._matrix = la.matrix_csr(pattern.sparsity) if either.form.rank == 2 else None
         self.entries: Floats = np.zeros(pattern.size) if self._matrix is None else self._matrix.data
         self.stamp: object = None
 
@@ -85,11 +105,11 @@ class Part:
             self._add(self._plain, scalars)
         return self.entries
 
-    def _add(self, bound: _Bound, scalars: Floats) -> None:
+    def _add(self, bound: BoundForm, scalars: Floats) -> None:
         if self._matrix is None:
-            fem.assemble_vector(self.entries, bound.form, scalars, bound.fields)
+            fem.assemble_vector(self.entries, bound.form, scalars, bound.packed())
         else:
-            fem.assemble_matrix(self._matrix, bound.form, constants=scalars, coeffs=bound.fields)
+            fem.assemble_matrix(self._matrix, bound.form, constants=scalars, coeffs=bound.packed())
 
     def _lump(self) -> None:
         """As `Space.lumped_shapes` does."""

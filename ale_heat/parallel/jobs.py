@@ -13,7 +13,7 @@ from ale_heat.parallel.ranks import NoRanksError, on_own_ranks
 from ale_heat.parallel.sharing import Comm, Result, on_first_rank
 
 # Starting ranks takes some seconds, so less work than this stays in the process; more than the second is announced.
-_WORTH_RANKS, _LONG = 10.0, 20.0
+_WORTH_RANKS, _LONG = 8.0, 20.0
 # The memory is an estimate: a run is refused only if it needs this many times what is free.
 _SURELY_TOO_MUCH = 1.25
 

@@ -162,6 +162,7 @@ def test_the_commands_show_each_outputs_estimate(tmp_path):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_a_front_in_the_conductivity_is_a_cubature_with_positive_weights(degree, tmp_path):
     case = hard(
         "quench", mesh={"cells": 40 // degree, "degree": degree}, time={"steps": 20}, motion={"x": "X*(1 - t/1000)"}
@@ -196,6 +197,7 @@ def test_a_sample_that_cannot_be_solved_is_left_out():
         ale_heat.train(changed(tables, parameters={"a": {"default": 0.5, "range": [0, 2]}}))
 
 
+@pytest.mark.slow
 def test_a_model_that_breaks_down_ends_with_status_3(tmp_path):
     own = trained("ignition")._trained
     flux = own.reduction.expansions["flux"]

@@ -50,6 +50,7 @@ def trained(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_trained_model_follows_the_full_one(name, tmp_path):
     case, point = CASES[name], {"h": 350, "a": 0.17}
     trained(name).save(tmp_path / "plate.rom")

@@ -25,6 +25,7 @@ def processes_with(mark):
     return found
 
 
+@pytest.mark.slow
 def test_the_model_and_its_warnings_are_the_same_for_any_number():
     case = interval(
         30,
@@ -56,6 +57,7 @@ def test_an_error_on_a_rank_is_raised_here():
     ("number", "of_a_rank", "status"),
     [(signal.SIGINT, False, 130), (signal.SIGKILL, False, -9), (signal.SIGKILL, True, 1)],
 )
+@pytest.mark.slow
 def test_no_process_is_left_and_no_sample_lost(number, of_a_rank, status, tmp_path):
     arguments, mark = (*SLOW, "--out", tmp_path / "rod.rom"), f"MARK={tmp_path}"
     environment = ENVIRONMENT | {"MARK": str(tmp_path)}

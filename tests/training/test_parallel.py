@@ -37,6 +37,7 @@ def test_the_model_does_not_depend_on_the_ranks(serial, ranks, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"rod.rom", "rod.rom.checkpoint"}
 
 
+@pytest.mark.slow
 def test_a_script_shares_its_training(serial, tmp_path):
     script = "import ale_heat as a; a.train(a.load_case('rod', cells=40, steps=10), samples=2, seed=3).save('rod.rom')"
     subprocess.run(
@@ -47,6 +48,7 @@ def test_a_script_shares_its_training(serial, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_validate_and_sweep_are_shared(rod_model, rod_file, tmp_path):
     expected = [sample.error for sample in ale_heat.validate(rod_model, 2).samples]
     assert [
@@ -59,6 +61,7 @@ def test_validate_and_sweep_are_shared(rod_model, rod_file, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_carries_on(tmp_path):
     out, cache = tmp_path / "rod.rom", tmp_path / "cache"
     environment = ENVIRONMENT | {"XDG_CACHE_HOME": str(cache)}
@@ -83,6 +86,7 @@ def test_a_stop_says_how_to_resume(ranks, number, tmp_path):
     assert not (tmp_path / "rod.rom").exists()
 
 
+@pytest.mark.slow
 def test_many_failing_samples_stop_all_ranks_with_one_message(tmp_path):
     case, out = tmp_path / "case.toml", tmp_path / "rod.rom"
     case.write_text(problems.path("rod").read_text())
@@ -129,6 +133,7 @@ outputs = { held = { heat_flow = "all" }, top = { mean = "back" } }
     ],
     ids=lambda arguments: arguments[0],
 )
+@pytest.mark.slow
 def test_a_split_solve_equals_the_serial_one(arguments, tmp_path):
     (tmp_path / "3d.toml").write_text(PROJECTED)
     one, split = (

@@ -23,6 +23,7 @@ def between(low, high):
         ("moving-hole", {"steps": 15}, 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_the_tolerance_is_kept_and_the_estimate_is_close(name, options, tol):
     model = ale_heat.train(load_case(name, **options), tol=tol)
     result = ale_heat.validate(model, samples=32)
@@ -89,6 +90,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_each_kind_of_case_reduces(variant, tmp_path):
     tables, degree = VARIANTS[variant]
     case = load_case(square(6, **tables), degree=degree)
@@ -107,6 +109,7 @@ def test_each_kind_of_case_reduces(variant, tmp_path):
             )
 
 
+@pytest.mark.slow
 def test_the_nonlinear_channel():
     model = ale_heat.train(load_case("channel-nonlinear", cells=(40, 10), steps=16), tol=1e-3)
     result = ale_heat.validate(model)

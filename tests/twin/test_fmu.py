@@ -56,6 +56,7 @@ def exported(tmp_path_factory, block):
 
 
 @pytest.mark.parametrize("name", [*CASES, "model-1", "model-3"])
+@pytest.mark.slow
 def test_its_run_equals_ours(exported, name):
     (model, path), random = exported(name), np.random.default_rng(0)
     assert validate_fmu(str(path)) == []
@@ -138,6 +139,7 @@ def test_what_is_wrong_is_said(exported):
 @pytest.mark.parametrize(
     ("name", "flags"), [("plate", ["-O1"]), ("cycle", ["-O0", "-DPLAIN_C", "-pedantic"]), ("model-3", ["-O0"])]
 )
+@pytest.mark.slow
 def test_the_c_is_clean(exported, name, flags, tmp_path):
     model, path = exported(name)
     description, checks = fmpy.read_model_description(path), "-fsanitize=address,undefined"

@@ -68,6 +68,7 @@ def test_a_spread_that_is_below_the_models_error(block):
         ale_heat.uncertainty(block, {"h": "normal(100, 0.001)"}, 16)
 
 
+@pytest.mark.slow
 def test_memory_grows_by_numbers_and_not_by_solutions(block):
     peaks = []
     for samples in (16, 2048, 4096):
