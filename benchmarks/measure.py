@@ -41,9 +41,9 @@ _WATCHER = (
 )
 
 
-def command(*arguments: object) -> Process:
+def command(*arguments: object, **variables: str) -> Process:
     line = [sys.executable, "-S", "-c", _WATCHER, "ale-heat", *map(str, arguments)]
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    environment = os.environ | variables | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     start = time.perf_counter()
     done = subprocess.run(line, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     seconds = time.perf_counter() - start

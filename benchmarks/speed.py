@@ -182,8 +182,11 @@ def ranks() -> Iterator[Row]:
 
 def small_jobs() -> Iterator[Row]:
     yield training_row("rod", trained("rod")[1], most=3)
-    trained("channel", "--cells", "8,4", "--steps", 4)  # compiles
-    yield slower("`ale-heat demo`", command("demo", "--out", FOLDER / "demo").seconds, "the target", 30, 1)
+    ale_heat.train("rod", modes=2, samples=2, jobs=1)  # imports
+    warmed = ale_heat.train("rod", jobs=1).seconds
+    yield slower("The same in a running process", warmed["total"], "its full solves", warmed["full_solves"], 3)
+    first = command("demo", "--out", FOLDER / "demo", XDG_CACHE_HOME=str(FOLDER / "cache"))
+    yield slower("`ale-heat demo`, with no compiled forms yet", first.seconds, "the target", 30, 1)
 
 
 def fronts() -> Iterator[Row]:

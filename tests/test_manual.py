@@ -1,10 +1,12 @@
 """What the README, the tutorial and the examples tell a new user to do."""
 
+import json
 import re
 import subprocess
 import sys
 
 import pytest
+from PIL import Image
 
 import ale_heat
 import problems
@@ -37,6 +39,16 @@ def test_the_examples_in(page, result, tmp_path):
         elif not text.startswith("make "):
             execute(["sh", "-ec", text], tmp_path)
     assert (tmp_path / result).stat().st_size > 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", [[], ["mpirun", "-n", "2"]], ids=["alone", "mpirun"])
+def test_the_demo(launcher, tmp_path):
+    told = json.loads(execute([*launcher, "ale-heat", "demo", "--json"], tmp_path))
+    assert (told["met"], told["max_error"] < 1e-3) == (True, True)
+    assert sorted(path.name for path in (tmp_path / "demo").iterdir()) == ["channel.gif", "channel.rom", "report.html"]
+    with Image.open(tmp_path / told["files"]["plot"]) as film:
+        assert film.n_frames > 20
 
 
 def test_the_stepping_example(rod_model):

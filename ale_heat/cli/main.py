@@ -9,7 +9,7 @@ import typer
 
 from ale_heat import __version__
 from ale_heat.base import stopping
-from ale_heat.cli import full_commands, info_command, model_commands, twin_commands
+from ale_heat.cli import demo_command, full_commands, info_command, model_commands, twin_commands
 from ale_heat.parallel import launcher
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _command in (
-    model_commands.demo,
+    demo_command.demo,
     full_commands.cases,
     info_command.info,
     full_commands.solve,

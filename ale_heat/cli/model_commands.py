@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from ale_heat.base.errors import InputError
 from ale_heat.base.words import duration, in_bytes
 from ale_heat.cli import options as opt
 from ale_heat.cli.terminal import MISSED_TOLERANCE, Terminal, command
@@ -50,10 +49,10 @@ def train(
         loaded = opt.load(case, settings, cells, degree, steps, scheme)
         accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
         sampling = {"samples": samples, "samples_from": samples_from, "max_samples": max_samples}
-        _train(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs)
+        train_and_show(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs)
 
 
-def _train(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
+def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
     """With `keep`, the samples stay for a second try."""
     from ale_heat.training import checkpoint
     from ale_heat.training.train import train as build
@@ -169,10 +168,10 @@ def validate(
     with command(as_json) as terminal:
         from ale_heat.online.model import load_model
 
-        _validate(terminal, load_model(model), samples, seed, report, jobs)
+        validate_and_show(terminal, load_model(model), samples, seed, report, jobs)
 
 
-def _validate(
+def validate_and_show(
     terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None, jobs: int | None = None
 ) -> None:
     from ale_heat.checks.validate import validate as compare
@@ -217,30 +216,3 @@ def certify(
         else:
             terminal.say(f"Proven bound on the error: {result.error_bound:.2e}")
         terminal.say(f"Estimated error: {result.error_estimate:.1e}")
-
-
-def demo(
-    out: Annotated[Path, Option(metavar="FOLDER", help="Where the files go.")] = Path("demo"), as_json: opt.Json = False
-) -> None:
-    """Train a small `channel`, draw it, validate it and write a report."""
-    with command(as_json) as terminal:
-        from ale_heat.case.load import load_case
-        from ale_heat.cli.delivery import check_targets, deliver
-
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
-        files = {
-            kind: out / name
-            for kind, name in (("model", "channel.rom"), ("plot", "channel.gif"), ("report", "report.html"))
-        }
-        check_targets(*((path, ()) for path in files.values()))
-        case = load_case("channel", cells=(64, 32), steps=100)
-        terminal.say(f"{case.title}\n\nTraining on a small mesh.\n")
-        model = _train(terminal, case, files["model"], keep=False)
-        fast = model.solve()
-        deliver(terminal, fast._steps(), fast._timeline, fast._space, None, files["plot"], fast.output_estimates)
-        terminal.say()
-        _validate(terminal, model, 8, 1, files["report"])
-        terminal.document["files"] = {kind: str(path) for kind, path in files.items()}

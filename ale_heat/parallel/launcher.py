@@ -22,6 +22,11 @@ def is_launched() -> bool:
     return any(os.environ.get(name) for name in _SIZES)
 
 
+def without_launcher() -> dict[str, str]:
+    """The environment for a child that works alone."""
+    return {name: value for name, value in os.environ.items() if name not in _SIZES}
+
+
 @functools.cache
 def world() -> Comm:
     """The communicator, or None in a single process."""
