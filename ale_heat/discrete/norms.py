@@ -9,11 +9,11 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.case.symmetry import Symmetry
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.simplex import inner
+from ale_heat.discrete.simplex import determinant, inner
 from ale_heat.discrete.space import Space
-from ale_heat.discrete.volumes import whole_mesh
+from ale_heat.discrete.volumes import all_positions
 from ale_heat.jit.machine import compiled
-from ale_heat.jit.trace import Value, span
+from ale_heat.jit.trace import Value, apply, span
 
 # The error's divisor is at least this share of the solution's own norm.
 SMALLEST_SPREAD = 1e-8
@@ -26,45 +26,30 @@ def _add_moments(
     result: Value,
     fields: Value,
     nodes: Value,
-    volumes: Value,
-    mass: Value,
+    positions: Value,
     cells: Value,
-    steps: Value,
-    size: int,
-    moving: bool,
-) -> None:
-    """∫1, ∫u and ∫u² [3, time] from fields [node, time] and volumes [cell, time], or [cell] unless `moving`."""
-    weights = [[mass[i * size + j] for j in range(size)] for i in range(size)]
-    for cell in span(cells):
-        rows = [fields + nodes[cell * size + node] * steps for node in range(size)]
-        for step in span(steps):
-            volume, values = volumes[cell * steps + step if moving else cell], [row[step] for row in rows]
-            weighted = [inner(row, values) for row in weights]
-            for order, moment in enumerate((1.0, sum(weighted), inner(weighted, values))):
-                result[order * steps + step] += volume * moment
-
-
-@compiled
-def _add_round_moments(
-    result: Value,
-    fields: Value,
-    nodes: Value,
-    volumes: Value,
-    radii: Value,
-    cells: Value,
+    vertices: Value,
     steps: Value,
     rule: tuple[tuple[float, tuple[float, ...], tuple[float, ...]], ...],
-    symmetry: Symmetry,
+    symmetry: Symmetry | None,
     moving: bool,
 ) -> None:
-    """The same for a round body. `rule` has each point's weight, barycentric coordinates and shape functions."""
+    """∫1, ∫u and ∫u² [3, time] from fields [node, time] and positions [axis, vertex, time], or one unless `moving`.
+
+    `rule` has each point's weight, barycentric coordinates and shape functions.
+    """
     corners, size = map(len, rule[0][1:])
     for cell in span(cells):
         own = [nodes[cell * size + node] for node in range(size)]
+        places = [[axis * vertices + vertex for axis in range(corners - 1)] for vertex in own[:corners]]
         for step in span(steps):
-            volume, values = volumes[cell * steps + step if moving else cell], [fields[n * steps + step] for n in own]
-            at_corners = [radii[vertex * steps + step if moving else vertex] for vertex in own[:corners]]
-            weights = [weight * symmetry.weight(inner(point, at_corners)) for weight, point, _ in rule]
+            points = [[positions[at * steps + step if moving else at] for at in corner] for corner in places]
+            volume = apply("abs", determinant(points)) * (1 / math.factorial(corners - 1))
+            weights = [
+                weight * symmetry.weight(inner(point, [each[symmetry.axis] for each in points])) if symmetry else weight
+                for weight, point, _ in rule
+            ]
+            values = [fields[node * steps + step] for node in own]
             at_points = [inner(shapes, values) for *_, shapes in rule]
             for order, factors in enumerate(([1.0] * len(rule), at_points, [each * each for each in at_points])):
                 result[order * steps + step] += volume * inner(weights, factors)
@@ -76,21 +61,14 @@ def _steps_at_once(space: Space) -> int:
 
 def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
     """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
-    result = np.empty((len(movement.times), 3))
+    result, nodes = np.empty((len(movement.times), 3)), np.ascontiguousarray(space.cell_nodes, np.int32)
+    points, weights = space.cell_rule
+    rule = tuple(zip(weights.tolist(), *(map(tuple, a.tolist()) for a in (points, space.shapes(points))), strict=True))
     for steps, block in movement.blocks(_steps_at_once(space)):
-        positions, volumes = whole_mesh(block)
-        volumes *= space.volumes[:, None]
-        sums, nodes = np.zeros((3, len(block.times))), np.ascontiguousarray(space.cell_nodes, np.int32)
-        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, volumes)
-        counts, moving = (len(nodes), len(block.times)), volumes.shape[1] > 1
-        if symmetry := movement.case.symmetry:
-            (points, weights), radii = space.cell_rule, positions[symmetry.axis]
-            rule = tuple(
-                zip(weights.tolist(), *(map(tuple, a.tolist()) for a in (points, space.shapes(points))), strict=True)
-            )
-            _add_round_moments(*arrays, radii, *counts, rule=rule, symmetry=symmetry, moving=moving)
-        else:
-            _add_moments(*arrays, np.ascontiguousarray(space.unit_mass), *counts, size=nodes.shape[1], moving=moving)
+        positions, sums = all_positions(block), np.zeros((3, len(block.times)))
+        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, positions)
+        counts = (len(nodes), positions.shape[1], len(block.times))
+        _add_moments(*arrays, *counts, rule=rule, symmetry=movement.case.symmetry, moving=positions.shape[2] > 1)
         result[steps] = sums.T
     return result
 

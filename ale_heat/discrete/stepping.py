@@ -1,7 +1,7 @@
 """Sums over earlier steps, and the first guess of a step."""
 
+import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -21,11 +21,15 @@ def combine(weights: Sequence[float] | Floats, latest_first: Sequence[Floats]) -
 
 def extrapolated(latest_first: Sequence[Floats], dot: Callable[[Floats, Floats], float]) -> Floats:
     """The next value, by the highest order whose differences still shrink: a jump lowers the order."""
-    guess, differences, size = latest_first[0].copy(), list(latest_first), np.inf
-    while len(differences) > 1:
-        differences = [a - b for a, b in pairwise(differences)]
-        previous, size = size, dot(differences[0], differences[0])
+    guess, size, orders = latest_first[0].copy(), np.inf, range(1, len(latest_first))
+    # Less the latest, so that u's level costs no digits.
+    earlier = np.empty((len(orders), len(guess)))
+    for row, each in zip(earlier, latest_first[1:], strict=True):
+        np.subtract(each, guess, out=row)
+    binomials = [[(-1.0) ** back * math.comb(order, back) for back in orders] for order in orders]
+    for difference in np.reshape(binomials, (len(orders), len(orders))) @ earlier:
+        previous, size = size, dot(difference, difference)
         if size > SHRINKS * previous:
             break
-        guess += differences[0]
+        guess += difference
     return guess

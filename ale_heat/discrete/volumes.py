@@ -53,11 +53,15 @@ def check_volumes(stretch: Floats, movement: Movement) -> None:
     raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.")
 
 
+def all_positions(movement: Movement) -> Floats:
+    """[axis, vertex, time]"""
+    everywhere = np.arange(len(movement.case.mesh.points))[:, None]
+    return stack([movement.position(axis, everywhere) for axis in range(movement.case.mesh.dimension)])
+
+
 def whole_mesh(movement: Movement) -> tuple[Floats, Floats]:
     """The positions [axis, vertex, time], and each cell's stretch [cell, time]. A tangled mesh raises SolveError."""
-    mesh = movement.case.mesh
-    everywhere = np.arange(len(mesh.points))[:, None]
-    positions = stack([movement.position(axis, everywhere) for axis in range(mesh.dimension)])
+    mesh, positions = movement.case.mesh, all_positions(movement)
     stretch = determinants(positions, mesh.cells)
     stretch /= mesh.determinants[:, None]
     check_volumes(stretch, movement)
