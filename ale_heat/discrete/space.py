@@ -117,9 +117,10 @@ class Space:
         shares = self.volumes[:, None] * np.diag(self.unit_mass)
         return np.bincount(self.cell_nodes.ravel(), shares.ravel()) / shares.sum()
 
-    def matrix(self, local: Floats) -> Any:
-        """The sparse sum of cell matrices [cell, node, node]."""
+    def matrix(self, local: Floats, cells: Ints | None = None) -> Any:
+        """The sparse sum of matrices [cell, node, node], by default of all cells."""
         from scipy.sparse import csr_array  # not needed to predict, and slow to import
 
-        rows, columns = np.broadcast_arrays(self.cell_nodes[:, :, None], self.cell_nodes[:, None, :])
+        nodes = self.cell_nodes if cells is None else self.cell_nodes[cells]
+        rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
         return csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(self.size, self.size))

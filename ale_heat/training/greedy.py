@@ -102,6 +102,7 @@ class Greedy:
             )
             own = None if converged else self.true_errors(last.sizer, last.sizer.family.largest, self._some_samples())
             if own is not None and self._tighten(last, own):
+                del last  # its basis and solutions make room for the next
                 last, margin = self._round(), np.inf
                 continue
             limit = "" if own is None else self._limit(last, own)
@@ -112,6 +113,7 @@ class Greedy:
                 spent = f"max_samples: all {most} samples are spent. Raise --max-samples, or narrow the ranges"
                 rest = "the candidates for new samples, which are used up" if not new else spent
                 return last, limit or ("the interpolation of its operators" if converged else rest)
+            del last
             self.feels_steps |= any(each.steps for each in new[:room])
             self.training += self.sweep.run([Sample(each, True) for each in new[:room]], "Adding samples")
             last = self._round()

@@ -45,8 +45,8 @@ def best_turn(solutions: Sequence[Floats], own: Floats, kept: int) -> Floats:
 
 def turned_along(array: Floats, turn: Floats, axis: int, first: int = 0) -> Floats:
     """The modes lie along this axis, from the `first` on."""
-    moved = np.moveaxis(array, axis, -1).copy()
-    moved[..., first : first + len(turn)] = moved[..., first : first + len(turn)] @ turn
+    moved, modes = np.moveaxis(array, axis, -1).copy(), slice(first, first + len(turn))
+    np.matmul(np.moveaxis(array, axis, -1)[..., modes], turn, out=moved[..., modes])
     return np.ascontiguousarray(np.moveaxis(moved, -1, axis))
 
 

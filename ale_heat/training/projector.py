@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from ale_heat.base.arrays import Floats
+from ale_heat.discrete.patch import pieces as in_pieces
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import measured_outputs
 from ale_heat.training.compression import rom
 from ale_heat.training.quantities import Quantity
 
 _NORM_ACCURACY, _MOST_NORM_MODES = 3e-3, 8
+_CELLS_AT_ONCE = 2**16
 
 
 class Projector:
@@ -28,8 +30,8 @@ class Projector:
     ) -> None:
         self._shapes = shapes
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
-        self._tests = np.hstack([basis[:, :modes], flow_tests])
-        self._measured = np.hstack([basis, np.ones((len(basis), 1))])
+        # Copies of the basis are most of training's memory.
+        self._tests = np.hstack([basis[:, :modes], flow_tests]) if flow_tests.size else basis[:, :modes]
 
     def pieces(self, quantity: Quantity, modes: Floats) -> Floats:
         problem, name, nodes = self._problem, quantity.name, quantity.entries[:, 0]
@@ -38,14 +40,14 @@ class Projector:
             return (fields * problem.space.node_weights) @ self._basis[:, : self._modes]
         if name in ("volume", "surface"):
             keys = measured_outputs(problem.case, name)
-            pieces = np.empty((len(modes), len(keys), self._measured.shape[1]))
+            pieces = np.empty((len(modes), len(keys), self._basis.shape[1] + 1))
             for place, integral in enumerate(problem.outputs.integrals[key] for key in keys):
-                pieces[:, place] = (
-                    modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
-                ) @ self._measured
+                weights = modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
+                pieces[:, place] = _with_the_constant(weights, self._basis)
             return pieces
-        tests = {"projection": self._initial, "outputs": self._measured}.get(name.partition(".")[0], self._tests)
-        return modes @ tests[nodes]
+        tests = {"projection": self._initial, "outputs": self._basis}.get(kind := name.partition(".")[0], self._tests)
+        tests = tests if len(nodes) == len(tests) else tests[nodes]
+        return _with_the_constant(modes, tests) if kind == "outputs" else modes @ tests
 
     def matrix_pieces(self, name: str, matrices: Any) -> Floats:
         if name.startswith("projection."):
@@ -59,12 +61,17 @@ class Projector:
 
     def masses(self, stretches: Floats, singular_values: Floats) -> Floats:
         """The unweighted mass for the leading modes of the cells' stretch: an estimate needs no more."""
-        space = self._problem.space
         count = rom.count_modes(singular_values, _NORM_ACCURACY * float(np.linalg.norm(singular_values)))
-        return np.array(
-            [
-                self._measured.T
-                @ (space.matrix((stretch * space.volumes)[:, None, None] * space.unit_mass) @ self._measured)
-                for stretch in stretches[: min(count, _MOST_NORM_MODES)]
-            ]
-        )
+        return np.array([self._mass(stretch) for stretch in stretches[: min(count, _MOST_NORM_MODES)]])
+
+    def _mass(self, stretch: Floats) -> Floats:
+        space, basis = self._problem.space, self._basis
+        volumes = (stretch * space.volumes)[:, None, None]
+        parts = in_pieces(np.arange(len(volumes)), _CELLS_AT_ONCE)
+        matrix: Any = sum(space.matrix(volumes[cells] * space.unit_mass, cells) for cells in parts)
+        return np.vstack([_with_the_constant(rows, basis) for rows in ((matrix @ basis).T, matrix.sum(axis=1)[None])])
+
+
+def _with_the_constant(weights: Floats, basis: Floats) -> Floats:
+    """Of weights [row, node]: their sums with each column of the basis, and then with ones."""
+    return np.column_stack([weights @ basis, weights.sum(axis=1)])

@@ -103,36 +103,34 @@ class Reductor:
         problem, case, space, comm = self._problem, self._problem.case, self._problem.space, self._comm
         with track("Compressing", len(self._names)) as advance:
             learned = share(comm, lambda name: self._learn(name, samples), self._names, advance, self._owners)
-        bases = dict(zip(self._names, learned, strict=True))
-        weighted, singular_values = bases["solution"]
-        weighted = np.vstack([weighted, on_first_rank(comm, lambda: self._further_modes(weighted, spare))])
-        roots, free = np.sqrt(space.node_weights), np.ones(space.size)
-        free[problem.boundary.nodes] = 0.0
+        weighted, singular_values = learned.pop(0)
+        bases = dict(zip(self._names[1:], learned, strict=True))
+        if spare:
+            weighted = np.vstack([weighted, on_first_rank(comm, lambda: self._further_modes(weighted, spare))])
+        modes, anchors = len(weighted), self._anchors(samples, weighted)
         lifting = on_first_rank(comm, lambda: problem.lifting(bases["boundary"]))
         # Each lifting mode gets unit norm, like the others, so that coefficients compare.
         scales = np.sqrt(space.node_weights @ lifting**2)
-        basis = np.hstack([(weighted * (free / roots)).T, lifting / scales])
+        basis = self._joined(weighted, lifting / scales)
+        weighted = np.zeros(0)  # as large as the basis
         interpolants = on_first_rank(comm, lambda: [each.interpolant(samples, basis) for each in self._enthalpies])
         shapes = {f"enthalpy.{index}": each for index, (_, each) in enumerate(interpolants)}
-        projector = Projector(problem, basis, len(weighted), bases["initial"], self._flow_tests, shapes)
+        projector = Projector(problem, basis, modes, bases["initial"], self._flow_tests, shapes)
 
         def reduced(name: str) -> Any:
             if name in self._summed:
-                return self._cubatures.cubature(name, samples, basis, len(weighted), self._flow_tests)
+                return self._cubatures.cubature(name, samples, basis, modes, self._flow_tests)
             return None if name == "solution" else self._expand(name, projector, scales)
 
         with track("Projecting", len(self._names)) as advance:
             parts = dict(zip(self._names, share(comm, reduced, self._names, advance, self._owners), strict=True))
         cubatures = {name: each for name, each in parts.items() if isinstance(each, Cubature)}
         expanded = {name: parts[name] for name in self._quantities.all if name not in cubatures}
-        anchors = np.zeros((0, len(case.parameters) + len(weighted)))
-        if has_anchors(case):
-            anchors = np.array(share(comm, lambda each: self._anchor(each.sample, weighted * roots), samples))
         reduction = Reduction(
             case,
             space,
             basis,
-            len(weighted),
+            modes,
             singular_values,
             {name: expansion for name, (expansion, *_) in expanded.items()},
             motion,
@@ -144,6 +142,15 @@ class Reductor:
         )
         return reduction, {name: sentinels for name, (_, sentinels, _) in expanded.items() if sentinels}
 
+    def _joined(self, weighted: Floats, lifting: Floats) -> Floats:
+        """The basis [node, column], from the POD's modes [mode, node] and the lifting's [node, mode]."""
+        problem, basis = self._problem, np.empty((len(lifting), len(weighted) + lifting.shape[1]))
+        factors = 1 / np.sqrt(problem.space.node_weights)
+        factors[problem.boundary.nodes] = 0.0
+        np.multiply(weighted.T, factors[:, None], out=basis[:, : len(weighted)])
+        basis[:, len(weighted) :] = lifting
+        return basis
+
     def _learn(self, name: str, samples: Sequence[Solved]) -> Any:
         """Gives what every projection needs: the solution's basis, and the modes of the boundary and initial values."""
         if name == "solution":
@@ -152,6 +159,8 @@ class Reductor:
                 self._levels += np.square(along := lifted @ self._uniform.T).sum(axis=0)
                 self._solution.add_group(lifted - along @ self._uniform, 1.0)
             self._merged, (modes, values) = len(samples), self._solution.basis()
+            if not len(self._uniform):
+                return modes.T, values
             modes -= self._uniform.T @ (self._uniform @ modes)  # its rounding is large beside the last modes
             return np.vstack([self._uniform, modes.T]), np.r_[np.hypot(np.sqrt(self._levels), values[:1].sum()), values]
         if name not in self._summed and (name not in self._learned or self._operators.follows_u(name)):
@@ -223,6 +232,12 @@ class Reductor:
         if problem.case.unconverged_newton:  # its residual is not zero inside, so the extension would count
             return shares.T
         return on_first_rank(self._comm, lambda: problem.lifting(shares[:, problem.boundary.nodes].T))
+
+    def _anchors(self, samples: Sequence[Solved], weighted: Floats) -> Floats:
+        if not has_anchors(case := self._problem.case):
+            return np.zeros((0, len(case.parameters) + len(weighted)))
+        dual = weighted * np.sqrt(self._problem.space.node_weights)
+        return np.array(share(self._comm, lambda each: self._anchor(each.sample, dual), samples))
 
     def _anchor(self, sample: Sample, dual: Floats) -> Floats:
         fields, history = self._store.read(sample, "fields", "history")
