@@ -1,6 +1,6 @@
 """What training would take on more ranks, from one timed run on a single rank.
 
-Every piece of work that ranks would share is timed, and then dealt out on paper as they would deal it.
+Every piece of work that ranks would share is timed, and then dealt out on paper, evenly.
 """
 
 import pickle
@@ -16,6 +16,14 @@ from benchmarks.tables import markdown, publish
 RANKS = (1, 2, 8, 16, 32, 64)
 # An ordinary network, and the time that ranks take to notice that all are done.
 BYTES_PER_SECOND, SECONDS_PER_EXCHANGE = 1e9, 5e-3
+
+
+def _longest_share(seconds: list[float], ranks: int) -> float:
+    """With the longest pieces first, each to the rank that has the least."""
+    shares = [0.0] * ranks
+    for each in sorted(seconds, reverse=True):
+        shares[shares.index(min(shares))] += each
+    return max(shares)
 
 
 def main() -> None:
@@ -43,7 +51,7 @@ def main() -> None:
     serial = total - sum(sum(seconds) for seconds in exchanges if len(seconds) > 1)
 
     def projected(ranks: int) -> float:
-        shared = sum(max(sum(each[rank::ranks]) for rank in range(ranks)) for each in exchanges if len(each) > 1)
+        shared = sum(_longest_share(each, ranks) for each in exchanges if len(each) > 1)
         return serial + shared + (ranks > 1) * (sum(sizes) / BYTES_PER_SECOND + len(sizes) * SECONDS_PER_EXCHANGE)
 
     rows = [
