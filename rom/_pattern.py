@@ -52,9 +52,13 @@ class Pattern:
         self.weights = None if scales is None else scales[self.rows] * scales[self.columns]
 
     def vector(self, matrix: Any) -> Array:
-        """The weighted entries."""
-        *structure, values = _arrays(matrix)
-        if not all(map(np.array_equal, structure, self._structure)):
+        """The weighted entries. A matrix's values alone will do, in their order: PETSc is slow to copy them out."""
+        if isinstance(matrix, np.ndarray) and matrix.ndim == 1:
+            values, fits = matrix, len(matrix) == len(self._structure[1])
+        else:
+            *structure, values = _arrays(matrix)
+            fits = all(map(np.array_equal, structure, self._structure))
+        if not fits:
             raise ValueError("The matrices must all have the same sparsity pattern.")
         entries = values.take(self._positions)
         return entries if self.weights is None else entries * self.weights

@@ -153,10 +153,8 @@ class Assembler:
             part.stamp = stamp
         return part.entries
 
-    def matrix(self, name: str, assembled: bool = True) -> Any:
-        """An operator as a PETSc matrix, on one rank. It is reused."""
-        if assembled:
-            self.entries(name)
+    def matrix(self, name: str) -> Any:
+        """An operator's PETSc matrix, on one rank. Its values are the array that `entries` fills."""
         return self._parts[name].petsc
 
     def system(self) -> tuple[Floats, Floats]:

@@ -54,6 +54,7 @@ class Accounts:
         self._carries = any(name.endswith("transport") and not name.startswith("outputs.") for name in case.operators)
         self._carries |= reaction is not None and any(term.carries for term in reaction.terms)
         self._by_stretch = self._masses_by_stretch() if assembler.joined else None
+        self._timed_mass = assembler.joined and case.operators["mass"].timed
         self._sums: dict[str, tuple[object, Floats]] = {}
 
     def _masses_by_stretch(self) -> list[tuple[Formula, Any]] | None:
@@ -83,8 +84,9 @@ class Accounts:
         """What multiplies u in the heat content, then each enthalpy."""
         assembler = self.assembler
         if self._by_stretch is not None:
-            known = frame.moment.known
-            first: Any = sum(formula(known) * (shares @ frame.stretch) for formula, shares in self._by_stretch)
+            known = frame.moment.known if self._timed_mass else frame.moment.values
+            first, *others = (formula(known) * (shares @ frame.stretch) for formula, shares in self._by_stretch)
+            first = sum(others, first)
         else:
             first = self._summed("balance.mass").copy() if assembler.joined else self._summed("mass")
         names = assembler.heat.operators if assembler.heat else ()

@@ -36,14 +36,14 @@ class Domain:
         self.nodes = _numbering(self.functions, space.cell_nodes[cells])
         self.vertices = _numbering(self.linear, source.cells[cells])
         self._geometry_vertices = np.asarray(self.mesh.geometry.input_global_indices)
+        self._coordinates = self.mesh.geometry.x
         self._exchange = la.vector(self.index_map)
         self._owned_by_rank = comm.allgather(self.nodes[: self.owned])
         self._gathered_nodes = np.concatenate(self._owned_by_rank)
 
     def move(self, points: Floats, axes: list[int]) -> None:
-        coordinates = self.mesh.geometry.x
         for axis in axes:
-            coordinates[:, axis] = points[:, axis].take(self._geometry_vertices)
+            self._coordinates[:, axis] = points[:, axis].take(self._geometry_vertices)
 
     def local_entities(self, entities: Ints, on_facets: bool) -> Ints:
         """This rank's cells, or its (cell, side) pairs, as DOLFINx's assembler takes them."""

@@ -81,7 +81,7 @@ class Quantities:
         if operator.integrand == "load":
             return Quantity(name, np.flatnonzero(touched)[:, None], np.argsort(nodes)[touched])
         pattern = rom.Pattern(
-            problem.assembler.matrix(name, assembled=False),
+            problem.assembler.matrix(name),
             numbers=nodes,
             used=touched,
             symmetric=operator.symmetric,
@@ -141,10 +141,10 @@ class Quantities:
         return frame.boundary if name == "boundary" else _weighted_stretch(problem.case, frame)
 
     def _assembled(self, name: str) -> Floats:
-        assembler, quantity = self._problem.assembler, self.all[name]
+        entries, quantity = self._problem.assembler.entries(name), self.all[name]
         if quantity.pattern is None:
-            return assembler.entries(name).take(quantity.positions)  # type: ignore[arg-type]
-        return quantity.pattern.vector(assembler.matrix(name))
+            return entries.take(quantity.positions)  # type: ignore[arg-type]
+        return quantity.pattern.vector(entries)
 
     def formulas(self, name: str) -> list[Formula]:
         """All that it is made of, but for the mesh's motion."""

@@ -144,3 +144,11 @@ def test_mdeim_of_a_stream_with_renamed_scaled_and_mirrored_entries():
     np.testing.assert_allclose(found.interpolate(entries).toarray(), renamed, atol=1e-12)
     projected = np.tensordot(found.coefficients(entries), found.project(basis, tests), 1)
     np.testing.assert_allclose(projected, tests.T @ renamed @ basis, atol=1e-11)
+
+
+def test_a_pattern_takes_a_matrix_or_its_values_alone():
+    matrix = csr_array(np.array([[1.0, 2.0, 0.0], [2.0, 3.0, 4.0], [0.0, 4.0, 5.0]]))
+    pattern = rom.Pattern(matrix, numbers=np.array([2, 1, 0]), symmetric=True)
+    assert pattern.vector(matrix.data).tolist() == pattern.vector(matrix).tolist() == [5, 4, 3, 2, 1]
+    with pytest.raises(ValueError, match="same sparsity pattern"):
+        pattern.vector(matrix.data[1:])
