@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -152,12 +152,14 @@ def _show_mesh(terminal: Terminal, mesh: "Mesh", title: str, case: "Case | None"
     if plot is not None:
         from ale_heat.results.groups import Group, plot_groups  # Matplotlib is slow to import
 
-        shown = [
-            Group(
-                f"{kind} {name}" + f": {size:.3g} {own}" * (math.isfinite(size) and power > 1),
-                members,
-                kind == "boundary",
-            )
-            for kind, name, size, own, _, members in rows
-        ]
+        # A Gmsh group has its number as a second name.
+        alike: dict[tuple[str, bytes], list[Any]] = {}
+        for row in rows:
+            alike.setdefault((row[0], row[-1].tobytes()), []).append(row)
+        shown = []
+        for same in alike.values():
+            kind, _, size, own, _, members = same[0]
+            caption = f"{kind} {' or '.join(row[1] for row in same)}"
+            caption += f": {size:.3g} {own}" * (math.isfinite(size) and power > 1)
+            shown.append(Group(caption, members, kind == "boundary"))
         plot_groups(plot, title, mesh, shown, unit)

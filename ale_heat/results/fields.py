@@ -14,6 +14,8 @@ from ale_heat.results.views import Field, colour_scale, coloured, views
 
 # In inches: the most that a view may be high, and what its labels, and the colour bar, need beside it.
 _TALLEST, _LABELS, _BAR = 3.8, 0.85, 1.1
+# And the width of a caption.
+_CAPTION = 2.4
 # Images have so many pixels to the inch, more than the figure has, for smooth lines.
 _SHARP, _FILM_SHARP = 200, 110
 # Two times stand side by side, unless a view is flatter than this.
@@ -71,8 +73,12 @@ class _BodyPanels(_Panels):
         self._heights = [max(heights)] * len(self.shown) if self._by_moment else heights
         self._longest = [max(own, own / aspect) for own, aspect in zip(heights, aspects, strict=True)]
         self.height = sum(self._heights) + _LABELS * len(self._heights)
+        widest = max(_CAPTION, *(own / aspect for own, aspect in zip(heights, aspects, strict=True)))
+        self._needed = self._columns * (widest + _LABELS) + _BAR * len(self.shown)
 
     def draw(self, part: Any) -> Show:
+        if (margin := (self._width - self._needed) / 2) > 0:  # or a tall body would cling to the colour bar
+            part = part.subfigures(1, 3, width_ratios=[margin, self._needed, margin], wspace=0)[1]
         ratios = [max(each, 0.3) for each in self._heights]
         grid = part.subplots(len(ratios), self._columns, squeeze=False, height_ratios=ratios)
         ends, by_moment = self.shown[-1].field.values, grid if self._by_moment else grid.T

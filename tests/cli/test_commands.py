@@ -2,6 +2,7 @@ import csv
 import math
 
 import pytest
+from PIL import Image
 
 import ale_heat
 import problems
@@ -71,6 +72,8 @@ def test_info(rod_file, tmp_path):
     mesh = run_json("info", problems.path("moving-hole").with_suffix(".msh"), "--plot", tmp_path / "ring.png")
     assert (mesh["kind"], mesh["boundaries"]["outer"]) == ("mesh", pytest.approx(8))
     assert mesh["regions"]["sleeve"] == pytest.approx(math.pi * (0.45**2 - 0.25**2), rel=2e-3)
+    with Image.open(tmp_path / "ring.png") as picture:  # four groups of two names each: two by two, not three wide
+        assert picture.width < 1000
     model = run_json("info", rod_file, "--plot", tmp_path / "rod.png")
     assert (model["kind"], model["met"], "mean" in model["outputs"], model["inputs"]) == ("model", True, True, {})
     assert "cpu_die" in run("info", "chip", "--plot", tmp_path / "chip.png").stdout

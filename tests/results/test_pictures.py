@@ -124,3 +124,13 @@ def test_a_sweep_is_joined_where_one_parameter_varies(figures):
     assert [each.get_title("right") for each in one[1:3]] == ["at t = 3600 s", "max until t = 3600 s"]
     assert (one[0].lines[0].get_linestyle(), one[0].lines[0].get_xdata().tolist()) == ("-", [10, 20, 40])
     assert (len(two), {line.get_linestyle() for axes in two for line in axes.lines}) == (8, {"None"})
+
+
+def test_a_tall_body_stands_in_the_middle(figures):
+    tall = {
+        "mesh": {"bounds": [[0, 1], [0, 4]], "cells": [2, 4]},
+        "equation": {"diffusion": 1, "source": 1},
+        "boundary": {"all": {"value": 0}},
+    }
+    box = still(solve(tall), figures)[0].get_window_extent()
+    assert 0.4 < box.intervalx.mean() / figures[-1].bbox.width < 0.6
