@@ -1,5 +1,6 @@
 """Sums over earlier steps, and the first guess of a step."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -19,15 +20,22 @@ def combine(weights: Sequence[float] | Floats, latest_first: Sequence[Floats]) -
     return total
 
 
+@functools.cache
+def _difference_weights(count: int) -> Floats:
+    """[order, steps back], both from 1 to `count`."""
+    orders = range(1, count + 1)
+    weights = [[(-1.0) ** back * math.comb(order, back) for back in orders] for order in orders]
+    return np.reshape(weights, (count, count))
+
+
 def extrapolated(latest_first: Sequence[Floats], dot: Callable[[Floats, Floats], float]) -> Floats:
     """The next value, by the highest order whose differences still shrink: a jump lowers the order."""
-    guess, size, orders = latest_first[0].copy(), np.inf, range(1, len(latest_first))
+    guess, size = latest_first[0].copy(), np.inf
     # Less the latest, so that u's level costs no digits.
-    earlier = np.empty((len(orders), len(guess)))
+    earlier = np.empty((len(latest_first) - 1, len(guess)))
     for row, each in zip(earlier, latest_first[1:], strict=True):
         np.subtract(each, guess, out=row)
-    binomials = [[(-1.0) ** back * math.comb(order, back) for back in orders] for order in orders]
-    for difference in np.reshape(binomials, (len(orders), len(orders))) @ earlier:
+    for difference in _difference_weights(len(earlier)) @ earlier:
         previous, size = size, dot(difference, difference)
         if size > SHRINKS * previous:
             break
