@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 import ale_heat
 from ale_heat.parallel import sharing
 from benchmarks.tables import markdown, publish
@@ -19,11 +21,7 @@ BYTES_PER_SECOND, SECONDS_PER_EXCHANGE = 1e9, 5e-3
 
 
 def _longest_share(seconds: list[float], ranks: int) -> float:
-    """With the longest pieces first, each to the rank that has the least."""
-    shares = [0.0] * ranks
-    for each in sorted(seconds, reverse=True):
-        shares[shares.index(min(shares))] += each
-    return max(shares)
+    return float(np.bincount(sharing.balanced(ranks, seconds), seconds).max())
 
 
 def main() -> None:

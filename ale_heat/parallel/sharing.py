@@ -65,9 +65,9 @@ def share(
     return [results[index] for index in range(len(items))]
 
 
-def balanced(comm: Comm, costs: Sequence[float]) -> list[int]:
+def balanced(ranks: int, costs: Sequence[float]) -> list[int]:
     """Owners for items of these costs: the dearest first, each to the rank with least so far."""
-    loads, owners = [0.0] * comm.size, [0] * len(costs)
+    loads, owners = [0.0] * ranks, [0] * len(costs)
     for item in sorted(range(len(costs)), key=lambda at: -costs[at]):
         owners[item] = loads.index(min(loads))
         loads[owners[item]] += costs[item]

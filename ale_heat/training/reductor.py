@@ -60,7 +60,7 @@ class Reductor:
         self._problem, self._quantities, self._settings = problem, quantities, settings
         self._store, self._comm, self._contrast = store, comm, contrast
         self._names = ["solution", *quantities.all]
-        self._owners = balanced(comm, [_SOLUTION_COST * problem.space.size, *map(self._cost, quantities.all)])
+        self._owners = balanced(comm.size, [_SOLUTION_COST * problem.space.size, *map(self._cost, quantities.all)])
         self._operators = OperatorLearner(problem, quantities, settings, store, contrast)
         self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
         self._merged = 0

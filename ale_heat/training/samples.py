@@ -89,7 +89,7 @@ class Sweep:
         missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
         with track(label, len(missing)) as advance:
             own_steps = time.steps if (time := self._problem.case.time) else 1
-            owners = balanced(self._comm, [each.scenario.steps or own_steps for each in missing])
+            owners = balanced(self._comm.size, [each.scenario.steps or own_steps for each in missing])
             fresh = iter(share(self._comm, self._solve, missing, advance, owners))
         solved = []
         for sample, saved in zip(samples, found, strict=True):
