@@ -1,7 +1,8 @@
 BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
+SEED ?= 0
 
-.PHONY: setup demo test test-slow lint bench bench-long gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -10,7 +11,7 @@ setup:
 demo: setup
 	$(BIN)/ale-heat demo
 
-test test-slow lint: EXTRAS = test
+test test-slow combinations lint: EXTRAS = test
 bench bench-long: EXTRAS = bench
 
 lint: setup
@@ -26,7 +27,12 @@ test: lint
 	$(PYTEST) -m "not slow"
 
 test-slow: setup
+	@sh scripts/setup_pyfmi.sh
 	$(PYTEST) -m slow
+
+# `make combinations SEED=7` draws another set of cases that has every pair of features.
+combinations: setup
+	ALE_HEAT_SEED=$(SEED) $(PYTEST) tests/combinations
 
 bench: setup
 	$(BIN)/python -m benchmarks.speed

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import re
@@ -93,6 +94,19 @@ def started(arguments, until, **options):
         assert time.monotonic() < deadline
         time.sleep(0.005)
     return process
+
+
+def processes_with(mark, seconds=0):
+    """Those that have this in their environment, after up to so many seconds for them to end."""
+    deadline = time.monotonic() + seconds
+    while True:
+        found = []
+        for folder in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                found += [int(folder.name)] * (mark.encode() in (folder / "environ").read_bytes())
+        if not found or time.monotonic() >= deadline:
+            return found
+        time.sleep(0.05)
 
 
 def warnings_of(case, **parameters):

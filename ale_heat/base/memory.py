@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from pathlib import Path
 
-_GROUPS = Path("/sys/fs/cgroup")
+from ale_heat.base.cgroups import groups
 
 
 def available_memory() -> float:
@@ -12,13 +12,7 @@ def available_memory() -> float:
     free = math.inf
     with suppress(OSError, ValueError, KeyError):
         free = 1024 * _counts(Path("/proc/meminfo"))["MemAvailable:"]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, kinds, path = line.split(":", 2)
-            if kinds in ("", "memory"):
-                own = _GROUPS / kinds / path.lstrip("/")
-                free = min([free, *(_left_in(each) for each in (own, *own.parents) if each.is_relative_to(_GROUPS))])
-    return free
+    return min([free, *map(_left_in, groups("memory"))])
 
 
 def _counts(file: Path) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, as a KeyboardInterrupt that comes only where a run can stop cleanly."""
+"""Ctrl-C, SIGTERM and SIGHUP, as a KeyboardInterrupt that comes only where a run can stop cleanly."""
 
 import os
 import signal
@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from ale_heat.base.mpi_environment import prepare_environment
 
 # A launcher repeats the signal that its ranks got already. One that comes later than this is a user insisting.
 _ECHO_SECONDS = 3.0
@@ -18,7 +20,7 @@ class _Request:
 
 def handle_signals() -> None:
     """For a program's own process. A signal that its parent ignores stays ignored."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _on_signal)
 
@@ -54,6 +56,7 @@ def held(holding: bool = True) -> Iterator[None]:
 @contextmanager
 def starting_petsc() -> Iterator[None]:
     """PETSc would take SIGTERM and SIGPIPE for crashes, and end the process before anything is saved."""
+    prepare_environment()
     before = os.environ.get("PETSC_OPTIONS")
     os.environ["PETSC_OPTIONS"] = f"{before or ''} -no_signal_handler"
     try:

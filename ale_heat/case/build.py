@@ -171,10 +171,9 @@ def _motion(
 
     def axis_motion(key: str, axis: int, expression: Expr, rest: Expr) -> AxisMotion:
         with reading(key):
-            rate = rate_of(expression)
             moved[axis] |= expression != rest
-            moving[axis] |= rate != 0
-            return AxisMotion(lower(expression), lower(rate))
+            moving[axis] |= (value := lower(expression)).timed  # the derivative of a jump is zero
+            return AxisMotion(value, lower(rate_of(expression)))
 
     mapping = [symbol(name) for name in REFERENCE[:dimension]]
     motion: list[AxisMotion | None] = [None] * dimension

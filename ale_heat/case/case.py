@@ -15,8 +15,9 @@ from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, describe, unknown
 from ale_heat.base.limits import finite_number
 from ale_heat.case.entities import boundary_facets, materials_of_cells, named_facets, place_entities, site_entities
-from ale_heat.case.formula import INPUT, RATE, REFERENCE, SIGNAL, Formula
+from ale_heat.case.formula import INPUT, RATE, REFERENCE, SIGNAL, Formula, is_timed
 from ale_heat.case.inputs import Input, Signal
+from ale_heat.case.mesh_velocity import step_names
 from ale_heat.case.parts import (
     LOADS,
     MATRICES,
@@ -119,10 +120,36 @@ class Case:
         return used - set(REFERENCE)
 
     @cached_property
+    def motion_variables(self) -> tuple[str, ...]:
+        """The signals, and perhaps the time, that the mesh's position follows."""
+        return tuple(sorted(filter(is_timed, self.motion_names)))
+
+    @cached_property
+    def moving_inputs(self) -> list[str]:
+        """The inputs that move the mesh."""
+        used = frozenset().union(*(self.signal_formulas[name].names for name in self.motion_variables if name != "t"))
+        return [name for name in self.inputs if INPUT + name in used]
+
+    @cached_property
+    def inputs_with_rates(self) -> list[str]:
+        """The inputs whose rate of change enters the equation."""
+        used = frozenset().union(*(each.names for each in self.operators.values()))
+        return [name for name in self.inputs if RATE + name in used or name in self.moving_inputs]
+
+    @cached_property
+    def signal_formulas(self) -> dict[str, Formula]:
+        """By the names that stand for them in other formulas."""
+        return {f"{SIGNAL}{index}": each.formula for index, each in enumerate(self.signals)}
+
+    @cached_property
     def timed_names(self) -> tuple[str, ...]:
         """What each step is given, beside its time."""
-        signals = (f"{SIGNAL}{index}" for index in range(len(self.signals)))
-        return (*(kind + name for kind in (INPUT, RATE) for name in self.inputs), *signals)
+        of_motion = step_names(self.motion_variables) if self.moving_axes else ()
+        return (*(kind + name for kind in (INPUT, RATE) for name in self.inputs), *self.signal_formulas, *of_motion)
+
+    def scalars(self, values: Mapping[str, float]) -> list[float]:
+        """The parameters and then the constants, in the order in which compiled code reads them."""
+        return [values[name] for name in (*self.parameters, *self.constants)]
 
     @cached_property
     def switches_order(self) -> bool:

@@ -29,11 +29,13 @@ STATE_GRADIENT = ("du:0", "du:1", "du:2")
 NODAL = "nodal:"
 # Numbers that each step is given: an input, its rate of change, and a part of a formula that follows time alone.
 INPUT, RATE, SIGNAL = "input:", "rate:", "signal:"
+# What a step is given for its mesh velocity.
+STEP = "step:"
 OUTPUT = "output:"
 
 
 def is_timed(name: str) -> bool:
-    return name == "t" or name.startswith((INPUT, RATE, SIGNAL))
+    return name == "t" or name.startswith((INPUT, RATE, SIGNAL, STEP))
 
 
 def _erf(value: Any) -> Any:

@@ -16,6 +16,7 @@ from ale_heat.case.headers import resembled, same_unit, split_unit
 from ale_heat.case.inputs import Series
 from ale_heat.case.numbers import Numbers, is_number, number_text
 from ale_heat.case.sheets import Columns, Sheet, header_and_body, read_sheet
+from ale_heat.case.time_units import SECONDS
 
 # Headers of a time column, the likeliest first.
 _TIME_HEADERS = [
@@ -27,14 +28,6 @@ _TIME_HEADERS = [
         r"date|datum",
     )
 ]
-_SECONDS = {
-    **dict.fromkeys(("us", "µs", "μs"), 1e-6),
-    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), 86_400.0),
-}
 # Not a spreadsheet's error, such as #DIV/0! or #N/A.
 _COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]?$)")
 _GAPS = frozenset(("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--"))
@@ -92,7 +85,7 @@ def _stem_and_unit(header: str, known: Mapping[str, object]) -> tuple[str, str]:
 
 
 def _time_rank(header: str) -> int | None:
-    stems = header, _stem_and_unit(header, _SECONDS)[0]
+    stems = header, _stem_and_unit(header, SECONDS)[0]
     return next((rank for rank, pattern in enumerate(_TIME_HEADERS) if any(map(pattern.fullmatch, stems))), None)
 
 
@@ -204,11 +197,11 @@ class _Log:
         texts = self._texts(columns[0])
         if len(columns) > 1:
             texts = [f"{date} {clock}" for date, clock in zip(texts, self._texts(columns[1]), strict=True)]
-        given = self._unit(columns[-1], _SECONDS) or self._header[columns[-1]]
+        given = self._unit(columns[-1], SECONDS) or self._header[columns[-1]]
         if is_clock_time(texts[used[0]]):
             times = np.zeros(len(texts))
             times[used] = elapsed([texts[row] for row in used], lines, given)
-            times /= _SECONDS.get(self._time_unit.lower(), 1.0)
+            times /= SECONDS.get(self._time_unit.lower(), 1.0)
         else:
             wanted = set(used.tolist())
             times = self._values("the time", [text if row in wanted else "" for row, text in enumerate(texts)])
@@ -222,7 +215,7 @@ class _Log:
         return times
 
     def _check_time_unit(self, given: str) -> None:
-        own, wanted = _SECONDS.get(given.lower()), _SECONDS.get(self._time_unit.lower() or "s")
+        own, wanted = SECONDS.get(given.lower()), SECONDS.get(self._time_unit.lower() or "s")
         if own and wanted and own != wanted:
             state = f"is in {self._time_unit}" if self._time_unit else "may be in seconds, as it has no units.time"
             warn(f"{self._source}: the time is in {given}, and the case's {state}. Nothing is converted.")

@@ -13,7 +13,7 @@ import sympy
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.case.formula import CURRENT, OUTPUT
-from ale_heat.case.symbolic import Expr, NotFiniteError, call, names_in, number, power, rate_of, tidy
+from ale_heat.case.symbolic import Expr, NotFiniteError, call, check_extent, names_in, number, power, rate_of, tidy
 
 # The fewest and the most arguments of each function.
 FUNCTIONS = {
@@ -86,7 +86,8 @@ def _remainder(left: Expr, right: Expr) -> Expr:
 def _rate(expression: Expr) -> Expr:
     if any(name in ("u", *CURRENT) or name.startswith(OUTPUT) for name in names_in(expression)):
         raise InputError("rate takes an expression of t, inputs, parameters and X, Y, Z.")
-    return rate_of(expression)
+    check_extent(rate := rate_of(expression), {})  # each derivative may be many times larger than the one before
+    return rate
 
 
 class _Parser:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 from ale_heat.case.formula import Formula
+from ale_heat.case.mesh_velocity import step_velocity
 
 Integrand = Literal["product", "diffusion", "transport", "load"]
 # The axes by which the test function is differentiated, and the trial function.
@@ -145,6 +146,11 @@ class AxisMotion:
 
     value: Formula
     rate: Formula
+
+    @cached_property
+    def velocity(self) -> Formula:
+        """What a step uses in place of the derivative, which may miss what happens between the steps."""
+        return step_velocity(self.value, self.rate)
 
 
 @dataclass(frozen=True)

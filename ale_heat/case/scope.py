@@ -6,12 +6,11 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 
-from ale_heat.base import limits
 from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.case.formula import CURRENT, INPUT, OUTPUT, REFERENCE, is_timed
 from ale_heat.case.parser import FUNCTIONS, KEYWORDS, is_name, names_used, parse
-from ale_heat.case.symbolic import Expr, NotFiniteError, curve_function, extent, lower, names_in, number, symbol
+from ale_heat.case.symbolic import Expr, NotFiniteError, check_extent, curve_function, lower, names_in, number, symbol
 
 _VARIABLES = ("t", "u", *CURRENT, *REFERENCE)
 # Cases of the first format may have these three as names of their own. A call tells the function from the name.
@@ -86,12 +85,7 @@ class Scope:
         resolve = functools.partial(self._resolve, outputs=outputs)
         with reading(key):
             expression = parse(text, resolve, self._curves, condition) if isinstance(text, str) else number(text)
-            nodes, depth = extent(expression, self._extents)
-            if nodes > limits.EXPANDED_NODES or depth > limits.EXPANDED_DEPTH:
-                raise InputError(
-                    f"with its definitions written out it passes the limit of {limits.EXPANDED_NODES:,} "
-                    f"operations or a depth of {limits.EXPANDED_DEPTH}."
-                )
+            check_extent(expression, self._extents)
             lower(expression)
             return expression
 

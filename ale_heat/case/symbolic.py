@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ale_heat.base import limits
 from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError
 from ale_heat.case.formula import ARITY, CURRENT, CURVES, INPUT, NUMPY, RATE, REFERENCE, Formula, Instruction, is_timed
@@ -143,9 +144,23 @@ def curve_function(curve: Curve, operation: str = CURVES[0]) -> Callable[[Expr],
     return kind.of
 
 
+def _derivative(expression: Expr, variable: Expr, known: dict[Expr, Expr]) -> Expr:
+    """As `diff`, but each distinct part once: that takes seconds on a derivative of a derivative of a derivative."""
+    if expression not in known:
+        parts = expression.args
+        if expression.is_Add:
+            known[expression] = sympy.Add(*(_derivative(each, variable, known) for each in parts))
+        elif expression.is_Mul:
+            slopes = enumerate(_derivative(each, variable, known) for each in parts)
+            known[expression] = sympy.Add(*(sympy.Mul(*parts[:k], d, *parts[k + 1 :]) for k, d in slopes if d != 0))
+        else:
+            known[expression] = expression.diff(variable)
+    return known[expression]
+
+
 def rate_of(expression: Expr) -> Expr:
     """The derivative by time, through the inputs too."""
-    total = expression.diff(symbol("t"))
+    total = _derivative(expression, symbol("t"), {})
     for name in sorted(names_in(expression)):
         if name.startswith(RATE):
             raise InputError(f"the rate of rate({name.removeprefix(RATE)}) is needed here, and that is not known.")
@@ -154,10 +169,19 @@ def rate_of(expression: Expr) -> Expr:
     return total
 
 
-def extent(expression: Expr, known: dict[Expr, tuple[int, int]]) -> tuple[int, int]:
+def check_extent(expression: Expr, known: dict[Expr, tuple[int, int]]) -> None:
+    nodes, depth = _extent(expression, known)
+    if nodes > limits.EXPANDED_NODES or depth > limits.EXPANDED_DEPTH:
+        raise InputError(
+            f"with its definitions and rates written out it passes the limit of {limits.EXPANDED_NODES:,} "
+            f"operations or a depth of {limits.EXPANDED_DEPTH}."
+        )
+
+
+def _extent(expression: Expr, known: dict[Expr, tuple[int, int]]) -> tuple[int, int]:
     """The number of nodes and the depth of an expression written out as a tree."""
     if expression not in known:
-        parts = [extent(argument, known) for argument in expression.args]
+        parts = [_extent(argument, known) for argument in expression.args]
         known[expression] = 1 + sum(n for n, _ in parts), 1 + max((depth for _, depth in parts), default=0)
     return known[expression]
 

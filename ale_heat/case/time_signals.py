@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.case.formula import SIGNAL, Formula
+from ale_heat.case.formula import Formula
 
 # A signal may leave the range that it had by this share of that range: the solution is smooth in it.
 _MARGIN = 0.25
@@ -41,7 +41,7 @@ class TimeSignals:
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
         scalars, (start, end) = frozenset({"t", *values}), case.interval(values)
-        meanings = {f"{SIGNAL}{index}": each.formula for index, each in enumerate(case.signals)}
+        meanings = case.signal_formulas
         found = [
             (signal, is_factor and len(family) == 1)
             for family in _families(case)

@@ -18,6 +18,7 @@ from ale_heat.discrete.norms import magnitude
 from ale_heat.full.errors import Norms, distance, exact_errors
 from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
+from ale_heat.full.watch import STROKE
 from ale_heat.mesh.box import box_mesh
 from ale_heat.mesh.mesh import EDGES
 from ale_heat.mesh.refine import refine
@@ -81,7 +82,9 @@ def converge(
         timeline = plan(problem.case, values, steps)
         times = timeline.times
         series = [*series[-1:], np.empty((len(times), len(case.outputs)))]
-        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}"):
+        # Long steps are meant in all but the last level of a study in time.
+        muted = () if refine == "time" and level == levels - 1 else (STROKE,)
+        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}", muted):
             series[-1][step.index] = [step.outputs[name] for name in case.outputs]
         space, moment = problem.space, problem.movement(timeline.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))

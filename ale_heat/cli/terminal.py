@@ -1,5 +1,6 @@
 """What a command prints, and its exit status."""
 
+import errno
 import json
 import logging
 import math
@@ -29,10 +30,12 @@ def _printable(words: str) -> str:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    """When the reader of a pipe has gone, as `head` does, the run goes on: it may still have files to write."""
+    """When the reader has gone, as `head` or a terminal does, the run goes on: it may still have files to write."""
     try:
         print(text, file=stream, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EIO):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 

@@ -81,14 +81,14 @@ class Enthalpies:
 
     def __init__(self, case: Case, used: Floats) -> None:
         code = _codes.get(case) or _codes.setdefault(case, _Code(case))
-        self._names, self._used = list(case.parameters), np.ascontiguousarray(used, dtype=float)
+        self._case, self._used = case, np.ascontiguousarray(used, dtype=float)
         self._arrays: dict[Hashable, Floats] = {name: np.zeros(length) for name, length in code.room.items()}
-        self._arrays["parameters"] = np.zeros(len(self._names))
+        self._arrays["parameters"] = np.zeros(len(case.parameters) + len(case.constants))
         self._directory = code.machine.directory(self._arrays)
         self._reset, self._evaluate, self._correct = code.machine.entries
 
     def start(self, values: Mapping[str, float]) -> None:
-        self._arrays["parameters"][:] = [values[name] for name in self._names]
+        self._arrays["parameters"][:] = self._case.scalars(values)
         self._reset(self._directory.ctypes.data)
 
     def at(self, state: Floats, used: Floats | None = None) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import describe
 from ale_heat.case.formula import CURRENT, REFERENCE, Variables
+from ale_heat.case.mesh_velocity import BY_POSITIONS
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.timeline.timeline import Timeline
 
@@ -84,7 +85,11 @@ class MappedMovement(Movement):
 
     def velocity(self, axis: int, vertices: Ints) -> Floats:
         axis_motion = self.case.motion[axis]
-        return spread(0.0 if axis_motion is None else axis_motion.rate(self._at(vertices)), vertices.shape)
+        if axis_motion is None or not axis_motion.value.timed:
+            return spread(0.0, vertices.shape)
+        # The derivative alone is the same, and a quarter of the work.
+        formula = axis_motion.velocity if self.known[BY_POSITIONS].any() else axis_motion.rate
+        return spread(formula(self._at(vertices)), vertices.shape)
 
     def during(self, steps: slice | Ints) -> Movement:
         return MappedMovement(self.timeline.during(steps))

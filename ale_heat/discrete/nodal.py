@@ -92,6 +92,6 @@ def displacements(case: Case, space: Space, axis: int) -> tuple[NodalData, Nodal
         if axis_motion is not None:
             owner[mesh.facet_vertices(facets)] = len(values)
             values.append((f"boundary.{name}.displacement", axis_motion.value))
-            rates.append((f"The rate of boundary.{name}.displacement", axis_motion.rate))
+            rates.append((f"The rate of boundary.{name}.displacement", axis_motion.velocity))
     held = np.flatnonzero(owner != free)
     return NodalData(space, held, owner[held], values), NodalData(space, held, owner[held], rates, is_rate=True)

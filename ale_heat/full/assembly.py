@@ -145,6 +145,10 @@ class Assembler:
             self._forms.nodal[name].x.array[:] = item.formula(self._at_nodes(state))[:, 0]
         self._states += 1
 
+    @property
+    def frozen_state(self) -> Floats:
+        return self._forms.state.x.array
+
     def entries(self, name: str) -> Floats:
         """An operator's entries, before any row is overwritten. The array is reused."""
         part, stamp = self._parts[name], self.stamp(name)
@@ -261,7 +265,7 @@ class Assembler:
         for name, item in self.case.nodal.items():
             if name in self._parts:  # the chain rule through a coefficient's nodal values
                 assert item.slope is not None
-                slopes = item.slope(self._at_nodes(self._forms.state.x.array)) + np.zeros((len(self.history), 1))
+                slopes = item.slope(self._at_nodes(self.frozen_state)) + np.zeros((len(self.history), 1))
                 by_value = self._parts[name].assemble(self._scalars)
                 matrix += np.where(by_value == 0, 0.0, by_value * slopes[self.pattern.columns, 0])
         return matrix

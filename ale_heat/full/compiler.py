@@ -1,5 +1,6 @@
 """Compiling UFL forms, into a cache that survives a kill and may be shared between processors."""
 
+import atexit
 import fcntl
 import functools
 import hashlib
@@ -7,10 +8,9 @@ import os
 import platform
 import shutil
 import sysconfig
-import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from ffcx.codegeneration.jit import compile_forms
 from ffcx.naming import compute_signature
 
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.base.scratch import scratch_folder
 
 # The useful part of -ffast-math, without its licence to ignore NaN.
 _FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fassociative-math", "-freciprocal-math", "-fno-signed-zeros",
@@ -95,12 +96,13 @@ def _cache() -> Path:
     folder = Path(jit.get_options()["cache_dir"]).absolute() / "ale-heat"
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else Path(_private_cache().name)
+    return folder if os.access(folder, os.W_OK) else _private_cache()
 
 
 @functools.cache
-def _private_cache() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="ale-heat-forms-")
+def _private_cache() -> Path:
+    atexit.register((stack := ExitStack()).close)
+    return stack.enter_context(scratch_folder())
 
 
 @contextmanager

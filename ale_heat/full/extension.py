@@ -13,7 +13,7 @@ from ale_heat.discrete.movement import ModalMovement, Movement
 from ale_heat.discrete.nodal import displacements
 from ale_heat.discrete.patch import Patch, pieces
 from ale_heat.discrete.space import Space
-from ale_heat.full.linear import use_direct_solver
+from ale_heat.full.linear import petsc_failure, use_direct_solver
 from ale_heat.full.rules import make_space
 
 _ROUNDING = 2e-15
@@ -35,7 +35,10 @@ class Cholesky:
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
             pc.getFactorMatrix().setMumpsIcntl(24, 1)  # count zero pivots too, for the inertia
-        pc.setUp()
+        try:
+            pc.setUp()
+        except PETSc.Error as error:
+            raise petsc_failure(error, has_options=False) from None
         self._solution, self._right = self._matrix.createVecs()
 
     @property

@@ -25,8 +25,8 @@ _INTEGRANDS: dict[str, Callable[[Any, Any, Any], Any]] = {
     "load": lambda f, u, v: f * v,
 }
 
-# `floor` is exact within two to this power on either side of zero.
-_FLOOR_BITS = 30
+# Beyond two to this power, every double is a whole number.
+_FLOOR_BITS = 52
 
 
 def _floor(argument: Any) -> Any:
@@ -35,7 +35,7 @@ def _floor(argument: Any) -> Any:
     for bit in range(_FLOOR_BITS, -1, -1):
         higher = result + 2.0**bit
         result = ufl.conditional(ufl.le(higher, argument), higher, result)
-    return result
+    return ufl.conditional(ufl.lt(abs(argument), 2.0**_FLOOR_BITS), result, argument)
 
 
 def _on_curve(curve: Curve, argument: Any, slope: bool = False) -> Any:

@@ -6,13 +6,13 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, warn
+from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.domain import Domain
@@ -26,6 +26,7 @@ _LARGEST_3D_FACTOR = 30_000
 _ACCURACY = 1e-10
 # A user's solver is repeated on what it leaves, while that shrinks at this rate, down to this share or to rounding.
 _SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
+_SINGULAR = "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
 _prefixes = itertools.count()
 # How many wasted iterations cost as much as a new preconditioner.
 _PATIENCE = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}
@@ -44,6 +45,23 @@ def use_direct_solver(pc: Any, kind: str = "lu") -> None:
             return
 
 
+# PETSc's codes for numbers that it cannot work with: a zero pivot, NaN or infinity, an error within a factorisation's
+# package, a breakdown, no convergence.
+NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)
+_OUT_OF_MEMORY = 55
+
+
+def petsc_failure(error: Any, has_options: bool) -> InputError | SolveError:
+    """In place of a PETSc.Error, whose text is mostly a stack."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+    cause = " ".join(" ".join(lines).split()) or f"its error code is {error.ierr}"
+    if error.ierr == _OUT_OF_MEMORY:
+        return SolveError("The linear solver ran out of memory. Use fewer cells, or more ranks.")
+    if has_options:
+        return InputError(f"solver.petsc: PETSc refuses these options: {cause}")
+    return SolveError(f"The linear solver failed: {cause}")
+
+
 @contextmanager
 def petsc_options(target: Any, options: Mapping[str, str]) -> Iterator[None]:
     """The user's options, under the target's own prefix, for as long as it may read them."""
@@ -56,10 +74,7 @@ def petsc_options(target: Any, options: Mapping[str, str]) -> Iterator[None]:
         if unused := [name for name in options if not PETSc.Options().used(prefix + name)]:
             warn(f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
     except PETSc.Error as error:
-        if not options:
-            raise
-        lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
-        raise InputError(f"solver.petsc: PETSc refuses these options: {' '.join(lines).strip()}") from None
+        raise petsc_failure(error, bool(options)) from None
     finally:
         for name in options:
             database.delValue(name)
@@ -137,8 +152,10 @@ class LinearSolver:
     def fall_back(self) -> bool:
         """Change to the next method; False if there is none."""
         if not self._methods:
+            self._start_afresh()
             return False
         method, ksp, pc = self._methods.pop(0), self.ksp, self.ksp.getPC()
+        self._method: str = method
         dimension, serial = self._case.mesh.dimension, self._domain.comm.size == 1
         self._patience = _PATIENCE.get(method, 0.0)
         self._fewest, self._wasted = math.inf, math.inf
@@ -164,6 +181,12 @@ class LinearSolver:
             pc.setFactorOrdering("natural" if dimension == 1 else "nd")
         self._refresh()
         return True
+
+    def _start_afresh(self) -> None:
+        """With the same method. MUMPS refuses every later matrix once a factorisation has failed."""
+        if not self.user_chosen:
+            self._methods.insert(0, self._method)
+            self.fall_back()
 
     @property
     def iterates(self) -> bool:
@@ -200,7 +223,10 @@ class LinearSolver:
         # No view of the vector may live on: PETSc keeps its old norm until the view is gone.
         self._residual.array_w[:] = np.where(self.prescribed, 0.0, self._domain.sum_shared(residual))
         while True:
-            self.ksp.solve(self._residual, self._correction)
+            try:
+                self.ksp.solve(self._residual, self._correction)
+            except PETSc.Error as error:
+                self.recover(error)
             reason = self.ksp.getConvergedReason()
             if reason > 0 and math.isfinite(self._correction.norm()):
                 if self.user_chosen:
@@ -210,6 +236,15 @@ class LinearSolver:
                 return self._domain.with_ghosts(correction)
             if not self.fall_back():
                 raise NoConvergenceError(self.failure())
+
+    def recover(self, error: Any) -> NoReturn:
+        """After a PETSc.Error within a solve, which leaves vectors locked and the factors half made."""
+        self._owned_objects += (fresh := self.matrix.createVecs())
+        self._correction, self._residual = fresh
+        if error.ierr not in NUMERICAL_ERRORS:
+            raise error
+        self._start_afresh()
+        raise NoConvergenceError(_SINGULAR) from None
 
     def _refine(self) -> None:
         """Hold a user's solver to the true residual: `preonly` looks at none, and MINRES assumes symmetry."""
@@ -242,4 +277,4 @@ class LinearSolver:
         name = next((n for n, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason), reason)
         if self.user_chosen:
             return f"the linear solver stopped with {name}. Try other solver.petsc options, or none"
-        return "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
+        return _SINGULAR

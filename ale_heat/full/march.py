@@ -12,6 +12,7 @@ from ale_heat.base.errors import SolveError, tell
 from ale_heat.base.progress import track
 from ale_heat.discrete.checks import check_coefficients
 from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.discrete.jumps import jump_in_u
 from ale_heat.discrete.radiation import FAST_FALL, LEAST_FALL
 from ale_heat.discrete.stepping import extrapolated
 from ale_heat.full.assembly import Frame
@@ -124,7 +125,8 @@ class March:
         elif self.ledger:
             self.ledger.add(state, cut.mean if cut else self.ledger.rates(frame, state), row[DT] or 1.0, row[RATIO])
         if self.watch:
-            self.watch.add(self.count, frame, field)
+            recent, gather = self._recent, self._problem.domain.gather
+            self.watch.add(self.count, frame, field, lambda: [gather(recent[0]), gather(recent[len(recent) > 1])])
         if cut and not self.has_cut:
             parts = f"in {cut.parts} parts" if cut.parts > 1 else "with BDF-1"
             tell(f"The step{frame.moment.where()} had no solution as it was, and was taken {parts}; so may later ones.")
@@ -193,11 +195,14 @@ class March:
         last_resort: Callable[[], _Result],
     ) -> _Result:
         problem = self._problem
-        check_coefficients(problem.space, frame.moment, problem.domain.gather(guess))
-        tried = ""
+        check_coefficients(problem.space, frame.moment, field := problem.domain.gather(guess))
+        tried, reached = "", problem.domain.gather(problem.assembler.frozen_state)
         if methods.damped is not None:
             try:
                 return last_resort()
             except NoConvergenceError as last:
                 tried = f" {last}."
+        fields = np.array([field, reached, problem.domain.gather(problem.assembler.frozen_state)])
+        if jump := jump_in_u(problem.space, frame.moment, fields):
+            raise SolveError(f"The solve did not converge{frame.moment.where()}: {jump}")
         raise SolveError(f"The solve did not converge{frame.moment.where()}: {error}.{tried} {methods.advice}".strip())

@@ -1,7 +1,7 @@
 """The full model, as users call it."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from mpi4py import MPI
 
@@ -101,13 +101,16 @@ class Solve:
 
     balance: Balance
 
-    def __init__(self, problem: Problem, timeline: Timeline, label: str = "Solving") -> None:
-        self._problem, self._timeline, self._label = problem, timeline, label
+    def __init__(
+        self, problem: Problem, timeline: Timeline, label: str = "Solving", muted: Collection[str] = ()
+    ) -> None:
+        """`muted` are kinds of warning that it does not give."""
+        self._problem, self._timeline, self._label, self._muted = problem, timeline, label, muted
 
     def __iter__(self) -> Iterator[Step]:
         problem, timeline = self._problem, self._timeline.warn()
         march, never_inside = March(problem, timeline.values), set(problem.outputs.probes)
-        march.watch = watch = Watch(problem.space, timeline, problem.case)
+        march.watch = watch = Watch(problem, timeline)
         march.ledger = ledger = Ledger(problem.accounts, timeline.values)
         with track(self._label, len(timeline.times)) as advance:
             for step, _ in march.through(timeline):
@@ -115,5 +118,5 @@ class Solve:
                 yield step
                 advance(1)
         self.balance = ledger.close()
-        for message in (*watch.warnings().values(), *outside_warnings(timeline, never_inside)):
+        for message in (*watch.warnings(self._muted).values(), *outside_warnings(timeline, never_inside)):
             warn(message)

@@ -1,15 +1,17 @@
 """A full solve that its caller steps."""
 
-from collections.abc import Generator
+import weakref
+from contextlib import ExitStack
 
 from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import warn
-from ale_heat.full.linear import LinearSolver
+from ale_heat.discrete.travel import TravelWatch, travelling_loads
+from ale_heat.full.linear import petsc_failure
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
-from ale_heat.full.steppers import Methods, full_methods
+from ale_heat.full.steppers import full_methods
 from ale_heat.full.watch import Watch
 from ale_heat.results.run import Run
 from ale_heat.timeline.stepping import Stepping
@@ -19,13 +21,17 @@ class FullRun(Run):
     def __init__(self, problem: Problem, stepping: Stepping) -> None:
         super().__init__(problem.space, stepping)
         self._problem, self._march, self._said = problem, March(problem, stepping.values), set[str]()
-        # A solver of its own, so that runs and solves may take turns.
-        self._held = _held_open(problem, problem.new_linear_solver())
-        self._methods = next(self._held)
+        # A solver of its own, so that runs and solves may take turns. It is closed when the run is collected, or at
+        # exit while PETSc still works.
+        weakref.finalize(self, (solvers := ExitStack()).close)
+        self._methods = solvers.enter_context(full_methods(problem.assembler, problem.new_linear_solver()))
         if stepping.cycle:
             self._march.settle(stepping.cycle, self._methods)
-        self._march.watch = self._watch = Watch(problem.space, None, problem.case)
+        self._march.watch = self._watch = Watch(problem, None)
+        self._travel: TravelWatch | None = None
         self.outputs = self._advance(self.time)
+        if travelling_loads(problem.case):
+            self._travel = TravelWatch(problem.space, problem.movement, stepping.timeline(), stepping.end)
 
     def values(self) -> Floats:
         return self._step.values.copy()
@@ -37,17 +43,16 @@ class FullRun(Run):
         try:
             (frame, readings), *_ = self._problem.frames(self._stepping.timeline())
             self._step = self._march.take(self._methods, frame, readings)
-        except PETSc.Error as error:  # the solver's context turns it into a message
-            self._held.throw(error)
-        # The field's range, which the checks measure by, means little at the start.
-        if time >= self._stepping.end:
-            for kind, message in self._watch.warnings(self._said).items():
-                self._said.add(kind)
-                warn(message)
+        except PETSc.Error as error:
+            raise petsc_failure(error, bool(self._problem.case.solver.petsc)) from None
         return self._step.outputs
 
-
-def _held_open(problem: Problem, linear: LinearSolver) -> Generator[Methods, None, None]:
-    """Closed when the run is collected."""
-    with full_methods(problem.assembler, linear) as methods:
-        yield methods
+    def _warn_of_step(self) -> None:
+        # The field's range, which most checks measure by, means little at the start.
+        at_end = self.time >= self._stepping.end
+        for kind, message in (self._watch.warnings(self._said) if at_end else self._watch.step_warnings()).items():
+            if kind not in self._said:
+                self._said.add(kind)
+                warn(message)
+        for message in self._travel.add(self._stepping.row, self.time) if self._travel else ():
+            warn(message)

@@ -161,12 +161,10 @@ class _Newton:
     def __init__(self, assembler: Assembler, linear: LinearSolver) -> None:
         self._assembler, self._linear = assembler, linear
         solver = assembler.case.solver
-        self._unknown, residual = linear.matrix.createVecs()
         self.snes = snes = PETSc.SNES().create(assembler.domain.comm)
         snes.setOptionsPrefix(linear.prefix)
         snes.setKSP(linear.ksp)
-        snes.setFunction(self._residual, residual)
-        snes.setJacobian(self._jacobian, *linear.ksp.getOperators())
+        self._attach()
         snes.setTolerances(rtol=0.0, atol=1e-100, stol=solver.tolerance, max_it=NEWTON_ITERATIONS)
         snes.setDivergenceTolerance(PETSc.UNLIMITED)
         snes.getLineSearch().setType("bt")
@@ -175,14 +173,30 @@ class _Newton:
         self._doubted = linear.user_chosen and not any(map(_STOPPING_OPTION.fullmatch, solver.petsc))
         snes.setMonitor(lambda _snes, _iteration, norm: self._residuals.append(norm))
 
+    def _attach(self) -> None:
+        self._unknown, residual = self._linear.matrix.createVecs()
+        self.snes.setFunction(self._residual, residual)
+        self.snes.setJacobian(self._jacobian, *self._linear.ksp.getOperators())
+
+    def _restart(self) -> None:
+        """An error within SNES leaves its vectors locked."""
+        self.snes.reset()
+        self._linear.ksp.setOperators(*self._operators)
+        self._attach()
+
     def __call__(self, guess: Floats, _last: Floats) -> Floats:
         assembler, linear, reasons = self._assembler, self._linear, PETSc.SNES.ConvergedReason
         self._guess = guess
         linear.aim_at(guess)
         while True:
             self._residuals.clear()
+            self._operators = linear.ksp.getOperators()
             self._unknown.array_w[:] = guess[: assembler.domain.owned]
-            self.snes.solve(None, self._unknown)
+            try:
+                self.snes.solve(None, self._unknown)
+            except PETSc.Error as error:
+                self._restart()
+                linear.recover(error)
             reason = self.snes.getConvergedReason()
             if reason > 0:
                 state = self._state(self._unknown)

@@ -1,34 +1,40 @@
 """The checks that a full solve makes of itself, and their warnings."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.words import position
-from ale_heat.case.case import Case
 from ale_heat.case.formula import is_timed
 from ale_heat.discrete.bounds import ALLOWED, Bounds, Excursion
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.oscillation import Zigzag, flows, peclet_near, zigzag
 from ale_heat.discrete.resolution import Subject, missed, subjects
 from ale_heat.discrete.skipped_heat import skipped_heat
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.strokes import StrokeCheck
+from ale_heat.discrete.travel import too_fast
 from ale_heat.full.assembly import Frame
+from ale_heat.full.problem import Problem
 from ale_heat.timeline.rows import RATIO, columns
 from ale_heat.timeline.timeline import Timeline
 
+# The kind of the warning on a step that moves the mesh too far.
+STROKE = "stroke"
 # The field is searched for a zigzag at these shares of a run.
 _ZIGZAG_TIMES = (0.15, 1.0)
-_MOST_TIMES = 3
+_MOST_TIMES, _CELLS_FOR_STROKES = 3, 50_000
 _STEPS_OF_A_RUN = {3**power for power in range(16)}
 
 
 class Watch:
     """It is shown the steps of a timeline; or with none, those of a run, of which it looks at ever fewer closely."""
 
-    def __init__(self, space: Space, timeline: Timeline | None, case: Case) -> None:
-        self._space, self._case = space, case
+    def __init__(self, problem: Problem, timeline: Timeline | None) -> None:
+        self._space, self._case = space, case = problem.space, problem.case
+        self._movement, self._timeline = problem.movement, timeline
+        cells = np.arange(len(case.mesh.cells))[:: 1 + len(case.mesh.cells) // _CELLS_FOR_STROKES]
+        self._strokes = StrokeCheck(case, space, problem.movement, cells) if StrokeCheck.applies(case) else None
         self._bounds, self._found = Bounds(case, space), dict[str, str]()
         self._zigzag: tuple[Zigzag, Movement] | None = None
         steps = {round(share * (len(timeline.rows) - 1)) for share in _ZIGZAG_TIMES} if timeline else _STEPS_OF_A_RUN
@@ -40,7 +46,8 @@ class Watch:
         self._mixed = "mass" in self._case.operators and self._case.operators["mass"].nonlinear
         self._before: Floats | None = None
 
-    def add(self, index: int, frame: Frame, field: Floats) -> None:
+    def add(self, index: int, frame: Frame, field: Floats, earlier: Callable[[], list[Floats]]) -> None:
+        """`earlier` gives the fields of the two steps before."""
         solved, moment = index > 0 or self._case.time is None, frame.moment
         self._bounds.allow(frame.boundary if solved else field)
         self._bounds.add(moment, field)
@@ -55,11 +62,20 @@ class Watch:
         if self._mixed and self._before is not None and "mass" not in self._found:
             for message in skipped_heat(self._case, self._space, moment, self._before, field):
                 self._found["mass"] = message
+        if index and self._strokes and self._strokes.is_due(index, moment.timeline.rows[0]):
+            fields = np.column_stack([field, *earlier()])
+            self._strokes.add(moment.timeline, lambda nodes: fields[nodes])
         self._before = field
+
+    def step_warnings(self) -> dict[str, str]:
+        """On steps that are too long for the motion or for a load."""
+        loads = too_fast(self._space, self._movement, self._timeline) if self._timeline else []
+        stroke = self._strokes and self._strokes.warning(self._bounds.range)
+        return ({STROKE: stroke} if stroke else {}) | {f"{each.key} travels": each.message for each in loads}
 
     def warnings(self, known: Collection[str] = ()) -> dict[str, str]:
         """By their kind, but for those that are `known`."""
-        found = {kind: message for kind, message in self._found.items() if kind not in known}
+        found = {kind: message for kind, message in (self.step_warnings() | self._found).items() if kind not in known}
         if "field" in known:
             return found
         with np.errstate(all="ignore"):

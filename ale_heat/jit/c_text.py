@@ -57,7 +57,9 @@ def _needed(recorded: Routine) -> tuple[list[Instruction], set[int]]:
             if value is None or value.number in read or each.operation == "call"
         ]
         if len(fewer) == len(kept):
-            return kept, read
+            # A call writes its wide result, whether that is read or not.
+            results = (each.result for each in kept if each.result is not None)
+            return kept, read | {each.number for each in results if each.kind in _WIDE}
         kept = fewer
 
 
@@ -75,8 +77,10 @@ class _Writer:
 
     def text(self) -> str:
         recorded = self._routine
+        # C returns no array, so a wide result goes into one that the caller passes.
+        result = [f"{_TYPES[recorded.result]} result[PARTS]"] * (is_wide := recorded.result in _WIDE)
         parameters = ", ".join(
-            ["const Field *fields", *(self._declared(each, "const ") for each in recorded.parameters)]
+            ["const Field *fields", *result, *(self._declared(each, "const ") for each in recorded.parameters)]
         )
         made = (
             each.result for each in self._instructions if each.result is not None and each.result.number in self._read
@@ -89,7 +93,8 @@ class _Writer:
             lines.append("  " * depth + line)
             depth += line.endswith("{")
         body = "".join(f"  {line}\n" for line in lines)
-        return f"static {_TYPES[recorded.result]} {self._names[recorded]}({parameters}) {{\n{body}}}\n"
+        returned = _TYPES[None if is_wide else recorded.result]
+        return f"static {returned} {self._names[recorded]}({parameters}) {{\n{body}}}\n"
 
     @staticmethod
     def _declared(value: Value, if_wide: str = "") -> str:
@@ -118,7 +123,12 @@ class _Writer:
         names = list(map(self._name, operands))
         if operation in ("constant", "variable"):
             return
-        if operation == "call":
+        if operation == "call" and result is not None and result.kind in _WIDE:
+            arguments = ", ".join(["fields", *map(self._passed, (result, *operands))])
+            yield f"{self._names[instruction.detail]}({arguments});"
+        elif operation == "return" and self._routine.result in _WIDE:
+            yield from (f"EACH result[k] = {names[0]};", "return;")
+        elif operation == "call":
             call = f"{self._names[instruction.detail]}({', '.join(['fields', *map(self._passed, operands)])});"
             yield f"{self._name(result)} = {call}" if result is not None and result.number in self._read else call
         elif result is None:
@@ -136,7 +146,10 @@ class _Writer:
             yield f"EACH {self._name(result)} = {_wide(operation, names, result.kind, operands[0].kind)};"
 
     def _passed(self, value: Value) -> str:
-        return f"v{value.number}" if value.kind in _WIDE else self._name(value)
+        if value.kind not in _WIDE:
+            return self._name(value)
+        assert value.number not in self._constants, "a routine takes no constant lanes"
+        return f"v{value.number}"
 
     def _single(self, instruction: Instruction, names: list[str]) -> str:
         operation = instruction.operation

@@ -83,7 +83,7 @@ class Entries:
         reference, motion = self._reference[axis], self._case.motion[axis]
         if motion is not None:
             variables = self._scalars | dict(zip(REFERENCE, self._reference, strict=False))
-            return self._evaluate(motion.value, variables), self._evaluate(motion.rate, variables)
+            return self._evaluate(motion.value, variables), self._evaluate(motion.velocity, variables)
         if not self._case.axis_motions[axis]:
             return reference, self.graph.number(0)
         shift, rate = (
@@ -248,6 +248,6 @@ def nodal_formulas(case: Case, quantity: Quantity) -> list[Formula]:
     """In the order in which `discrete/nodal.py` numbers them."""
     if isinstance(quantity, tuple):
         kind, axis = quantity
-        return [motion.value if kind == "shift" else motion.rate for motion in case.axis_motions[axis]]
+        return [motion.value if kind == "shift" else motion.velocity for motion in case.axis_motions[axis]]
     formulas = [case.initial] if quantity == "initial" else [boundary.value for boundary in case.boundaries]
     return [each for each in formulas if each is not None]

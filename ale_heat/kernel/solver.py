@@ -52,6 +52,8 @@ from ale_heat.kernel.sampling import Sampling
 _INVERSE_COST, _USUAL_ITERATIONS = 0.7, 2
 # A linear step gives an old inverse up when the change shrinks by less than this in an iteration.
 _SLOWEST_RATE, _MOST_REFINEMENTS = 0.5, 30
+# An inverse is kept while the BDF weight stays within this factor of its own.
+_WEIGHT_FACTOR = 2.0
 # Newton's method stops at this many times the tolerance of a linear step.
 _NONLINEAR_LEEWAY = 10.0
 # No iteration is asked for less than this, because its steps are short.
@@ -61,6 +63,13 @@ _FINEST_TOLERANCE = 1e-12
 def _for_this_step(tolerance: Value) -> Value:
     """Errors add up, so a step that is a fraction of the case's own gets that fraction of the tolerance."""
     return lesser(tolerance, greater(tolerance * reals("fraction")[0], _FINEST_TOLERANCE))
+
+
+def _suits(weight: Value) -> Value:
+    """Whether the kept inverse serves a step of this BDF weight. That of a far shorter step gives tiny corrections,
+    which would pass for convergence."""
+    inverted = reals("memory")[Remembered.INVERTED]
+    return (inverted <= _WEIGHT_FACTOR * weight) & (weight <= _WEIGHT_FACTOR * inverted)
 
 
 class Solver(Equation):
@@ -86,7 +95,7 @@ class Solver(Equation):
         """Richardson's iteration with an earlier step's inverse, for as long as that is cheaper than a new one."""
         state, modes, memory = reals("state"), number("modes"), reals("memory")
         if not self.is_constant:
-            with when(is_finite(memory[Remembered.INVERTED]) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
+            with when(_suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
                 goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
                 for iteration in span(_MOST_REFINEMENTS):
                     self._residual(matrix, state, weight)
@@ -224,6 +233,8 @@ class Solver(Equation):
         state, trial, change, step, memory = map(reals, ("state", "trial", "change", "step", "memory"))
         modes, width = number("modes"), number("width")
         self._residual(matrix, state, weight)
+        with when(~_suits(weight)):
+            memory[Remembered.INVERTED] = float("nan")
         for _ in span(2 * NEWTON_ITERATIONS):
             fresh = ~is_finite(memory[Remembered.INVERTED])
             with when(fresh):

@@ -7,6 +7,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.case import formula
 from ale_heat.case.case import Case
 from ale_heat.case.symmetry import KINDS
+from ale_heat.discrete.nodal import displacements
 from ale_heat.modelfile.cubature import MAY_BE_CUBATURE
 from ale_heat.modelfile.reduction import (
     Reduction,
@@ -25,8 +26,15 @@ def _require(condition: object, what: str) -> None:
         raise ValueError(f"{what} does not fit the rest")
 
 
-def _indices(array: Floats, bound: int) -> bool:
-    return array.dtype.kind == "i" and bool(((array >= 0) & (array < bound)).all())
+def _indices(array: Floats, bound: int, *shape: int) -> bool:
+    """With no shape, it is a list of any length."""
+    fits = array.dtype in (np.int32, np.int64) and (array.shape == shape if shape else array.ndim == 1)
+    return fits and bool(((array >= 0) & (array < bound)).all())
+
+
+def _invertible(samples: Floats, points: Floats) -> bool:
+    """Whether these entries determine as many modes."""
+    return len(points) <= samples.shape[1] and bool(np.linalg.slogdet(samples[points, : len(points)])[0])
 
 
 def _numbers(array: Floats, *shape: int) -> bool:
@@ -39,27 +47,33 @@ def check_consistent(trained: TrainedModel) -> None:
     case, space, mesh = reduction.case, reduction.space, reduction.case.mesh
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
-    _require(mesh.cells.shape == (cells, corners) and _indices(mesh.cells, len(mesh.points)), "the mesh")
+    _require(cells and _indices(mesh.cells, len(mesh.points), cells, corners), "the mesh")
     _require(all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())), "a group")
     _require(all(_indices(group, cells) for group in mesh.regions.values()), "a group")
     nodes = corners if case.degree == 1 else corners * (corners + 1) // 2
-    _require(space.cell_nodes.shape == (cells, nodes) and _indices(space.cell_nodes, space.size), "the space")
+    _require(_indices(space.cell_nodes, space.size, cells, nodes), "the space")
     _require(np.array_equal(space.cell_nodes[:, :corners], mesh.cells), "the space")
-    _require(_indices(space.edges, len(mesh.points)), "the space")
+    _require(_indices(space.edges, len(mesh.points), len(space.edges), 2), "the space")
     for rule, width in ((space.cell_rule, corners), (space.facet_rule, corners - 1)):
-        _require(_numbers(rule.points, len(rule.weights), width), "a quadrature rule")
+        count = len(rule.weights)
+        _require(_numbers(rule.points, count, width) and _numbers(rule.weights, count), "a quadrature rule")
+        _require(np.allclose([rule.weights.sum(), *rule.points.sum(axis=1)], 1), "a quadrature rule")
     _check_case(case)
 
     _require(
         sorted([*reduction.expansions, *reduction.cubatures]) == sorted(expansion_names(case)), "the list of expansions"
     )
     _check_cubatures(reduction, sizes, rich)
-    _require(reduction.lookouts.ndim == 1 and _indices(reduction.lookouts, space.size), "the lookouts")
+    _require(_indices(reduction.lookouts, space.size), "the lookouts")
     _require(not training.outputs or list(training.outputs) == list(case.outputs), "the list of outputs")
     _require(all(each is None or len(each) == 2 for each in (training.u_range, training.step_range)), "a range")
     width = rich.modes + len(rich.points["boundary"])
     _require(0 <= sizes.modes <= rich.modes and _numbers(reduction.basis, space.size, width), "the basis")
     _require(_numbers(reduction.norm, len(reduction.norm), width + 1, width + 1), "the norm")
+    _require(1 <= len(reduction.norm) <= len(sizes.points["volume"]), "the norm")
+    compressed = reduction.expansions.values(), reduction.motion, reduction.enthalpies
+    for values in (reduction.singular_values, *(each.singular_values for kind in compressed for each in kind)):
+        _require(_numbers(values, len(values)), "a list of singular values")
     if has_anchors(case):
         _require(_numbers(reduction.anchors, len(reduction.anchors) or 1, len(case.parameters) + rich.modes), "anchors")
     shapes = {f"enthalpy.{index}": each.count for index, each in enumerate(reduction.enthalpies)}
@@ -70,7 +84,9 @@ def check_consistent(trained: TrainedModel) -> None:
             all(0 < len(own.points[name]) <= most and _indices(own.points[name], count) for own in (sizes, rich)), name
         )
         _require(_numbers(each.weights, count) if each.grouped else _numbers(each.samples, count, most), name)
-        _require(_indices(each.parents, most) and len(each.parents) in (0, count), name)
+        _require(_indices(each.parents, most) and len(each.parents) in (0, count) and len(each.levels), name)
+        _require((each.parents[1:] < np.arange(1, len(each.parents))).all(), name)
+        _require(each.grouped or all(_invertible(each.samples, own.points[name]) for own in (sizes, rich)), name)
     for name, expansion in reduction.expansions.items():
         lengths = {
             "modes": rich.modes,
@@ -85,18 +101,21 @@ def check_consistent(trained: TrainedModel) -> None:
         bounds = {"volume": cells, "surface": cells * corners, "boundary": len(reduction.boundary.nodes)}
         _require(_numbers(expansion.pieces, count, *(lengths[kind] for kind in piece_axes(case, name))), name)
         _require(_numbers(expansion.samples, pool, count) and len(sizes.points[name]) <= count, name)
-        _require(expansion.entries.shape == (pool, 1 + (expansion.pieces.ndim == 3 and name in case.operators)), name)
-        _require(_indices(expansion.entries, bounds.get(name, space.size)), name)
-        _require(_indices(sizes.points[name], pool) and _indices(rich.points[name], pool), name)
-    for expansion in reduction.motion:
-        count = len(expansion.entries)
+        is_matrix = expansion.pieces.ndim == 3 and name in case.operators
+        _require(_indices(expansion.entries, bounds.get(name, space.size), pool, 1 + is_matrix), name)
+        for points in (sizes.points[name], rich.points[name]):
+            _require(_indices(points, pool) and _invertible(expansion.samples, points), name)
+    for axis, expansion in enumerate(reduction.motion):
+        count, held = len(expansion.entries), displacements(case, space, axis)[0].nodes
+        _require(_indices(expansion.entries, len(held), count, 1), "the motion")
         _require(_numbers(expansion.pieces, count, len(mesh.points)), "the motion")
         _require(_numbers(expansion.samples, count, count), "the motion")
+        _require(_invertible(expansion.samples, np.arange(count)), "the motion")
     _require(set(reduction.extremes) == {n for n, each in case.outputs.items() if each.kind in ("max", "min")}, "a max")
     for peak in reduction.extremes.values():
-        _require(peak.landmarks.ndim == peak.neighbours.ndim == 1 and peak.starts.shape == (space.size + 1,), "a max")
         _require(_indices(peak.landmarks, space.size) and _indices(peak.neighbours, space.size), "a max")
-        _require(_indices(peak.starts, len(peak.neighbours) + 1), "a max")
+        _require(len(peak.landmarks) and _indices(peak.starts, len(peak.neighbours) + 1, space.size + 1), "a max")
+        _require((np.diff(peak.starts) >= 0).all() and peak.starts[-1] == len(peak.neighbours), "a max")
 
 
 def _check_cubatures(reduction: Reduction, *all_sizes: Sizes) -> None:
@@ -104,7 +123,7 @@ def _check_cubatures(reduction: Reduction, *all_sizes: Sizes) -> None:
     for name, each in reduction.cubatures.items():
         count = len(each.cells)
         _require(name in MAY_BE_CUBATURE and case.operators[name].nonlinear, name)
-        _require(each.cells.ndim == 1 and _indices(each.cells, len(case.mesh.cells)), name)
+        _require(count and _indices(each.cells, len(case.mesh.cells)), name)
         _require(_numbers(each.weights, len(each.weights), count), name)
         _require(_numbers(each.tests, count, space.cell_nodes.shape[1], len(flow_outputs(case))), name)
         for points in (sizes.points[name] for sizes in all_sizes):
@@ -129,6 +148,9 @@ def _check_case(case: Case) -> None:
     for term in (term for each in case.operators.values() for term in each.terms if term.derivatives):
         used = [axis for pair in term.derivatives for function in pair for axis in function]
         _require(len(term.derivatives) == len(term.coefficients) and set(used) <= set(range(axes)), "a term")
+    for name, operator in case.operators.items():
+        count = axes if operator.integrand == "transport" else 1
+        _require(operator.terms and all(len(term.coefficients) == count for term in operator.plain_terms), name)
     for site in sites:
         _require(
             0 <= site.material < len(case.materials) and site.boundary in (None, *range(len(case.boundaries))), "a term"

@@ -30,7 +30,7 @@ from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 
-FORMAT, VERSION = "ale-heat model", 3
+FORMAT, VERSION = "ale-heat model", 4
 _PARTS = ("entries", "samples", "pieces", "singular_values")
 _TOTALS = ("basis", "singular_values", "norm", "anchors")
 _INTERPOLANT = ("rows", "samples", "parents", "weights", "levels", "singular_values")
@@ -152,6 +152,7 @@ _TRAINING = record(
     step_range=optional(several(optional(REAL))),
     typical_spread=REAL,
     other_steps=WHOLE,
+    follows_strokes=FLAG,
 )
 
 
@@ -247,6 +248,8 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
         header["cubatures"] = []
         header["training"] |= {"estimate_factor": 1.0, "outputs": {}, "u_range": None, "step_range": None}
         header["training"] |= {"typical_spread": 0.0, "other_steps": 0}
+    if header["version"] < 4:
+        header["training"]["follows_strokes"] = False
     return header
 
 

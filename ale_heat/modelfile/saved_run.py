@@ -15,10 +15,10 @@ from ale_heat.base.npz import DAMAGE, Archive, archive_bytes
 from ale_heat.modelfile.codecs import REAL, TEXT, WHOLE, named, several
 from ale_heat.modelfile.reduction import TrainedModel
 
-FORMAT, VERSION = "ale-heat run", 3
+FORMAT, VERSION = "ale-heat run", 4
 _CLOCK = {"since": REAL, "dt": REAL, "count": WHOLE, "time": REAL}
 # The version in which each later array came. Without it, a run keeps what it started with.
-_SINCE = {"second inverse": 2, "derived": 2, "peaks": 3, "doubt": 3}
+_SINCE = {"second inverse": 2, "derived": 2, "peaks": 3, "doubt": 3, "short steps": 4}
 _digests: weakref.WeakKeyDictionary[TrainedModel, str] = weakref.WeakKeyDictionary()
 
 

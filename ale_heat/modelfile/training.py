@@ -49,3 +49,5 @@ class Training:
     typical_spread: float
     # The solves at other numbers of steps, which `full_solves` and `resumed` do not count.
     other_steps: int
+    # Whether the samples' mesh velocity followed abrupt motions, as it does from version 4 on.
+    follows_strokes: bool = True

@@ -22,6 +22,8 @@ MAY_BE_POOR = "; the result and its error estimate may be poor."
 U_MARGIN, _EARLIER_U_MARGIN = 0.1, 0.05
 # A Δt is at a limit within this share.
 _SNAP = 1e-6
+# So many short steps in a row only cut one of the usual length, as at an event. They show no faster process.
+FEW_SHORT_STEPS = 2
 _BEYOND = int(Finding.BEYOND)
 
 
@@ -63,14 +65,12 @@ class Coverage:
 
     @cached_property
     def _step_range(self) -> tuple[float, float]:
-        """Earlier files knew terms at the steps alone. One with a mode for every other step is unknown between."""
-        case, trained = self.case, self._trained
-        if trained.training.step_range is not None:
-            low, high = trained.training.step_range
-            return low or 0.0, high or math.inf
-        timed = [name for name, each in case.operators.items() if each.timed and not each.nonlinear]
-        steps = case.time.steps if case.time else math.inf
-        return (1.0, 1.0) if any(len(trained.sizes.points[name]) > steps / 2 + 2 for name in timed) else (0.0, math.inf)
+        """Of Δt over the case's own. An earlier file does not have it."""
+        if (known := self._trained.training.step_range) is not None:
+            return known[0] or 0.0, known[1] or math.inf
+        from ale_heat.online.between_steps import holds_between_steps  # SciPy is slow to import
+
+        return (0.0, math.inf) if holds_between_steps(self._trained) else (1.0, 1.0)
 
     def dt_limits(self, values: Mapping[str, float]) -> tuple[float, float]:
         if self.case.time is None or self._step_range == (0.0, math.inf):
@@ -101,8 +101,10 @@ class RunCoverage:
         self._dt_limits, self._u_limits = coverage.dt_limits(stepping.values), case.nonlinear and coverage.u_limits
         # The factor by which Δt has been beyond its limits.
         self.doubt = np.ones(1)
+        # How many steps in a row have been too short. A run that is started with a short Δt means to keep it.
+        self.short_steps = np.full(1, FEW_SHORT_STEPS * float(stepping.clock.dt < self._dt_limits[0]))
         self._flag_inputs()
-        self._flag("u", coverage.beyond_u(u_range))
+        self.flag("u", coverage.beyond_u(u_range))
 
     def check(self, time: float, dt: float) -> None:
         """After a step to this time."""
@@ -110,11 +112,13 @@ class RunCoverage:
             self._look_ahead(time)
         if self._stepping.found & _BEYOND:
             self._flag_inputs()
-        if not self._dt_limits[0] <= dt <= self._dt_limits[1]:
-            self._flag("steps", self._coverage.beyond_steps(self._stepping.values, dt))
-            self.doubt[0] = max(self.doubt[0], self._coverage.doubt(self._stepping.values, dt))
+        self.short_steps[0] = in_a_row = self.short_steps[0] + 1 if dt < self._dt_limits[0] else 0
+        if in_a_row > FEW_SHORT_STEPS or dt > self._dt_limits[1]:
+            self.flag("steps", self._coverage.beyond_steps(self._stepping.values, dt))
+            factor = self._coverage.doubt(self._stepping.values, dt)
+            self.doubt[0] = max(self.doubt[0], min(factor, in_a_row - FEW_SHORT_STEPS) if in_a_row else factor)
         if self._u_limits and (self._u_range[0] < self._u_limits[0] or self._u_range[1] > self._u_limits[1]):
-            self._flag("u", self._coverage.beyond_u(self._u_range))
+            self.flag("u", self._coverage.beyond_u(self._u_range))
 
     def is_beyond(self) -> bool:
         """With the step that is proposed."""
@@ -122,9 +126,9 @@ class RunCoverage:
 
     def _flag_inputs(self) -> None:
         for name, sentence in self._stepping.beyond().items():
-            self._flag(name, [sentence + MAY_BE_POOR])
+            self.flag(name, [sentence + MAY_BE_POOR])
 
-    def _flag(self, name: str, messages: Iterable[str]) -> None:
+    def flag(self, name: str, messages: Iterable[str]) -> None:
         for message in messages if name not in self.extrapolated else ():
             warn(message)
             self.extrapolated = [*self.extrapolated, name]
@@ -136,5 +140,5 @@ class RunCoverage:
     def _look_ahead(self, time: float) -> None:
         until = math.inf if "t" in self.extrapolated else self._signals.familiar_until(time)
         if until < time:
-            self._flag("t", [self._signals.warning(time)])
+            self.flag("t", [self._signals.warning(time)])
         self._familiar_until = math.inf if until < time else until

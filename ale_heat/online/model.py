@@ -19,6 +19,7 @@ from ale_heat.online.coverage import MAY_BE_POOR, Coverage
 from ale_heat.online.estimate import shortfall
 from ale_heat.online.run import ReducedRun
 from ale_heat.online.solution import ReducedSolution
+from ale_heat.online.step_checks import StepChecks
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.given import Given, Inputs, given_inputs, parted
 from ale_heat.timeline.rows import DT
@@ -81,6 +82,10 @@ class ReducedModel:
     def _coverage(self) -> Coverage:
         return Coverage(self._trained, self._system)
 
+    @cached_property
+    def _step_checks(self) -> StepChecks:
+        return StepChecks(self._trained, self._system)
+
     def _warn_if_missed(self) -> None:
         if self.met is False:
             warn(f"This model missed its tolerance in training: {shortfall(self._trained)}. Mind its estimates.")
@@ -94,6 +99,7 @@ class ReducedModel:
         values = self.case.trained_values(parameters)
         timeline, beyond = plan(self.case, values, steps, end, given), self._outside(values)
         beyond |= {name: sentence + MAY_BE_POOR for name, sentence in timeline.beyond.items()}
+        beyond |= dict(zip(["motion"], self._step_checks.unlearned_strokes(timeline.rows), strict=False))
         if end is not None and end > self.case.interval(values)[1]:
             signals = TimeSignals(self.case, values)
             beyond |= {} if (time := signals.first_strange(end)) is None else {"t": signals.warning(time)}
@@ -182,9 +188,8 @@ class ReducedModel:
         parameters, given = parted(self.case, parameters, inputs)
         values = self._checked_values(parameters)
         self._warn_if_missed()
-        return ReducedRun(
-            self._trained, (self._system, self._rich_system), self._coverage, Stepping(self.case, values, dt, given)
-        )
+        systems, stepping = (self._system, self._rich_system), Stepping(self.case, values, dt, given)
+        return ReducedRun(self._trained, systems, self._coverage, self._step_checks, stepping)
 
     def resume(self, saved: bytes) -> ReducedRun:
         """The run whose `save` gave these bytes."""

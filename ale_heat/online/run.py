@@ -1,6 +1,7 @@
 """A reduced solve that its caller steps, saves and resumes."""
 
 import contextlib
+import functools
 import math
 from dataclasses import replace
 
@@ -9,12 +10,14 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.travel import TravelWatch
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.machine import address
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.modelfile.saved_run import SavedRun, damaged
 from ale_heat.online.coverage import Coverage, RunCoverage
 from ale_heat.online.estimate import Difference, Estimate, largest_gaps, magnitudes
+from ale_heat.online.step_checks import StepChecks
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Trajectory, Workspace
 from ale_heat.results.run import Run
@@ -34,6 +37,7 @@ class ReducedRun(Run):
         trained: TrainedModel,
         systems: tuple[ReducedSystem, ReducedSystem],
         coverage: Coverage,
+        checks: StepChecks,
         stepping: Stepping,
     ) -> None:
         self._trained, (self._system, self._rich), case = trained, systems, trained.reduction.case
@@ -52,7 +56,36 @@ class ReducedRun(Run):
         self._begin(self._workspace, self._records[:1])
         self._follow(slice(1), starting=True)
         self._coverage = RunCoverage(coverage, stepping, self._workspace.u_range)
+        self._checks, self._count = checks, 0
+        self._strokes = checks.stroke_check() if checks.has_strokes else None
+        self._travel: TravelWatch | None = None
+        self._watch_travel()
         self.outputs = self._outputs()
+
+    def _watch_travel(self) -> None:
+        """From the latest step on."""
+        if self._checks.has_travel:
+            reduction, stepping = self._trained.reduction, self._stepping
+            self._travel = TravelWatch(reduction.space, reduction.movement, stepping.timeline(), stepping.end)
+
+    def _warn_of_step(self) -> None:
+        checks, row, self._count = self._checks, self._stepping.row, self._count + 1
+        if checks.predates_strokes:
+            self._coverage.flag("motion", checks.unlearned_strokes(row[None]))
+        if self._strokes and self._strokes.is_due(self._count, row):
+            width, places = self._system.width, self._workspace.places
+            before = [self._backup[places(name)[:width]] for name in ("latest", "earlier")]
+            states = np.array([self._records[self._latest, self._system.state], *before])
+            checks.add_stroke(self._strokes, self._stepping.timeline(), states)
+            if message := self._strokes.warning(checks.field_range(states)):
+                self._strokes = None
+                warn(message)
+        if self._travel:
+            may_outrun = functools.partial(
+                checks.may_outrun, self._stepping.values, extrapolates=bool(self.extrapolated)
+            )
+            for message in self._travel.add(row, self.time, may_outrun):
+                warn(message)
 
     def _begin(self, workspace: Workspace, record: Floats) -> None:
         cycle = self._stepping.cycle
@@ -103,6 +136,7 @@ class ReducedRun(Run):
         except (ValueError, LookupError, TypeError) as error:
             raise damaged(error) from None
         self._coverage.extrapolated, self.outputs = list(saved.extrapolated), self._outputs()
+        self._watch_travel()
 
     def _kept(self) -> dict[str, Floats]:
         spaces = {"model": self._workspace, "rich": self._rich_workspace}
@@ -112,6 +146,7 @@ class ReducedRun(Run):
             "sums": self._sums,
             "peaks": self._peaks,
             "doubt": self._coverage.doubt,
+            "short steps": self._coverage.short_steps,
         }
 
     def _advance(self, time: float) -> dict[str, float]:
@@ -124,7 +159,7 @@ class ReducedRun(Run):
         records, row = self._addresses
         try:
             self._workspace.advance_at(records + at * self._records.strides[0], row, 1, self._rows[at:])
-            self._coverage.check(time, time - self.time)
+            self._coverage.check(time, float(self._rows[at, DT]))
         except BaseException:
             history[:] = self._backup
             raise

@@ -34,6 +34,7 @@ class ReducedSolution(Solution):
         super().__init__(system.reduction.space, timeline, dict(zip(model.case.outputs, series, strict=True)))
         self._beyond_u = list(model._coverage.beyond_u(trajectory.u_range))
         self.extrapolated += ["u"] * len(self._beyond_u)
+        self._too_long = list(model._step_checks.warnings(trajectory, extrapolates=bool(beyond)))
         self._estimate: Estimate | None = None
         # Whether asking for an estimate still owes the warnings that it calls for.
         self._may_warn = False
@@ -44,11 +45,8 @@ class ReducedSolution(Solution):
         """Those that only the result shows."""
         case = self._model.case
         empty = [name for name, each in self.outputs.items() if each[-1] != each[-1] and case.outputs[name].point]
-        return (
-            list(outside_warnings(self._timeline, [name for name in empty if np.isnan(self.outputs[name]).all()]))
-            if empty
-            else []
-        )
+        outside = [name for name in empty if np.isnan(self.outputs[name]).all()]
+        return [*self._too_long, *outside_warnings(self._timeline, outside)] if outside else self._too_long
 
     def _warn(self) -> "ReducedSolution":
         for message in (*self._beyond_u, *self._warnings()):

@@ -1,18 +1,15 @@
 """The matrices of a model that is linear and does not change in time, read off single steps of its kernel."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat
 from scipy.signal import StateSpace
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, tell, warn
-from ale_heat.base.files import replacing
 from ale_heat.case.case import Case
-from ale_heat.case.formula import INPUT, OUTPUT, RATE, SIGNAL, Formula
+from ale_heat.case.formula import INPUT, OUTPUT, RATE
 from ale_heat.case.parts import LOADS
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Workspace
@@ -76,13 +73,6 @@ def state_space(system: ReducedSystem, values: Mapping[str, float]) -> Any:
     return result
 
 
-def write_mat(path: Path, matrices: Any) -> None:
-    columns = {name: getattr(matrices, name)[:, None] for name in ("x0", "y0")}
-    names = {key: np.array(getattr(matrices, key), dtype=object)[:, None] for key in ("input_names", "output_names")}
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        savemat(file, {key: getattr(matrices, key) for key in (*"ABCD", "D_rate")} | columns | names)
-
-
 class _Step:
     def __init__(self, system: ReducedSystem, values: Mapping[str, float], outputs: list[str]) -> None:
         case, self._system, self._values = system.case, system, values
@@ -114,10 +104,6 @@ class _Step:
         self._workspace.advance(self._record, row)
 
 
-def _written_out(case: Case, formula: Formula) -> Formula:
-    return formula.written_out({f"{SIGNAL}{index}": each.formula for index, each in enumerate(case.signals)})
-
-
 def _obstacles(case: Case) -> Iterator[str]:
     if case.time is None:
         yield "it is steady"
@@ -134,7 +120,7 @@ def _obstacles(case: Case) -> Iterator[str]:
             (f"its {name}", name in LOADS, c) for term in case.operators[name].terms for c in term.coefficients
         ]
     for key, is_load, formula in formulas:
-        if "t" in (formula := _written_out(case, formula)).names:
+        if "t" in (formula := formula.written_out(case.signal_formulas)).names:
             yield f"{key} depends on t. Make that an input"
         if any(name.startswith(RATE) for name in formula.names):
             yield f"{key} depends on an input's rate"
@@ -155,7 +141,7 @@ def _linear_outputs(case: Case) -> list[str]:
             return False
         if output.formula is None:
             return True
-        formula = _written_out(case, output.formula)
+        formula = output.formula.written_out(case.signal_formulas)
         used = {each for each in formula.names if each.startswith((INPUT, OUTPUT))}
         others = (is_linear(each.removeprefix(OUTPUT)) for each in used if each.startswith(OUTPUT))
         is_timed = any(each == "t" or each.startswith(RATE) for each in formula.names)

@@ -58,7 +58,7 @@ class WorkspacePlan:
             **dict.fromkeys(("mass", "jacobian"), area),
             **dict.fromkeys(("scratch", "swaps", "projected"), max(stride, initial, LANES)),
             **dict.fromkeys(("usual dt", "fraction", "formed", "sums", "u range"), LANES),
-            "parameters": len(system.case.parameters),
+            "parameters": len(system.case.parameters) + len(system.case.constants),
             "given": LANES + 2 * stride,
             **dict.fromkeys(("radiating u", "other radiating u"), data["radiating"]),
             "row": row_width(system.case),
@@ -125,7 +125,8 @@ class Workspace:
         if system.case.periodic:
             self._array("given")[0] = given is not None
             self._array("given")[LANES:].reshape(2, -1)[:, : system.width] = 0.0 if given is None else given
-        self._parameters[: len(system.case.parameters)] = [values[name] for name in system.case.parameters]
+        scalars = system.case.scalars(values)
+        self._parameters[: len(scalars)] = scalars
         if system.case.time is not None:
             start, end = system.case.interval(values)
             self._array("usual dt")[0] = (end - start) / system.case.time.steps

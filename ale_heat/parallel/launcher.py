@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 
 from ale_heat.base.errors import InputError
+from ale_heat.base.mpi_environment import prepare_environment
 from ale_heat.parallel.sharing import Comm, Result, on_first_rank
 
 # What MPICH and its kin, Open MPI and Slurm tell the processes that they start. The innermost launcher comes first.
@@ -32,6 +33,7 @@ def world() -> Comm:
     """The communicator, or None in a single process."""
     if _launched() is None:
         return None
+    prepare_environment()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

@@ -13,7 +13,7 @@ from multiprocessing.reduction import ForkingPickler
 
 from ale_heat.base import progress
 from ale_heat.base.errors import AleHeatWarning
-from ale_heat.parallel.ranks import KEY, NoRanksError
+from ale_heat.parallel.ranks import KEY, NoRanksError, socket_address
 
 
 class _Relay(logging.Handler):
@@ -48,8 +48,8 @@ def _end_with(connection: Connection) -> None:
     os._exit(1)
 
 
-def serve(address: str) -> None:
-    connection = Client(address, "AF_UNIX", os.environ.pop(KEY).encode())
+def serve(name: str) -> None:
+    connection = Client(socket_address(name), "AF_UNIX", os.environ.pop(KEY).encode())
     connection.send(os.getpid())
     sent = connection.recv_bytes()
     (lifeline := threading.Thread(target=_end_with, args=(connection,), daemon=True)).start()

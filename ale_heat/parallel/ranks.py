@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import AuthenticationError
@@ -21,15 +22,23 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any, cast
 
 from ale_heat.base.errors import SolveError, tell, warn
+from ale_heat.base.mpi_environment import shared_memory_shortage
 from ale_heat.base.progress import Advance, track
 from ale_heat.parallel.sharing import Comm, Result
 
 KEY = "ALE_HEAT_RANK_KEY"
 _POLL_SECONDS, _EXIT_SECONDS, _SHOWN_CHARACTERS = 0.05, 5.0, 400
+_START_SECONDS = 30.0
+_BATCH_SYSTEMS = ("SLURM_", "PBS_", "LSB_", "LOADL_", "PE_HOSTFILE", "COBALT_")
 
 
 class NoRanksError(Exception):
     """They could not be started; the text says why."""
+
+
+def socket_address(name: str) -> str:
+    """On Linux it is no file, so it needs no folder, whose path could be too long for a socket."""
+    return f"\0{name}" if sys.platform == "linux" else f"/tmp/{name}"
 
 
 def on_own_ranks(count: int, work: Callable[[Comm], Result]) -> Result:
@@ -49,16 +58,21 @@ def _started(count: int, printed: IO[str]) -> Iterator[list[Connection]]:
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}")
     if launcher is None:
         raise NoRanksError("there is no mpiexec")
+    if shortage := shared_memory_shortage(count):
+        raise NoRanksError(shortage)
     key, root = secrets.token_hex(32), str(Path(__file__).parents[2])
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     start = f"import sys; sys.path.insert(0, {root!r}); from ale_heat.parallel.rank import serve; serve(sys.argv[1])"
     arrivals: SimpleQueue[Connection] = SimpleQueue()
     connections, pids = list[Connection](), list[int]()
-    with Listener(family="AF_UNIX", backlog=count, authkey=key.encode()) as listener:
+    name, deadline = f"ale-heat-{secrets.token_hex(16)}", time.monotonic() + _START_SECONDS
+    # Under a batch system's variables, a launcher would ask that to start the ranks, perhaps on other machines.
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(_BATCH_SYSTEMS)}
+    with Listener(socket_address(name), "AF_UNIX", backlog=count, authkey=key.encode()) as listener:
         threading.Thread(target=_accept, args=(listener, count, arrivals), daemon=True).start()
         process = subprocess.Popen(
-            [launcher, "-n", str(count), sys.executable, "-P", "-c", start, str(listener.address)],
-            env=os.environ | threads | {KEY: key},
+            [launcher, "-n", str(count), sys.executable, "-P", "-c", start, name],
+            env=environment | threads | {KEY: key, "HYDRA_LAUNCHER": "fork"},
             stdin=subprocess.DEVNULL,
             stdout=printed,
             stderr=printed,
@@ -68,6 +82,8 @@ def _started(count: int, printed: IO[str]) -> Iterator[list[Connection]]:
             while len(connections) < count:
                 if process.poll() is not None:
                     raise NoRanksError(f"{launcher} ended with status {process.returncode}. {_tail(printed)}".strip())
+                if time.monotonic() > deadline:
+                    raise NoRanksError(f"{launcher} did not start {count} ranks within {_START_SECONDS:g} s")
                 with suppress(Empty):
                     connections.append(arrivals.get(timeout=_POLL_SECONDS))
                     pids.append(connections[-1].recv())

@@ -1,8 +1,10 @@
 """Writing a solution step by step: .pvd for ParaView, .csv of the outputs, .npz of everything."""
 
 import json
+import os
 import re
 import shutil
+import uuid
 import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -12,7 +14,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ale_heat.base.errors import tell
-from ale_heat.base.files import check_writable, move, partial_name, temporary_name, writing
+from ale_heat.base.files import check_writable, move, partial_name, writing
+from ale_heat.base.scratch import Scratch
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
 from ale_heat.results.solution import Step
@@ -41,10 +44,10 @@ class Export(ABC):
 
     def __init__(self, path: Path, case: Case, space: Space, parameters: Mapping[str, float]) -> None:
         self._path, self._case, self._space, self._parameters = path, case, space, parameters
-        self._staging = temporary_name(path.resolve())
         self._times: list[float] = []
         with writing(path):
-            self._staging.mkdir()
+            self._scratch = Scratch(path.resolve().parent, f".{path.resolve().stem[:40]}")
+        self._staging = self._scratch.path
 
     def add(self, step: Step) -> None:
         with writing(self._path):
@@ -57,17 +60,17 @@ class Export(ABC):
         try:
             with writing(path):
                 if self._times:
-                    move(self._assemble(path), path)
+                    self._publish(path)
         finally:
-            shutil.rmtree(self._staging, ignore_errors=True)
+            self._scratch.remove()
         return path if self._times else None
 
     @abstractmethod
     def _write(self, step: Step) -> None: ...
 
     @abstractmethod
-    def _assemble(self, path: Path) -> Path:
-        """The finished file, still under its temporary name."""
+    def _publish(self, path: Path) -> None:
+        """Puts the result in place. Whenever it is killed, the path has the old result or the new."""
 
 
 class _Csv(Export):
@@ -77,8 +80,8 @@ class _Csv(Export):
                 write_row(file, [*distinct(["time"], step.outputs), *step.outputs])
             write_row(file, [step.time, *step.outputs.values()])
 
-    def _assemble(self, path: Path) -> Path:
-        return self._staging / "table"
+    def _publish(self, path: Path) -> None:
+        move(self._staging / "table", path)
 
 
 class _Npz(Export):
@@ -92,7 +95,7 @@ class _Npz(Export):
             with (self._staging / name).open("ab") as file:
                 file.write(array.astype("<f8").tobytes())
 
-    def _assemble(self, path: Path) -> Path:
+    def _publish(self, path: Path) -> None:
         count, space, names = len(self._times), self._space, self._case.outputs
         series = np.fromfile(self._staging / "outputs", "<f8", count * len(names)).reshape(count, len(names))
         small = {
@@ -114,7 +117,7 @@ class _Npz(Export):
                     header = {"descr": "<f8", "fortran_order": False, "shape": (count, *shape)}
                     np.lib.format.write_array_header_1_0(member, header)
                     shutil.copyfileobj(raw, member)
-        return self._staging / "archive"
+        move(self._staging / "archive", path)
 
 
 def _archive_keys(names: list[str]) -> list[str]:
@@ -147,21 +150,32 @@ class _Pvd(Export):
         mesh = meshio.Mesh(points, self._cells, point_data={"u": step.values}, cell_data=materials)
         meshio.vtu.write(self._staging / f"step_{len(self._times):06d}.vtu", mesh, compression=None)
 
-    def _assemble(self, path: Path) -> Path:
-        folder = _steps_folder(path)
-        folder.mkdir(exist_ok=True)
+    def _publish(self, path: Path) -> None:
+        """The steps cannot all take their names at once. Meanwhile the index points to them in a folder within."""
+        folder, names = _steps_folder(path), [f"step_{index:06d}.vtu" for index in range(len(self._times))]
+        (interim := folder / f"new_{uuid.uuid4().hex[:12]}").mkdir(parents=True)
+        for name in names:
+            move(self._staging / name, interim / name)
+        self._write_index(path, [f"{folder.name}/{interim.name}/{name}" for name in names])
+        for old in folder.glob(f"step_{'[0-9]' * 6}.vtu"):
+            old.unlink()
+        for name in names:
+            try:
+                os.link(interim / name, folder / name)
+            except OSError:  # the file system has no links
+                shutil.copyfile(interim / name, folder / name)
+        self._write_index(path, [f"{folder.name}/{name}" for name in names])
+        for each in folder.glob(f"new_{'[0-9a-f]' * 12}"):
+            shutil.rmtree(each, ignore_errors=True)
+
+    def _write_index(self, path: Path, files: list[str]) -> None:
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
-        names = [f"step_{index:06d}.vtu" for index in range(len(self._times))]
-        for name, time in zip(names, self._times, strict=True):
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=f"{folder.name}/{name}")
+        for file, time in zip(files, self._times, strict=True):
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=file)
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(self._staging / "index", encoding="utf-8", xml_declaration=True)
-        for name in names:
-            move(self._staging / name, folder / name)
-        for stale in {file.name for file in folder.glob(f"step_{'[0-9]' * 6}.vtu")} - set(names):
-            (folder / stale).unlink()
-        return self._staging / "index"
+        move(self._staging / "index", path)
 
 
 EXPORTS: dict[str, type[Export]] = {".pvd": _Pvd, ".csv": _Csv, ".npz": _Npz}

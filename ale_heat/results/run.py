@@ -1,10 +1,12 @@
 """A solve that its caller steps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.derived import tiny_step
 from ale_heat.timeline.stepping import Stepping
 
 
@@ -15,6 +17,7 @@ class Run(ABC):
 
     def __init__(self, space: Space, stepping: Stepping) -> None:
         self._space, self._stepping = space, stepping
+        self._tiny_step = tiny_step(stepping.case, stepping.values)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -37,11 +40,15 @@ class Run(ABC):
         """
         clock = self._stepping.propose(inputs, dt)
         try:
-            self.outputs = self._advance(clock.time)
+            outputs = self._advance(clock.time)
         except BaseException:
             self._stepping.withdraw()
             raise
+        if clock.dt < self._tiny_step:  # it is too short to measure a heat flow, which stays as it was
+            outputs = {name: self.outputs[name] if math.isnan(value) else value for name, value in outputs.items()}
+        self.outputs = outputs
         self._stepping.accept()
+        self._warn_of_step()
         return self.outputs
 
     @abstractmethod
@@ -55,6 +62,10 @@ class Run(ABC):
     @abstractmethod
     def _advance(self, time: float) -> dict[str, float]:
         """Takes the step that is proposed."""
+
+    @abstractmethod
+    def _warn_of_step(self) -> None:
+        """After the step is accepted, so that a warning which is raised as an error leaves the run whole."""
 
     @abstractmethod
     def _vertices(self) -> Floats: ...

@@ -15,7 +15,7 @@ from ale_heat.case.parts import Output
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import Machine, address
 from ale_heat.jit.trace import Operand, Program, Value, greater, is_finite, lesser, reals, where
-from ale_heat.timeline.rows import DT, RATIO, TIME, lead, recorded_scalars
+from ale_heat.timeline.rows import DT, RATIO, TIME, TINY_STEP, lead, recorded_interval, recorded_scalars
 
 # A step is at `since` if it is within this share of Δt.
 _SNAP = 1e-9
@@ -36,6 +36,8 @@ def derived_room(case: Case) -> int:
 def derive(case: Case, outputs: Value, row: Value) -> None:
     """Compiled code that turns a step's measured outputs into those reported."""
     if not derived_room(case):
+        for index in (index for index, output in enumerate(case.outputs.values()) if output.kind == "heat_flow"):
+            outputs[index] = _unless_tiny(case, outputs[index], row)
         return
     variables, names = recorded_scalars(case, row), list(case.outputs)
     # What each output is at the two ends of the step, to an integral over it.
@@ -46,7 +48,7 @@ def derive(case: Case, outputs: Value, row: Value) -> None:
         now = outputs[index] if output.formula is None else output.formula(variables, RECORDED)
         pair = kept[_Kept.MEASURED], now
         if output.kind == "heat_flow":
-            pair = (_mean_flow(kept, now, row),) * 2
+            pair, now = (_mean_flow(kept, now, row),) * 2, _unless_tiny(case, now, row)
         elif output.over_step is not None:
             pair = output.over_step(variables | ends[0], RECORDED), output.over_step(variables | ends[1], RECORDED)
         kept[_Kept.MEASURED] = now
@@ -55,6 +57,14 @@ def derive(case: Case, outputs: Value, row: Value) -> None:
             pair = where(is_finite(kept[_Kept.REPORTED]), kept[_Kept.REPORTED], now), now
         ends[0][OUTPUT + name], ends[1][OUTPUT + name] = pair
         outputs[index] = kept[_Kept.REPORTED] = variables[OUTPUT + name] = now
+
+
+def _unless_tiny(case: Case, flow: Operand, row: Value) -> Operand:
+    """Through a `value` boundary, a heat flow has the change in u over Δt in it. That may be mostly rounding."""
+    if case.time is None or not any(boundary.value for boundary in case.boundaries):
+        return flow
+    start, end = recorded_interval(case)
+    return where(row[DT] < TINY_STEP / case.time.steps * (end - start), math.nan, flow)
 
 
 def _used(output: Output) -> list[str]:
@@ -91,6 +101,11 @@ def _over_time(
     return where(started, now, math.nan)
 
 
+def tiny_step(case: Case, values: Mapping[str, float]) -> float:
+    """The Δt below which a heat flow has no value."""
+    return TINY_STEP * float(np.ptp(case.interval(values))) / case.time.steps if case.time else 0.0
+
+
 _machines: weakref.WeakKeyDictionary[Case, Machine] = weakref.WeakKeyDictionary()
 
 
@@ -98,16 +113,16 @@ class Derived:
     """The same for one run of the full model."""
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
-        self._case = case
+        self._case, self._tiny = case, tiny_step(case, values)
         self._arrays = {
             "derived": np.zeros(derived_room(case)),
-            "parameters": np.array([values[name] for name in case.parameters], dtype=float),
+            "parameters": np.array(case.scalars(values), dtype=float),
         }
 
     def __call__(self, measured: Mapping[str, float], row: Floats) -> dict[str, float]:
         case = self._case
         outputs = np.array([measured.get(name, math.nan) for name in case.outputs])
-        if len(self._arrays["derived"]):
+        if len(self._arrays["derived"]) or 0 < row[DT] < self._tiny:
             if case not in _machines:
                 (program := Program()).add_entry(lambda *arrays: derive(case, *arrays), ("reals", "reals"))
                 _machines[case] = Machine(program)

@@ -26,17 +26,15 @@ class FollowerPlan:
 
     def __init__(self, case: Case) -> None:
         program = RowProgram(case)
-        self.machine, self._signals, self._inputs = (
-            program.machine,
-            case.signals,
-            [INPUT + each for each in case.inputs],
-        )
+        self.machine, self.motion = program.machine, program.motion
+        self._signals, self._inputs = case.signals, [INPUT + each for each in case.inputs]
         lengths = {
             "kept": program.kept,
-            "parameters": len(case.parameters),
+            "parameters": len(case.parameters) + len(case.constants),
             "treatments": len(case.signals),
             "verdicts": 2 * len(case.inputs) + len(case.signals),
             "lines": 4 * len(case.inputs),
+            **program.room,
         }
         ends = np.cumsum([0, *lengths.values()]).tolist()
         self.places, self.length = {name: slice(*ends[at : at + 2]) for at, name in enumerate(lengths)}, ends[-1]
@@ -102,7 +100,7 @@ class Follower:
             self._point_to_line(index, Mode.FORMULA)
 
     def retune(self, values: Mapping[str, float]) -> None:
-        self._block[self._plan.places["parameters"]] = [values[name] for name in self._case.parameters]
+        self._block[self._plan.places["parameters"]] = self._case.scalars(values)
 
     def follow(self, index: int, table: Series, habit: int, held: bool) -> None:
         self.tables[index], self.habits[index] = table, habit
@@ -129,6 +127,14 @@ class Follower:
     def rewind(self, time: float) -> None:
         """Back to the start of a cycle, with all that the steps have kept."""
         self.kept[0] = time
+
+    def restore(self, kept: Floats, row: Floats, has_motion: bool) -> None:
+        """From a saved run, whose latest step had this row. Before version 4, it kept nothing of the motion."""
+        if has_motion or not self._plan.motion.kept:
+            self.kept[:] = kept
+        else:
+            self.kept[: -self._plan.motion.kept] = kept
+            self._plan.motion.complete(self.kept, row)
 
     def latest(self, index: int) -> float:
         return float(self.kept[RowProgram.input_place(index) + InputKept.LATEST])

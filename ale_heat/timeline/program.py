@@ -5,14 +5,16 @@ docs/method.md says how a load is integrated between the steps, and when BDF-2 s
 
 import functools
 import math
-import operator
-from collections.abc import Sequence
+from collections.abc import Iterator
 from enum import IntEnum, IntFlag
+
+import numpy as np
 
 from ale_heat.case.case import Case
 from ale_heat.case.formula import INPUT
+from ale_heat.case.inputs import Use
 from ale_heat.jit.graph import RECORDED
-from ale_heat.jit.intervals import BOUNDED, JUMP, KINK, Interval, Table, as_interval
+from ale_heat.jit.intervals import BOUNDED, JUMP, KINK, Interval, as_interval
 from ale_heat.jit.machine import Machine
 from ale_heat.jit.trace import (
     Operand,
@@ -20,6 +22,7 @@ from ale_heat.jit.trace import (
     Value,
     Variable,
     apply,
+    constants,
     greater,
     is_finite,
     leave_if,
@@ -27,14 +30,16 @@ from ale_heat.jit.trace import (
     number,
     reals,
     repeat,
+    routine,
     span,
     when,
     where,
 )  # fmt: skip
 from ale_heat.timeline import tally
-from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, lead, recorded_scalars, row_width
-from ale_heat.timeline.sources import Source
-from ale_heat.timeline.tally import Kept, StepTally
+from ale_heat.timeline.motion import MotionProgram
+from ale_heat.timeline.rows import DT, NAMED, RATIO, STEADY_GROWTH, TIME, lead, recorded_scalars, row_width
+from ale_heat.timeline.sources import Sources, load_interval, store_interval
+from ale_heat.timeline.tally import Kept, StepTally, Within
 
 # Gauss's rule of three points.
 _NODES, _WEIGHTS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)), (5 / 18, 8 / 18, 5 / 18)
@@ -48,6 +53,8 @@ _BEND, _HIDDEN = 0.02, 0.003
 _AT_A_KINK = 0.05
 # An input may pass its limits by this share of them.
 _LEEWAY = 1e-6
+# An input has jumped in a short step if, at that speed, it would cross this share of its range in the next.
+_JUMPED = 1.0
 
 
 class InputKept(IntEnum):
@@ -67,15 +74,30 @@ class Finding(IntFlag):
 class RowProgram:
     """Its entry takes rows whose time, Δt and ratio are given, and returns a `Finding`. A Δt of zero starts a run.
 
-    `kept` has the time, the number of steps given up on, each input's `InputKept` and each signal's `Kept`. Each step
-    may halve its pieces `patience` times; with none, it does not look between the steps. `verdicts` gets, for each
-    input, whether it has left its range and its rate; then for each signal, whether the steps have missed it.
+    `kept` has the time, the number of steps given up on, each input's `InputKept`, each signal's `Kept`, and then the
+    motion's part. Each step may halve its pieces `patience` times; with none, it does not look between the steps.
+    `verdicts` gets, for each input, whether it has left its range and its rate; then for each signal, whether the steps
+    have missed it. `room` has the lengths of its working arrays.
+
+    It loops over the inputs and signals at run time. Unrolled, a hundred of them would take gigabytes to compile.
     """
 
     def __init__(self, case: Case) -> None:
-        self._case, self._inputs = case, list(case.inputs)
-        self._watched = [index for index, signal in enumerate(case.signals) if signal.use != "exact"]
-        self.kept = self._signal_place(len(case.signals))
+        self._case, self._inputs, self._signals = case, len(case.inputs), len(case.signals)
+        self._watched = tuple(index for index, signal in enumerate(case.signals) if signal.use != "exact")
+        self._inside, self._at_ends = Sources(case, "inside"), Sources(case, "at ends")
+        self.motion = MotionProgram(case, first := self._signal_place(self._signals), self._at_ends)
+        self.kept = first + self.motion.kept
+        self.room = {
+            **self._inside.room,
+            **self._at_ends.room,
+            **self.motion.room,
+            "input samples": len(_NODES) * self._inputs,
+            "input bounds": len(Interval._fields) * self._inputs,
+            "samples": len(_NODES) * self._signals,
+            "bounds": len(Interval._fields) * self._signals,
+            "within": len(Within) * self._signals,
+        }
         self.program = Program()
         self.program.add_entry(self._fill, ("reals", "int"))
 
@@ -84,170 +106,216 @@ class RowProgram:
         return Machine(self.program)
 
     @staticmethod
-    def input_place(index: int) -> int:
+    def input_place(index: Operand) -> Operand:
         return 2 + index * len(InputKept)
 
-    def _signal_place(self, index: int) -> int:
-        return self.input_place(len(self._inputs)) + index * len(Kept)
+    def _signal_place(self, index: Operand) -> Operand:
+        return self.input_place(self._inputs) + index * len(Kept)
+
+    def _signals_used(self, *uses: Use) -> Iterator[Value]:
+        """A loop over the signals that have one of these uses."""
+        chosen = np.array([signal.use in uses for signal in self._case.signals], dtype=float)
+        for index in span(self._signals) if chosen.any() else ():
+            if chosen.all():
+                yield index
+                continue
+            with when(constants(uses, chosen)[index] > 0):
+                yield index
+
+    def _tallies(self, points: Value, *uses: Use) -> Iterator[tuple[Value, StepTally]]:
+        for index in self._signals_used(*(uses or ("watched", "load", "mean"))):
+            kept, within = reals("kept") + self._signal_place(index), reals("within") + index * len(Within)
+            yield index, StepTally(kept, within, points[index])
 
     def _fill(self, rows: Value, count: Value) -> Value:
         kept = reals("kept")
         since = where(rows[DT] > 0, kept[0], rows[TIME])
-        inside, at_ends = ([Source(self._case, index, since) for index in range(len(self._inputs))] for _ in range(2))
+        self._inside.seek(since)
+        self._at_ends.seek(since)
         for step in span(count):
             row = rows + step * row_width(self._case)
-            time, dt = row[TIME], row[DT]
-            for source in at_ends:
-                source.move_to(time + _SNAP * dt + _EPSILON * apply("abs", time))
-            inputs = [source.stretch().value(time) for source in at_ends]
-            points = self._signals_at(time, inputs, range(len(self._case.signals)), RECORDED)
-            for index, value in enumerate(inputs):
-                row[NAMED + index] = value
-            for index, value in enumerate(points):
-                row[NAMED + 2 * len(inputs) + index] = value
+            time, dt, inputs, points = row[TIME], row[DT], row + NAMED, row + NAMED + 2 * self._inputs
+            self._at_ends.move_to(time + _SNAP * dt + _EPSILON * apply("abs", time))
+            self._at_ends.read(time, inputs)
+            self._evaluate(time, inputs, points, which=tuple(range(self._signals)))
             with when(dt.equals(0.0)):
                 self._start(inputs, points)
+            with when(row[RATIO] > STEADY_GROWTH):
+                self._restart_after_jump(row)
             with when((dt > 0) & (number("patience") > 0)):
-                self._look_between(row, inside, points)
+                self._look_between(row, points)
             with when((dt > 0) & number("patience").equals(0)):
-                for index in self._watched:
-                    self._skip(row, index, points[index])
-            for index, (source, value) in enumerate(zip(at_ends, inputs, strict=True)):
-                self._close_input(row, index, source, value)
+                self._skip(points)
+            self._close_inputs(row)
+            self.motion.fill(row)
             kept[0] = time
         return self._judge()
 
-    def _signals_at(
-        self, time: Operand, inputs: Sequence[Operand], which: Sequence[int], table: Table
-    ) -> list[Operand]:
-        named = {INPUT + name: value for name, value in zip(self._inputs, inputs, strict=True)}
+    @routine
+    def _evaluate(self, time: Value, inputs: Value, signals: Value, which: tuple[int, ...]) -> None:
+        named = {INPUT + name: inputs[at] for at, name in enumerate(self._case.inputs)}
         variables = recorded_scalars(self._case) | named | {"t": time}
-        return [self._case.signals[index].formula(variables, table) for index in which]
+        for index in which:
+            signals[index] = self._case.signals[index].formula(variables, RECORDED)
 
-    def _start(self, inputs: list[Value], points: list[Operand]) -> None:
+    @routine
+    def _bound(self, start: Value, stop: Value) -> None:
+        """Fills `bounds` with those of the watched signals between two times."""
+        self._inside.read_bounds(piece := Interval(start, stop), reals("input bounds"))
+        named = {INPUT + name: load_interval(reals("input bounds"), at) for at, name in enumerate(self._case.inputs)}
+        variables = recorded_scalars(self._case) | named | {"t": piece}
+        for index in self._watched:
+            store_interval(reals("bounds"), index, as_interval(self._case.signals[index].formula(variables, BOUNDED)))
+
+    def _start(self, inputs: Value, points: Value) -> None:
         reals("kept")[1] = 0.0
-        for index, value in enumerate(inputs):
+        for index in span(self._inputs):
             for each in InputKept:
                 reals("kept")[self.input_place(index) + each] = (
-                    0.0 if each in (InputKept.SLOPE, InputKept.FASTEST) else value
+                    0.0 if each in (InputKept.SLOPE, InputKept.FASTEST) else inputs[index]
                 )
-        for index, point in enumerate(points):
-            tally.start(reals("kept") + self._signal_place(index), point)
+        for index in span(self._signals):
+            tally.start(reals("kept") + self._signal_place(index), points[index])
 
-    def _close_input(self, row: Value, index: int, source: Source, value: Value) -> None:
+    def _restart_after_jump(self, row: Value) -> None:
+        """BDF-2 would carry the speed of a jump in a short step on through this long one."""
+        for index in span(self._inputs):
+            kept = reals("kept") + self.input_place(index)
+            excess = apply("abs", kept[InputKept.SLOPE] * row[DT] - (row[NAMED + index] - kept[InputKept.LATEST]))
+            with when(excess > _JUMPED * (kept[InputKept.HIGH] - kept[InputKept.LOW])):
+                row[RATIO] = 0.0
+
+    def _close_inputs(self, row: Value) -> None:
         """A table's rate is the scheme's own, so that a mesh moves at the speed at which its positions change."""
-        kept, dt = reals("kept") + self.input_place(index), row[DT]
-        slope = where(dt > 0, (value - kept[InputKept.LATEST]) / dt, 0.0)
-        rate = slope + lead(row[RATIO]) * (slope - kept[InputKept.SLOPE])
-        row[NAMED + len(self._inputs) + index] = source.value(rate, row[TIME], rate=True)
-        kept[InputKept.FASTEST] = greater(kept[InputKept.FASTEST], apply("abs", slope))
-        kept[InputKept.SLOPE], kept[InputKept.LATEST] = slope, value
-        self._widen(index, value, value)
+        dt, rates = row[DT], row + NAMED + self._inputs
+        for index in span(self._inputs):
+            kept, value = reals("kept") + self.input_place(index), row[NAMED + index]
+            change = value - kept[InputKept.LATEST]
+            slope = where(dt > 0, change / dt, 0.0)
+            rates[index] = slope + lead(row[RATIO]) * (slope - kept[InputKept.SLOPE])
+            # Rounding alone must not make a very short step look too fast.
+            least = (apply("abs", change) - _EPSILON * apply("abs", value)) / (dt + _EPSILON * apply("abs", row[TIME]))
+            kept[InputKept.FASTEST] = greater(kept[InputKept.FASTEST], where(dt > 0, least, 0.0))
+            kept[InputKept.SLOPE], kept[InputKept.LATEST] = slope, value
+            self._widen(index, value, value)
+        if self._inputs:
+            self._at_ends.read_defaults(row[TIME], rates, rates=True)
 
-    def _widen(self, index: int, low: Operand, high: Operand) -> None:
+    def _widen(self, index: Value, low: Operand, high: Operand) -> None:
         kept = reals("kept") + self.input_place(index)
         kept[InputKept.LOW], kept[InputKept.HIGH] = (
             lesser(low, kept[InputKept.LOW]),
             greater(kept[InputKept.HIGH], high),
         )
 
-    def _skip(self, row: Value, index: int, point: Operand) -> None:
-        kept = reals("kept") + self._signal_place(index)
-        kept[Kept.MEAN] = mean = (kept[Kept.POINT] + point) / 2
-        kept[Kept.POINT] = point
-        if self._case.signals[index].use == "mean":
-            row[NAMED + 2 * len(self._inputs) + index] = mean
+    def _skip(self, points: Value) -> None:
+        for index in self._signals_used("watched", "load", "mean"):
+            kept = reals("kept") + self._signal_place(index)
+            kept[Kept.MEAN], kept[Kept.POINT] = (kept[Kept.POINT] + points[index]) / 2, points[index]
+        for index in self._signals_used("mean"):
+            points[index] = reals("kept")[self._signal_place(index) + Kept.MEAN]
 
-    def _look_between(self, row: Value, sources: list[Source], points: list[Operand]) -> None:
-        kept, dt, signals = reals("kept"), row[DT], self._case.signals
-        tallies = {index: StepTally(kept + self._signal_place(index), points[index]) for index in self._watched}
-        covered = self._integrate(kept[0], row[TIME], sources, tallies)
-        means = {index: own.mean(covered) for index, own in tallies.items()}
-        averaged = {index: reals("treatments")[index].equals(float(Treatment.AVERAGED)) for index in tallies}
-        for index in (index for index in tallies if signals[index].use == "load"):
-            with when(averaged[index] & tallies[index].overshoots(means[index], row[RATIO])):
+    def _look_between(self, row: Value, points: Value) -> None:
+        """The loads and means among the `points` become what the step takes in."""
+        for _, own in self._tallies(points):
+            own.open()
+        covered = self._integrate(reals("kept")[0], row[TIME], points)
+        for index, own in self._tallies(points, "load"):
+            with when(_is_averaged(index) & own.overshoots(own.mean(covered), row[RATIO])):
                 row[RATIO] = 0.0
-        for index, own in tallies.items():
-            column = NAMED + 2 * len(self._inputs) + index
-            if signals[index].use == "load":
-                row[column] = where(averaged[index], own.led(means[index], row[RATIO]), own.point)
-            elif signals[index].use == "mean":
-                before = kept[self._signal_place(index) + Kept.POINT]
-                row[column] = where(averaged[index] | ~is_finite(before), means[index], (before + own.point) / 2)
-            own.close(covered, dt)
+        for _, own in self._tallies(points, "watched"):
+            own.close(covered, row[DT])
+        for index, own in self._tallies(points, "load"):
+            points[index] = where(_is_averaged(index), own.led(own.mean(covered), row[RATIO]), own.point)
+            own.close(covered, row[DT])
+        for index, own in self._tallies(points, "mean"):
+            before = reals("kept")[self._signal_place(index) + Kept.POINT]
+            points[index] = where(_is_averaged(index) | ~is_finite(before), own.mean(covered), (before + own.point) / 2)
+            own.close(covered, row[DT])
 
-    def _integrate(self, start: Value, end: Value, sources: list[Source], tallies: dict[int, StepTally]) -> Value:
+    def _integrate(self, start: Value, end: Value, points: Value) -> Value:
         """Piece by piece: up to the next row of a table, and halved until it is smooth. Gives the length covered."""
         dt, at, width, halvings = end - start, Variable(start), Variable(end - start), Variable(0)
-        finest = _JUMP_WIDTH * dt + _EPSILON * greater(apply("abs", start), apply("abs", end))
-        sizes = [Variable(tally.size_so_far(reals("kept") + self._signal_place(index))) for index in tallies]
+        finest, per_dt = _JUMP_WIDTH * dt + _EPSILON * greater(apply("abs", start), apply("abs", end)), 1 / dt
         # Between the rows of tables, Gauss's rule is exact for a polynomial in them.
         timed = {"t", *self._case.timed_names}
-        polynomial = all(self._case.signals[index].formula.degree(timed) <= _EXACT_DEGREE for index in tallies)
-        plain = functools.reduce(operator.and_, (source.is_straight for source in sources), Variable(polynomial))
-        per_dt = 1 / dt
+        polynomial = all(self._case.signals[index].formula.degree(timed) <= _EXACT_DEGREE for index in self._watched)
+        plain = self._inside.are_straight() & polynomial
+        inputs = [reals("input samples") + node * self._inputs for node in range(len(_NODES))]
+        samples = [reals("samples") + node * self._signals for node in range(len(_NODES))]
         with repeat():
             leave_if((at >= end) | (halvings >= number("patience")))
-            for source in sources:
-                source.move_to(at)
-            stretches = [source.stretch() for source in sources]
-            stop = functools.reduce(lesser, [each.end for each in stretches], where(width < end - at, at + width, end))
-            piece = Interval(at.get(), stop)
-            length, limits = stop - at, [each.bounds(piece) for each in stretches]
+            self._inside.move_to(at.get())
+            stop = self._inside.end(where(width < end - at, at + width, end))
+            length = stop - at
             times = [at + node * length for node in _NODES]
-            inputs = [[each.value(time) for each in stretches] for time in times]
-            samples = [
-                self._signals_at(time, own, self._watched, RECORDED) for time, own in zip(times, inputs, strict=True)
-            ]
+            for time, own_inputs, own_samples in zip(times, inputs, samples, strict=True):
+                self._inside.read(time, own_inputs)
+                self._evaluate(time, own_inputs, own_samples, which=self._watched)
             coarse = Variable(False)
             with when(~plain):
-                bounds = map(as_interval, self._signals_at(piece, limits, self._watched, BOUNDED))
-                for own, size, *values in zip(bounds, sizes, *samples, strict=True):
-                    coarse.set(coarse | _is_coarse(own, size, values))
+                self._bound(at, stop)
+                for index in self._signals_used("watched", "load", "mean"):
+                    size, values = reals("within") + index * len(Within) + Within.SIZE, [own[index] for own in samples]
+                    coarse.set(coarse | _is_coarse(load_interval(reals("bounds"), index), size, values))
             halved = coarse & (length > finest)
             with when(~halved):
                 counts = length > _SNAP * dt
-                for time, weight, values in zip(times, _WEIGHTS, samples, strict=True):
-                    for counted, value in zip(tallies.values(), values, strict=True):
-                        counted.add(value, weight * length, (time - start) * per_dt, counts)
-                self._note_ranges(sources, limits, inputs[1])
+                for index, counted in self._tallies(points):
+                    for time, weight, sampled in zip(times, _WEIGHTS, samples, strict=True):
+                        counted.add(sampled[index], weight * length, (time - start) * per_dt, counts)
+                self._note_ranges(at.get(), stop, inputs[1])
                 at.set(stop)
             halvings += where(halved, 1, 0)
             width.set(where(halved, length / 2, lesser(2 * width, dt)))
         reals("kept")[1] += where(at < end, 1.0, 0.0)
         return at - start
 
-    def _note_ranges(self, sources: list[Source], limits: list[Interval], middles: list[Value]) -> None:
+    def _note_ranges(self, start: Value, stop: Value, middles: Value) -> None:
         """A table's bounds are exact, but a formula's are too wide: of that, the samples count."""
-        for index, (source, own, middle) in enumerate(zip(sources, limits, middles, strict=True)):
-            self._widen(index, where(source.is_table, own.low, middle), where(source.is_table, own.high, middle))
+        for index in span(self._inputs):
+            first, last = (
+                where(self._inside.is_table(index), self._inside.tabulated(index, time), middles[index])
+                for time in (start, stop)
+            )
+            self._widen(index, lesser(first, last), greater(first, last))
 
     def _judge(self) -> Value:
         verdicts, beyond, missed = reals("verdicts"), Variable(False), Variable(False)
-        for index, item in enumerate(self._case.inputs.values()):
-            kept, tests = reals("kept") + self.input_place(index), list[Operand]([False, False])
-            if item.low is not None and item.high is not None:
-                margin = _LEEWAY * (item.high - item.low)
-                tests[0] = (kept[InputKept.LOW] < item.low - margin) | (kept[InputKept.HIGH] > item.high + margin)
-            if item.rate is not None:
-                tests[1] = kept[InputKept.FASTEST] > item.rate * (1 + _LEEWAY)
+        for index in span(self._inputs):
+            kept, allowed = reals("kept") + self.input_place(index), constants("allowed", _allowed(self._case))
+            low, high, rate = (allowed[3 * index + part] for part in range(3))
+            tests = (kept[InputKept.LOW] < low) | (kept[InputKept.HIGH] > high), kept[InputKept.FASTEST] > rate
             for place, test in enumerate(tests):
-                verdicts[2 * index + place] = where(Variable(test), 1.0, 0.0)
+                verdicts[2 * index + place] = where(test, 1.0, 0.0)
                 beyond.set(beyond | test)
-        for index in (index for index in self._watched if self._case.signals[index].use != "mean"):
-            treatment, kept = reals("treatments")[index], reals("kept") + self._signal_place(index)
-            averaged = treatment.equals(float(Treatment.AVERAGED))
+        for index in self._signals_used("watched", "load"):
+            averaged, kept = _is_averaged(index), reals("kept") + self._signal_place(index)
             test = tally.is_missed(kept, averaged) | (averaged & (reals("kept")[1] > 0))
-            test &= treatment > float(Treatment.AS_IT_IS)
-            verdicts[2 * len(self._inputs) + index] = where(test, 1.0, 0.0)
+            test &= reals("treatments")[index] > float(Treatment.AS_IT_IS)
+            verdicts[2 * self._inputs + index] = where(test, 1.0, 0.0)
             missed.set(missed | test)
         return where(beyond, int(Finding.BEYOND), 0) + where(missed, int(Finding.MISSED), 0)
 
 
-def _is_coarse(bounds: Interval, size: Variable, values: list[Operand]) -> Value:
-    """`size` grows to the largest that the signal may be in this step."""
+def _allowed(case: Case) -> np.ndarray:
+    """Each input's least and largest value and its largest rate, with their leeway."""
+    rows = []
+    for item in case.inputs.values():
+        low, high = (-math.inf, math.inf) if item.low is None or item.high is None else (item.low, item.high)
+        margin = _LEEWAY * (high - low)
+        rows.append((low - margin, high + margin, (item.rate or math.inf) * (1 + _LEEWAY)))
+    return np.array(rows, dtype=float).ravel()
+
+
+def _is_averaged(index: Value) -> Value:
+    return reals("treatments")[index].equals(float(Treatment.AVERAGED))
+
+
+def _is_coarse(bounds: Interval, sizes: Value, values: list[Value]) -> Value:
+    """`sizes[0]` grows to the largest that the signal may be in this step."""
     largest = greater(apply("abs", bounds.low), apply("abs", bounds.high))
-    size.set(where(is_finite(largest), greater(size, largest), greater(size, apply("abs", values[1]))))
+    sizes[0] = size = greater(sizes[0], where(is_finite(largest), largest, apply("abs", values[1])))
     spread = functools.reduce(greater, values) - functools.reduce(lesser, values)
     hides = bounds.high - bounds.low > 2 * spread + _HIDDEN * size
     bends = apply("abs", (values[0] + values[2]) / 2 - values[1]) > _BEND * size

@@ -8,7 +8,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, describe
 from ale_heat.case.case import Case
-from ale_heat.case.formula import CURRENT, INPUT, RATE, REFERENCE, SIGNAL, Formula, Variables
+from ale_heat.case.formula import CURRENT, INPUT, RATE, REFERENCE, Formula, Variables
 from ale_heat.case.inputs import Series
 
 _TIMES, _POINTS = 96, 24
@@ -31,7 +31,7 @@ def check_repeats(case: Case, values: Mapping[str, float], times: Floats, tables
                 known[INPUT + name], known[RATE + name] = _tabulated(tables[name], both), 0.0
             elif item.default and item.default_rate:
                 known[INPUT + name], known[RATE + name] = item.default(known), item.default_rate(known)
-        known |= {f"{SIGNAL}{index}": signal.formula(known) for index, signal in enumerate(case.signals)}
+        known |= {name: formula(known) for name, formula in case.signal_formulas.items()}
         points = case.mesh.points[np.linspace(0, len(case.mesh.points) - 1, _POINTS).astype(int)]
         known |= dict(zip(REFERENCE, points.T, strict=False))
         moved = [each.value(known) if each else own for each, own in zip(case.motion, points.T, strict=True)]
@@ -70,8 +70,7 @@ def _data(case: Case) -> Iterator[tuple[str, Formula]]:
 def _check_closed(
     case: Case, values: Mapping[str, float], times: Floats, tables: Mapping[str, Series], known: Mapping[str, Any]
 ) -> None:
-    moving = frozenset().union(*(each.rate.names for axis in case.axis_motions for each in axis))
-    for name in (name for name in tables if RATE + name in moving):
+    for name in (name for name in tables if name in case.moving_inputs):
         first, last = np.interp(times[[0, -1]], tables[name].times, tables[name].values)
         if abs(last - first) > _MISMATCH * np.ptp(known[INPUT + name]):
             raise InputError(

@@ -4,10 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from ale_heat.case.case import Case
-from ale_heat.jit.trace import Operand, Value, reals
+from ale_heat.jit.graph import RECORDED
+from ale_heat.jit.trace import Operand, Value, Variable, reals
 
 # RATIO is Δt over the step before for BDF-2, and 0 for a step of BDF-1. The case's `timed_names` follow.
 TIME, DT, RATIO, NAMED = range(4)
+# BDF-2 reads a rate from the step before. A step is one of BDF-1 if it is more than the first factor longer than all
+# the time since the start or a jump, or else the fastest modes would ring; and if it is more than the second longer
+# than the step before, or else that one's rounding would be magnified.
+STEADY_GROWTH, LARGEST_RATIO = 5.0, 1e6
+# In a step below this share of the case's Δt, the change in u is mostly rounding, and so is a heat flow.
+TINY_STEP = 1e-10
 
 
 def row_width(case: Case) -> int:
@@ -19,9 +26,17 @@ def columns(case: Case) -> dict[str, int]:
 
 
 def recorded_scalars(case: Case, row: Value | None = None) -> dict[str, Operand]:
-    """For compiled code: the parameters and constants, and what a row gives."""
+    """For compiled code: what a row gives, and the array `parameters`, which holds `Case.scalars`."""
     timed: Mapping[str, Operand] = {} if row is None else {name: row[at] for name, at in columns(case).items()}
-    return {**{name: reals("parameters")[at] for at, name in enumerate(case.parameters)}, **case.constants, **timed}
+    names = enumerate((*case.parameters, *case.constants))
+    return {**{name: reals("parameters")[at] for at, name in names}, **timed}
+
+
+def recorded_interval(case: Case) -> tuple[Value, Value]:
+    """For compiled code: the case's start and end."""
+    assert case.time is not None
+    start, end = (Variable(each(recorded_scalars(case), RECORDED), "real") for each in (case.time.start, case.time.end))
+    return start.get(), end.get()
 
 
 def bdf_weights(dt: Any, ratio: Any) -> tuple[Any, Any, Any]:

@@ -12,7 +12,6 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose, Values
-from ale_heat.case.formula import RATE
 from ale_heat.case.inputs import Input, Series
 from ale_heat.case.time_signals import TimeSignals
 from ale_heat.case.unit_cube import sobol
@@ -101,12 +100,10 @@ def at_points(case: Case, points: Floats, seed: int, purpose: Purpose) -> list[S
 
 def check_limits(case: Case) -> None:
     """Training must know what signals to expect."""
-    moving = [each.rate for axis in case.axis_motions for each in axis]
-    used = frozenset().union(*(each.names for each in moving), *(each.names for each in case.operators.values()))
     for name, item in case.inputs.items():
         if item.low is None:
             raise InputError(f"inputs.{name}.range: training needs it, as [low, high]. Or hold the input with --set.")
-        if item.rate is None and RATE + name in used:
+        if item.rate is None and name in case.inputs_with_rates:
             raise InputError(
                 f"inputs.{name}.rate: the input moves the mesh, or its rate is used, so training needs its largest "
                 "change per unit of time."

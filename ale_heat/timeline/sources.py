@@ -1,5 +1,6 @@
-"""Compiled code that reads an input: from its table, or from its default formula."""
+"""Compiled code that reads the inputs: each from its table, or from its default formula."""
 
+from collections.abc import Iterator
 from enum import IntEnum
 
 from ale_heat.case.case import Case
@@ -12,11 +13,14 @@ from ale_heat.jit.trace import (
     Value,
     Variable,
     greater,
+    ints,
     leave_if,
     lesser,
     number,
     reals,
     repeat,
+    routine,
+    span,
     when,
     where,
 )  # fmt: skip
@@ -27,64 +31,108 @@ class Mode(IntEnum):
     FORMULA, LINES, HELD = range(3)
 
 
-class Source:
-    """The directory has the input's `mode`, and its table's `times`, `values` and number of `rows`."""
-
-    def __init__(self, case: Case, index: int, time: Operand) -> None:
-        self._item, self._scalars = list(case.inputs.values())[index], recorded_scalars(case)
-        self._times, self._values, self._rows = (
-            reals(("times", index)),
-            reals(("values", index)),
-            number(("rows", index)),
-        )
-        self._mode = number(("mode", index))
-        self.is_table = ~self._mode.equals(Mode.FORMULA)
-        self.is_straight = self.is_table | (self._item.default is None or not self._item.default.timed)
-        self._passed = Variable(passed(self._times, self._rows, time))
-
-    def move_to(self, time: Value) -> None:
-        """Forward, to the stretch of the table that starts by this time."""
-        with repeat():
-            leave_if(self._passed >= self._rows)
-            leave_if(self._times[self._passed] > time)
-            self._passed += 1
-
-    def stretch(self) -> "Stretch":
-        first, last = greater(self._passed - 1, 0), lesser(self._passed, self._rows - 1)
-        start, level, end = self._times[first], self._values[first], self._times[last]
-        sloped = (first < last) & self._mode.equals(Mode.LINES)
-        slope = where(sloped, (self._values[last] - level) / (end - start), 0.0)
-        return Stretch(self, start, where(self._passed < self._rows, end, float("inf")), level, slope)
-
-    def value(self, tabulated: Operand, time: Operand, rate: bool = False) -> Value:
-        """`tabulated`, unless the input follows its formula."""
-        result, formula = Variable(tabulated), self._item.default_rate if rate else self._item.default
-        if formula is not None:
-            with when(~self.is_table):
-                result.set(formula(self._scalars | {"t": time}, RECORDED))
-        return result.get()
-
-    def bounds(self, tabulated: Interval, times: Interval) -> Interval:
-        parts, formula = [Variable(each) for each in tabulated], self._item.default
-        if isinstance(formula, Formula):
-            with when(~self.is_table):
-                for part, own in zip(parts, as_interval(formula(self._scalars | {"t": times}, BOUNDED)), strict=True):
-                    part.set(own)
-        return Interval(*(part.get() for part in parts))
-
-
-class Stretch:
+class _Segment(IntEnum):
     """A table between two of its rows, or beyond its ends."""
 
-    def __init__(self, source: Source, start: Value, end: Value, level: Value, slope: Value) -> None:
-        self._source, self._start, self.end, self._level, self._slope = source, start, end, level, slope
+    START, END, LEVEL, SLOPE, IS_TABLE = range(5)
 
-    def _tabulated(self, time: Operand) -> Value:
-        return self._level + self._slope * greater(time - self._start, 0.0)
 
-    def value(self, time: Operand) -> Value:
-        return self._source.value(self._tabulated(time), time)
+def is_table(index: int) -> Value:
+    return ~number(("mode", index)).equals(Mode.FORMULA)
 
-    def bounds(self, times: Interval) -> Interval:
-        a, b = self._tabulated(times.low), self._tabulated(times.high)
-        return self._source.bounds(Interval(lesser(a, b), greater(a, b), SMOOTH), times)
+
+class Sources:
+    """A cursor in each input's table. The directory has its `mode`, `times`, `values` and number of `rows`."""
+
+    def __init__(self, case: Case, name: str) -> None:
+        self._case, self._name, self._count = case, name, len(case.inputs)
+        self.room = {f"{name} rows": self._count, f"{name} segments": self._count * len(_Segment)}
+
+    def _segment(self, index: Operand) -> Value:
+        return reals(f"{self._name} segments") + index * len(_Segment)
+
+    def _defaults(self) -> Iterator[tuple[int, Formula, Formula | None]]:
+        items = enumerate(self._case.inputs.values())
+        return ((index, item.default, item.default_rate) for index, item in items if item.default is not None)
+
+    def seek(self, time: Value) -> None:
+        for index in range(self._count):
+            ints(f"{self._name} rows")[index] = passed(reals(("times", index)), number(("rows", index)), time)
+
+    def move_to(self, time: Value) -> None:
+        """Forward, to the segments that start by this time."""
+        for index in range(self._count):
+            table = reals(("times", index)), reals(("values", index)), number(("rows", index)), number(("mode", index))
+            _move(*table, ints(f"{self._name} rows") + index, self._segment(index), time)
+
+    def end(self, latest: Operand) -> Value:
+        """Of the segment that ends first, but no later than `latest`."""
+        end = Variable(latest)
+        for index in span(self._count):
+            end.set(lesser(self._segment(index)[_Segment.END], end))
+        return end.get()
+
+    def are_straight(self) -> Value:
+        """Whether all are linear in time within their segments."""
+        straight = Variable(True)
+        for index in (index for index, default, _ in self._defaults() if default.timed):
+            straight.set(straight & is_table(index))
+        return straight.get()
+
+    def is_table(self, index: Value) -> Value:
+        return self._segment(index)[_Segment.IS_TABLE] > 0
+
+    def tabulated(self, index: Value, time: Operand) -> Value:
+        own = self._segment(index)
+        return own[_Segment.LEVEL] + own[_Segment.SLOPE] * greater(time - own[_Segment.START], 0.0)
+
+    def read(self, time: Value, values: Value) -> None:
+        for index in span(self._count):
+            values[index] = self.tabulated(index, time)
+        if self._count:
+            self.read_defaults(time, values, rates=False)
+
+    @routine
+    def read_defaults(self, time: Value, values: Value, rates: bool) -> None:
+        """Overwrites the values, or the rates, of the inputs that follow their formulas."""
+        variables = recorded_scalars(self._case) | {"t": time}
+        for index, default, rate in self._defaults():
+            if formula := rate if rates else default:
+                with when(~is_table(index)):
+                    values[index] = formula(variables, RECORDED)
+
+    def read_bounds(self, times: Interval, bounds: Value) -> None:
+        """Fills `bounds` [input, part of an interval]."""
+        for index in span(self._count):
+            first, last = self.tabulated(index, times.low), self.tabulated(index, times.high)
+            store_interval(bounds, index, Interval(lesser(first, last), greater(first, last), SMOOTH))
+        variables = recorded_scalars(self._case) | {"t": times}
+        for at, default, _ in self._defaults():
+            with when(~is_table(at)):
+                store_interval(bounds, at, as_interval(default(variables, BOUNDED)))
+
+
+def store_interval(array: Value, index: Operand, interval: Interval) -> None:
+    for part, value in enumerate(interval):
+        array[len(interval) * index + part] = value
+
+
+def load_interval(array: Value, index: Operand) -> Interval:
+    size = len(Interval._fields)
+    return Interval(*(array[size * index + part] for part in range(size)))
+
+
+@routine
+def _move(times: Value, values: Value, rows: Value, mode: Value, cursor: Value, segment: Value, time: Value) -> None:
+    behind = Variable(cursor[0])
+    with repeat():
+        leave_if(behind >= rows)
+        leave_if(times[behind] > time)
+        behind += 1
+    cursor[0] = behind
+    first, last = greater(behind - 1, 0), lesser(behind, rows - 1)
+    start, level, end = times[first], values[first], times[last]
+    sloped = (first < last) & mode.equals(Mode.LINES)
+    segment[_Segment.START], segment[_Segment.END] = start, where(behind < rows, end, float("inf"))
+    segment[_Segment.LEVEL], segment[_Segment.SLOPE] = level, where(sloped, (values[last] - level) / (end - start), 0.0)
+    segment[_Segment.IS_TABLE] = where(mode.equals(Mode.FORMULA), 0.0, 1.0)

@@ -11,11 +11,12 @@ from ale_heat.base.errors import InputError, warn
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
+from ale_heat.case.radiation import scale_warnings
 from ale_heat.jit.machine import address
 from ale_heat.timeline.follower import CONSTANT, UNEVEN, Follower
 from ale_heat.timeline.given import Given, input_name
 from ale_heat.timeline.program import Finding
-from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, row_width
+from ale_heat.timeline.rows import DT, LARGEST_RATIO, NAMED, RATIO, STEADY_GROWTH, TIME, row_width
 from ale_heat.timeline.timeline import Timeline, constant, gaps, plan
 
 _FORMULA, _STEPPED, _TABLE = range(3)
@@ -58,14 +59,17 @@ class Stepping:
 
     def __init__(self, case: Case, values: Mapping[str, float], dt: float | None, given: Given) -> None:
         self.clock = self._proposed = Clock.start(case, values, dt)
-        self._case, self.values, (start, self.end) = case, values, case.interval(values)
+        self.case, self.values, (start, self.end) = case, values, case.interval(values)
         self._second_order, self._last_dt = case.time is not None and case.time.scheme == "bdf2", 0.0
+        # The time since the latest step of BDF-1 began.
+        self._smooth_time = 0.0
         self.row, self.found = np.zeros(row_width(case)), 0
         self.row[TIME], self._address = start, address(self.row)
         self._follower = Follower(case, values) if case.timed_names else None
         self._places = {name: (index, item.hold) for index, (name, item) in enumerate(case.inputs.items())}
         # Shares of a run mean little at its start, so missed signals are judged after each of the case's intervals.
         self._length, self._next_judgement, self._said = self.end - start, self.end, set[str]()
+        self._say(scale_warnings(case, values))
         if self._follower is not None:
             for name, item in case.inputs.items():
                 self._follow(name, given.get(name, item.table))
@@ -106,7 +110,7 @@ class Stepping:
             self._follower.retune(values)
 
     def timeline(self) -> Timeline:
-        return Timeline(self._case, self.values, self.row[None].copy())
+        return Timeline(self.case, self.values, self.row[None].copy())
 
     def propose(self, inputs: Mapping[str, float] | None, dt: float | None) -> Clock:
         self._proposed = clock = self.clock.next(dt, self.end)
@@ -114,7 +118,8 @@ class Stepping:
         row, follower = self.row, self._follower
         self._row_before[:] = row
         row[TIME], row[DT] = clock.time, clock.dt
-        row[RATIO] = clock.dt / self._last_dt if self._last_dt and self._second_order else 0.0
+        is_gradual = clock.dt <= LARGEST_RATIO * self._last_dt and clock.dt <= STEADY_GROWTH * self._smooth_time
+        row[RATIO] = clock.dt / self._last_dt if is_gradual and self._second_order else 0.0
         if follower is not None:
             self._kept_before[:] = follower.kept
             for (index, held), value in numbers.items():
@@ -131,12 +136,13 @@ class Stepping:
             )
         places = self._places
         return {
-            places.get(name) or places[input_name(self._case, name)]: finite_number(name, value)
+            places.get(name) or places[input_name(self.case, name)]: finite_number(name, value)
             for name, value in inputs.items()
         }
 
     def accept(self, silently: bool = False) -> None:
         self.clock, self._last_dt = self._proposed, self._proposed.dt
+        self._smooth_time = self._last_dt + (self._smooth_time if self.row[RATIO] else 0.0)
         if (follower := self._follower) is None:
             return
         self._switched.clear()
@@ -173,14 +179,14 @@ class Stepping:
         return dict(self._follower.beyond()) if self._follower else {}
 
     def saved(self) -> dict[str, Floats]:
-        arrays = {"row": self.row}
+        arrays = {"row": self.row, "smooth time": np.array([self._smooth_time])}
         if (follower := self._follower) is not None:
             kinds = [
                 _FORMULA if table is None else _STEPPED if follower.is_stepped(index) else _TABLE
                 for index, table in enumerate(follower.tables)
             ]
             arrays |= {"signals": follower.kept, "inputs": np.array([kinds, follower.habits], dtype=float)}
-            for index, (table, item) in enumerate(zip(follower.tables, self._case.inputs.values(), strict=True)):
+            for index, (table, item) in enumerate(zip(follower.tables, self.case.inputs.values(), strict=True)):
                 if kinds[index] == _TABLE and table is not None and table is not item.table:
                     arrays[f"inputs/{index}"] = np.array([table.times, table.values])
         return arrays
@@ -189,14 +195,16 @@ class Stepping:
         """Raises ValueError or LookupError if they do not fit. Without a row, the signals start afresh."""
         self.clock, self._last_dt, follower = clock, last_dt, self._follower
         self._next_judgement = max(self.end, clock.time)
+        is_recent = "smooth time" in arrays  # from version 4 on
+        self._smooth_time = float(arrays["smooth time"].item()) if is_recent else math.inf
         if "row" not in arrays:
             self.row[TIME] = clock.time
             self.found = follower.fill(self._address, 1) if follower else 0
             return
-        self.row[:] = arrays["row"]
+        self.row[: None if is_recent else NAMED + 2 * len(self._places) + len(self.case.signals)] = arrays["row"]
         if follower is None:
             return
-        follower.kept[:] = arrays["signals"]
+        follower.restore(arrays["signals"], self.row, has_motion=is_recent)
         for (index, held), (kind, habit) in zip(self._places.values(), arrays["inputs"].T, strict=True):
             if kind == _STEPPED:
                 follower.go_to(index, follower.latest(index), clock.time, held)

@@ -3,7 +3,7 @@
 import math
 from enum import IntEnum, auto
 
-from ale_heat.jit.trace import Operand, Value, Variable, apply, greater, is_finite, lesser, when, where
+from ale_heat.jit.trace import Operand, Value, apply, greater, is_finite, lesser, when, where
 from ale_heat.timeline.rows import lead
 
 # BDF-2 may be given a load beyond the step's own by these shares: of its change within steps, and of its range.
@@ -34,27 +34,44 @@ def size_so_far(kept: Value) -> Value:
     return greater(greater(kept[Kept.HIGH], -kept[Kept.LOW]), 0.0)
 
 
-class StepTally:
-    """One signal within one step, which ends at `point`."""
+class Within(IntEnum):
+    """Sums of a signal over the step so far, its least and largest sample, and the largest that it may be."""
 
-    def __init__(self, kept: Value, point: Operand) -> None:
-        self._kept, self.point, self._before = kept, point, kept[Kept.POINT]
+    SUM, SQUARES, OFF_CHORD, LOW, HIGH, SIZE = range(6)
+
+
+class StepTally:
+    """One signal within one step, which ends at `point`. `within` has room for its `Within`."""
+
+    def __init__(self, kept: Value, within: Value, point: Operand) -> None:
+        self._kept, self._within, self.point, self._before = kept, within, point, kept[Kept.POINT]
         self._base = where(is_finite(self._before), self._before, 0.0)
-        self._sum, self._squares, self._off_chord = Variable(0.0), Variable(0.0), Variable(0.0)
-        self.low, self.high = Variable(math.inf), Variable(-math.inf)
+
+    def open(self) -> None:
+        first = {Within.LOW: math.inf, Within.HIGH: -math.inf, Within.SIZE: size_so_far(self._kept)}
+        for each in Within:
+            self._within[each] = first.get(each, 0.0)
+
+    @property
+    def low(self) -> Value:
+        return self._within[Within.LOW]
+
+    @property
+    def high(self) -> Value:
+        return self._within[Within.HIGH]
 
     def add(self, value: Operand, weight: Value, share: Value, counts: Value) -> None:
         """A sample, at this share of the step. One in the sliver around a jump does not count as a level."""
-        shifted = value - self._base
+        within, shifted = self._within, value - self._base
         off_chord = shifted - share * (self.point - self._base)
-        self._sum += weight * shifted
-        self._squares += weight * shifted * shifted
-        self._off_chord += weight * off_chord * off_chord
-        self.low.set(where(counts, lesser(value, self.low), self.low))
-        self.high.set(where(counts, greater(self.high, value), self.high))
+        within[Within.SUM] += weight * shifted
+        within[Within.SQUARES] += weight * shifted * shifted
+        within[Within.OFF_CHORD] += weight * off_chord * off_chord
+        within[Within.LOW] = where(counts, lesser(value, self.low), self.low)
+        within[Within.HIGH] = where(counts, greater(self.high, value), self.high)
 
     def mean(self, covered: Operand) -> Value:
-        return self._base + self._sum * (1 / covered)
+        return self._base + self._within[Within.SUM] * (1 / covered)
 
     def led(self, mean: Value, ratio: Operand) -> Value:
         """The load with which the scheme takes in just this mean."""
@@ -72,14 +89,15 @@ class StepTally:
         kept, mean, before, point = self._kept, self.mean(covered), self._before, self.point
         with when(kept[Kept.DURATION].equals(0.0)):
             kept[Kept.FIRST] = mean
-        within, shifted = self._squares - self._sum * self._sum * (1 / covered), mean - kept[Kept.FIRST]
+        total, squares, off_chord = (self._within[each] for each in (Within.SUM, Within.SQUARES, Within.OFF_CHORD))
+        within, shifted = squares - total * total * (1 / covered), mean - kept[Kept.FIRST]
         ends = lesser(before, point), greater(before, point)
         peak = greater(greater(self.high - ends[1], ends[0] - self.low), 0.0)
         gains = {
             Kept.DURATION: dt,
             Kept.SUM: dt * shifted,
             Kept.SQUARES: dt * (within * (1 / covered) + shifted * shifted),
-            Kept.UNSEEN: dt * lesser(self._off_chord, within) * (1 / covered),
+            Kept.UNSEEN: dt * lesser(off_chord, within) * (1 / covered),
             Kept.TRAVEL: ends[1] - ends[0] + 2 * peak,
             Kept.ABSOLUTE: dt * apply("abs", mean),
             Kept.BY_ENDS: dt * (point - mean),

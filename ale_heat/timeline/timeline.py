@@ -11,6 +11,8 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import warn
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
+from ale_heat.case.mesh_velocity import ABRUPTNESS
+from ale_heat.case.radiation import scale_warnings
 from ale_heat.jit.machine import address
 from ale_heat.timeline.follower import AS_IT_IS, CONSTANT, UNEVEN, Follower
 from ale_heat.timeline.given import Given, tabulated
@@ -20,6 +22,7 @@ from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, columns,
 
 # A table's row is on a step if it is within this share of Δt: times are saved with few digits.
 _ON_A_STEP = 1e-3
+_MOST_ABRUPT = 2
 # Ctrl-C is heard only between calls of compiled code.
 STEPS_AT_ONCE = 4096
 
@@ -51,6 +54,12 @@ class Timeline:
         solved = self.rows[:, DT] > 0
         return np.transpose(bdf_weights(np.where(solved, self.rows[:, DT], np.inf), self.rows[:, RATIO]))
 
+    def most_abrupt_steps(self) -> Ints:
+        """The few in which the mesh's motion is most abrupt, each with the step after it; none if it is smooth."""
+        abruptness = self.known[ABRUPTNESS] if self.case.moving_axes else np.zeros(0)
+        steps = np.argsort(-abruptness, kind="stable")[: min(_MOST_ABRUPT, np.count_nonzero(abruptness))]
+        return np.union1d(steps, np.minimum(steps + 1, len(self.rows) - 1))
+
     def during(self, steps: slice | Ints | list[int]) -> "Timeline":
         return Timeline(self.case, self.values, self.rows[steps])
 
@@ -71,16 +80,18 @@ def plan(
     times = case.times(values, steps, end)
     rows = np.zeros((len(times), row_width(case)))
     rows[:, TIME] = times
+    warnings = scale_warnings(case, values)
     if case.time is None:
-        return Timeline(case, values, rows)
+        return Timeline(case, values, rows, warnings=tuple(warnings))
     rows[1:, DT] = dt = float(times[-1] - times[0]) / (len(times) - 1)
     rows[2 - case.periodic :, RATIO] = case.time.scheme == "bdf2"
-    timeline = Timeline(case, values, rows, warnings=tuple(_never_started(case, values, float(times[-1]), dt)))
+    warnings += _never_started(case, values, float(times[-1]), dt)
+    timeline = Timeline(case, values, rows, warnings=tuple(warnings))
     if not case.timed_names:
         if case.periodic:
             check_repeats(case, values, times, {})
         return timeline
-    follower, warnings = Follower(case, values), list(timeline.warnings)
+    follower = Follower(case, values)
     for index, (name, item) in enumerate(case.inputs.items()):
         signal = given.get(name, item.table) if given else item.table
         if callable(signal):

@@ -62,6 +62,17 @@ def worst(
     return [points[valid[at]] for at in worst_and_apart(next(places), scores[valid], next(places), count)]
 
 
+def away_from_failures(
+    case: Case, points: list[Scenario], solved: Sequence[Scenario], failed: Sequence[Scenario]
+) -> list[Scenario]:
+    """Without those that are nearer to a sample that the full model cannot solve than to any that it can."""
+    if not failed or not points:
+        return points
+    places, *others = (np.array([_place(case, each) for each in own]) for own in (points, solved, failed))
+    to_solved, to_failed = (np.linalg.norm(places[:, None] - own, axis=2).min(axis=1) for own in others)
+    return [point for point, kept in zip(points, to_solved < to_failed, strict=True) if kept]
+
+
 def _place(case: Case, scenario: Scenario) -> Floats:
     """Inputs that are held are at the ends of the signals' axes."""
     place = scenario.place(case)

@@ -3,11 +3,9 @@
 import hashlib
 import json
 import re
-import shutil
-import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -15,6 +13,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, tell
 from ale_heat.base.files import PathLike
 from ale_heat.base.npz import DAMAGE, Archive, write_archive
+from ale_heat.base.scratch import scratch_folder
 from ale_heat.base.words import in_bytes
 from ale_heat.case.case import Case
 from ale_heat.parallel.sharing import Comm, on_first_rank
@@ -22,7 +21,7 @@ from ale_heat.timeline.scenarios import Scenario
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import SampleSummary
 
-FORMAT, VERSION = "ale-heat sample", 3
+FORMAT, VERSION = "ale-heat sample", 4
 # Folders are named as in this version, whose samples still serve.
 _NAMED_AS = 1
 _NAME = r"[0-9a-f]{24}"
@@ -112,16 +111,12 @@ class Store:
 def folder_or_temporary(comm: Comm, checkpoint: PathLike | None) -> Iterator[Path]:
     def make() -> Path:
         try:
-            return Path(tempfile.mkdtemp(prefix="ale-heat-") if checkpoint is None else checkpoint)
+            return stack.enter_context(scratch_folder()) if checkpoint is None else Path(checkpoint)
         except OSError as error:
             raise InputError(f"Cannot keep samples in a temporary folder: {error.strerror}.") from None
 
-    folder = on_first_rank(comm, make)
-    try:
-        yield folder
-    finally:
-        if comm.rank == 0 and checkpoint is None:
-            shutil.rmtree(folder, ignore_errors=True)
+    with ExitStack() as stack:
+        yield on_first_rank(comm, make)
 
 
 def open_store(comm: Comm, checkpoint: Path, case: Case, settings: Settings) -> Store:

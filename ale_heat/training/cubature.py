@@ -4,7 +4,6 @@ The cells and their positive weights are fitted so that the weak form, for the s
 modes, keeps its value over the whole mesh.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,8 +12,9 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.sparse import coo_array
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.discrete.element_tensors import element_tensors
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import Patch, variables_on
+from ale_heat.discrete.patch import Patch
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import MAY_BE_CUBATURE, Cubature
 from ale_heat.training.checkpoint import Store
@@ -119,18 +119,7 @@ class CubatureLearner:
             if not len(own := np.flatnonzero(case.material_of[cells] == term.site.material)):
                 continue
             patch = Patch(space, cells[own], False)
-            geometry, variables = variables_on(patch, moment, field[:, None])
-            shape = (len(patch.weights), len(own), len(patch.nodes))
-            gradients = np.einsum("qna,dac->dqcn", space.slopes(patch.points), geometry.slopes[..., 0])
-            functions: dict[tuple[int, ...], Floats] = {(axis,): each for axis, each in enumerate(gradients)}
-            functions[()] = patch.shapes[:, None]
-            pairs = term.derivatives or (
-                [(axis, axis) for axis in functions if axis] if name == "diffusion" else [((), ())]
-            )
-            for (test, trial), formula in zip(pairs, itertools.cycle(term.coefficients)):
-                weights = patch.weights[:, None, None] * geometry.size * formula(variables)
-                left, right = (np.broadcast_to(functions[each], shape) for each in (test, trial))
-                local[own] += (weights * left).transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+            local[own] += element_tensors(patch, term, case.operators[name].integrand, moment, field)
         return local
 
 

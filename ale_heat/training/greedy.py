@@ -16,7 +16,7 @@ from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
 from ale_heat.timeline.scenarios import Scenario, draw
-from ale_heat.training.candidates import at_other_steps, candidates, unseen_extremes, worst
+from ale_heat.training.candidates import at_other_steps, away_from_failures, candidates, unseen_extremes, worst
 from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.family import Counts, Family
 from ale_heat.training.landmarks import find_extremes
@@ -216,7 +216,9 @@ class Greedy:
             own = self._inner[: min(count, _CANDIDATES_FOR_MODES)]
         else:
             own = self._outer + self._inner[: max(count - len(self._outer), _FEWEST_CANDIDATES)]
-        return own + [each.scenario for each in self.held_out]
+        failed = [scenario for scenario, _ in self.sweep.failures if not scenario.steps]
+        solvable = away_from_failures(self.case, own, [each.scenario for each in self.sweep.all], failed)
+        return solvable + [each.scenario for each in self.held_out]
 
     def _tighten(self, last: Round, own: Floats) -> bool:
         """It does while that helps, if on its own samples the field is far within its tolerance and an output not."""

@@ -27,7 +27,10 @@ def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansi
                 with np.errstate(all="ignore"), suppress(InputError):
                     timeline = scenario.timeline(case)
                     stride = 1 + len(timeline.times) // _STEPS_OF_EACH
-                    columns = data(MappedMovement(timeline.during(slice(index % stride, None, stride))))
+                    steps = np.union1d(
+                        np.arange(index % stride, len(timeline.rows), stride), timeline.most_abrupt_steps()
+                    )
+                    columns = data(MappedMovement(timeline.during(steps)))
                     if columns.any():
                         stream.add_group(columns.T / np.linalg.norm(columns), 1.0)
         motion = rom.deim(stream)

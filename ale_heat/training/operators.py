@@ -11,6 +11,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.draws import Purpose
+from ale_heat.case.formula import MESH_DIVERGENCE, MESH_VELOCITY
 from ale_heat.case.unit_cube import corners, sobol
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
@@ -114,7 +115,7 @@ class OperatorLearner:
 
     def _add_times(self, name: str, stream: rom.Stream, timeline: Timeline, index: int, count: int) -> int:
         """At about `count` of its steps, and where its signals are largest or least. Gives their number."""
-        steps = self._spread(name, len(timeline.rows), count, index)
+        steps = np.union1d(self._spread(name, len(timeline.rows), count, index), self._strokes(name, timeline))
         names = frozenset().union(*(each.names for each in self._quantities.formulas(name)))
         used = [at for key, at in columns(self._case).items() if key in names and key != "t"]
         if self._quantities.changes(name) and (signals := timeline.rows[1:, used]).size:
@@ -125,6 +126,11 @@ class OperatorLearner:
             group = [self._snapshot(name, frame) for frame in self._frames(timeline, part)]
             added += self._add(name, stream, group)
         return added
+
+    def _strokes(self, name: str, timeline: Timeline) -> Ints:
+        """For what has the mesh velocity in it: steps at random would miss a short stroke."""
+        names = frozenset().union(*(each.names for each in self._quantities.formulas(name)))
+        return timeline.most_abrupt_steps() if names & {*MESH_VELOCITY, MESH_DIVERGENCE} else np.zeros(0, dtype=int)
 
     def _spread(self, name: str, length: int, count: int, index: int) -> Ints:
         """Steps from all through a timeline, which differ from one `index` to the next."""
@@ -166,6 +172,7 @@ class OperatorLearner:
         count = int(np.clip(_NUMBERS_OF_EACH // len(self._quantities.all[name].entries), _FEWEST_STATES, _MOST_STATES))
         steps = self._spread(name, len(timeline.rows), count, index)
         steps = np.union1d(steps, np.arange(len(timeline.rows))[1 : 1 + _FIRST_STEPS]).astype(int)
+        steps = np.union1d(steps, self._strokes(name, timeline))
         for number, part in enumerate(_groups(steps)):
             fields, group = history[:, part].T @ modes, []
             further = beyond(fields, solved.u_range, u_range)

@@ -18,6 +18,7 @@ from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.inputs import Series
+from ale_heat.case.mesh_velocity import BY_POSITIONS
 from ale_heat.case.table import read_table
 from ale_heat.discrete.patch import pieces
 from ale_heat.discrete.true_error import FullReference
@@ -32,7 +33,7 @@ from ale_heat.training.checkpoint import Sample, Store
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import RunningSize, SampleSummary, record, replayed_outputs
 
-_WITH_OUTPUTS = 3
+_WITH_OUTPUTS, _WITH_STROKES = 3, 4
 _STEPS_AT_ONCE = 16
 
 
@@ -84,6 +85,7 @@ class Sweep:
 
     def run(self, samples: Sequence[Sample], label: str) -> list[Solved]:
         """Those that could be solved. A long one that fails is cut to the case's own duration."""
+        is_first = not self.all
         with track("Reading saved samples", len(samples)) as advance:
             found = share(self._comm, self._find, samples, advance)
         missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
@@ -103,7 +105,8 @@ class Sweep:
             else:
                 self.solved, self.resumed = self.solved + (not saved), self.resumed + bool(saved)
         self.all += solved
-        self._end_if_many_failed()
+        if is_first:  # later samples are chosen where the model is worst, which is where they fail
+            self._end_if_many_failed()
         return solved
 
     def _end_if_many_failed(self) -> None:
@@ -116,6 +119,8 @@ class Sweep:
         if (found := self._store.find(sample)) is None:
             return self._find(_cut(sample)) if sample.scenario.is_long else None
         (summary, version), problem = found, self._problem
+        if version < _WITH_STROKES and _moves_abruptly(problem.case, sample.scenario):
+            return None  # its mesh velocity missed what happened between the steps
         if version >= _WITH_OUTPUTS:
             return self._described(sample, summary, *self._store.read(sample, "fields", "history", "outputs"))
         fields, history = self._store.read(sample, "fields", "history")
@@ -182,6 +187,10 @@ class Sweep:
             return np.r_[found.relative(), found.gaps]
 
         return np.array(share(self._comm, difference, samples))
+
+
+def _moves_abruptly(case: Case, scenario: Scenario) -> bool:
+    return bool(case.moving_axes and scenario.timeline(case).known[BY_POSITIONS].any())
 
 
 def _cut(sample: Sample) -> Sample:

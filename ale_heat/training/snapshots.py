@@ -58,7 +58,7 @@ def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[Sa
     solution = rom.Stream(space.size, settings.kept_accuracy, len(times), remember=True)
     outputs, seconds, clock = np.empty((len(times), len(case.outputs))), 0.0, time.perf_counter()
     march = March(problem, timeline.values)
-    march.watch = watch = Watch(space, timeline, case)
+    march.watch = watch = Watch(problem, timeline)
     for step, _ in march.through(timeline):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))

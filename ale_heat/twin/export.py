@@ -1,21 +1,22 @@
 """A model for other tools: an FMU, or the matrices of a state-space model."""
 
 import re
-import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ale_heat.base.errors import InputError
+from ale_heat.base.errors import InputError, tell, warn
 from ale_heat.base.files import PathLike, check_writable, replacing, writing
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
+from ale_heat.base.scratch import scratch_folder
 from ale_heat.kernel.step import Kernel
 from ale_heat.online.model import ModelLike, ReducedModel, as_model
 from ale_heat.twin.fmu.binaries import build, compilers
-from ale_heat.twin.fmu.description import describe
-from ale_heat.twin.fmu.sources import sources
+from ale_heat.twin.fmu.clock import importer_unit
+from ale_heat.twin.fmu.description import describe, guid_of
+from ale_heat.twin.fmu.sources import identity, sources
 
 _LONGEST_IDENTIFIER = 60
 
@@ -43,7 +44,7 @@ def export(
         return Export(
             [str(path)], _write_fmu(path, model, parameters, [platforms] if isinstance(platforms, str) else platforms)
         )
-    from ale_heat.online.state_space import write_mat  # SciPy is slow to import
+    from ale_heat.online.mat_file import write_mat  # SciPy is slow to import
 
     if platforms is not None:
         raise InputError("platforms: a .mat file has no binaries.")
@@ -63,10 +64,15 @@ def _write_fmu(
     # Importers make a C name of it.
     identifier = re.sub(r"^(?=[0-9_])", "m", re.sub(r"[^A-Za-z0-9]", "_", path.stem))[:_LONGEST_IDENTIFIER]
     with track("Writing the sources", 0):
-        texts, guid = sources(model)
-    with tempfile.TemporaryDirectory(prefix="ale-heat-") as scratch:
+        texts = sources(model)
+        texts |= identity(identifier, guid := guid_of(model.case, identifier, texts))
+    if importer_unit(model.case) not in ("", "s"):
+        warn(f"units.time: {model.case.units.time!r} is not known, so the FMU counts its time in that, not seconds.")
+    if "time" in (*model.case.parameters, *model.case.inputs, *model.case.outputs):
+        tell("Importers keep the name 'time' for their own, so the FMU's variable of that name has a suffix.")
+    with scratch_folder() as scratch:
         with writing(scratch):
-            (folder := Path(scratch) / "sources").mkdir()
+            (folder := scratch / "sources").mkdir()
             for name, text in texts.items():
                 (folder / name).write_text(text, "ascii")
         members = build(folder, commands, identifier) | {f"sources/{name}": folder / name for name in sorted(texts)}

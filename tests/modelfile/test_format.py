@@ -1,11 +1,14 @@
+import contextlib
 import io
 import json
+import re
+import warnings
 import zipfile
 
 import numpy as np
 import pytest
 
-from ale_heat import InputError, load_model
+from ale_heat import InputError, SolveError, load_model
 from tests.helpers import ROOT
 
 
@@ -39,8 +42,35 @@ def test_damaged_files(rod_file, tmp_path):
         load_model(rewritten(rod_file, path, basis=np.zeros(2**24)))
 
 
+def misshapen(array):
+    yield from (array[None], array[..., None], array[:0], array[:-1], array[..., :-1], array.ravel()[:1].reshape(()))
+    yield from (np.concatenate([array, array]), np.concatenate([array, array], axis=-1))
+    yield from (array + 10**6, -1 - array, array.astype(float)) if array.dtype.kind == "i" else (array * np.nan,)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_no_misshapen_array_reaches_compiled_code(version, tmp_path):
+    """Each is refused. Only a list that any length will do for may open, and then the model must run."""
+    source, path = ROOT / f"tests/formats/model-{version}.rom", tmp_path / "bad.rom"
+    any_length = (
+        r"singular_values|lookouts|levels|landmarks|^mesh/(boundaries|regions|exterior)|^inputs|anchors|/points$"
+    )
+    with np.load(source) as archive:
+        arrays = {name: archive[name] for name in archive if name != "header" and archive[name].size}
+    for name, array in arrays.items():
+        for bad in misshapen(array):
+            try:
+                model = load_model(rewritten(source, path, **{name: bad}))
+            except InputError as error:
+                assert "damaged" in str(error)
+                continue
+            assert re.search(any_length, name) or (name == "norm" and 0 < len(bad) < len(array)), (name, bad.shape)
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError, SolveError):
+                assert model.solve().error_estimate == model.solve().error_estimate
+
+
 def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
-    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 4}
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 5}
     with pytest.raises(InputError, match="Upgrade"):
         load_model(
             rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))

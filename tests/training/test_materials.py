@@ -19,6 +19,8 @@ PLATE = {
     "time": {"end": 100, "steps": 20},
     "outputs": {"mean": {"mean": "domain"}, "in": {"heat_flow": "left"}},
 }
+# The mean swings by about 20 K, and the heat flow by about 4,000 W/m. Each may be off by 3 TOL of that.
+ALLOWED = {"mean": 0.6, "in": 120}
 plate = functools.partial(changed, PLATE)
 FLOW = {"velocity": ["2e-3*(1 + Y/0.05)", 0], "diffusion": 2}
 CASES = {
@@ -59,7 +61,7 @@ def test_a_trained_model_follows_the_full_one(name, tmp_path):
     exact = fields(full)
     assert np.sqrt(np.mean((fields(fast) - exact) ** 2)) <= 2 * TOL * exact.std()
     for output, series in full.outputs.items():
-        assert fast.outputs[output][1:] == pytest.approx(series[1:], abs=model.output_tols[output])
+        assert fast.outputs[output][1:] == pytest.approx(series[1:], abs=ALLOWED[output])
     if "periodic" in name:
         assert fast.values(0) == pytest.approx(fast.values(), abs=1e-3)
         return

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import time
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +9,9 @@ import pytest
 
 import ale_heat
 from ale_heat.parallel import jobs
-from tests.helpers import ENVIRONMENT, command_line, fields, interval, run_json, started
+from tests.helpers import ENVIRONMENT, command_line, fields, interval, processes_with, run_json, started
 
 SLOW = ("train", "rod", "--cells", 40, "--steps", 2000, "--modes", 8, "--samples", 4, "--jobs", 2)
-
-
-def processes_with(mark):
-    found = []
-    for folder in Path("/proc").glob("[0-9]*"):
-        try:
-            found += [int(folder.name)] * (mark.encode() in (folder / "environ").read_bytes())
-        except OSError:
-            continue
-    return found
 
 
 @pytest.mark.slow
@@ -69,10 +58,7 @@ def test_no_process_is_left_and_no_sample_lost(number, of_a_rank, status, tmp_pa
         ]
         os.kill(ranks[0] if of_a_rank else process.pid, number)
         printed = process.communicate(timeout=60)[1]
-    deadline = time.monotonic() + 20
-    while processes_with(mark) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert (process.returncode, processes_with(mark)) == (status, [])
+    assert (process.returncode, processes_with(mark, seconds=20)) == (status, [])
     assert saved <= set(tmp_path.glob("*/*/*.npz"))
     assert ("same command to resume" in printed, "Traceback" in printed) == (status != -9, False)
 

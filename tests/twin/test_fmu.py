@@ -38,6 +38,9 @@ CASES = {
     "channel-nonlinear": lambda: ale_heat.load_case("channel-nonlinear", cells=(20, 10), steps=20),
     "plate": lambda: PLATE,
     "cycle": lambda: CYCLE,
+    "table": lambda: changed(
+        BLOCK, curves={"share": [[20, 1], [60, 0.8], [200, 0.7]]}, equation={"diffusion": "k*share(u)"}
+    ),
 }
 
 
@@ -63,15 +66,21 @@ def test_its_run_equals_ours(exported, name):
     case, names = model.case, list(model.case.outputs)
     first = {key: (each.low + each.high) / 2 for key, each in case.inputs.items()}
     values = case.from_unit(random.random(len(case.parameters))) | first
-    ours = model.start(values)
-    usual, sizes = ours.dt, {key: np.nanmax(np.abs(each)) for key, each in model.solve(values).outputs.items()}
+    usual = model.start(values).dt
+    dts = usual * np.r_[np.ones(8), random.uniform(0.6, 1, case.time.steps)][: case.time.steps]
+    waves = {
+        key: first[key] + 0.1 * (each.high - each.low) * np.sin(np.arange(len(dts)) / 5)
+        for key, each in case.inputs.items()
+    }
+    # The FMU holds an input over each step, unless it moves the mesh. Ours is given a staircase for that.
+    ends = np.repeat(case.interval(case.values(None))[0] + np.r_[0, np.cumsum(dts)], 2)[1:-1]
+    held = {key: (ends, np.repeat(wave, 2)) for key, wave in waves.items() if key not in case.moving_inputs}
+    ours = model.start({key: value for key, value in values.items() if key not in held}, inputs=held)
+    sizes = {key: np.nanmax(np.abs(each)) for key, each in model.solve(values).outputs.items()}
     with imported(path, values, start=100.0) as theirs:
-        for step in range(case.time.steps):
-            inputs = {
-                key: first[key] + 0.1 * (each.high - each.low) * np.sin(step / 5) for key, each in case.inputs.items()
-            }
-            theirs.step(inputs, dt := usual * (1 if step < 8 else random.uniform(0.6, 1)))
-            for key, value in ours.step(inputs, dt).items():
+        for step, dt in enumerate(dts.tolist()):
+            theirs.step(inputs := {key: float(wave[step]) for key, wave in waves.items()}, dt)
+            for key, value in ours.step({key: inputs[key] for key in case.moving_inputs}, dt).items():
                 assert theirs.get(key)[key] == pytest.approx(value, abs=1e-6 * sizes[key], nan_ok=True), (key, step)
         estimates = theirs.get("error_estimate", *(f"{key}_estimate" for key in names)).values()
         assert list(estimates) == pytest.approx(
@@ -137,7 +146,8 @@ def test_what_is_wrong_is_said(exported):
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"), [("plate", ["-O1"]), ("cycle", ["-O0", "-DPLAIN_C", "-pedantic"]), ("model-3", ["-O0"])]
+    ("name", "flags"),
+    [("plate", ["-O1"]), ("cycle", ["-O0", "-DPLAIN_C", "-pedantic"]), ("model-3", ["-O0"]), ("table", ["-O0"])],
 )
 @pytest.mark.slow
 def test_the_c_is_clean(exported, name, flags, tmp_path):
@@ -145,7 +155,19 @@ def test_the_c_is_clean(exported, name, flags, tmp_path):
     description, checks = fmpy.read_model_description(path), "-fsanitize=address,undefined"
     fmpy.extract(path, tmp_path)
     sources = [tmp_path / "sources/fmu.c", Path(__file__).with_name("importer.c")]
-    line = ["gcc", "-std=c99", "-Wall", "-Wextra", "-Werror", checks, *flags, f"-I{fmi_headers()}", *sources, "-lm"]
+    line = [
+        "gcc",
+        "-std=c99",
+        "-DFMI2_OVERRIDE_FUNCTION_PREFIX",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        checks,
+        *flags,
+        f"-I{fmi_headers()}",
+        *sources,
+        "-lm",
+    ]
     built = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
     assert (built.returncode, built.stderr) == (0, "")
     starts = {each.name: float(each.start) for each in description.modelVariables if each.start}

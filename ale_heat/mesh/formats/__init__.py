@@ -44,6 +44,10 @@ _NOT_MESHES = {
         (".step", ".stp", ".iges", ".igs", ".brep", ".x_t", ".sat"),
         f"it is CAD geometry (STEP or the like), not a mesh. {VOLUME_ADVICE}",
     ),
+    **dict.fromkeys(
+        (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
+        "Exodus files are not supported. Export the mesh as an Abaqus .inp, which keeps its blocks and side sets.",
+    ),
     ".h5": "it holds only arrays. Name the .xdmf file that belongs to it.",
     **dict.fromkeys((".cae", ".odb"), "it is a database of Abaqus. Write the job's input file, and name that .inp."),
 }

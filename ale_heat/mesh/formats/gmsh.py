@@ -171,8 +171,8 @@ def _old_nodes(file: _File) -> Iterator[tuple[Ints, Floats]]:
 def _old_elements(file: _File, source: Source, nodes: Labels) -> _Members:
     members: _Members = {}
     for count, section in file.counted("Elements", int):
-        numbers, elements = section.rest(), source.reserve(count)
-        codes, tag_counts, starts = _old_rows(numbers, count, binary=bool(file.types)).T
+        codes, tag_counts, starts = _old_rows(numbers := section.rest(), count, binary=bool(file.types)).T
+        elements = source.reserve(len(codes))
         for code, chosen in by_value(codes):
             layout = _layout(code)
             rows = rows_at(numbers, starts[chosen] + tag_counts[chosen], len(layout.nodes))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import warn
 from ale_heat.mesh.source import Group, Origin, Source, by_value
 
 # Where converters and meshers keep the group numbers; of several, the earlier counts.
@@ -38,6 +39,16 @@ class Tags:
         if self.name not in _GROUP_NUMBERS and len(np.unique(numbers)) > _MOST_VALUES:
             return []
         return [(number, self.members[own]) for number, own in by_value(numbers)]
+
+
+def has_length(name: str, values: Floats, count: int, components: int, of: str) -> bool:
+    """Whether an array has its values for so many cells or points; if not, with a warning."""
+    if not (fits := values.size == count * components):
+        warn(
+            f"The mesh file's array {name[:100]!r} has {values.size:,} values for {count:,} {of}, so it is left out, "
+            "with any groups that it holds. Save the mesh again."
+        )
+    return fits
 
 
 def add_tags(

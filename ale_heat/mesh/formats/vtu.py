@@ -12,6 +12,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.mesh.formats.numbers import parse_numbers, whole
+from ale_heat.mesh.formats.tags import has_length
 from ale_heat.mesh.formats.vtk_cells import Piece, source_from_pieces
 from ale_heat.mesh.source import Source
 
@@ -49,8 +50,14 @@ class _File:
         if len(types) != int(piece.attrib["NumberOfCells"]):
             raise ValueError(f"a piece has {len(types):,} cells, and announces {piece.attrib['NumberOfCells']}")
         points = points.reshape(int(piece.attrib["NumberOfPoints"]), -1)
-        on_cells, on_points = self.arrays(piece, "CellData"), self.arrays(piece, "PointData")
+        on_cells = self._data(piece, "CellData", len(types), "cells")
+        on_points = self._data(piece, "PointData", len(points), "points")
         return Piece(points, connectivity, np.r_[0, ends], types, on_cells, on_points)
+
+    def _data(self, piece: ElementTree.Element, tag: str, count: int, of: str) -> dict[str, Floats]:
+        widths = {each.get("Name", ""): each.get("NumberOfComponents") for each in piece.findall(f".//{tag}/DataArray")}
+        arrays = self.arrays(piece, tag).items()
+        return {name: own for name, own in arrays if has_length(name, own, count, int(widths[name] or 1), of)}
 
     def _dtype(self, name: str) -> np.dtype:
         return np.dtype(name.lower()).newbyteorder(self._order)  # type: ignore[arg-type]

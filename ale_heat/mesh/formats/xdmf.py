@@ -11,7 +11,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.mesh.formats.hdf5 import open_hdf5
 from ale_heat.mesh.formats.numbers import parse_numbers, whole
-from ale_heat.mesh.formats.tags import Tags, add_tags
+from ale_heat.mesh.formats.tags import Tags, add_tags, has_length
 from ale_heat.mesh.shapes import USUAL, Layout
 from ale_heat.mesh.source import Source, by_value, rows_at, unsupported
 
@@ -98,11 +98,17 @@ def read_xdmf(path: Path) -> Source:
         for attribute in grid.findall("Attribute") if grid.find("Topology") is not None else ():
             name, centre = attribute.get("Name", ""), attribute.get("Center", "Node")
             if centre == "Cell":
-                on_cells.append(Tags(name, elements[topology], file.values(attribute)))
+                on_cells += _tags(name, elements[topology], attribute, file.values(attribute), "cells")
             elif centre == "Node" and geometry is not None:
-                on_nodes.append(Tags(name, nodes[geometry], file.values(attribute)))
+                on_nodes += _tags(name, nodes[geometry], attribute, file.values(attribute), "points")
     add_tags(source, on_cells, on_nodes, _names(file.root))
     return source
+
+
+def _tags(name: str, members: Ints, attribute: Element, values: Floats, of: str) -> list[Tags]:
+    is_scalar = (attribute.get("AttributeType") or attribute.get("Type") or "Scalar") == "Scalar"
+    width = values.shape[1] if values.ndim == 2 else 1
+    return [Tags(name, members, values)] if is_scalar and has_length(name, values, len(members), width, of) else []
 
 
 def _add_points(source: Source, geometry: Element, values: Floats) -> Ints:

@@ -5,12 +5,15 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO
 
-from ale_heat.base.cores import on_all_cores
 from ale_heat.base.errors import InputError, SolveError, tell, unknown, warn
 from ale_heat.base.progress import track
 from ale_heat.twin.fmu.sources import MAIN
@@ -21,7 +24,7 @@ PLATFORMS = {
     "win64": ("x86_64-windows-gnu", ".dll"),
     "darwin64": ("x86_64-macos.10.13", ".dylib"),
 }
-_FLAGS = ("-std=c99", "-O2", "-fno-math-errno", "-fvisibility=hidden", "-shared")
+_FLAGS = ("-std=c99", "-O2", "-fno-math-errno", "-fvisibility=hidden", "-shared", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
 _EXTRA = 'Install the extra: pip install ".[fmu]" in a clone of ale-heat.'
 Commands = dict[str, list[str]]
 
@@ -56,25 +59,45 @@ def compilers(wanted: Sequence[str] | None) -> Commands:
     return commands if wanted is None else {name: commands[name] for name in wanted}
 
 
+def _folders(name: str, command: Sequence[str]) -> list[str]:
+    """Within `binaries`. FMI 2.0 names none for ARM: some importers look under FMI 3's name, others under x86's."""
+    is_arm = "ziglang" not in command and platform.machine().lower() in ("aarch64", "arm64")
+    return [f"aarch64-{platform.system().lower()}", name] if is_arm else [name]
+
+
 def build(sources: Path, commands: Commands, identifier: str) -> dict[str, Path]:
     """The libraries, beside the folder of the sources, by their names in an FMU."""
-
-    def compiled(name: str) -> Path:
-        library = sources.parent / f"{identifier}{PLATFORMS[name][1]}"
-        flags = [*_FLAGS, *["-fPIC"] * (name != "win64"), f"-I{fmi_headers()}"]
-        line = [*commands[name], *flags, MAIN, "-o", str(library), "-lm"]
-        done = subprocess.run(
-            line, cwd=sources, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
-        )
-        if done.returncode:
-            raise SolveError(
-                f"Compiling the FMU for {name} failed, with {commands[name][0]}: {done.stderr[-2000:].strip()}"
-            )
-        return library
-
-    libraries = {}
-    with track(f"Compiling for {', '.join(commands)}", len(commands)) as advance:
-        for name, library in zip(commands, on_all_cores(compiled, list(commands)), strict=True):
-            libraries[f"binaries/{name}/{library.name}"] = library
+    libraries = {name: sources.parent / f"{identifier}{PLATFORMS[name][1]}" for name in commands}
+    with ExitStack() as stack, track(f"Compiling for {', '.join(commands)}", len(commands)) as advance:
+        running = {}
+        for name, library in libraries.items():
+            flags = [*_FLAGS, *["-fPIC"] * (name != "win64"), f"-I{fmi_headers()}"]
+            line = [*commands[name], *flags, MAIN, "-o", str(library), "-lm"]
+            printed = stack.enter_context(tempfile.TemporaryFile("w+", errors="replace"))
+            running[name] = stack.enter_context(_running(line, sources, printed)), printed
+        for name, (process, printed) in running.items():
+            if process.wait():
+                printed.seek(0)
+                said = printed.read()[-2000:].strip()
+                raise SolveError(f"Compiling the FMU for {name} failed, with {commands[name][0]}: {said}")
             advance(1)
-    return libraries
+    return {
+        f"binaries/{folder}/{library.name}": library
+        for name, library in libraries.items()
+        for folder in _folders(name, commands[name])
+    }
+
+
+@contextmanager
+def _running(line: list[str], folder: Path, printed: IO[str]) -> Iterator["subprocess.Popen[bytes]"]:
+    """A compiler, which ends with its own children and temporary files if the export is stopped."""
+    environment = os.environ | {"TMPDIR": str(folder.parent)}
+    process = subprocess.Popen(
+        line, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=printed, stderr=printed, process_group=0
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+            process.wait()

@@ -1,11 +1,15 @@
 """An FMU's modelDescription.xml."""
 
+import hashlib
 import re
+import uuid
+from collections.abc import Mapping
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from ale_heat.case.case import Case
 from ale_heat.results.spreadsheet import distinct
+from ale_heat.twin.fmu.clock import importer_unit, seconds_per_unit
 from ale_heat.twin.fmu.sources import MAIN, first_inputs
 
 _ABILITIES = (
@@ -15,6 +19,18 @@ _ABILITIES = (
     "canSerializeFMUstate",
 )
 _NOT_IN_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+
+
+# Importers give this name to the first column of their results.
+_TIME = "time"
+
+
+def guid_of(case: Case, identifier: str, sources: Mapping[str, str]) -> str:
+    """Of all that the FMU holds: importers take two with one GUID for the same."""
+    digest = hashlib.sha256(describe(case, identifier, ""))
+    for name in sorted(sources):
+        digest.update(sources[name].encode())
+    return f"{{{uuid.UUID(bytes=digest.digest()[:16])}}}"
 
 
 def describe(case: Case, identifier: str, guid: str) -> bytes:
@@ -36,7 +52,7 @@ def describe(case: Case, identifier: str, guid: str) -> bytes:
     units, categories = _add(root, "UnitDefinitions"), _add(root, "LogCategories")
     for name in ("logStatusWarning", "logStatusError"):
         _add(categories, "Category", name=name)
-    start, end = case.interval(case.values(None))
+    start, end = (seconds_per_unit(case) * time for time in case.interval(case.values(None)))
     _add(root, "DefaultExperiment", startTime=start, stopTime=end, stepSize=(end - start) / case.time.steps)
     variables = _add(root, "ModelVariables")
     _add_variables(variables, case)
@@ -48,14 +64,14 @@ def describe(case: Case, identifier: str, guid: str) -> bytes:
     # After the start, a result changes with a step only, so an FMU in a feedback loop makes no algebraic loop.
     for section, dependencies in (("Outputs", ""), ("InitialUnknowns", " ".join(map(str, range(1, given + 1))))):
         unknowns = _add(structure, section)
-        for index in range(given, len(variables)):
+        for index in range(given, len(variables) - 1):
             SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=dependencies)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
 def _add_variables(variables: Element, case: Case) -> None:
-    taken: list[str] = []
+    taken = [_TIME]
 
     def add(name: str, causality: str, variability: str, description: str, kind: str = "Real", **more: object) -> None:
         taken.extend(distinct([_NOT_IN_XML.sub("?", name)], taken))
@@ -68,8 +84,9 @@ def _add_variables(variables: Element, case: Case) -> None:
         trained = f"Trained from {each.low:g} to {each.high:g}"
         add(name, "parameter", "fixed", trained, unit=case.units.names.get(name), start=each.default)
     for (name, item), first in zip(case.inputs.items(), first_inputs(case).values(), strict=True):
-        trained = f"Its value at the end of the next step. Trained from {item.low:g} to {item.high:g}"
-        trained += f", changing by up to {item.rate:g} per unit of time" if item.rate else ""
+        acts = "Reached at the end of" if name in case.inputs_with_rates else "Held over"
+        trained = f"{acts} the next step. Trained from {item.low:g} to {item.high:g}"
+        trained += f", changing by up to {item.rate:g} per {case.units.time or 'unit of time'}" if item.rate else ""
         add(name, "input", "continuous", trained, unit=case.units.names.get(name), start=first)
     for name, output in case.outputs.items():
         add(name, "output", "continuous", "", unit=output.unit)
@@ -83,6 +100,8 @@ def _add_variables(variables: Element, case: Case) -> None:
             unit=output.unit,
         )
     add("extrapolated", "output", "discrete", "Whether the run has left what training covered", "Boolean")
+    taken.remove(_TIME)
+    add(_TIME, "independent", "continuous", "The importer's time", unit=importer_unit(case))
 
 
 def _add(parent: Element | None, tag: str, **attributes: object) -> Element:

@@ -5,7 +5,6 @@ Only numbers and fixed words are written. No name or text from a model file reac
 
 import hashlib
 import math
-import uuid
 from collections.abc import Hashable, Iterable, Mapping
 from importlib.resources import files
 from typing import Any
@@ -14,26 +13,30 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
+from ale_heat.case.formula import OUTPUT
+from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS
 from ale_heat.case.time_signals import TimeSignals
 from ale_heat.discrete.norms import SMALLEST_SPREAD
 from ale_heat.jit.c_text import literal, render
-from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import padded
 from ale_heat.jit.trace import Program, Value
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.rows import Data
 from ale_heat.kernel.step import OUTPUTS, STATUSES
+from ale_heat.online.coverage import FEW_SHORT_STEPS
 from ale_heat.online.estimate import AT_REST, OUTPUT_FACTOR, ROUNDING
 from ale_heat.online.model import ReducedModel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import CAUSES, Workspace, WorkspacePlan
 from ale_heat.timeline.follower import AS_IT_IS, UNEVEN, FollowerPlan
 from ale_heat.timeline.program import InputKept, RowProgram
-from ale_heat.timeline.rows import NAMED, recorded_scalars, row_width
+from ale_heat.timeline.rows import LARGEST_RATIO, NAMED, STEADY_GROWTH, TINY_STEP, columns, recorded_interval, row_width
 from ale_heat.timeline.sources import Mode
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import plan
+from ale_heat.twin.fmu.clock import seconds_per_unit
 from ale_heat.twin.fmu.excerpt import excerpts
+from ale_heat.twin.fmu.limits import step_limits
 
 MAIN = "fmu.c"
 # The case's own data is looked at for so many of its intervals.
@@ -53,8 +56,8 @@ def first_inputs(case: Case) -> dict[str, float]:
     return dict(zip(case.inputs, row[NAMED:].tolist(), strict=False))
 
 
-def sources(model: ReducedModel) -> tuple[dict[str, str], str]:
-    """By file name; and the GUID, which follows from them."""
+def sources(model: ReducedModel) -> dict[str, str]:
+    """By file name, but for the one that `identity` gives."""
     case, systems = model.case, (model._system, model._rich_system)
     kernel, rows, interval = model._kernel.program, RowProgram(case), Program()
     interval.add_entry(lambda result: _record_interval(case, result), ("reals",))
@@ -75,16 +78,28 @@ def sources(model: ReducedModel) -> tuple[dict[str, str], str]:
     # The fifth entry serves the search for a periodic state in Python.
     texts["kernel.h"] = render(Program(kernel.routines, kernel.fields, kernel.entries[:4]), "kernel")
     texts["timeline.h"] = render(rows.program, "timeline") + "\n" + render(interval, "interval")
-    body = "\n".join(header.lines)
-    digest = hashlib.sha256("".join([body, *(texts[name] for name in sorted(texts))]).encode()).digest()
-    guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
-    return texts | {"model.h": f'#define GUID "{guid}"\n{body}\n'}, guid
+    return texts | {"model.h": "\n".join([*header.lines, ""])}
+
+
+def identity(identifier: str, guid: str) -> dict[str, str]:
+    """The identifier is a C name."""
+    prefix = ["#ifndef FMI2_OVERRIDE_FUNCTION_PREFIX", f"#define FMI2_FUNCTION_PREFIX {identifier}_", "#endif"]
+    return {"identity.h": "\n".join([f'#define GUID "{guid}"', *prefix, ""])}
+
+
+def _follows_flow(case: Case, name: str) -> bool:
+    """Whether an output has no value at the start only because no heat has flowed yet."""
+    output = case.outputs[name]
+    used = (
+        [each.removeprefix(OUTPUT) for each in output.formula.names if each.startswith(OUTPUT)]
+        if output.formula
+        else []
+    )
+    return output.since is None and (output.kind == "heat_flow" or any(_follows_flow(case, each) for each in used))
 
 
 def _record_interval(case: Case, result: Value) -> None:
-    assert case.time is not None
-    for index, formula in enumerate((case.time.start, case.time.end)):
-        result[index] = formula(recorded_scalars(case), RECORDED)
+    result[0], result[1] = recorded_interval(case)
 
 
 class _Header:
@@ -132,8 +147,10 @@ def _add_facts(header: _Header, model: ReducedModel) -> None:
     assert case.time is not None
     start, end = case.interval(values := case.values(None))
     strange = TimeSignals(case, values).first_strange(start + _LOOK_AHEAD * (end - start))
+    limits = step_limits(model)
     header.define(
         PARAMETERS=len(case.parameters),
+        CONSTANTS=len(case.constants),
         INPUTS=len(case.inputs),
         OUTPUTS=len(case.outputs),
         SIGNALS=len(case.signals),
@@ -145,6 +162,16 @@ def _add_facts(header: _Header, model: ReducedModel) -> None:
         PERIODIC=case.periodic,
         MISSED_IN_TRAINING=model.met is False or math.isinf(model.validation_error),
         DEFAULT_START=start,
+        SECONDS_PER_UNIT=seconds_per_unit(case),
+        STEADY_GROWTH=STEADY_GROWTH,
+        TINY_STEP=TINY_STEP,
+        LARGEST_RATIO=LARGEST_RATIO,
+        FEW_SHORT_STEPS=FEW_SHORT_STEPS,
+        ABRUPTNESS=columns(case).get(ABRUPTNESS, 0),
+        BY_POSITIONS=columns(case).get(BY_POSITIONS, 0),
+        UNLEARNED_ABRUPTNESS=limits.unlearned,
+        MOST_ABRUPTNESS=limits.abruptness,
+        LONGEST_FOR_LOADS=limits.dt,
         FAMILIAR_INTERVALS=math.inf if strange is None else (strange - start) / (end - start),
         SMALLEST_SPREAD=SMALLEST_SPREAD,
         RESTING_SPREAD=float(AT_REST * training.typical_spread),
@@ -154,6 +181,7 @@ def _add_facts(header: _Header, model: ReducedModel) -> None:
     header.lines.append("static const char *const CAUSES[] = {\n" + ",\n".join(f'"{each}"' for each in causes) + "};")
     tables: dict[str, Iterable[Any]] = {
         "DEFAULTS": [*(each.default for each in case.parameters.values()), *first_inputs(case).values()],
+        "CONSTANT_VALUES": list(case.constants.values()),
         "RANGES": [(each.low, each.high) for each in case.parameters.values()],
         "U_LIMITS": model._coverage.u_limits,
         "DT_LIMITS": np.divide(model._coverage.dt_limits(values), (end - start) / case.time.steps),
@@ -161,7 +189,8 @@ def _add_facts(header: _Header, model: ReducedModel) -> None:
     }
     for name, numbers in tables.items():
         header.array(np.array(numbers, dtype=float), name)
-    header.array(np.array([each.rate is not None for each in case.inputs.values()], dtype=int), "HAS_RATE")
+    header.array(np.array([name in case.inputs_with_rates for name in case.inputs], dtype=int), "RAMPS")
+    header.array(np.array([_follows_flow(case, name) for name in case.outputs], dtype=int), "FOLLOWS_FLOW")
 
 
 def _calibrations(model: ReducedModel) -> list[tuple[float, float, float, float]]:
@@ -209,14 +238,14 @@ def _first_cycle(system: ReducedSystem) -> Floats:
 
 
 def _add_follower(header: _Header, case: Case, rows: RowProgram) -> None:
-    """Every input is one that its caller steps."""
-    layout, held = FollowerPlan(case), [each.hold for each in case.inputs.values()]
+    """Each input is a table of two rows, for the ends of the step. Loads that are held are integrated exactly."""
+    layout, held = FollowerPlan(case), [name not in case.inputs_with_rates for name in case.inputs]
     treatments, patience = layout.treatments(tuple(UNEVEN if each else AS_IT_IS for each in held))
     places: dict[Hashable, int] = {field: at.start for field, at in layout.places.items() if field != "treatments"}
     data: Data = {"treatments": treatments, "patience": patience}
-    for index, is_held in enumerate(held):
+    for index in range(len(held)):
         places |= {("times", index): (line := places["lines"] + 4 * index), ("values", index): line + 2}
-        data |= {("rows", index): 2, ("mode", index): Mode.HELD if is_held else Mode.LINES}
+        data |= {("rows", index): 2, ("mode", index): Mode.LINES}
     header.define(SIGNALS_KEPT=rows.kept, LINES_AT=places["lines"], VERDICTS_AT=places["verdicts"])
     header.array(np.array([rows.input_place(at) + InputKept.LATEST for at in range(len(held))], int), "LATEST_INPUT")
     header.layout("FOLLOWER", rows.program, data, places, length=layout.length, parameters=places["parameters"])

@@ -74,6 +74,7 @@ static int find_periodic_states(Run *run) {
   int status;
   if (!rows) return NO_MEMORY;
   kept->last_dt = (kept->end - kept->start) / STEPS;
+  kept->smooth_time = kept->end - kept->start;
   for (int step = 0; step < 2 * STEPS; ++step) {
     double *row = rows + step % STEPS * ROW;
     row[TIME] = step % STEPS == STEPS - 1 ? kept->end : kept->start + (step % STEPS + 1) * kept->last_dt;

@@ -1,7 +1,10 @@
 /* A reduced model of ale-heat as an FMI 2.0 co-simulation FMU. Compile this file alone, with the FMI headers.
 
    Value references count through the parameters, the inputs, the outputs, the field's estimate, each output's
-   estimate, and last the Boolean `extrapolated`. Messages name a variable as #r<reference>#. */
+   estimate, the Boolean `extrapolated`, and last the time. Messages name a variable as #r<reference>#.
+
+   The functions' names start with the model's identifier, as FMI asks of sources. For a shared library, define
+   FMI2_OVERRIDE_FUNCTION_PREFIX. */
 
 #include <float.h>
 #include <math.h>
@@ -11,6 +14,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "identity.h"
 #include "fmi2Functions.h"
 
 #include "programs.h"
@@ -34,12 +38,12 @@ typedef struct {
 #include "model.h"
 #include "run.h"
 
-enum { FIRST_RESULT = PARAMETERS + INPUTS, FIRST_ESTIMATE = FIRST_RESULT + OUTPUTS, EXTRAPOLATED = FIRST_ESTIMATE + 1 + OUTPUTS };
+enum { FIRST_RESULT = PARAMETERS + INPUTS, FIRST_ESTIMATE = FIRST_RESULT + OUTPUTS, EXTRAPOLATED = FIRST_ESTIMATE + 1 + OUTPUTS, CLOCK };
 enum Mode { INSTANTIATED, INITIALISING, STEPPING, TERMINATED, FAILED };
 
-/* Doubles only, as `Kept`. `origin` is the importer's time at the case's start. */
+/* Doubles only, as `Kept`. Times are the importer's. */
 typedef struct {
-  double mode, has_started, origin, now, said_estimate, said[PARAMETERS + INPUTS + 4];
+  double mode, has_started, now, stop, said_estimate, said[LIMITS];
 } Progress;
 
 typedef struct {
@@ -57,10 +61,11 @@ typedef struct {
   double run[];
 } State;
 
+/* A warning is only logged: some importers end the simulation at any status but fmi2OK. */
 static fmi2Status say(Instance *self, fmi2Status status, const char *text) {
   const char *category = status == fmi2Warning ? "logStatusWarning" : "logStatusError";
   if (self->callbacks.logger) self->callbacks.logger(self->callbacks.componentEnvironment, self->name, status, category, text);
-  return status;
+  return status == fmi2Warning ? fmi2OK : status;
 }
 
 static fmi2Status say_of(Instance *self, fmi2Status status, const char *format, unsigned reference) {
@@ -77,26 +82,27 @@ static fmi2Status fail(Instance *self, int cause) {
 }
 
 /* Each thing that training did not cover is said once. */
-static fmi2Status warn_of_limits(Instance *self) {
+static void warn_of_limits(Instance *self) {
   static const char *const OTHERS[] = {
       "The steps are shorter than any that training vouches for; the result and its error estimate may be poor.",
       "u has left the range that training saw; the result and its error estimate may be poor.",
       "The case's data or motion has left what it did until training ended; the result may be poor.",
-      "The steps are too long to follow the case's own data. Use shorter ones."};
-  fmi2Status status = fmi2OK;
-  for (int at = 0; at <= MISSED_SIGNALS; ++at) {
+      "The mesh has moved abruptly, and this model is from a release that did not see that. Train it again.",
+      "The steps are too long to follow the case's own data. Use shorter ones.",
+      "The mesh may have moved too far for one step, and the result may be poor. Use shorter steps.",
+      "A load may travel further than its own width in a step, and the result may be poor. Use shorter steps."};
+  for (int at = 0; at < LIMITS; ++at) {
     if (!(self->run.kept.beyond[at] > self->progress.said[at])) continue;
     self->progress.said[at] = 1;
-    status = at >= BEYOND_STEPS ? say(self, fmi2Warning, OTHERS[at - BEYOND_STEPS])
-             : say_of(self, fmi2Warning, "#r%u# is beyond its trained limits; the result and its error estimate may be poor.", (unsigned)at);
+    if (at >= BEYOND_STEPS) say(self, fmi2Warning, OTHERS[at - BEYOND_STEPS]);
+    else say_of(self, fmi2Warning, "#r%u# is beyond its trained limits; the result and its error estimate may be poor.", (unsigned)at);
   }
-  return status;
 }
 
-static fmi2Status estimate(Instance *self, double *estimates) {
-  if (!run_estimates(&self->run, estimates) || self->progress.said_estimate) return fmi2OK;
+static void estimate(Instance *self, double *estimates) {
+  if (!run_estimates(&self->run, estimates) || self->progress.said_estimate) return;
   self->progress.said_estimate = 1;
-  return say(self, fmi2Warning, "An estimated error is above its tolerance. Mind the estimates, or train with a smaller tolerance.");
+  say(self, fmi2Warning, "An estimated error is above its tolerance. Mind the estimates, or train with a smaller tolerance.");
 }
 
 /* While it initialises, a result is worked out when it is read. */
@@ -158,16 +164,18 @@ fmi2Status fmi2Reset(fmi2Component component) {
   memcpy(self->run.kept.parameters, DEFAULTS, PARAMETERS * sizeof(double));
   memcpy(self->run.kept.inputs, DEFAULTS + PARAMETERS, INPUTS * sizeof(double));
   self->run.behind = 0;
-  self->progress.origin = self->progress.now = DEFAULT_START;
+  self->progress.now = DEFAULT_START * SECONDS_PER_UNIT;
+  self->progress.stop = INFINITY;
   return fmi2OK;
 }
 
 fmi2Status fmi2SetupExperiment(fmi2Component component, fmi2Boolean has_tolerance, fmi2Real tolerance, fmi2Real start,
                                fmi2Boolean has_stop, fmi2Real stop) {
   Instance *self = component;
-  (void)has_tolerance, (void)tolerance, (void)has_stop, (void)stop;
+  (void)has_tolerance, (void)tolerance;
   if (!self || self->progress.mode != INSTANTIATED) return refuse(self, "The experiment is set up before initialisation.");
-  self->progress.origin = self->progress.now = start;
+  self->progress.now = start;
+  self->progress.stop = has_stop ? stop : INFINITY;
   return fmi2OK;
 }
 
@@ -184,7 +192,8 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component component) {
   if (start_if_due(self) != fmi2OK) return fmi2Error;
   self->progress.mode = STEPPING;
   if (MISSED_IN_TRAINING) say(self, fmi2Warning, "This model missed its tolerance in training. Mind its estimates.");
-  return warn_of_limits(self) == fmi2OK && !MISSED_IN_TRAINING ? fmi2OK : fmi2Warning;
+  warn_of_limits(self);
+  return fmi2OK;
 }
 
 fmi2Status fmi2Terminate(fmi2Component component) {
@@ -193,43 +202,53 @@ fmi2Status fmi2Terminate(fmi2Component component) {
   if (!self) return fmi2Error;
   if (self->progress.mode != STEPPING) return fmi2OK;
   self->progress.mode = TERMINATED;
-  return estimate(self, estimates);
+  estimate(self, estimates);
+  return fmi2OK;
 }
 
 fmi2Status fmi2DoStep(fmi2Component component, fmi2Real time, fmi2Real length, fmi2Boolean no_return) {
   Instance *self = component;
+  double slack;
   int cause;
   (void)no_return;
   if (!self || self->progress.mode != STEPPING) return refuse(self, "It can step only after initialisation, and until it fails or ends.");
   if (!(length >= 0 && isfinite(length))) return refuse(self, "A step's length must be finite, and not negative.");
-  if (!(fabs(time - self->progress.now) <= 1e-3 * fmax(length, self->run.kept.dt) + 1e-7 * fabs(time)))
+  /* Importers add up their times, and some in single precision. */
+  slack = 1e-3 * fmax(length, self->run.kept.dt * SECONDS_PER_UNIT) + 1e-7 * fabs(time);
+  if (time + length > self->progress.stop + slack) return refuse(self, "The step ends after the stop time of the experiment.");
+  if (!(fabs(time - self->progress.now) <= slack))
     return refuse(self, "A step must start where the last one ended. To go back, set an earlier state.");
   /* What rounding leaves of an importer's last step is none. */
-  if (length > 1e-9 * self->run.kept.last_dt + 4 * DBL_EPSILON * fabs(self->run.kept.time))
-    if ((cause = run_advance(&self->run, length))) return fail(self, cause);
+  if (length / SECONDS_PER_UNIT > 4 * DBL_EPSILON * fmax(fabs(self->run.kept.time), fabs(time) / SECONDS_PER_UNIT))
+    if ((cause = run_advance(&self->run, length / SECONDS_PER_UNIT))) return fail(self, cause);
   self->progress.now = time + length;
-  return warn_of_limits(self);
+  warn_of_limits(self);
+  return fmi2OK;
 }
 
 fmi2Status fmi2GetReal(fmi2Component component, const fmi2ValueReference references[], size_t count, fmi2Real values[]) {
   Instance *self = component;
   double estimates[1 + OUTPUTS] = {0};
-  fmi2Status status = fmi2OK;
   int has_estimates = 0;
   if (!self) return fmi2Error;
   for (size_t at = 0; at < count; ++at) {
     const int64_t which = references[at];
     const Kept *kept = &self->run.kept;
+    if (which == CLOCK) {
+      values[at] = self->progress.now;
+      continue;
+    }
     if (which >= EXTRAPOLATED) return none_of(self, 1);
     if (which >= FIRST_RESULT && start_if_due(self) != fmi2OK) return fmi2Error;
-    if (which >= FIRST_ESTIMATE && !has_estimates++) status = estimate(self, estimates);
+    if (which >= FIRST_ESTIMATE && !has_estimates++) estimate(self, estimates);
     if (which < PARAMETERS) values[at] = kept->parameters[which];
     else if (which < FIRST_RESULT) values[at] = kept->inputs[which - PARAMETERS];
     else if (which >= FIRST_ESTIMATE) values[at] = estimates[which - FIRST_ESTIMATE];
     /* No heat has flowed before the first step, and importers do not start from NaN. */
-    else if (isnan(values[at] = kept->outputs[which - FIRST_RESULT]) && kept->time == kept->start) values[at] = 0;
+    else if (isnan(values[at] = kept->outputs[which - FIRST_RESULT]) && kept->time - kept->start < TINY_STEP / STEPS * (kept->end - kept->start))
+      values[at] = FOLLOWS_FLOW[which - FIRST_RESULT] ? 0 : NAN;
   }
-  return status;
+  return fmi2OK;
 }
 
 fmi2Status fmi2SetReal(fmi2Component component, const fmi2ValueReference references[], size_t count, const fmi2Real values[]) {

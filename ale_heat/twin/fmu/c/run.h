@@ -7,7 +7,9 @@
 #define MOST_PARTS 1e9
 
 enum { TIME, DT, RATIO, NAMED };
-enum { FORMULA, LINES, HELD };
+/* The last three are no extrapolation: the full model would take these steps as badly. */
+enum Beyond { BEYOND_STEPS = PARAMETERS + INPUTS, BEYOND_U, BEYOND_TIME, BEYOND_STROKES,
+              MISSED_SIGNALS, ABRUPT_MOTION, FAST_LOAD, LIMITS };
 
 /* All that one step hands to the next, beside the two models' histories. Doubles only, so it has no padding.
    Arrays have one spare number, as C has no empty ones. */
@@ -15,15 +17,15 @@ typedef struct {
   double parameters[PARAMETERS + 1], inputs[INPUTS + 1], outputs[OUTPUTS + 1];
   /* The case's interval. The time is `count` steps of `dt` after `since`, which adds up no rounding. */
   double start, end, time, since, count, dt, last_dt;
+  /* The time since the latest step of BDF-1 began, and the number of steps in a row below the trained length. */
+  double smooth_time, short_steps;
   double first_row[ROW], signals[SIGNALS_KEPT + 1];
   /* The richer model's integrals of 1, u and u^2, and the squared distance from it; NaN once it broke down. */
   double sums[4], first_sums[4], gaps[OUTPUTS + 1], sizes[OUTPUTS + 1], doubt;
   /* Whether each parameter and input, and then each of the `Beyond`, has left what training covered. */
-  double beyond[PARAMETERS + INPUTS + 4];
+  double beyond[LIMITS];
   double u_range[2];
 } Kept;
-
-enum Beyond { BEYOND_STEPS = PARAMETERS + INPUTS, BEYOND_U, BEYOND_TIME, MISSED_SIGNALS };
 
 typedef struct {
   const Layout *layout;
@@ -81,16 +83,17 @@ static void run_prepare(Run *run, double *memory) {
 
 static void set_parameters(Workspace *space, const Kept *kept) {
   memcpy(space->block + space->layout->parameters, kept->parameters, PARAMETERS * sizeof(double));
+  memcpy(space->block + space->layout->parameters + PARAMETERS, CONSTANT_VALUES, CONSTANTS * sizeof(double));
 }
 
-/* Completes a row. The inputs go from where they are to `inputs` at its time; a row with no length starts them. */
+/* Completes a row. An input has its value in `inputs` throughout the step; one that ramps reaches it at the end. */
 static void fill_row(Run *run, double *row, const double *inputs) {
   double *block = run->follower.block;
   for (int at = 0; at < INPUTS; ++at) {
     double *line = block + LINES_AT + 4 * at;
     line[0] = row[DT] > 0 ? block[0] : row[TIME];
     line[1] = row[DT] > 0 ? row[TIME] : row[TIME] + 1;
-    line[2] = row[DT] > 0 ? block[LATEST_INPUT[at]] : inputs[at];
+    line[2] = row[DT] > 0 && RAMPS[at] ? block[LATEST_INPUT[at]] : inputs[at];
     line[3] = inputs[at];
   }
   if (!timeline_entry0(run->follower.fields, row, 1)) return;
@@ -131,7 +134,10 @@ static void catch_up(Run *run) {
 
 static void take_record(Run *run, const double *record) {
   Kept *kept = &run->kept;
-  memcpy(kept->outputs, record + FIRST_OUTPUT, OUTPUTS * sizeof(double));
+  const int is_tiny = record[DT] > 0 && record[DT] < TINY_STEP / STEPS * (kept->end - kept->start);
+  /* A step that is too short to measure a heat flow leaves it as it was. */
+  for (int at = 0; at < OUTPUTS; ++at)
+    if (!(is_tiny && isnan(record[FIRST_OUTPUT + at]))) kept->outputs[at] = record[FIRST_OUTPUT + at];
   memcpy(kept->u_range, run->own.block + OWN.u_range, sizeof kept->u_range);
   if (kept->u_range[0] < U_LIMITS[0] || kept->u_range[1] > U_LIMITS[1]) kept->beyond[BEYOND_U] = 1;
 }
@@ -185,19 +191,24 @@ static int run_step(Run *run, double dt, const double *inputs) {
   if (!(time > kept->time)) return NO_STEP;
   row[TIME] = fabs(time - kept->end) < 1e-9 * dt ? kept->end : time;
   row[DT] = dt;
-  row[RATIO] = SECOND_ORDER && kept->last_dt > 0 ? dt / kept->last_dt : 0;
+  row[RATIO] = SECOND_ORDER && dt <= LARGEST_RATIO * kept->last_dt && dt <= STEADY_GROWTH * kept->smooth_time ? dt / kept->last_dt : 0;
   fill_row(run, row, inputs);
   if ((status = run->kernel->advance(run->own.fields, record, row, 1))) return (int)(status % STATUSES);
   kept->time = row[TIME], kept->last_dt = dt, kept->count += 1, run->behind += 1;
   take_record(run, record);
-  kept->doubt = fmax(kept->doubt, fmax(DT_LIMITS[0] * usual / dt, dt / (DT_LIMITS[1] * usual)));
-  kept->beyond[BEYOND_STEPS] = kept->doubt > 1;
+  kept->smooth_time = dt + (row[RATIO] > 0 ? kept->smooth_time : 0);
+  kept->short_steps = dt < DT_LIMITS[0] * usual ? kept->short_steps + 1 : 0;
+  kept->doubt = fmax(kept->doubt, fmin(DT_LIMITS[0] * usual / dt, kept->short_steps - FEW_SHORT_STEPS));
+  kept->doubt = fmax(kept->doubt, dt / (DT_LIMITS[1] * usual));
+  if (row[ABRUPTNESS] > MOST_ABRUPTNESS) kept->beyond[ABRUPT_MOTION] = 1;
+  if (row[ABRUPTNESS] * row[BY_POSITIONS] > UNLEARNED_ABRUPTNESS) kept->beyond[BEYOND_STROKES] = 1;
+  if (dt > LONGEST_FOR_LOADS) kept->beyond[FAST_LOAD] = 1;
+  if (kept->doubt > 1 || kept->short_steps > FEW_SHORT_STEPS) kept->beyond[BEYOND_STEPS] = 1;
   kept->beyond[BEYOND_TIME] = kept->time - kept->start > FAMILIAR_INTERVALS * (kept->end - kept->start);
   return 0;
 }
 
-/* In equal steps, none longer than the case's own. An input with a `rate` takes them all to reach its new value, and
-   any other the first. */
+/* In equal steps, none longer than the case's own. An input that ramps takes them all to reach its new value. */
 static int run_advance(Run *run, double length) {
   Kept *kept = &run->kept;
   const double parts = fmax(ceil(length / (kept->end - kept->start) * STEPS - LONGER), 1);
@@ -206,7 +217,7 @@ static int run_advance(Run *run, double length) {
   for (int at = 0; at < INPUTS; ++at) from[at] = run->follower.block[LATEST_INPUT[at]];
   for (double left = parts - 1; left >= 0 && !status; left -= 1) {
     for (int at = 0; at < INPUTS; ++at)
-      inputs[at] = kept->inputs[at] + (HAS_RATE[at] ? (from[at] - kept->inputs[at]) * left / parts : 0);
+      inputs[at] = kept->inputs[at] + (RAMPS[at] ? (from[at] - kept->inputs[at]) * left / parts : 0);
     status = run_step(run, length / parts, inputs);
   }
   return status;

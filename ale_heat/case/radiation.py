@@ -1,0 +1,79 @@
+"""Recognising radiation in a coefficient: a fourth power of u plus a constant, which is the absolute temperature."""
+
+import re
+import weakref
+from collections.abc import Mapping
+
+from ale_heat.case.case import Case
+from ale_heat.case.formula import Formula
+from ale_heat.case.parts import Coefficient
+
+# The least degree in u of an operator's coefficient that makes it radiation.
+_DEGREES = {"flux": 4, "source": 4, "transfer": 3, "reaction": 3}
+# The scales that do not start at absolute zero, as they are spelt; and their absolute temperature in kelvin.
+_RELATIVE_SCALES = {
+    r"(°|º|o|deg(rees?)?)?(c|celsius)|℃": "(u + 273.15)",
+    r"(°|º|o|deg(rees?)?)?(f|fahrenheit)|℉": "(u + 459.67)",
+}
+_KELVIN, _ICE_POINT = r"(°|deg)?(k|kelvin)", 273.15
+
+
+_found: weakref.WeakKeyDictionary[Case, list[tuple[Coefficient, Formula]]] = weakref.WeakKeyDictionary()
+
+
+def radiating(case: Case) -> list[tuple[Coefficient, Formula]]:
+    """Each such coefficient, with the u of its absolute zero."""
+    if case not in _found:
+        loads = [item for item in case.coefficients if item.role in _DEGREES]
+        _found[case] = [(item, zero) for item in loads if (zero := _zero(item.formula, _DEGREES[item.role], case))]
+    return _found[case]
+
+
+def scale_warnings(case: Case, values: Mapping[str, float]) -> list[str]:
+    """On radiation whose absolute zero is not that of `units.u`."""
+    if not radiating(case):
+        return []
+    unit, messages = re.sub(r"[\s_.]", "", case.units.u).casefold(), {}
+    absolute = next((text for spelling, text in _RELATIVE_SCALES.items() if re.fullmatch(spelling, unit)), None)
+    for item, zero in radiating(case) if absolute or re.fullmatch(_KELVIN, unit) else ():
+        if absolute and zero.number(values) == 0 and not _is_fitted_polynomial(item.formula):
+            messages[item.key] = (
+                f"{item.key} looks like radiation, which needs absolute temperatures, but units.u is {case.units.u}. "
+                f"Write {absolute} for u in it, and convert the other temperature too."
+            )
+        elif not absolute and abs(zero.number(values) + _ICE_POINT) < 1:
+            messages[item.key] = (
+                f"{item.key} adds {-zero.number(values):g} to u for its radiation, but units.u is {case.units.u} "
+                "already. Leave that out, or correct units.u."
+            )
+    return list(messages.values())
+
+
+def _is_fitted_polynomial(formula: Formula) -> bool:
+    """Radiation uses u² once, to make its highest power. A fit has the lower powers too."""
+    u = formula.code.index("u")
+    if ("multiply", (u, u)) not in formula.code:
+        return False
+    square = formula.code.index(("multiply", (u, u)))
+    return sum(isinstance(item, tuple) and square in item[1] for item in formula.code) > 1
+
+
+def _zero(formula: Formula, degree: int, case: Case) -> Formula | None:
+    """Where the base of its power vanishes, if that base is u plus a constant: a part of it must have this degree."""
+    scalars, code = {*case.parameters, *case.constants, "u"}, formula.code
+    products = {at: item[1] for at, item in enumerate(code) if isinstance(item, tuple) and item[0] == "multiply"}
+    with_u = [at for at in products if "u" in formula.names_by_part[at]]
+    if not any(formula.part(at).degree({"u"}) == degree for at in with_u):
+        return None
+    for at in with_u:
+        first, second = products[at]
+        base = formula.part(first)
+        if first == second and base.names <= scalars and base.degree({"u"}) == 1:
+            return _root(base)
+    return None
+
+
+def _root(line: Formula) -> Formula:
+    """Of a formula that is linear in u: a/(a − b), with a and b its values at 0 and 1."""
+    at = {name: line.written_out({"u": Formula((value,))}) for name, value in (("a", 0.0), ("b", 1.0))}
+    return Formula(("a", "b", -1.0, ("multiply", (1, 2)), ("add", (0, 3)), ("divide", (0, 4)))).written_out(at)

@@ -1,0 +1,13 @@
+"""An FMU's time. Importers count in seconds, and a case in its `units.time`."""
+
+from ale_heat.case.case import Case
+from ale_heat.case.time_units import seconds_in
+
+
+def seconds_per_unit(case: Case) -> float:
+    """One if the unit is not known: the importer's time is then the case's own."""
+    return seconds_in(case.units.time) or 1.0
+
+
+def importer_unit(case: Case) -> str:
+    return "s" if seconds_in(case.units.time) else case.units.time

@@ -1,0 +1,34 @@
+"""Where an FMU must warn that its steps are too long. It has no mesh to check them on, so export finds the limits."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.discrete.travel import too_fast
+from ale_heat.online.model import ReducedModel
+from ale_heat.online.step_checks import UNLEARNED
+from ale_heat.online.workspace import solve
+
+
+class StepLimits(NamedTuple):
+    # Of the motion, from which a step is inaccurate.
+    abruptness: float
+    # From which a load outruns the steps.
+    dt: float
+    # The abruptness of a stroke that a model of an earlier release has not learned.
+    unlearned: float
+
+
+def step_limits(model: ReducedModel) -> StepLimits:
+    """The strictest, of the default parameters and of some corners of the ranges."""
+    checks, system, abruptness, dt = model._step_checks, model._system, math.inf, math.inf
+    for scenario in checks.scenarios() if checks.has_strokes or checks.has_travel else ():
+        with suppress(InputError, SolveError):
+            trajectory = solve(system, timeline := scenario.timeline(model.case))
+            if (check := checks.strokes(trajectory)) and (worst := check.worst):
+                excess = worst.excess(checks.field_range(trajectory.records[:, system.state]))
+                abruptness = min(abruptness, worst.abruptness / math.sqrt(excess) if excess > 1 else math.inf)
+            for load in too_fast(system.reduction.space, system.reduction.movement, timeline):
+                dt = min(dt, 2 * load.dt)
+    return StepLimits(abruptness, dt, UNLEARNED if checks.predates_strokes else math.inf)

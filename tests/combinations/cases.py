@@ -1,0 +1,180 @@
+"""A small case in SI units for each combination: a body that is heated on its right, and cooled on its left."""
+
+import random
+from dataclasses import dataclass
+
+import numpy as np
+
+from tests.combinations.features import FACTORS, INPUTS, MOVING
+
+# The number of axes, and the symmetry.
+BODIES = {
+    "bar": (1, None), "cylinder": (1, "cylinder"), "sphere": (1, "sphere"), "plate": (2, None),
+    "about-x": (2, "about-x"), "about-y": (2, "about-y"), "block": (3, None),
+}  # fmt: skip
+STEPS = 24
+# What training may leave in a temperature, in kelvin; and in any other output, as a share of its usual size.
+KELVIN, SHARE = 0.5, 0.02
+
+
+@dataclass(frozen=True)
+class Example:
+    """`parameters` and `inputs` are those of an answer that training has not seen."""
+
+    levels: frozenset
+    tables: dict
+    parameters: dict
+    inputs: dict
+
+
+def example(levels, seed):
+    builder = _Builder(frozenset(levels), draw := random.Random(f"{seed} {levels}"))
+    for factor, level in zip(FACTORS, levels, strict=True):
+        getattr(builder, factor)(level)
+    tables = {key: table for key, table in builder.tables.items() if table}
+    point = {
+        name: draw.choice([*own["range"], draw.uniform(*own["range"])]) for name, own in builder.parameters.items()
+    }
+    return Example(builder.levels, tables, point, builder.logs)
+
+
+class _Builder:
+    """It has a method for each factor, which are called in their order."""
+
+    def __init__(self, levels, draw):
+        self.levels, self.draw, self.logs = levels, draw, {}
+        self.length, self.k, self.c = draw.choice([0.02, 0.05, 0.1]), draw.choice([2, 15, 50]), draw.choice([2e6, 4e6])
+        self.room, unit = draw.choice([(20, "°C"), (300, "K")])
+        self.kelvin = 273.15 * (unit == "°C")
+        # Heat crosses the body in about one run, and warms it by some tens of kelvin.
+        self.duration = float(f"{self.c * self.length**2 / self.k:.1g}")
+        self.h, self.flux = self.k / self.length, 30 * self.k / self.length
+        names = ("parameters", "inputs", "curves", "definitions", "mesh", "motion", "equation", "region", "boundary")
+        self.tables = {name: {} for name in (*names, "solver", "outputs")}
+        self.tables["units"] = {"u": unit, "length": "m", "time": "s"}
+        self.parameters, self.equation = self.tables["parameters"], self.tables["equation"]
+        self.parameters["h"] = {"default": 2 * self.h, "range": [self.h, 3 * self.h], "unit": "W/m²K"}
+        self.equation |= {"capacity": self.c, "diffusion": self.k, "initial": self.room}
+        self.tables["boundary"] |= {"left": {"transfer": "h", "ambient": self.room}, "right": {}}
+        self.phase = f"t/{self.duration}"
+
+    def body(self, level):
+        self.axes, symmetry = BODIES[level]
+        self.start = self.length * (level in ("cylinder", "sphere", "about-y"))
+        width, outer = self.length / 2, self.start + self.length
+        self.tables["mesh"]["bounds"] = [[self.start, outer], [0, width], [0, width]][: self.axes]
+        self.tables["mesh"] |= {"symmetry": symmetry} if symmetry else {}
+        self.tables["definitions"]["depth"] = f"(X - {self.start})/{self.length}"
+        # The load is uneven across the body.
+        self.across = "1" if self.axes == 1 else f"(1 - 0.3*(Y/{width})^2)"
+        self.area = {
+            "cylinder": 2 * np.pi * outer, "sphere": 4 * np.pi * outer**2, "about-x": np.pi * width**2,
+            "about-y": 2 * np.pi * outer * width,
+        }.get(level, width ** (self.axes - 1))  # fmt: skip
+
+    def degree(self, level):
+        cells = [[16], [12, 3], [8, 2, 2]] if level == "P1" else [[8], [6, 2], [4, 1, 1]]
+        self.tables["mesh"] |= {"degree": int(level[1]), "cells": cells[self.axes - 1]}
+
+    def motion(self, level):
+        if level == "fixed":
+            return
+        self.parameters["stroke"] = {"default": 0.1 * self.length, "range": [0.05 * self.length, 0.15 * self.length]}
+        swing = "1" if "steady" in self.levels else f"sin(2*pi*{self.phase})"
+        if level == "displaced":
+            self.tables["boundary"]["right"]["displacement"] = [f"stroke*{swing}", 0, 0][: self.axes]
+            for name in ("bottom", "top", "front", "back")[("about-x" in self.levels) : 2 * self.axes - 2]:
+                self.tables["boundary"][name] = {"displacement": ["free", 0, 0][: self.axes]}
+            return
+        if level == "driven":
+            self.tables["inputs"]["push"] = {"default": f"0.8*{swing}", "range": [-1, 1], "rate": 6 / self.duration}
+        self.tables["curves"]["cam"] = [[0, 0], [0.11, 0], [0.33, 1], [0.56, 1], [0.87, 0], [1, 0]]
+        size = {"shaped": "1", "smooth": swing, "kinked": f"cam(mod({self.phase}, 1))", "driven": "push"}[level]
+        self.tables["motion"]["x"] = f"X + stroke*{size}*depth*{self.across}"
+
+    def material(self, level):
+        room, k, c = self.room, self.k, self.c
+        if level == "regions":
+            self.tables["region"]["liner"] = {"where": "depth < 0.5", "diffusion": 3 * k, "capacity": c / 2}
+        elif level == "anisotropic":
+            self.equation["diffusion"] = [k, 3 * k, k / 2][: self.axes]
+        elif level == "k-curve":
+            self.tables["curves"]["k"] = [[room, 1.2 * k], [room + 20, k], [room + 80, 0.7 * k]]
+            self.equation["diffusion"] = "k(u)"
+        elif level == "c-curve":
+            self.tables["curves"]["c"] = [[room, 0.8 * c], [room + 20, c], [room + 80, 1.5 * c]]
+            self.equation["capacity"] = "c(u)"
+        elif level == "latent":
+            self.equation["latent"] = {"heat": 10 * c, "range": [room + 10, room + 20]}
+
+    def flow(self, level):
+        if level == "with-mesh":
+            self.equation["velocity"] = "mesh"
+        elif level != "still":  # from the heated side, at a Péclet number of the whole body
+            speed = (1 if level == "flowing" else 4) * self.k / (self.c * self.length)
+            self.equation["velocity"] = [-speed, 0, 0][: self.axes]
+            self.tables["solver"]["stabilize"] = level == "stabilized"
+
+    def boundary(self, level):
+        drive, hot = f"drive*{self.across}", self.room + self.kelvin
+        self.tables["boundary"]["right"] |= {
+            "value": {"value": f"{self.room} + 50*{drive}"},
+            "flux": {"flux": f"{self.flux}*{drive}"},
+            "gradient": {"gradient": f"{self.flux / self.k}*{drive}"},
+            "transfer": {"transfer": 2 * self.h, "ambient": f"{self.room} + 70*{drive}"},
+            "radiation": {"flux": f"{self.flux}*{drive} + 0.8*5.67e-8*({hot}^4 - (u + {self.kelvin})^4)"},
+        }[level]
+
+    def load(self, level):
+        """`drive` is between 0 and 1."""
+        wave = f"0.5 - 0.4*cos(2*pi*{self.phase})"
+        if level in INPUTS:
+            self.tables["inputs"]["drive"] = {"default": wave, "range": [0, 1], "hold": level == "held"}
+        else:
+            switched = f"where(mod({self.phase}, 1) < 0.43, 1, 0.4)"
+            self.tables["definitions"]["drive"] = {"unchanging": 0.8, "wave": wave, "switched": switched}[level]
+        if level in ("held", "logged"):
+            times, values = [0, 0.19, 0.37, 0.62, 0.81, 1], [0.4, *(self.draw.uniform(0.2, 0.9) for _ in range(4)), 0.4]
+            self.logs["drive"] = (self.duration * np.array(times), np.array(values))
+
+    def time(self, level):
+        if level != "steady":
+            scheme = "bdf1" if level == "bdf1" else "bdf2"
+            self.tables["time"] = {
+                "end": self.duration,
+                "steps": STEPS,
+                "scheme": scheme,
+                "periodic": level == "periodic",
+            }
+
+    def outputs(self, level):
+        point = [self.start + 0.7 * self.length, 0.2 * self.length, 0.3 * self.length][: self.axes]
+        power, volume, heat = self.flux * self.area, self.area * self.length, self.flux * self.area * self.duration
+        self.tables["outputs"] = {
+            "points": {
+                "fixed": {"point": point, "tol": KELVIN},
+                "carried": {"material_point": point, "tol": KELVIN},
+                "hottest": {"max": "domain", "tol": KELVIN},
+                "coldest": {"min": "left", "tol": KELVIN},
+            },
+            "sums": {
+                "mean": {"mean": "domain", "tol": KELVIN},
+                "face": {"mean": "right", "tol": KELVIN},
+                "weighted": {"integral": "domain", "weight": "depth", "tol": KELVIN * volume},
+                "volume": {"size": "domain", "tol": SHARE * volume / 10},
+            },
+            "flows": {
+                "gain": {"heat_flow": "right", "tol": SHARE * power},
+                "loss": {"heat_flow": "left", "tol": SHARE * power},
+                "net": {"expression": "gain + loss", "tol": 2 * SHARE * power},
+            },
+            "running": {
+                "peak": {"max": "domain", "over_time": "max", "tol": KELVIN},
+                "late": {"mean": "domain", "over_time": "mean", "since": self.duration / 2, "tol": KELVIN},
+                "heat": {"heat_flow": "right", "over_time": "integral", "tol": SHARE * heat},
+            },
+        }[level]
+
+
+def mesh_moves(levels):
+    return bool(MOVING & set(levels)) and "steady" not in levels

@@ -1,0 +1,61 @@
+"""The features that are tested together, and a seeded set of combinations that has every pair of them.
+
+To add a feature, give it a level here, and its tables in `cases.py`.
+"""
+
+import itertools
+import random
+
+FACTORS = {
+    "body": ("bar", "cylinder", "sphere", "plate", "about-x", "about-y", "block"),
+    "degree": ("P1", "P2"),
+    "motion": ("fixed", "shaped", "smooth", "kinked", "driven", "displaced"),
+    "material": ("constant", "regions", "anisotropic", "k-curve", "c-curve", "latent"),
+    "flow": ("still", "with-mesh", "flowing", "stabilized"),
+    "boundary": ("value", "flux", "gradient", "transfer", "radiation"),
+    "load": ("unchanging", "wave", "switched", "input", "held", "logged"),
+    "time": ("steady", "bdf1", "bdf2", "periodic"),
+    "outputs": ("points", "sums", "flows", "running"),
+}
+MOVING = {"smooth", "kinked", "driven", "displaced"}
+INPUTS = {"input", "held", "logged"}
+# Levels that cannot be written in one case.
+EXCLUDED = [
+    ({"steady"}, {"smooth", "kinked", "driven", "wave", "switched", "running", "with-mesh", *INPUTS}),
+    ({"anisotropic"}, {"bar", "cylinder", "sphere"}),
+    ({"with-mesh"}, {"fixed", "shaped"}),
+]
+_TRIES = 60
+
+
+def is_possible(levels):
+    return not any(first & set(levels) and second & set(levels) for first, second in EXCLUDED)
+
+
+def pairs_in(levels):
+    return {frozenset(pair) for pair in itertools.combinations(levels, 2)}
+
+
+def all_pairs():
+    pairs = (pair for both in itertools.combinations(FACTORS.values(), 2) for pair in itertools.product(*both))
+    return [pair for pair in pairs if is_possible(pair)]
+
+
+def covering_set(seed):
+    """Greedily: each combination is the best of some that start from a pair which is still missing."""
+    draw, missing, found = random.Random(seed), all_pairs(), []
+    while missing:
+        wanted = set(map(frozenset, missing))
+        tries = [_completed(draw.choice(missing), wanted, draw) for _ in range(_TRIES)]
+        found.append(best := max(tries, key=lambda levels: len(pairs_in(levels) & wanted)))
+        missing = [pair for pair in missing if not set(pair) <= set(best)]
+    return found
+
+
+def _completed(pair, wanted, draw):
+    chosen = list(pair)
+    for levels in draw.sample(list(FACTORS.values()), len(FACTORS)):
+        if not set(levels) & set(chosen):
+            options = [level for level in draw.sample(levels, len(levels)) if is_possible([*chosen, level])]
+            chosen.append(max(options, key=lambda level: sum(frozenset((level, each)) in wanted for each in chosen)))
+    return tuple(next(level for level in levels if level in chosen) for levels in FACTORS.values())
