@@ -2,31 +2,39 @@
 
 import os
 import shutil
+import sys
 import tempfile
+from pathlib import Path
 
+from ale_heat.base.errors import InputError
 from ale_heat.base.words import in_bytes
 
-_SHARED_MEMORY = "/dev/shm"
-# What MPI maps there for each rank, with a margin.
-_BYTES_OF_A_RANK = 16e6
+_SHARED_MEMORY = Path("/dev/shm")
+# What MPICH maps there for each rank, also for one that is alone. Without that room, it ends with SIGBUS.
+_BYTES_OF_A_RANK = 5.5e6
+# How the launchers of MPICH and Open MPI say how many ranks are on this machine.
+_LOCAL_SIZES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 
 
 def prepare_environment() -> None:
-    """Before MPI loads. UCX would take SIGHUP as a request to log all that it does."""
-    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")
-    if shared_memory_shortage(1):
-        os.environ.setdefault("UCX_TLS", "^posix")
+    """Call it before MPI loads. It raises if MPI could not start."""
+    if "mpi4py.MPI" in sys.modules:
+        return
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # UCX would take SIGHUP as a request to log all that it does
+    ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdecimal()), 1)
+    if shortage := shared_memory_shortage(ranks):
+        raise InputError(f"The full model cannot start, as {shortage}.")
 
 
 def shared_memory_shortage(ranks: int) -> str:
-    """Why so many ranks cannot share memory; empty if they can. Without room there, they would end with SIGBUS."""
-    if not os.path.isdir(_SHARED_MEMORY):  # noqa: PTH112
+    """Why there is no shared memory for so many more ranks; empty if there is."""
+    if not _SHARED_MEMORY.is_dir():
         return ""
     try:
         tempfile.TemporaryFile(dir=_SHARED_MEMORY).close()
     except OSError as error:
-        return f"MPI cannot write to {_SHARED_MEMORY}: {error.strerror}"
-    free, needed = shutil.disk_usage(_SHARED_MEMORY).free, ranks * _BYTES_OF_A_RANK
-    if free >= needed:
+        return f"{_SHARED_MEMORY} cannot be written to ({error.strerror})"
+    usage, needed = shutil.disk_usage(_SHARED_MEMORY), ranks * _BYTES_OF_A_RANK
+    if usage.free >= needed or not usage.total:  # a tmpfs with no limit reports a size of zero
         return ""
-    return f"{_SHARED_MEMORY} has {in_bytes(free)} free, and MPI needs {in_bytes(needed)} there (docker: --shm-size)"
+    return f"{_SHARED_MEMORY} has {in_bytes(usage.free)} free, and MPI needs {in_bytes(needed)} (docker: --shm-size)"

@@ -33,10 +33,10 @@ def world() -> Comm:
     """The communicator, or None in a single process."""
     if _launched() is None:
         return None
-    prepare_environment()
     try:
+        prepare_environment()
         from mpi4py import MPI
-    except (ImportError, RuntimeError):
+    except (ImportError, RuntimeError, InputError):  # `check_launcher` reports it
         return None
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
@@ -52,6 +52,7 @@ def first_does(work: Callable[[], Result]) -> Result:
 def check_launcher() -> None:
     """For work that ranks share, or whose files they would fight over."""
     if (launched := _launched()) and world() is None:
+        prepare_environment()
         raise InputError(
             f"A launcher started {launched[1]} copies of this process ({launched[0]}), but each is alone in its MPI "
             "world: the launcher is from another MPI than mpi4py's, or mpi4py is missing. They would all do the same "

@@ -63,9 +63,9 @@ def test_a_cpu_quota_counts(membership, files, count, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", ["size=1m", "ro"])
-def test_too_little_shared_memory(options, tmp_path):
-    """In a mount namespace of its own."""
+@pytest.mark.parametrize(("options", "room"), [("size=1m", 0), ("ro", 0), ("size=8m", 1), ("size=17m", 3)])
+def test_too_little_shared_memory(options, room, rod_file, tmp_path):
+    """In a mount namespace of its own, with room for so many ranks. Training starts two beside its own process."""
     within = ["unshare", "-m", "sh", "-c", f'mount -t tmpfs -o {options} tmpfs /dev/shm && exec "$@"', "sh"]
     if not shutil.which("unshare") or subprocess.run([*within, "true"], capture_output=True).returncode:
         pytest.skip("this user cannot mount")
@@ -75,9 +75,11 @@ def test_too_little_shared_memory(options, tmp_path):
         done = subprocess.run(line, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True)
         return done.returncode, "/dev/shm" in done.stderr
 
-    assert ended("solve", *ROD) == (0, False)
-    assert ended(*TRAIN, "--out", tmp_path / "rod.rom") == (0, True)
-    assert ended("solve", *ROD, ranks=2) in ((0, False), (2, True))
+    ran, on_one_core, refused = (0, False), (0, True), (2, True)
+    assert ended("predict", rod_file) == ran
+    assert ended("solve", *ROD) == (ran if room else refused)
+    assert ended("solve", *ROD, ranks=2) == (ran if room > 1 else refused)
+    assert ended(*TRAIN, "--out", tmp_path / "rod.rom") == {0: refused, 1: on_one_core, 3: ran}[room]
 
 
 @pytest.mark.parametrize("ignored", [False, True], ids=["plain", "nohup"])
@@ -108,7 +110,7 @@ def test_a_pvd_is_the_old_or_the_new_wherever_it_is_killed(tmp_path, rod_model, 
 
     def write(level, count):
         export = EXPORTS[".pvd"](path, rod_model.case, space, {})
-        for step in list(rod_model.solve())[:count]:
+        for step in list(rod_model.solve()._steps())[:count]:
             export.add(type(step)(step.index, step.time, 0 * step.values + level, step.vertices, step.outputs))
         return export
 
