@@ -47,7 +47,7 @@ def check_consistent(trained: TrainedModel) -> None:
     case, space, mesh = reduction.case, reduction.space, reduction.case.mesh
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
-    _require(cells and _indices(mesh.cells, len(mesh.points), cells, corners), "the mesh")
+    _require(cells and len(mesh.exterior) and _indices(mesh.cells, len(mesh.points), cells, corners), "the mesh")
     _require(all(_indices(group, cells * corners) for group in (mesh.exterior, *mesh.boundaries.values())), "a group")
     _require(all(_indices(group, cells) for group in mesh.regions.values()), "a group")
     nodes = corners if case.degree == 1 else corners * (corners + 1) // 2

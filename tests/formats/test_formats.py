@@ -25,7 +25,7 @@ def test_model_1():
     agrees_with_the_full_model(model, {"k": 1.3})
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_checkpoint(version, tmp_path):
     shutil.copytree(HERE / f"checkpoint-{version}", tmp_path / "saved")
     case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
@@ -44,7 +44,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize(("version", "parameters"), [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3})])
+@pytest.mark.parametrize(("version", "parameters"), [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3}), (4, {"k": 1.3})])
 def test_model(version, parameters):
     model = ale_heat.load_model(HERE / f"model-{version}.rom")
     assert model.case.tables == ale_heat.load_case(HERE / f"case-{version}.toml").tables
@@ -56,7 +56,7 @@ def test_model_3_has_its_cubature_and_tolerance():
     assert (list(model._trained.reduction.cubatures), model.output_tols["drawn"]) == (["diffusion"], 0.001)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_run(version):
     """It was saved from the model of its version with k = 1.3, after two steps."""
     model = ale_heat.load_model(HERE / f"model-{version}.rom")

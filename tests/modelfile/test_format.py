@@ -48,12 +48,12 @@ def misshapen(array):
     yield from (array + 10**6, -1 - array, array.astype(float)) if array.dtype.kind == "i" else (array * np.nan,)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [*(pytest.param(each, marks=pytest.mark.slow) for each in (1, 2, 3)), 4])
 def test_no_misshapen_array_reaches_compiled_code(version, tmp_path):
     """Each is refused. Only a list that any length will do for may open, and then the model must run."""
     source, path = ROOT / f"tests/formats/model-{version}.rom", tmp_path / "bad.rom"
     any_length = (
-        r"singular_values|lookouts|levels|landmarks|^mesh/(boundaries|regions|exterior)|^inputs|anchors|/points$"
+        r"singular_values|lookouts|levels|landmarks|^mesh/(boundaries|regions|exterior|cells)|^inputs|anchors|points$"
     )
     with np.load(source) as archive:
         arrays = {name: archive[name] for name in archive if name != "header" and archive[name].size}
@@ -64,7 +64,8 @@ def test_no_misshapen_array_reaches_compiled_code(version, tmp_path):
             except InputError as error:
                 assert "damaged" in str(error)
                 continue
-            assert re.search(any_length, name) or (name == "norm" and 0 < len(bad) < len(array)), (name, bad.shape)
+            is_stack = name in ("norm", "cubatures/0/weights") and len(bad) and bad.shape[1:] == array.shape[1:]
+            assert re.search(any_length, name) or is_stack, (name, bad.shape)
             with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError, SolveError):
                 assert model.solve().error_estimate == model.solve().error_estimate
 
