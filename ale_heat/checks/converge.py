@@ -148,8 +148,10 @@ def _notes(
     # Differences between levels hold only the error that is being refined, so they show its share.
     hidden = []
     for norm in _NORMS if case.time else ():
-        own_order = _order(differences[-2][norm], differences[-1][norm]) if len(differences) > 1 else None
-        own_order = min(max(own_order or expected[norm], _LEAST_ORDER), expected[norm])
+        measured = _order(differences[-2][norm], differences[-1][norm]) if len(differences) > 1 else None
+        if measured is not None and abs((order[norm] or 0.0) - measured) <= _ORDER_OFF:
+            continue  # it may be above the theory's, as where the exact solution is in the finite element space
+        own_order = min(max(measured or expected[norm], _LEAST_ORDER), expected[norm])
         own = differences[-1][norm] / (2**own_order - 1)
         if (
             abs((order[norm] or 0.0) - own_order) > _ORDER_OFF
