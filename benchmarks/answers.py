@@ -77,7 +77,10 @@ def answers(model: ReducedModel, count: int, seed: int = 7) -> Iterator[Answer]:
         errors = np.r_[
             full._as_reference().error(fast._trajectory.fields), largest_gaps(fast._trajectory.outputs, outputs)
         ]
-        yield Answer(scenario, errors, estimates, sizes, warned=bool(said or fast.extrapolated))
+        # A warning of steps that are too long is about the full model too, so the errors here cannot judge it.
+        of_steps = set(model._step_checks.warnings(fast._trajectory, bool(fast.extrapolated)))
+        warned = bool({str(each.message) for each in said} - of_steps or fast.extrapolated)
+        yield Answer(scenario, errors, estimates, sizes, warned)
 
 
 @dataclass(frozen=True)

@@ -273,6 +273,29 @@ def scaling() -> Iterator[Row]:
         yield heavier("Its peak memory", run, "usual", usual, memory)
 
 
+def _layered(count: int) -> Path:
+    """A wall of so many regions, with one input."""
+    lines = [
+        "parameters.k = { default = 1, range = [0.5, 2] }",
+        "inputs.q = { default = 1, range = [0, 2] }",
+        "mesh = { bounds = [[0, 1]], cells = 200 }",
+        'equation = { diffusion = 1, source = "q*exp(-20*x^2)" }',
+        "boundary.left.value = 0",
+        "time = { end = 1, steps = 10 }",
+        *(
+            f'region.r{at} = {{ where = "X > {at / count} and X < {(at + 1) / count}", diffusion = "{1 + at}*k" }}'
+            for at in range(count)
+        ),
+    ]
+    (path := FOLDER / f"layers-{count}.toml").write_text("\n".join(lines))
+    return path
+
+
+def regions() -> Iterator[Row]:
+    many, few = (command("solve", _layered(count)) for count in (100, 10))
+    yield heavier("Peak memory of a solve with 100 regions and an input", many, "10 regions", few, 1.5)
+
+
 def meshes() -> Iterator[Row]:
     for suffix in reading.FORMATS:
         paths = [reading.write_cube(FOLDER / f"{cells}.{suffix}", cells) for cells in (10**6, 10**5)]
@@ -374,6 +397,7 @@ USUAL: dict[str, Part] = {
     "mfp1": mfp1,
     "pymor": pymor,
     "scaling": scaling,
+    "regions": regions,
     "mesh": lambda: mesh_independence("channel", 50, 16),
     "ranks": ranks,
     "reading": meshes,

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import ale_heat
 
@@ -123,3 +124,8 @@ def changed(case, **tables):
 
 def without_progress(printed):
     return re.sub(r"(?m)^.* \(\d+ s\)\n", "", printed)
+
+
+def may_warn(*phrases):
+    """For a test whose case is rightly warned of, though that is not what it tests."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}" for phrase in phrases))

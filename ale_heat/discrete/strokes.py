@@ -35,9 +35,13 @@ class Stroke:
     abruptness: float
     moment: Movement
 
+    @property
+    def is_piecewise(self) -> bool:
+        return bool(self.moment.known[BY_POSITIONS].any())
+
     def excess(self, field_range: float) -> float:
         """The error over what is allowed."""
-        allowed = _ALLOWED if self.moment.known[BY_POSITIONS].any() else _ALLOWED_IF_SMOOTH
+        allowed = _ALLOWED if self.is_piecewise else _ALLOWED_IF_SMOOTH
         return self.error / (allowed * max(field_range, self.field_range))
 
 
@@ -112,7 +116,7 @@ class StrokeCheck:
         return (
             f"{key} moves the mesh by {worst.distance:.3g} in the step{worst.moment.where()}, which is too far for "
             f"one step: u is off by about {worst.error:.3g} there. Use steps in which it moves by {allowed:.1g} or "
-            "less. If it is a jump, make it a short ramp."
+            f"less.{' If it is a jump, make it a short ramp.' if worst.is_piecewise else ''}"
         )
 
 

@@ -169,10 +169,12 @@ class _Path:
         levels, errors = np.median(samples, axis=1, keepdims=True), np.abs(means - seen) * dts
         passing, misplaced = np.abs(means - levels) @ dts, errors.sum(axis=1)
         on_path = np.maximum(passing, misplaced) > _ON_THE_PATH * passing.max()
-        matters = on_path & (misplaced > _NOISE * np.abs(means) @ dts)
+        is_visible = misplaced > _NOISE * np.abs(means) @ dts
+        astray = is_visible & (misplaced > np.maximum(_ASTRAY * passing, _NOISE * passing.max()))
+        matters = astray | (on_path & is_visible)
         everywhere = misplaced[matters].sum() > _MISPLACED * passing[on_path].sum()
         in_places = (matters & (misplaced > _BADLY_MISPLACED * passing)).sum() > _OF_THE_PATH * on_path.sum()
-        if not (everywhere or in_places or (matters & (misplaced > _ASTRAY * passing)).any()):
+        if not (everywhere or in_places or astray.any()):
             return None
         bad = matters & (misplaced > _MISPLACED * passing)
         steps = 1 + errors.argmax(axis=1)

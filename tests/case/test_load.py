@@ -4,7 +4,7 @@ import pytest
 
 import problems
 from ale_heat import InputError, load_case
-from tests.helpers import interval, square
+from tests.helpers import interval, may_warn, square
 
 TIME = {"end": 1, "steps": 2}
 
@@ -99,6 +99,7 @@ diffusion = "1 - k"
     ],
     ids=["bom", "utf-16", "utf-16 unmarked", "cp1252", "crlf", "minus", "greek", "decomposed"],
 )
+@may_warn("read as Windows-1252")
 def test_files_as_people_save_them(data, tmp_path):
     path = tmp_path / "mon café.toml"
     path.write_bytes(data)

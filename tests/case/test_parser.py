@@ -60,6 +60,11 @@ def test_definitions_that_double_are_refused():
         expression("a200", a0="x", **doubling)
 
 
+def test_rates_that_grow_without_end_are_refused():
+    with pytest.raises(InputError, match="rates written out it passes the limit"):
+        expression(f"{'rate(' * 30}tan(t^2)*exp(sin(t)){')' * 30}")
+
+
 @pytest.mark.parametrize(
     "text",
     [f"{name}(x)" for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")]

@@ -7,7 +7,7 @@ import pytest
 
 from ale_heat import InputError, load_case
 from ale_heat.case.table import read_table
-from tests.helpers import interval
+from tests.helpers import interval, may_warn
 
 WIDE = {"default": 1, "range": [-10, 1e4]}
 CASE = load_case(interval(parameters={"speed": WIDE, "β": WIDE, "L": 2}))
@@ -42,6 +42,7 @@ def read(tmp_path):
         PLAIN.replace(",", " , ").replace("\n", ",\n"),
     ],
 )
+@may_warn("read as Windows-1253")
 def test_tables_as_people_save_them(read, data):
     table = read(data)
     assert table.labels == ["name"]

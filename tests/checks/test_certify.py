@@ -7,7 +7,7 @@ import ale_heat
 from ale_heat import InputError, load_case
 from ale_heat.full.linear import LinearSolver
 from benchmarks.verification import built_in
-from tests.helpers import interval, rod_error, solve, square
+from tests.helpers import interval, may_warn, rod_error, solve, square
 
 K = {"k": {"default": 1, "range": [0.5, 2]}}
 TIME = {"end": 1, "steps": 8}
@@ -24,6 +24,7 @@ def test_the_rod_is_bounded_closely(rod_model):
     assert np.median(found) <= 100
 
 
+@may_warn("outside its trained range")
 def test_outside_the_ranges_and_without_a_full_solve(rod_model, monkeypatch):
     parameters = {"heater": 0.63, "stretch": 0.35, "conductivity": 0.7}
     error = rod_error(solve(rod_model.case, **parameters), rod_model.solve(parameters))
@@ -73,6 +74,7 @@ def test_the_bound_holds_for_good_and_poor_models(name):
         ),
     ],
 )
+@may_warn("too far for one step", "snapshots have rank")
 def test_a_failed_assumption_is_named(case, assumption):
     with pytest.raises(InputError, match=assumption):
         ale_heat.certify(ale_heat.train(case, modes=3, samples=2))

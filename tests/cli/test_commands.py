@@ -49,7 +49,8 @@ def test_converge_says_how_much_an_output_still_changes():
         "time": {"end": 4, "steps": 4, "scheme": "bdf1"},
         "outputs": {"u": {"mean": "domain"}},
     }
-    study = ale_heat.converge(case, "time", 2)
+    with pytest.warns(UserWarning, match="at least 3 levels"):
+        study = ale_heat.converge(case, "time", 2)
     assert [level.outputs["u"] for level in study.levels] == pytest.approx([2**-4, 1.5**-8])
     assert study.output_changes["u"] == pytest.approx(1 / 2 - 1 / 1.5**2)
 

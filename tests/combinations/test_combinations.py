@@ -19,7 +19,8 @@ from tests.helpers import ENVIRONMENT, ROOT, fields
 
 SEED, TOL = int(os.environ.get("ALE_HEAT_SEED", "0")), 1e-2
 COMBINATIONS = covering_set(SEED)
-QUICK = 3
+# Periodic and 3D cases take the longest to train.
+QUICK = [each for each in COMBINATIONS if not {"periodic", "block"} & set(each)][:3]
 
 
 def test_the_set_has_every_pair():
@@ -30,10 +31,7 @@ def test_the_set_has_every_pair():
 
 @pytest.mark.parametrize(
     "levels",
-    [
-        pytest.param(each, id=".".join(each), marks=[pytest.mark.slow] * (at >= QUICK))
-        for at, each in enumerate(COMBINATIONS)
-    ],
+    [pytest.param(each, id=".".join(each), marks=[pytest.mark.slow] * (each not in QUICK)) for each in COMBINATIONS],
 )
 def test_features_together(levels, tmp_path):
     case = example(levels, SEED)

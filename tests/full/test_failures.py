@@ -26,7 +26,10 @@ def centre_of_slab(d):
     return brentq(lambda u: 2 * math.exp(-u) * math.acosh(math.exp(u / 2)) ** 2 - d, 1e-9, 1.18)
 
 
-@pytest.mark.parametrize("solver", [{}, {"nonlinear": "picard"}, {"petsc": {"snes_linesearch_type": "basic"}}])
+@pytest.mark.parametrize(
+    "solver",
+    [{}, pytest.param({"nonlinear": "picard"}, marks=pytest.mark.slow), {"petsc": {"snes_linesearch_type": "basic"}}],
+)
 def test_a_runaway_is_named_and_spoils_nothing(solver):
     model = ale_heat.FullModel(SLAB | {"solver": solver})
     for d in (0.88, 0.885, 0.89, 0.9, 2):

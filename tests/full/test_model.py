@@ -5,7 +5,7 @@ import ale_heat
 from ale_heat import InputError, SolveError, load_case
 from benchmarks import plain
 from benchmarks.verification import warped
-from tests.helpers import fields, interval, solve, square
+from tests.helpers import fields, interval, may_warn, solve, square
 
 TIME = {"end": 1, "steps": 10}
 
@@ -169,6 +169,7 @@ def test_petsc_options_are_used():
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
+@may_warn("travels further")
 def test_a_stalled_krylov_solve_falls_back(nonlinear):
     """Steps so long that the incomplete factorisation is not enough."""
     equation = {"diffusion": "1 + t" + " + 0.01*u^2" * nonlinear, "velocity": [3, 0], "source": "sin(9*x*t)"}

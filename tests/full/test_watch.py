@@ -5,7 +5,7 @@ import pytest
 
 import problems
 from ale_heat import FullModel, load_case
-from tests.helpers import changed, fields, run, run_json, solve, warnings_of
+from tests.helpers import changed, fields, may_warn, run, run_json, solve, warnings_of
 
 BLOCK = {
     "mesh": {"bounds": [[0, 0.01], [0, 0.01]], "cells": 20},
@@ -37,6 +37,7 @@ SLUG = {
 }
 
 
+@may_warn("flow is too fast")
 def test_an_overshoot_names_stabilize_which_shrinks_it():
     assert "solver.stabilize = true" in warnings_of(SLUG)
     plain, stable = (fields(solve(changed(SLUG, solver={"stabilize": on}))).max() - 60 for on in (False, True))
@@ -97,6 +98,7 @@ def test_solve_prints_the_balance_and_gives_it_as_json():
     assert "balance" in run("solve", "nafems-t4").stdout
 
 
+@may_warn("flow is too fast")
 def test_stabilize_adds_no_undershoot_in_the_thin_slow_cells_at_a_wall():
     duct = {
         "mesh": {"bounds": [[0, 0.1], [0, 1]], "cells": [40, 20]},

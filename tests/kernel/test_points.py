@@ -6,6 +6,7 @@ import pytest
 import ale_heat
 from ale_heat.discrete.simplex import inner
 from ale_heat.mesh.locate import containing_cell
+from tests.helpers import may_warn
 from tests.mesh.builders import bricks, write_vtk
 
 
@@ -20,6 +21,7 @@ def comb(path, dimension):
 @pytest.mark.parametrize(
     ("dimension", "degree", "steps", "displaced"), [(2, 1, 60, False), (2, 2, 5, True), (3, 1, 23, False)]
 )
+@may_warn("never inside the domain")
 def test_points_that_pass_through_a_comb(dimension, degree, steps, displaced, tmp_path):
     targets = np.random.default_rng(dimension).uniform(-0.1, 1.1, (8, dimension))
     shift = ["a*sin(6*t)", "0.3*X*sin(5*t)", "0"][:dimension]

@@ -4,6 +4,7 @@ import re
 import struct
 import subprocess
 import sys
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -83,6 +84,7 @@ def test_a_file_that_is_cut_short_is_refused(name, tmp_path):
         ("a.geo", "gmsh -3 a.geo"),
         ("a.STEP", "CAD geometry.*mesh the inside"),
         ("a.h5", r"\.xdmf"),
+        ("a.exo", r"Exodus.*\.inp"),
         ("a.xyz", "known format"),
     ],
 )
@@ -90,6 +92,34 @@ def test_what_is_no_mesh_gets_advice(name, words, tmp_path):
     (tmp_path / name).write_text("anything")
     with pytest.raises(InputError, match=words):
         read_mesh(tmp_path / name)
+
+
+@pytest.mark.parametrize("section", ["Nodes", "Elements"])
+def test_a_count_far_beyond_the_file_takes_no_memory(section, tmp_path):
+    WRITERS["text.msh"](path := tmp_path / "a.msh", tagged_bar("triangle", "line"))
+    path.write_text(re.sub(rf"(\${section}\n)\d+", r"\g<1>2000000000", path.read_text()))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"a\.msh"):
+            read_mesh(path)
+        assert tracemalloc.get_traced_memory()[1] < 1e8
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("text.vtu", r'(Name="gmsh:physical"[^>]*>\s*)\d+', r"\1"),
+        ("text.xdmf", r'(Name="gmsh:physical".*?Dimensions=")(\d+)("[^>]*>\s*)\d+', r"\g<1>15\3"),
+    ],
+)
+def test_tags_of_the_wrong_length_are_left_out_with_a_warning(name, old, new, tmp_path):
+    WRITERS[name](path := tmp_path / name, tagged_bar("triangle", "line"))
+    assert "gmsh:physical=21" in read_mesh(path).regions
+    path.write_text(re.sub(old, new, path.read_text(), count=1, flags=re.DOTALL))
+    with pytest.warns(UserWarning, match="'gmsh:physical' has 15 values for 16 cells"):
+        assert "gmsh:physical=21" not in read_mesh(path).regions
 
 
 def test_an_stl_surface_gets_advice(tmp_path):

@@ -13,7 +13,7 @@ import pytest
 import ale_heat
 from ale_heat import InputError, SolveError, load_case, load_model
 from ale_heat.online.model import ReducedModel
-from tests.helpers import fields, interval, rod_error, solve
+from tests.helpers import fields, interval, may_warn, rod_error, solve
 
 
 def test_a_saved_model_answers_the_same(rod_model, rod_file):
@@ -122,6 +122,7 @@ def test_an_indefinite_mass_is_an_error_not_an_answer(rod_model):
         ReducedModel(broken).solve()
 
 
+@may_warn("stretch = 2 is outside")
 def test_a_sweep_on_all_cores_equals_one_solve_after_another(rod_model, monkeypatch):
     monkeypatch.setattr("ale_heat.base.cores.core_count", lambda: 3)
     rows = [{"heater": heater} for heater in np.linspace(0.3, 0.6, 150)]

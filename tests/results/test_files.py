@@ -15,7 +15,7 @@ from ale_heat.full.problem import Problem
 from ale_heat.results import solution
 from ale_heat.timeline.timeline import plan
 from benchmarks.verification import built_in
-from tests.helpers import solve
+from tests.helpers import may_warn, solve
 
 HOSTILE = '=SUM(1, "<b>$x^$")'
 
@@ -108,6 +108,7 @@ class Page(HTMLParser):
 @pytest.mark.parametrize(
     ("name", "options"), [("sine", {}), ("piston", {"cells": 3, "steps": 5}), ("bump", {"cells": 6, "steps": 5})]
 )
+@may_warn("its data allow no less")
 def test_the_report_stands_alone_and_keeps_text_as_text(name, options, tmp_path):
     title = "<script>alert(1)</script> & $\\nope$"
     model = ale_heat.train(load_case(built_in(name) | {"title": title}, **options), modes=4, samples=6)

@@ -12,6 +12,8 @@ from scipy.special import erf
 
 import ale_heat
 from ale_heat import InputError
+from ale_heat.jit.llvm_text import render
+from ale_heat.timeline.program import RowProgram
 from tests.helpers import interval
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -226,3 +228,18 @@ def test_another_end_keeps_the_step():
 def test_what_is_no_signal_is_refused(options, words):
     with pytest.raises(InputError, match=words):
         heated().solve(**options)
+
+
+def test_the_compiled_code_does_not_grow_with_the_regions():
+    """Each region has signals of its own. Unrolled, a hundred took gigabytes to compile."""
+
+    def length(count):
+        regions = {
+            f"r{at}": {"where": f"X > {at / count} and X < {(at + 1) / count}", "diffusion": 1 + at}
+            for at in range(count)
+        }
+        tables = {"inputs": {"q": {"default": 1}}, "equation": {"diffusion": 1, "source": "q*x"}, "region": regions}
+        case = ale_heat.load_case(interval(200, time={"end": 1, "steps": 10}, **tables))
+        return len(render(RowProgram(case).program))
+
+    assert length(100) < 2 * length(10)

@@ -1,5 +1,6 @@
 """Cases that are made to fool an estimate. The full model is the truth."""
 
+import contextlib
 import csv
 import functools
 import subprocess
@@ -21,6 +22,7 @@ from tests.helpers import (
     SMALL_ROD,
     changed,
     interval,
+    may_warn,
     rod_error,
     run,
     run_json,
@@ -38,7 +40,8 @@ def hard(name, **tables):
 
 @functools.cache
 def trained(name):
-    return ale_heat.train(hard(name))
+    with pytest.warns(UserWarning, match="travels further") if name == "scanner" else contextlib.nullcontext():
+        return ale_heat.train(hard(name))
 
 
 @pytest.mark.parametrize("name", ["ignition", "scanner", "lagging", "chopper"])
@@ -79,6 +82,7 @@ def test_an_earlier_model_file_gives_the_new_estimates():
     assert (list(fast.output_estimates), fast.extrapolated) == (list(model.case.outputs), [])
 
 
+@may_warn("travels further")
 def test_steps_between_the_trained_ones():
     """The beam puts 2e6 J/m² into 4e5 J/m²K."""
     model = trained("scanner")

@@ -7,7 +7,7 @@ import pytest
 
 import ale_heat
 from ale_heat import InputError
-from tests.helpers import changed, fields, solve
+from tests.helpers import changed, fields, may_warn, solve
 
 TOL = 1e-2
 PLATE = {
@@ -77,6 +77,7 @@ def test_a_trained_model_follows_the_full_one(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "key"), [("matrix", "diffusion"), ("stabilize", "stabilize"), ("periodic", "periodic")]
 )
+@may_warn("flow is too fast")
 def test_the_proven_bound_names_what_it_does_not_cover(name, key):
     with pytest.raises(InputError, match=key):
         ale_heat.certify(trained(name))

@@ -24,7 +24,8 @@ def prediction(path):
 
 @pytest.fixture(scope="module")
 def serial():
-    return ale_heat.train(ale_heat.load_case("rod", cells=40, steps=10), samples=2, seed=3)
+    with pytest.warns(UserWarning, match="too far for one step"):
+        return ale_heat.train(ale_heat.load_case("rod", cells=40, steps=10), samples=2, seed=3)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

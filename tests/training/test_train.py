@@ -4,7 +4,7 @@ import pytest
 import ale_heat
 from ale_heat import InputError, load_case
 from benchmarks.verification import built_in
-from tests.helpers import fields, interval, rod_error, solve, square
+from tests.helpers import fields, interval, may_warn, rod_error, solve, square
 
 TIME = {"end": 0.5, "steps": 10}
 
@@ -155,6 +155,7 @@ def test_a_case_without_parameters():
     assert model.solve(steps=640).outputs["target"][-1] == pytest.approx(36.60, abs=0.05)
 
 
+@may_warn("too far for one step")
 def test_samples_are_added_where_the_model_is_worst():
     model = ale_heat.train(load_case("rod", cells=100, steps=20), samples_from=[{"heater": 0.3}, {"heater": 0.31}])
     heaters = [sample["heater"] for sample in model._trained.training.samples]
@@ -163,6 +164,7 @@ def test_samples_are_added_where_the_model_is_worst():
     assert heaters[2] > 0.55
 
 
+@may_warn("too far for one step")
 def test_a_loose_pod_tolerance_is_named_as_the_limit():
     with pytest.warns(UserWarning, match="misses the tolerance.*POD tolerances"):
         model = ale_heat.train(load_case("rod", cells=40, steps=10), parameter_tol=0.05)
@@ -185,6 +187,7 @@ def test_bad_options(options):
         ale_heat.train("rod", **options)
 
 
+@may_warn("too far for one step")
 def test_a_checkpoint_serves_only_its_own_case(tmp_path):
     def train(steps=10, **options):
         return ale_heat.train(
@@ -201,6 +204,7 @@ def test_a_checkpoint_serves_only_its_own_case(tmp_path):
     assert train(steps=11).resumed == 0
 
 
+@may_warn("too far for one step")
 def test_another_tolerance_reuses_the_samples_that_are_accurate_enough(tmp_path, caplog):
     case = load_case("rod", cells=40, steps=10)
     with caplog.at_level("INFO", "ale_heat"):

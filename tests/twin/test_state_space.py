@@ -7,6 +7,7 @@ from scipy.io import loadmat
 
 import ale_heat
 from ale_heat import InputError
+from ale_heat.online.mat_file import write_mat
 from ale_heat.online.state_space import _obstacles
 from tests.helpers import changed, run_json
 from tests.twin.bodies import BLOCK, CAPACITY, LENGTH, ROOM, block_temperature
@@ -30,6 +31,15 @@ def test_a_step_of_the_flux(block, block_file, tmp_path):
     path = tmp_path / "block.mat"
     assert run_json("export", block_file, "--out", path, "--set", "k=3", "--set", "h=150")["files"] == [str(path)]
     assert all(np.allclose(loadmat(path)[key], getattr(system, key)) for key in "ABCD")
+
+
+def test_names_beyond_ascii_are_whole(block, tmp_path):
+    """Octave reads them whole only in UTF-16."""
+    system, names = block.state_space(), ["Übertemperatur", "温度", "Δθ"]
+    system.output_names = names
+    write_mat(path := tmp_path / "block.mat", system)
+    assert [each.item() for each in loadmat(path, uint16_codec="utf-16-le")["output_names"].ravel()] == names
+    assert all(name.encode("utf-16")[2:] in path.read_bytes() for name in names)
 
 
 def test_an_input_that_is_a_boundary_value():
