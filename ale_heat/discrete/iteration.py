@@ -33,6 +33,10 @@ def stalled(residuals: Sequence[float]) -> NoConvergenceError:
     )
 
 
+# From this iteration on, a step that points uphill is reversed, if the case `may_reverse`.
+BEFORE_REVERSING = 12
+
+
 def least_gain(damping: Any) -> Any:
     """The factor by which a damped step must shrink the next change."""
     return 1 - damping / 4
@@ -43,3 +47,11 @@ def may_hold_diffusion(case: Case) -> bool:
     diffusion = case.operators["diffusion"]
     switches = any("u" in switches_on(each) for term in diffusion.terms for each in term.coefficients)
     return diffusion.nonlinear and (bool(case.enthalpies) or switches)
+
+
+def may_reverse(case: Case) -> bool:
+    """Whether a flow carries an enthalpy. Where it enters, a node that starts to melt can make the Jacobian indefinite.
+
+    Newton's step then points uphill, and the iteration cycles unless that step is reversed.
+    """
+    return any("transport" in case.on_enthalpy(index) for index in range(len(case.enthalpies)))

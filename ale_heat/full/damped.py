@@ -7,6 +7,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.iteration import (
+    BEFORE_REVERSING,
     DAMPED_ITERATIONS,
     FIRST_CUT,
     FLAT,
@@ -16,6 +17,7 @@ from ale_heat.discrete.iteration import (
     WITH_DERIVATIVES,
     WITH_UPDATES,
     may_hold_diffusion,
+    may_reverse,
     stalled,
 )
 from ale_heat.full.assembly import Assembler
@@ -40,7 +42,7 @@ class Damped:
 
     def __init__(self, assembler: Assembler, linear: LinearSolver) -> None:
         self._assembler, self._linear, self._dot = assembler, linear, assembler.domain.dot
-        self._may_hold = may_hold_diffusion(assembler.case)
+        self._may_hold, self._may_reverse = may_hold_diffusion(assembler.case), may_reverse(assembler.case)
         # Taken off the residual, to apply a load in stages.
         self.relief: Floats | float = 0.0
 
@@ -70,6 +72,8 @@ class Damped:
                 return state
             if length > before / 2 and is_rounding(assembler, linear, matrix, state, residual):
                 return state
+            if self._may_reverse and iteration >= BEFORE_REVERSING and self._dot(step, free) > 0:
+                step = -step
             if (found := self._search(state, step, bend, free, exact)) is not None:
                 (state, residual), before = found, length
             elif exact and self._may_hold:  # a conductivity's derivative may make the Jacobian all but singular

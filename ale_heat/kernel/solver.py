@@ -2,6 +2,7 @@
 
 from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import (
+    BEFORE_REVERSING,
     DAMPED_ITERATIONS,
     DISTRUST,
     FIRST_CUT,
@@ -18,6 +19,7 @@ from ale_heat.discrete.iteration import (
     WITH_UPDATES,
     least_gain,
     may_hold_diffusion,
+    may_reverse,
 )
 from ale_heat.jit.dense import (
     add,
@@ -186,6 +188,9 @@ class Solver(Equation):
                 add(state, -1.0, step, modes)
                 self._trial_residual(matrix, state, weight, exact)
                 give(Status.DONE)
+            if may_reverse(self._case):
+                with when((iteration >= BEFORE_REVERSING) & (dot(step, reals("residual"), modes) < 0)):
+                    add(step, -2.0, reals("change"), modes)
             with when(~self._search(matrix, weight, exact)):
                 # A conductivity's derivative may make the Jacobian all but singular.
                 give_if(~exact | (not may_lag), Status.NO_CONVERGENCE)

@@ -145,3 +145,17 @@ def test_a_lumped_mass_keeps_a_shock_within_its_bounds():
     assert not warnings_of(lumped)
     with pytest.raises(InputError, match="lumped"):
         load_case(lumped, degree=2)
+
+
+def test_a_front_that_starts_at_an_inlet_takes_one_step(caplog):
+    """Newton's step points uphill there. A fine mesh of another degree gives the step's own solution."""
+    case = {
+        "mesh": {"bounds": [[0.02, 0.04]], "cells": 8, "degree": 2, "symmetry": "cylinder"},
+        "equation": {"capacity": 4e6, "diffusion": 15, "initial": 300, "velocity": [-7.5e-4]},
+        "boundary": {"left": {"transfer": 1200, "ambient": 300}, "right": {"flux": 13_250}},
+        "time": {"end": 10.27, "steps": 1},
+    }
+    case["equation"]["latent"] = {"heat": 4e7, "range": [310, 320]}
+    with caplog.at_level("INFO", "ale_heat"):
+        coarse, fine = (solve(changed(case, mesh=mesh)).values().max() for mesh in ({}, {"cells": 256, "degree": 1}))
+    assert (coarse, caplog.text) == (pytest.approx(fine, abs=0.05), "")
