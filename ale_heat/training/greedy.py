@@ -42,7 +42,7 @@ _CONVERGED, _PREDICTED = 0.3, 0.5
 # share of the tolerance on some of its own samples.
 _ENOUGH_CANDIDATES = 192
 _COARSER, _GOOD_ENOUGH, _OWN_SAMPLES = (30.0, 10.0, 3.0), 0.1, 6
-# For the outputs' sake, the POD's tolerances may be cut by this factor, so many times.
+# The POD's tolerances may be cut by this factor, so many times.
 _TIGHTER, _MOST_TIGHTENINGS = 10.0, 2
 # The steps, over the case's own, of two held-out samples. If they are off, training adds samples with the others.
 TRIED_STEPS, LEARNED_STEPS = (0.4, 3.0), (4.0, 0.25, 1.7, 0.6, 2.7, 0.33)
@@ -221,10 +221,15 @@ class Greedy:
         return solvable + [each.scenario for each in self.held_out]
 
     def _tighten(self, last: Round, own: Floats) -> bool:
-        """It does while that helps, if on its own samples the field is far within its tolerance and an output not."""
+        """Cuts the POD's tolerances if the model is off on its own samples.
+
+        It does if an output alone is off, for as long as that helps; or if more samples would not help, as when an
+        ill-conditioned equation magnifies what the modes leave out.
+        """
         modes, shares = last.sizer.family.reduction.modes, own / last.sizer.tolerances.limits
         before, self._own_share = self._own_share, shares[:, 1:].max(initial=0.0)
-        wanted = shares[:, 0].max() < _GOOD_ENOUGH and _CONVERGED / 2 < self._own_share < before / 2
+        field_is_good = shares[:, 0].max() < _GOOD_ENOUGH
+        wanted = self._limit(last, own) or (field_is_good and _CONVERGED / 2 < self._own_share < before / 2)
         possible = self.settings.may_tighten and self._tightenings < _MOST_TIGHTENINGS
         if not (wanted and possible and modes < self.settings.most_modes("solution", False)):
             self._own_share = before
