@@ -115,7 +115,7 @@ class StrokeCheck:
         allowed = worst.distance / (2 * math.sqrt(excess))
         return (
             f"{key} moves the mesh by {worst.distance:.3g} in the step{worst.moment.where()}, which is too far for "
-            f"one step: u is off by about {worst.error:.3g} there. Use steps in which it moves by {allowed:.1g} or "
+            f"one step: u may be off by about {worst.error:.3g} there. Use steps in which it moves by {allowed:.1g} or "
             f"less.{' If it is a jump, make it a short ramp.' if worst.is_piecewise else ''}"
         )
 

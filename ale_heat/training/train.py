@@ -119,7 +119,9 @@ def _first_samples(
 
 
 def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
-    summaries = [each.summary for each in greedy.sweep.all if not each.scenario.steps]
+    solved = [each for each in greedy.sweep.all if not each.scenario.steps]
+    # A long sample has steps of training's own choice, so its warnings say nothing of the case.
+    summaries = [each.summary for each in solved if not each.scenario.is_long]
     for kind in dict.fromkeys(kind for summary in summaries for kind in summary.warnings):
         messages = [summary.warnings[kind] for summary in summaries if kind in summary.warnings]
         yield f"{messages[0]} That is so in {len(messages)} of {len(summaries)} samples."
@@ -127,7 +129,7 @@ def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> I
     for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.sample.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
     if failures := [error for scenario, error in greedy.sweep.failures if not scenario.steps]:
-        yield left_out(failures, len(failures) + len(summaries))
+        yield left_out(failures, len(failures) + len(solved))
     for index in np.flatnonzero(np.isnan(last.indicator[:, 0]))[:1]:
         yield f"Part of the ranges cannot be solved, and is left out{describe(last.sizer.points[index].values)}."
     if (asked := greedy.settings.modes) and model.modes < asked:

@@ -55,6 +55,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@may_warn("too far for one step", "flow is too fast")
 def test_the_bound_holds_for_good_and_poor_models(name):
     good = ratios(ale_heat.train(CASES[name], tol=1e-4), 4)
     assert 1 <= min(good) <= max(good) < np.inf

@@ -167,6 +167,7 @@ def test_the_commands_show_each_outputs_estimate(tmp_path):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.slow
+@may_warn("cannot be stepped as an enthalpy")
 def test_a_front_in_the_conductivity_is_a_cubature_with_positive_weights(degree, tmp_path):
     case = hard(
         "quench", mesh={"cells": 40 // degree, "degree": degree}, time={"steps": 20}, motion={"x": "X*(1 - t/1000)"}

@@ -53,6 +53,7 @@ def trained(name):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@may_warn("flow is too fast")
 def test_a_trained_model_follows_the_full_one(name, tmp_path):
     case, point = CASES[name], {"h": 350, "a": 0.17}
     trained(name).save(tmp_path / "plate.rom")

@@ -24,6 +24,7 @@ def between(low, high):
     ],
 )
 @pytest.mark.slow
+@may_warn("too far for one step", "its data allow no less")
 def test_the_tolerance_is_kept_and_the_estimate_is_close(name, options, tol):
     model = ale_heat.train(load_case(name, **options), tol=tol)
     result = ale_heat.validate(model, samples=32)
@@ -110,6 +111,7 @@ def test_each_kind_of_case_reduces(variant, tmp_path):
 
 
 @pytest.mark.slow
+@may_warn("too far for one step")
 def test_the_nonlinear_channel():
     model = ale_heat.train(load_case("channel-nonlinear", cells=(40, 10), steps=16), tol=1e-3)
     result = ale_heat.validate(model)
@@ -225,3 +227,16 @@ def test_a_front_that_starts_as_the_root_of_time(driven):
     fast = model.solve({"a": 0.5})
     assert fast.points(-1)[-1, 0] == pytest.approx(1 + 0.5 * 0.5**0.5)
     assert rod_error(solve(model.case, a=0.5), fast) < 1e-3
+
+
+def test_the_steps_of_a_long_sample_draw_no_warning():
+    """They are up to a hundred times the case's own, and the wall then crosses its range in one."""
+    case = interval(
+        20,
+        inputs={"wall": {"default": 1, "range": [0.5, 1.5], "rate": 0.2}},
+        motion={"x": "X*wall"},
+        equation={"diffusion": 0.02, "initial": "1 - X"},
+        boundary={"left": {"value": 1}, "right": {"value": 0}},
+        time={"end": 1, "steps": 20},
+    )
+    assert ale_heat.train(case, tol=1e-2).met

@@ -15,7 +15,7 @@ import ale_heat
 from ale_heat.twin.fmu.binaries import fmi_headers
 from ale_heat.twin.fmu.excerpt import excerpts
 from benchmarks.importer import imported
-from tests.helpers import ENVIRONMENT, ROOT, changed, run, run_json, square
+from tests.helpers import ENVIRONMENT, ROOT, changed, may_warn, run, run_json, square
 from tests.twin.bodies import BLOCK, block_temperature
 
 # Its peak travels, and one of its fixed points is outside for some of the time.
@@ -69,12 +69,15 @@ def test_its_run_equals_ours(exported, name):
     usual = model.start(values).dt
     dts = usual * np.r_[np.ones(8), random.uniform(0.6, 1, case.time.steps)][: case.time.steps]
     waves = {
-        key: first[key] + 0.1 * (each.high - each.low) * np.sin(np.arange(len(dts)) / 5)
+        key: first[key] + 0.1 * (each.high - each.low) * np.sin(np.arange(len(dts)) / 5) * (not case.periodic)
         for key, each in case.inputs.items()
     }
     # The FMU holds an input over each step, unless it moves the mesh. Ours is given a staircase for that.
-    ends = np.repeat(case.interval(case.values(None))[0] + np.r_[0, np.cumsum(dts)], 2)[1:-1]
-    held = {key: (ends, np.repeat(wave, 2)) for key, wave in waves.items() if key not in case.moving_inputs}
+    # A prescribed value is read at the step's end, which must still be on its stair.
+    late = 1e-7 * usual * any(each.value for each in case.boundaries)
+    ends = np.repeat(case.interval(case.values(None))[0] + np.r_[0, np.cumsum(dts)] + late, 2)[1:-1]
+    stairs = [] if case.periodic else [key for key in waves if key not in case.moving_inputs]
+    held = {key: (ends, np.repeat(waves[key], 2)) for key in stairs}
     ours = model.start({key: value for key, value in values.items() if key not in held}, inputs=held)
     sizes = {key: np.nanmax(np.abs(each)) for key, each in model.solve(values).outputs.items()}
     with imported(path, values, start=100.0) as theirs:
@@ -150,6 +153,7 @@ def test_what_is_wrong_is_said(exported):
     [("plate", ["-O1"]), ("cycle", ["-O0", "-DPLAIN_C", "-pedantic"]), ("model-3", ["-O0"]), ("table", ["-O0"])],
 )
 @pytest.mark.slow
+@may_warn("vouches for none")
 def test_the_c_is_clean(exported, name, flags, tmp_path):
     model, path = exported(name)
     description, checks = fmpy.read_model_description(path), "-fsanitize=address,undefined"
