@@ -90,7 +90,9 @@ class _Builder:
             self.tables["inputs"]["push"] = {"default": f"0.8*{swing}", "range": [-1, 1], "rate": 6 / self.duration}
         self.tables["curves"]["cam"] = [[0, 0], [0.11, 0], [0.33, 1], [0.56, 1], [0.87, 0], [1, 0]]
         size = {"shaped": "1", "smooth": swing, "kinked": f"cam(mod({self.phase}, 1))", "driven": "push"}[level]
-        self.tables["motion"]["x"] = f"X + stroke*{size}*depth*{self.across}"
+        # A `gradient` is refused on a wall that tilts away from the axes of an anisotropic material.
+        tilt = "1" if {"anisotropic", "gradient"} <= self.levels else self.across
+        self.tables["motion"]["x"] = f"X + stroke*{size}*depth*{tilt}"
 
     def material(self, level):
         room, k, c = self.room, self.k, self.c
@@ -112,6 +114,8 @@ class _Builder:
             self.equation["velocity"] = "mesh"
         elif level != "still":  # from the heated side, at a Péclet number of the whole body
             speed = (1 if level == "flowing" else 4) * self.k / (self.c * self.length)
+            # With no temperature at its inlet, a steady flow would warm the body by thousands of kelvin.
+            speed *= -1 if "steady" in self.levels and {"flux", "gradient", "radiation"} & self.levels else 1
             self.equation["velocity"] = [-speed, 0, 0][: self.axes]
             self.tables["solver"]["stabilize"] = level == "stabilized"
 

@@ -240,3 +240,17 @@ def test_the_steps_of_a_long_sample_draw_no_warning():
         time={"end": 1, "steps": 20},
     )
     assert ale_heat.train(case, tol=1e-2).met
+
+
+def test_an_ill_conditioned_flow_gets_finer_modes():
+    """It enters through a wall with no temperature, which magnifies every error some hundred times."""
+    case = {
+        "parameters": {"h": {"default": 5000, "range": [2500, 7500]}, "more": {"default": 0.1, "range": [0.05, 0.15]}},
+        "mesh": {"bounds": [[0.02, 0.04], [0, 0.01]], "cells": [12, 3], "symmetry": "about-y"},
+        "motion": {"x": "X + more*(X - 0.02)"},
+        "equation": {"capacity": 4e6, "diffusion": [50, 150], "velocity": [-0.0025, 0]},
+        "boundary": {"left": {"transfer": "h", "ambient": 20}, "right": {"flux": "6e4*(1 - 0.3*(Y/0.01)^2)"}},
+        "outputs": {"hottest": {"max": "domain", "tol": 0.5}},
+    }
+    model, corner = ale_heat.train(case, tol=1e-2), {"h": 2500, "more": 0.15}
+    assert model.solve(corner).values().max() == pytest.approx(solve(case, **corner).values().max(), abs=0.5)
