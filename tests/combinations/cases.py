@@ -114,8 +114,9 @@ class _Builder:
             self.equation["velocity"] = "mesh"
         elif level != "still":  # from the heated side, at a Péclet number of the whole body
             speed = (1 if level == "flowing" else 4) * self.k / (self.c * self.length)
-            # With no temperature at its inlet, a steady flow would warm the body by thousands of kelvin.
-            speed *= -1 if "steady" in self.levels and {"flux", "gradient", "radiation"} & self.levels else 1
+            # With no temperature at its inlet, a fast flow would settle thousands of kelvin higher, if at all.
+            settles = level == "stabilized" and {"steady", "periodic"} & self.levels
+            speed *= -1 if settles and {"flux", "gradient", "radiation"} & self.levels else 1
             self.equation["velocity"] = [-speed, 0, 0][: self.axes]
             self.tables["solver"]["stabilize"] = level == "stabilized"
 

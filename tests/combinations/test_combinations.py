@@ -133,3 +133,9 @@ for levels in {COMBINATIONS[::4]}:
         case = example(levels, SEED)
         alone = ale_heat.FullModel(case.tables).solve(case.parameters, inputs=case.inputs)
         assert_same(case, json.loads(printed), alone.outputs)
+
+
+@pytest.mark.slow
+def test_an_fmu_finds_a_periodic_state_far_from_that_of_the_defaults(tmp_path):
+    case = example(("plate", "P1", "displaced", "c-curve", "flowing", "flux", "input", "periodic", "running"), 2)
+    exports_as_it_steps(case, ale_heat.train(case.tables, tol=TOL, jobs=1), tmp_path / "model.fmu")

@@ -5,6 +5,8 @@
 /* It is found when a cycle changes it by this share; if rounding or an iteration keeps it from that, by the second. */
 #define REPEATS 1e-11
 #define NEARLY_REPEATS 1e-7
+/* Nearly dependent differences can throw it far off. At so many times its least error, it starts again from there. */
+#define ASTRAY 100
 
 static double inner(const double *a, const double *b, size_t count) {
   double total = 0;
@@ -49,6 +51,11 @@ static int find_periodic_state(Run *run, Workspace *space, double *rows, double 
     subtract(now + size, 1, given, size);
     error = sqrt(inner(now + size, now + size, size) / fmax(inner(now, now, size), DBL_MIN));
     idle = error < 0.7 * least ? 0 : idle + 1;
+    if (error > ASTRAY * least && remembered) {
+      memcpy(given, best, bytes);
+      remembered = 0;
+      continue;
+    }
     if (error < least) least = error, memcpy(best, now, bytes);
     memcpy(newest, now, 2 * bytes);
     subtract(newest, 1, before, 2 * size);
