@@ -18,6 +18,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.draws import Purpose
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
+from ale_heat.full.watch import STROKE
 from ale_heat.online.estimate import shortfall
 from ale_heat.online.model import ReducedModel
 from ale_heat.parallel.jobs import Demand, run
@@ -123,6 +124,8 @@ def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> I
     # A long sample has steps of training's own choice, so its warnings say nothing of the case.
     summaries = [each.summary for each in solved if not each.scenario.is_long]
     for kind in dict.fromkeys(kind for summary in summaries for kind in summary.warnings):
+        if kind == STROKE and model.case.moving_inputs:
+            continue  # training drew those strokes itself, and each later run is checked with its own
         messages = [summary.warnings[kind] for summary in summaries if kind in summary.warnings]
         yield f"{messages[0]} That is so in {len(messages)} of {len(summaries)} samples."
     yield from plan(model.case, model.case.values(None)).warnings

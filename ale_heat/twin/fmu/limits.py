@@ -10,6 +10,9 @@ from ale_heat.online.model import ReducedModel
 from ale_heat.online.step_checks import UNLEARNED
 from ale_heat.online.workspace import solve
 
+# Abruptness is only a rough sign of a step's error, and the strictest trial counts. So an FMU allows this much more.
+_LEEWAY = 2.0
+
 
 class StepLimits(NamedTuple):
     # Of the motion, from which a step is inaccurate.
@@ -27,7 +30,7 @@ def step_limits(model: ReducedModel) -> StepLimits:
         with suppress(InputError, SolveError):
             trajectory = solve(system, timeline := scenario.timeline(model.case))
             if (check := checks.strokes(trajectory)) and (worst := check.worst):
-                excess = worst.excess(checks.field_range(trajectory.records[:, system.state]))
+                excess = worst.excess(checks.field_range(trajectory.records[:, system.state])) / _LEEWAY
                 abruptness = min(abruptness, worst.abruptness / math.sqrt(excess) if excess > 1 else math.inf)
             for load in too_fast(system.reduction.space, system.reduction.movement, timeline):
                 dt = min(dt, 2 * load.dt)
