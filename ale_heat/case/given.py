@@ -8,14 +8,14 @@ from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, unknown
 from ale_heat.case.formula import INPUT, RATE
 from ale_heat.case.geometry import existing_path
-from ale_heat.case.headers import split_unit
 from ale_heat.case.inputs import Input
 from ale_heat.case.logs import read_log
-from ale_heat.case.numbers import Numbers, is_number, number_text
 from ale_heat.case.schema import CurveTable, InputTable
 from ale_heat.case.scope import Scope, reading
-from ale_heat.case.sheets import read_numbers
 from ale_heat.case.symbolic import lower, names_in, rate_of
+from ale_heat.tables.headers import split_unit
+from ale_heat.tables.numbers import Numbers, is_number, number_text
+from ale_heat.tables.sheets import read_numbers
 
 # The number of each point's line or entry, its argument and its value.
 _Points = list[tuple[int, float, float]]

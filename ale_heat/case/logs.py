@@ -11,12 +11,12 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, unknown, warn
 from ale_heat.base.files import PathLike
-from ale_heat.case.clock_times import elapsed, is_clock_time
-from ale_heat.case.headers import resembled, same_unit, split_unit
 from ale_heat.case.inputs import Series
-from ale_heat.case.numbers import Numbers, is_number, number_text
-from ale_heat.case.sheets import Columns, Sheet, header_and_body, read_sheet
-from ale_heat.case.time_units import SECONDS
+from ale_heat.tables.clock_times import elapsed, is_clock_time
+from ale_heat.tables.headers import resembled, same_unit, split_unit
+from ale_heat.tables.numbers import Numbers, is_number, number_text
+from ale_heat.tables.sheets import Columns, Sheet, header_and_body, read_sheet
+from ale_heat.tables.time_units import SECONDS
 
 # Headers of a time column, the likeliest first.
 _TIME_HEADERS = [

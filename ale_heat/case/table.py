@@ -7,9 +7,9 @@ from ale_heat.base.errors import InputError, warn
 from ale_heat.base.files import PathLike
 from ale_heat.case.case import Case
 from ale_heat.case.geometry import existing_path
-from ale_heat.case.headers import repeated, resembled
-from ale_heat.case.numbers import Numbers, is_number, number_text
-from ale_heat.case.sheets import Columns, Sheet, clean, header_and_body, read_sheet, rename_advice
+from ale_heat.tables.headers import repeated, resembled
+from ale_heat.tables.numbers import Numbers, is_number, number_text
+from ale_heat.tables.sheets import Columns, Sheet, clean, header_and_body, read_sheet, rename_advice
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pathlib import Path
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown, warn
 from ale_heat.base.files import PathLike, decode, read_bytes, unicode_encoding
-from ale_heat.case.headers import resembled
+from ale_heat.tables.headers import resembled
 
 _DELIMITERS = ",;\t|"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
