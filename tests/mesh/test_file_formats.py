@@ -84,7 +84,6 @@ def test_a_file_that_is_cut_short_is_refused(name, tmp_path):
         ("a.geo", "gmsh -3 a.geo"),
         ("a.STEP", "CAD geometry.*mesh the inside"),
         ("a.h5", r"\.xdmf"),
-        ("a.exo", r"Exodus.*\.inp"),
         ("a.xyz", "known format"),
     ],
 )

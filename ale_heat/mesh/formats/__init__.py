@@ -13,6 +13,8 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.mesh.formats.abaqus import read_abaqus
+from ale_heat.mesh.formats.ansys import read_ansys
+from ale_heat.mesh.formats.exodus import read_exodus
 from ale_heat.mesh.formats.gmsh import read_gmsh
 from ale_heat.mesh.formats.med import read_med
 from ale_heat.mesh.formats.nastran import read_nastran
@@ -32,6 +34,8 @@ _READERS: dict[str, Callable[[Path], Source]] = {
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".med", ".rmed", ".mmed"), read_med),
     ".vtk": read_vtk,
+    ".cdb": read_ansys,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), read_exodus),
     **dict.fromkeys((".vtu", ".pvtu"), read_vtu),
 }
 _SNIFFED_BYTES = 2**16
@@ -43,10 +47,6 @@ _NOT_MESHES = {
     **dict.fromkeys(
         (".step", ".stp", ".iges", ".igs", ".brep", ".x_t", ".sat"),
         f"it is CAD geometry (STEP or the like), not a mesh. {VOLUME_ADVICE}",
-    ),
-    **dict.fromkeys(
-        (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
-        "Exodus files are not supported. Export the mesh as an Abaqus .inp, which keeps its blocks and side sets.",
     ),
     ".h5": "it holds only arrays. Name the .xdmf file that belongs to it.",
     **dict.fromkeys((".cae", ".odb"), "it is a database of Abaqus. Write the job's input file, and name that .inp."),
@@ -71,7 +71,7 @@ def read_source(path: Path, known_points: Floats | None = None) -> Source:
 
 
 def _reader(path: Path) -> Callable[[Path], Source]:
-    """By the ending; but Gmsh shares its own with Fluent, and Nastran one with Tecplot."""
+    """By the ending; but Gmsh shares its own with Fluent, and Nastran and Ansys theirs with others."""
     with path.open("rb") as file:
         start = file.read(_SNIFFED_BYTES).replace(b"\0", b"")
     if not start.strip():
@@ -82,6 +82,8 @@ def _reader(path: Path) -> Callable[[Path], Source]:
         raise ValueError("it is in Gmsh's format 1, or cut short; save it as version 4.1 or 2.2")
     if path.suffix.lower() == ".dat" and re.search(rb"(?im)^(BEGIN BULK|CEND|GRID[ *,])", start):
         return read_nastran
+    if path.suffix.lower() in (".dat", ".inp") and re.search(rb"(?im)^ *NBLOCK *,", start):
+        return read_ansys
     return _READERS.get(path.suffix.lower(), read_with_meshio)
 
 
