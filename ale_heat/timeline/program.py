@@ -289,9 +289,13 @@ class RowProgram:
             for place, test in enumerate(tests):
                 verdicts[2 * index + place] = where(test, 1.0, 0.0)
                 beyond.set(beyond | test)
+        inputs = {INPUT + name for name in self._case.inputs}
+        logged = np.array([bool(each.formula.names & inputs) for each in self._case.signals], dtype=float)
         for index in self._signals_used("watched", "load"):
             averaged, kept = _is_averaged(index), reals("kept") + self._signal_place(index)
-            test = tally.is_missed(kept, averaged) | (averaged & (reals("kept")[1] > 0))
+            test = tally.is_missed(kept, averaged, constants("logged", logged)[index] > 0) | (
+                averaged & (reals("kept")[1] > 0)
+            )
             test &= reals("treatments")[index] > float(Treatment.AS_IT_IS)
             verdicts[2 * self._inputs + index] = where(test, 1.0, 0.0)
             missed.set(missed | test)

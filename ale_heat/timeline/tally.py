@@ -13,6 +13,9 @@ _SPAN_SLACK, _RANGE_SLACK, _ROUNDING = 0.4, 0.01, 1e-9
 _VARIANCE_MISSED, _INTEGRAL_MISSED, _PEAK_MISSED = 0.6, 0.1, 0.25
 # A signal whose range is below this share of its size is a constant with noise.
 _NOISE = 0.03
+# So is a logged one that scatters within the steps by less than this share of its size, if its range is over so many
+# deviations, as that of a ripple is not. Its peaks are noise up to the third number of deviations.
+_LOGGED_NOISE, _CREST, _OUTSTANDING = 0.025, 4.0, 8.0
 # One that travels less than this many times its range only rises or only falls.
 _TURNING = 1.5
 
@@ -111,11 +114,18 @@ class StepTally:
         kept[Kept.POINT], kept[Kept.MEAN], kept[Kept.SPAN] = point, mean, self.high - self.low
 
 
-def is_missed(kept: Value, averaged: Value) -> Value:
+def is_missed(kept: Value, averaged: Value, is_logged: Value) -> Value:
     """Whether the steps so far were too long for the signal."""
     whole, size = kept[Kept.HIGH] - kept[Kept.LOW], size_so_far(kept)
     variance = kept[Kept.SQUARES] - kept[Kept.SUM] * kept[Kept.SUM] / kept[Kept.DURATION]
     ripples = (kept[Kept.UNSEEN] > _VARIANCE_MISSED * variance) & (kept[Kept.TRAVEL] > _TURNING * whole)
     lost = lesser(apply("abs", kept[Kept.BY_TRAPEZOIDS]), apply("abs", kept[Kept.BY_ENDS]))
     peak = kept[Kept.PEAK] > greater(_PEAK_MISSED * whole, _NOISE * size)
-    return (ripples & (whole > _NOISE * size)) | (~averaged & (peak | (lost > _INTEGRAL_MISSED * kept[Kept.ABSOLUTE])))
+    scatter = apply("sqrt", greater(kept[Kept.UNSEEN], 0.0) / kept[Kept.DURATION])
+    is_noise = (
+        is_logged & (scatter * kept[Kept.DURATION] < _LOGGED_NOISE * kept[Kept.ABSOLUTE]) & (whole > _CREST * scatter)
+    )
+    peak &= ~is_noise | (kept[Kept.PEAK] > _OUTSTANDING * scatter)
+    return (ripples & (whole > _NOISE * size) & ~is_noise) | (
+        ~averaged & (peak | (lost > _INTEGRAL_MISSED * kept[Kept.ABSOLUTE]))
+    )

@@ -243,3 +243,18 @@ def test_the_compiled_code_does_not_grow_with_the_regions():
         return len(render(RowProgram(case).program))
 
     assert length(100) < 2 * length(10)
+
+
+@pytest.mark.parametrize("key", ["flux", "value"])
+@pytest.mark.parametrize(
+    ("noise", "ripple", "warns"), [(0.003, 0, False), (0.015, 0, False), (0.2, 0, True), (0, 0.03, True)]
+)
+def test_a_little_noise_on_a_steady_load_draws_no_warning(key, noise, ripple, warns):
+    times = np.linspace(0, 1, 1801)
+    load = 1 + noise * np.random.default_rng(0).normal(size=len(times)) + ripple * np.sin(1500 * times)
+    load[[400, 900]] += 0.02, -0.02
+    case = interval(inputs={"load": 1}, boundary={"left": {key: "load"}}, time={"end": 1, "steps": 100})
+    case["equation"]["initial"] = 1
+    with warnings.catch_warnings(record=True, action="always") as said:
+        ale_heat.FullModel(case).solve(inputs={"load": (times, load)})
+    assert any("too long to follow" in str(each.message) for each in said) == warns
