@@ -26,3 +26,17 @@ def in_bytes(size: float) -> str:
         for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB"))
         if size < 999.5 * 1000**power or unit == "TB"
     )
+
+
+def line_ranges(lines: Iterable[int], most: int = 12) -> str:
+    """Such as 'lines 3, 7 to 12 and 40'."""
+    runs: list[list[int]] = []
+    for line in lines:
+        if runs and line == runs[-1][1] + 1:
+            runs[-1][1] = line
+        else:
+            runs.append([line, line])
+    words = [str(first) if first == last else f"{first} to {last}" for first, last in runs[:most]]
+    if rest := sum(last - first + 1 for first, last in runs[most:]):
+        words.append(f"{rest:,} more")
+    return f"line{'s' * (len(runs) > 1 or runs[0][0] != runs[0][1])} {listed(words)}"

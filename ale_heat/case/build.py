@@ -13,7 +13,8 @@ from ale_heat.case.calculus import Calculus
 from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, INPUT, REFERENCE, Formula
 from ale_heat.case.geometry import build_mesh
-from ale_heat.case.given import build_curve, build_input
+from ale_heat.case.given import build_curve, build_inputs
+from ale_heat.case.logs import LogOptions
 from ale_heat.case.outputs import build_outputs
 from ale_heat.case.parts import AxisMotion, Boundary, Output, Parameter, Place, Site, Solver, Time, Units
 from ale_heat.case.petsc_options import checked_options
@@ -27,12 +28,13 @@ from ale_heat.case.symmetry import KINDS, ON_AXIS, Symmetry, axis_facets
 from ale_heat.case.terms import MANUFACTURED, check_length
 from ale_heat.case.weak_form import WeakForm
 from ale_heat.mesh.mesh import Mesh
+from ale_heat.tables.times import TimeAxis
 
 # A share of each range at which nothing special is likely to happen.
 _TYPICAL = 0.381966
 
 
-def build_case(tables: dict[str, Any], folder: Path) -> Case:
+def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) -> Case:
     file = check_tables(tables)
     parameters = {name: _parameter(name, table) for name, table in file.parameters.items() if table.range}
     constants = {name: table.default for name, table in file.parameters.items() if not table.range}
@@ -42,7 +44,9 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         raise InputError(
             "inputs: this case is steady, so it has no signals. Give it a [time] table, or use parameters."
         )
-    inputs = {name: build_input(name, table, scope, folder, file.units.time) for name, table in file.inputs.items()}
+    time, defaults = _time(file, scope), constants | {name: each.default for name, each in parameters.items()}
+    interval = (time.start.number(defaults), time.end.number(defaults)) if time else ()
+    inputs = build_inputs(file, scope, folder, TimeAxis(file.units.time, *interval), log_options)
     options = file.solver
     solver = Solver(
         options.initial == "project" and file.time is not None,
@@ -57,7 +61,6 @@ def build_case(tables: dict[str, Any], folder: Path) -> Case:
         raise InputError("solver.lumped: a lumped mass needs mesh.degree = 1.")
     mesh, grid = build_mesh(file.mesh, scope, folder)
     mesh = with_made_groups(mesh, file, scope)
-    time = _time(file, scope)
     typical = _typical_values(parameters, constants, file, time)
     symmetry = _symmetry(file, scope, mesh, typical)
     motion, displacements, calculus = _motion(file, scope, mesh.dimension, symmetry)

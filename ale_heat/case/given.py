@@ -1,5 +1,6 @@
 """The tables of values that a case is given: [inputs] and [curves]."""
 
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -9,31 +10,53 @@ from ale_heat.base.errors import InputError, unknown
 from ale_heat.case.formula import INPUT, RATE
 from ale_heat.case.geometry import existing_path
 from ale_heat.case.inputs import Input
-from ale_heat.case.logs import read_log
-from ale_heat.case.schema import CurveTable, InputTable
+from ale_heat.case.logs import LogOptions, checked_origin, read_log
+from ale_heat.case.origin import on_one_clock
+from ale_heat.case.quantities import is_kelvin_difference
+from ale_heat.case.schema import CaseFile, CurveTable, InputTable
 from ale_heat.case.scope import Scope, reading
 from ale_heat.case.symbolic import lower, names_in, rate_of
-from ale_heat.tables.headers import split_unit
+from ale_heat.tables.headers import stem_of
 from ale_heat.tables.numbers import Numbers, is_number, number_text
+from ale_heat.tables.quantities import Quantity
 from ale_heat.tables.sheets import read_numbers
+from ale_heat.tables.times import TimeAxis
 
 # The number of each point's line or entry, its argument and its value.
 _Points = list[tuple[int, float, float]]
 
 
-def build_input(name: str, table: InputTable, scope: Scope, folder: Path, time_unit: str) -> Input:
+def build_inputs(file: CaseFile, scope: Scope, folder: Path, axis: TimeAxis, options: LogOptions) -> dict[str, Input]:
+    """Their logs are put on one clock."""
+    inputs = {
+        name: _input(name, table, scope, folder, axis, file.units.u, options) for name, table in file.inputs.items()
+    }
+    logs = {name: each.table for name, each in inputs.items() if each.table}
+    aligned = on_one_clock(
+        logs, options.origin or checked_origin("time.origin", file.time and file.time.origin), (), axis.unit
+    )
+    return inputs | {name: replace(inputs[name], table=own) for name, own in aligned.items()}
+
+
+def _input(
+    name: str, table: InputTable, scope: Scope, folder: Path, axis: TimeAxis, unit_of_u: str, options: LogOptions
+) -> Input:
     key, (low, high) = f"inputs.{name}", table.range or (None, None)
     if (table.default is None) == (table.file is None):
         raise InputError(f"{key}: give either a `default` or a `file`.")
     if low is not None and high is not None and not low < high:
         raise InputError(f"{key}.range: the low end ({low:g}) must be below the high ({high:g}).")
     if table.file is not None:
-        path, column = existing_path(f"{key}.file", folder, table.file), table.column or name
+        path, span = (
+            existing_path(f"{key}.file", folder, table.file),
+            None if low is None or high is None else (low, high),
+        )
+        is_difference = is_kelvin_difference(table.unit, unit_of_u)
+        quantity = Quantity(name, (table.column or name,), table.unit, span, tuple(table.missing), is_difference)
+        options = options if table.time_column is None else replace(options, time_columns=(table.time_column,))
         with reading(f"{key}.file"):
-            series = read_log(path, {column: table.unit}, time_unit, "column")[column]
+            series = read_log(path, [quantity], axis, options=options)[name]
         return Input(None, None, series, table.hold, low, high, table.rate)
-    if table.column is not None:
-        raise InputError(f"{key}.column: it applies only to a `file`.")
     default = scope.expression(f"{key}.default", table.default or 0.0, ("t",))
     if any(each.startswith((INPUT, RATE)) for each in names_in(default)):
         raise InputError(f"{key}.default: it may use t and parameters, but no input.")
@@ -67,7 +90,7 @@ def _points(lines: list[tuple[int, list[str]]], delimiter: str | None, column: s
         [cells for _, cells in rows[:first]],
         [at for at, text in enumerate(rows[whole][1]) if is_number(text)],
     )
-    named = [at for cells in above for at, cell in enumerate(cells) if (column or name) in (cell, split_unit(cell)[0])]
+    named = [at for cells in above for at, cell in enumerate(cells) if (column or name) in (cell, stem_of(cell))]
     if column is not None and not named:
         raise InputError(unknown("column", column, [cell for cells in above[-2:] for cell in cells]))
     if not (named := [at for at in named if at in columns]) and len(columns) > 2:

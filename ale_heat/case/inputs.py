@@ -5,28 +5,32 @@ from typing import Literal
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.formula import Formula
+from ale_heat.tables.moments import Moment
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """Times that never fall, and a finite value for each. A time that is there twice makes a jump.
 
-    `source` names a table that a user gave, for messages.
+    `source` names a table that a user gave, and `lines` are those of its values, for messages. `clock` is the moment
+    of its t = 0, if it has dates or times of day.
     """
 
     times: Floats
     values: Floats
     source: str = ""
+    clock: Moment | None = None
+    lines: Ints | None = None
 
     @classmethod
-    def from_file(cls, rows: Floats, source: str) -> "Series":
+    def from_file(cls, rows: Floats, source: str, clock: Moment | None = None) -> "Series":
         """From the times above the values, which compiled code will trust. Raises ValueError."""
         times, values = np.ascontiguousarray(rows, dtype=float)
         if times.ndim != 1 or not len(times) or not np.isfinite(rows).all() or (np.diff(times) < 0).any():
             raise ValueError("an input's table is out of order")
-        return cls(times, values, source)
+        return cls(times, values, source, clock)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Loading a case from a built-in name, a file or a dict."""
 
+import datetime
 import os
 import re
 import tomllib
@@ -17,6 +18,7 @@ from ale_heat.base.limits import finite_number
 from ale_heat.case.build import build_case
 from ale_heat.case.built_in import problems
 from ale_heat.case.case import Case
+from ale_heat.case.logs import NO_OPTIONS, LogOptions
 
 CaseLike = Case | PathLike | Mapping[str, Any]
 
@@ -35,6 +37,19 @@ def load_case(
     The keywords replace the case's own settings. `constants` fixes parameters at values, which
     need not be in their ranges.
     """
+    return load_with_options(source, NO_OPTIONS, cells, degree, steps, scheme, constants)
+
+
+def load_with_options(
+    source: PathLike | Mapping[str, Any],
+    options: LogOptions,
+    cells: int | Sequence[int] | None,
+    degree: int | None,
+    steps: int | None,
+    scheme: str | None,
+    constants: Mapping[str, float] | None,
+) -> Case:
+    """The `options` say how to read the case's own logs."""
     if isinstance(source, Mapping):
         path, tables = None, dict(source)
     elif isinstance(source, str | os.PathLike):
@@ -48,7 +63,7 @@ def load_case(
         _override(tables, "time", steps=_plain(steps), scheme=scheme)
         _fix(tables, _plain(constants or {}))
         with np.errstate(all="ignore"):
-            return build_case(tables, Path() if path is None else path.parent)
+            return build_case(tables, Path() if path is None else path.parent, options)
     except InputError as error:
         raise InputError(str(error) if path is None else f"{source}: {error}") from None
 
@@ -109,6 +124,8 @@ def _plain(value: Any, depth: int = 0) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item, depth + 1) for item in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
     if isinstance(value, str | os.PathLike):
         return unicodedata.normalize("NFC", os.fspath(value))
     return value

@@ -182,7 +182,7 @@ class Output:
 
 @dataclass(frozen=True)
 class Units:
-    """Labels alone. `names` has those of the parameters and inputs."""
+    """The case is in these, and tables are converted to them. `names` has those of the parameters and inputs."""
 
     u: str = ""
     length: str = ""

@@ -22,6 +22,12 @@ def _expression(value: object) -> float | str:
     return float(value)
 
 
+def _code(value: object) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError("expected a number, or a text in quotes")
+    return _expression(value)
+
+
 def _tensor(value: object, depth: int = 0) -> object:
     """An expression, a list of them, or a list of rows."""
     return [_tensor(each, depth + 1) for each in value] if isinstance(value, list) and depth < 2 else _expression(value)
@@ -56,6 +62,7 @@ def _place(value: object) -> object:
 
 
 Expression = Annotated[float | str, PlainValidator(_expression)]
+Code = Annotated[float | str, PlainValidator(_code)]
 Vector = Annotated[list[Expression], BeforeValidator(_as_list)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
@@ -77,6 +84,8 @@ class InputTable(Table):
     default: Expression | None = None
     file: str | None = None
     column: str | None = None
+    time_column: str | None = None
+    missing: Annotated[list[Code], BeforeValidator(_as_list)] = []
     hold: bool = False
     range: Pair | None = None
     rate: Annotated[Number, Field(gt=0)] | None = None
@@ -152,6 +161,7 @@ class TimeTable(Table):
     steps: Annotated[int, Field(ge=1, le=limits.STEPS)]
     scheme: Literal["bdf1", "bdf2"] = "bdf2"
     periodic: bool = False
+    origin: str | None = None
 
 
 class SolverTable(Table):
@@ -190,6 +200,7 @@ class OutputTable(Table):
     weight: Expression | None = None
     over_time: OverTime | None = None
     since: Expression | None = None
+    column: str | None = None
     unit: str = ""
     tol: Annotated[Number, Field(gt=0)] | None = None
 

@@ -5,6 +5,7 @@ import re
 import time
 import tomllib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -48,6 +49,9 @@ def solve(
     plot: opt.Plot = None,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: opt.End = None,
     cells: opt.Cells = None,
     degree: opt.Degree = None,
@@ -60,14 +64,19 @@ def solve(
         from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_balance, show_outputs
 
         check_targets(*field_targets(out, plot), inputs=[case, inputs])
-        loaded = opt.load(case, settings, cells, degree, steps, scheme)
+        options = opt.log_options(time_column, missing, origin)
+        # Beside --inputs, the time column is that log's.
+        loaded = opt.load(
+            case, settings, cells, degree, steps, scheme, replace(options, time_columns=()) if inputs else options
+        )
         from ale_heat.full.errors import exact_errors
         from ale_heat.full.model import FullModel, Solve
         from ale_heat.results.solution import Step
         from ale_heat.timeline.timeline import plan
 
         values = loaded.values(None)
-        timeline = plan(loaded, values, steps, end, opt.read_inputs(loaded, inputs, values, end))
+        given = opt.read_inputs(loaded, inputs, values, end, options) if inputs else None
+        timeline = plan(loaded, values, steps, end, given)
         problem = FullModel(loaded, launcher.world())._problem
         times, start = timeline.times, time.perf_counter()
         outputs: dict[str, list[float]] = {name: [] for name in loaded.outputs}

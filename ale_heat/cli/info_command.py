@@ -1,4 +1,4 @@
-"""`info`: what a case, a mesh or a model has."""
+"""`info`: what a case, a mesh, a model or a log has."""
 
 import math
 import zipfile
@@ -22,37 +22,69 @@ if TYPE_CHECKING:
     from ale_heat.online.model import ReducedModel
 
 _POWERS = ("", "", "²", "³")
+# Endings of logs; and those that logs share with cases and meshes.
+_LOGS = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".lvm", ".epw", ".mpt", ".log")
+_PERHAPS_LOGS = (".txt", ".dat", ".asc", ".prn", ".out", "")
 
 
 def info(
-    source: Annotated[str, Argument(metavar="FILE", help="A case file, a built-in problem, a mesh or a model.")],
+    source: Annotated[str, Argument(metavar="FILE", help="A case file, a built-in problem, a mesh, a model or a log.")],
     plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the boundaries and the regions.")] = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
     as_json: opt.Json = False,
 ) -> None:
-    """Describe a case, a mesh or a model."""
+    """Describe a case, a mesh, a model or a log."""
     with command(as_json, shared=False) as terminal:
         from ale_heat.cli.delivery import check_targets
+        from ale_heat.cli.log_info import show_log
 
         check_targets((plot, (".png",)), inputs=[source])
-        path = Path(source)
-        if path.suffix.lower() == ".rom" or zipfile.is_zipfile(path):
-            from ale_heat.online.model import load_model
-
-            model = load_model(path)
-            _show_case(terminal, "model", model.case, plot, model)
-        elif path.suffix.lower() in (".toml", ".txt", "") or source in problems.names():
-            from ale_heat.case.load import load_case
-
-            _show_case(terminal, "case", load_case(source), plot)
-        else:
-            from ale_heat.mesh.read import read_mesh
-
-            if not path.is_file():
-                raise InputError(f"There is no file {path}.")
-            terminal.document["kind"] = "mesh"
-            _show_mesh(terminal, read_mesh(path), path.name, None, plot)
+        path, options = Path(source), opt.log_options(time_column, missing, None)
+        if path.suffix.lower() in _LOGS or time_column or missing:
+            if plot is not None:
+                raise InputError("--plot draws the groups of a mesh, and a log has none.")
+            show_log(terminal, path, options)
+            return
+        try:
+            _show(terminal, source, plot)
+        except InputError:
+            if plot is not None or path.suffix.lower() not in _PERHAPS_LOGS or not _is_log(path):
+                raise
+            terminal.document.clear()
+            show_log(terminal, path, options)
         if plot is not None:
             terminal.say(f"Wrote {plot}")
+
+
+def _is_log(path: Path) -> bool:
+    from ale_heat.tables.logs import opened
+
+    try:
+        with opened(path, (), "column") as log:
+            return bool(log.time_choices())
+    except InputError:
+        return False
+
+
+def _show(terminal: Terminal, source: str, plot: Path | None) -> None:
+    path = Path(source)
+    if path.suffix.lower() == ".rom" or zipfile.is_zipfile(path):
+        from ale_heat.online.model import load_model
+
+        model = load_model(path)
+        _show_case(terminal, "model", model.case, plot, model)
+    elif path.suffix.lower() in (".toml", ".txt", "") or source in problems.names():
+        from ale_heat.case.load import load_case
+
+        _show_case(terminal, "case", load_case(source), plot)
+    else:
+        from ale_heat.mesh.read import read_mesh
+
+        if not path.is_file():
+            raise InputError(f"There is no file {path}.")
+        terminal.document["kind"] = "mesh"
+        _show_mesh(terminal, read_mesh(path), path.name, None, plot)
 
 
 def _first_points(case: "Case", model: "ReducedModel | None") -> "Floats":

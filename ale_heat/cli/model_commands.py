@@ -124,6 +124,9 @@ def predict(
     model: opt.ModelPath,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: opt.End = None,
     steps: opt.Steps = None,
     sweep: Annotated[Path | None, Option(metavar="TABLE", help="Solve for each row of a .csv or .xlsx.")] = None,
@@ -140,13 +143,13 @@ def predict(
         targets = [(out, (".csv",)), (plot, (".png",))] if sweep else field_targets(out, plot)
         check_targets(*targets, inputs=[model, sweep, inputs])
         values, loaded = opt.parse_settings(settings), load_model(model)
-        given = opt.read_inputs(loaded.case, inputs, values, end)
+        options = opt.log_options(time_column, missing, origin)
         if sweep is not None:
             from ale_heat.cli.sweep import Request, run_sweep
 
-            run_sweep(terminal, loaded, sweep, Request(values, given, steps, end, jobs), out, plot)
+            run_sweep(terminal, loaded, sweep, Request(values, inputs, options, steps, end, jobs), out, plot)
             return
-        fast = loaded.solve(values, steps, end, given)
+        fast = loaded.solve(values, steps, end, opt.read_inputs(loaded.case, inputs, values, end, options))
         fast._may_warn = True
         show_outputs(terminal, fast._timeline, fast.outputs, fast.output_estimates)
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
@@ -198,6 +201,9 @@ def certify(
     model: opt.ModelPath,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: opt.End = None,
     as_json: opt.Json = False,
 ) -> None:
@@ -208,7 +214,7 @@ def certify(
         values, loaded = opt.parse_settings(settings), load_model(model)
         from ale_heat.checks.certify import certify as prove
 
-        given = opt.read_inputs(loaded.case, inputs, values, end)
+        given = opt.read_inputs(loaded.case, inputs, values, end, opt.log_options(time_column, missing, origin))
         result = launcher.first_does(lambda: prove(loaded, values, end, given))
         terminal.document |= result
         if result.error_bound is None:

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,6 +11,7 @@ from ale_heat.base.errors import InputError, tell
 
 if TYPE_CHECKING:
     from ale_heat.case.case import Case
+    from ale_heat.case.logs import LogOptions
     from ale_heat.timeline.given import Given
 
 CaseName = Annotated[str, Argument(metavar="CASE", help="A case file, or a built-in problem's name.")]
@@ -20,6 +21,13 @@ Settings = Annotated[
     Option("--set", metavar="NAME=VALUE", help="A parameter's value, or an input held constant. Repeatable."),
 ]
 Inputs = Annotated[Path | None, Option(metavar="TABLE", help="A log with a time column, and columns named as inputs.")]
+TimeColumn = Annotated[
+    list[str] | None, Option(metavar="NAME", help="The column of a log's times. Repeat it if two logs differ.")
+]
+Missing = Annotated[list[str] | None, Option(metavar="CODE,..", help="A logger's codes for no value, such as -9999.")]
+Origin = Annotated[
+    str | None, Option(metavar="DATE", help="The clock time of t = 0. Default: the first row of the inputs' logs.")
+]
 End = Annotated[
     float | None, Option(metavar="T", help="Run until this time, with the same Δt unless --steps is given.")
 ]
@@ -58,26 +66,61 @@ def parse_settings(settings: list[str] | None, option: str = "--set") -> dict[st
 
 
 def load(
-    case: str, settings: list[str] | None, cells: str | None, degree: int | None, steps: int | None, scheme: str | None
+    case: str,
+    settings: list[str] | None,
+    cells: str | None,
+    degree: int | None,
+    steps: int | None,
+    scheme: str | None,
+    options: "LogOptions | None" = None,
 ) -> "Case":
-    from ale_heat.case.load import load_case
+    from ale_heat.case.load import load_with_options
+    from ale_heat.case.logs import NO_OPTIONS
 
     try:
         counts = None if cells is None else [int(count) for count in cells.split(",")]
     except ValueError:
         raise InputError(f"--cells takes whole numbers, such as 100 or 100,50, not {cells!r}.") from None
-    return load_case(case, cells=counts, degree=degree, steps=steps, scheme=scheme, constants=parse_settings(settings))
+    return load_with_options(case, options or NO_OPTIONS, counts, degree, steps, scheme, parse_settings(settings))
 
 
-def read_inputs(case: "Case", path: Path | None, settings: dict[str, float], end: float | None) -> "Given":
-    """Says so if the log is clearly longer than a run whose end was not asked for."""
-    from ale_heat.case.inputs import Series
-    from ale_heat.timeline.given import given_inputs
+def log_keywords(time_column: list[str] | None, missing: list[str] | None, origin: str | None) -> dict[str, Any]:
+    """As `fit` and `track` take them."""
+    codes = [code.strip() for text in missing or () for code in normalised(text).split(",")]
+    return {"time_column": list(map(normalised, time_column or ())), "missing": codes, "origin": origin}
 
-    given = given_inputs(case, path)
-    if given and end is None:
-        start, own = case.interval(case.values({name: x for name, x in settings.items() if name not in case.inputs}))
-        last = max(float(each.times[-1]) for each in given.values() if isinstance(each, Series))
-        if last - start > 1.02 * (own - start):
-            tell(f"The run ends at t = {own:g}, and {path} goes on to {last:g}. For all of it, give --end {last:g}.")
+
+def log_options(time_column: list[str] | None, missing: list[str] | None, origin: str | None) -> "LogOptions":
+    from ale_heat.case.logs import LogOptions
+
+    return LogOptions.checked(**log_keywords(time_column, missing, origin))
+
+
+def read_inputs(
+    case: "Case", path: Path | None, settings: dict[str, float], end: float | None, options: "LogOptions"
+) -> "Given":
+    """On one clock, with those that the settings hold."""
+    from ale_heat.timeline.given import parted
+
+    if path is None and (options.time_columns or options.missing):
+        raise InputError("--time-column and --missing are for --inputs. A model's own logs were read in training.")
+    parameters, given = parted(case, settings, path, options)
+    say_if_longer(case, path, given, parameters, end)
     return given
+
+
+def say_if_longer(
+    case: "Case", path: Path | None, given: "Given", parameters: dict[str, float], end: float | None
+) -> None:
+    """If the log is clearly longer than a run whose end was not asked for."""
+    from ale_heat.case.inputs import Series
+
+    if (
+        path
+        and end is None
+        and (logs := [each for each in given.values() if isinstance(each, Series) and each.source == str(path)])
+    ):
+        (start, own), last = case.interval(case.values(parameters)), max(float(each.times[-1]) for each in logs)
+        if last - start > 1.02 * (own - start):
+            advice = f"For all of it, give --end {last:.10g}."
+            tell(f"The run ends at t = {own:g}, and {path} goes on to {last:.10g}. {advice}")

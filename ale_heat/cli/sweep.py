@@ -13,7 +13,9 @@ from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.files import partial_name
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
+from ale_heat.case.logs import LogOptions
 from ale_heat.case.table import Row, Table, read_table
+from ale_heat.cli.options import say_if_longer
 from ale_heat.cli.terminal import Measured, Terminal, failure, note
 from ale_heat.online.estimate import REMEDY
 from ale_heat.online.model import ReducedModel
@@ -22,7 +24,7 @@ from ale_heat.parallel import launcher
 from ale_heat.parallel.sharing import share
 from ale_heat.results.spreadsheet import distinct, write_table
 from ale_heat.results.units import all_units, labelled
-from ale_heat.timeline.given import Given, given_inputs, parted
+from ale_heat.timeline.given import Given, given_inputs, separated, synchronised
 
 _ROWS_SHOWN = 20
 # Ranks exchange their results after so many rows each: a stop loses no more.
@@ -35,7 +37,8 @@ class Request:
     """What the command line says of all rows."""
 
     settings: dict[str, float]
-    given: Given
+    inputs: Path | None
+    options: LogOptions
     steps: int | None
     end: float | None
     jobs: int | None
@@ -65,25 +68,36 @@ def run_sweep(
     terminal: Terminal, model: ReducedModel, path: Path, request: Request, out: Path | None, plot: Path | None
 ) -> None:
     case = model.case
-    fixed, given = parted(case, request.settings, request.given)
+    fixed, given = separated(case, request.settings, request.inputs, request.options)
     case.times(case.trained_values(fixed), request.steps, request.end)
     jobs = None if request.jobs is None else limits.whole_number("jobs", request.jobs, 1, limits.JOBS)
     table = read_table(path, case)
     for name in request.settings.keys() & (table.rows[0].parameters | table.rows[0].inputs).keys():
         raise InputError(f"{name} is both a column of {path} and given by --set. Keep one.")
     # Each log is read once, and here, so that what is wrong with it is said.
-    signal = functools.cache(lambda name, source: given_inputs(case, {name: source})[name])
+    signal = functools.cache(lambda name, source: given_inputs(case, {name: source}, request.options)[name])
+
+    @functools.cache
+    def logs_of(sources: tuple[tuple[str, Path | None], ...]) -> Given:
+        own = {name: signal(name, source or 0.0) for name, source in sources}
+        return synchronised(case, given | own, request.options.origin)
+
+    def inputs_of(row: Row) -> Given:
+        held = {name: each for name, each in row.inputs.items() if not isinstance(each, Path)}
+        return (
+            logs_of(tuple((name, each if isinstance(each, Path) else None) for name, each in row.inputs.items())) | held
+        )
+
     for row in table.rows:
-        for name, source in row.inputs.items():
-            signal(name, source)
+        inputs_of(row)
+    say_if_longer(case, request.inputs, inputs_of(table.rows[0]), fixed, request.end)
     # Whole series are kept only for the JSON document, which has them.
     kept = slice(None) if terminal.as_json else slice(-1, None)
 
     def solve(row: Row) -> _Answer:
         values = case.values(fixed | row.parameters)
         try:
-            own = {name: signal(name, source) for name, source in row.inputs.items()}
-            timeline, beyond = model._plan(values, request.steps, request.end, given | own)
+            timeline, beyond = model._plan(values, request.steps, request.end, inputs_of(row))
             solution = ReducedSolution(model, timeline, beyond)
             outputs = {name: series[kept].copy() for name, series in solution.outputs.items()}
             times, estimate = solution.times[kept].copy(), solution._work_out_estimate()
@@ -135,6 +149,7 @@ def _warn_of_rows(case: Case, answers: list[_Answer]) -> None:
         **{name: f"{name} goes beyond its trained range or rate" for name in case.inputs},
         "t": "After the trained end, the case's data or motion leaves what it did before",
         "u": "u goes beyond the range that training saw",
+        "motion": "The mesh moves abruptly, which this model's release did not learn,",
         "steps": "The steps are beyond those that training vouches for",
     }
     for name, subject in subjects.items():

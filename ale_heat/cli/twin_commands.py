@@ -39,6 +39,9 @@ def fit(
     data: Data,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: Annotated[float | None, Option(metavar="T", help="Leave out the readings after this time.")] = None,
     steps: opt.Steps = None,
     starts: Annotated[int, Option(metavar="N", help="How many first guesses to go from.")] = 6,
@@ -52,7 +55,18 @@ def fit(
         from ale_heat.twin.fit import fit as find
 
         loaded, values = _load(model, plot, data, inputs), opt.parse_settings(settings)
-        result = find(loaded, data, values, inputs=inputs, steps=steps, end=end, starts=starts, seed=seed, plot=plot)
+        result = find(
+            loaded,
+            data,
+            values,
+            inputs=inputs,
+            steps=steps,
+            end=end,
+            starts=starts,
+            seed=seed,
+            plot=plot,
+            **opt.log_keywords(time_column, missing, origin),
+        )
         terminal.document |= {**result, "units": (units := all_units(loaded.case))}
         notes = dict.fromkeys(result.on_bounds, "on a bound") | dict.fromkeys(result.undetermined, "undetermined")
         terminal.table(
@@ -84,6 +98,9 @@ def track(
     estimate: Annotated[list[str] | None, Option(metavar="NAME,..", help="Parameters to follow too.")] = None,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: opt.End = None,
     steps: opt.Steps = None,
     out: Annotated[Path | None, Option(metavar="FILE.csv", help="Write all values and deviations.")] = None,
@@ -98,6 +115,7 @@ def track(
 
         loaded, values = _load(model, plot, data, inputs, out=out), opt.parse_settings(settings)
         chosen = {"sensors": _names(sensors) if sensors else None, "noise": _noise(noise), "estimate": _names(estimate)}
+        chosen |= opt.log_keywords(time_column, missing, origin)
         result = follow(loaded, data, values, **chosen, inputs=inputs, steps=steps, end=end, plot=plot)  # type: ignore[arg-type]
         terminal.document |= {**result, "units": (units := all_units(loaded.case))}
         series = [(n, own, result.deviations[n], units["outputs"][n]) for n, own in result.outputs.items()]
@@ -141,6 +159,9 @@ def uncertainty(
     samples: Annotated[int, Option(metavar="N", help="Rounded up to a power of two.")] = 1024,
     settings: opt.Settings = None,
     inputs: opt.Inputs = None,
+    time_column: opt.TimeColumn = None,
+    missing: opt.Missing = None,
+    origin: opt.Origin = None,
     end: opt.End = None,
     steps: opt.Steps = None,
     seed: Seed = 0,
@@ -154,7 +175,10 @@ def uncertainty(
         from ale_heat.twin.uncertainty import uncertainty as study
 
         loaded, values = _load(model, plot, inputs), opt.parse_settings(settings)
-        given, varied = opt.read_inputs(loaded.case, inputs, values, end), dict[str, str]()
+        given, varied = (
+            opt.read_inputs(loaded.case, inputs, values, end, opt.log_options(time_column, missing, origin)),
+            dict[str, str](),
+        )
         for name, equals, text in (opt.normalised(each).partition("=") for each in vary or ()):
             if name.strip() in varied:
                 raise InputError(f"--vary: {name.strip()} is there twice.")

@@ -29,8 +29,9 @@ from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
+from ale_heat.tables.moments import ZONES, Calendar, Moment
 
-FORMAT, VERSION = "ale-heat model", 4
+FORMAT, VERSION = "ale-heat model", 5
 _PARTS = ("entries", "samples", "pieces", "singular_values")
 _TOTALS = ("basis", "singular_values", "norm", "anchors")
 _INTERPOLANT = ("rows", "samples", "parents", "weights", "levels", "singular_values")
@@ -128,6 +129,17 @@ _CASE = record(
     enthalpies=several(record(parts.Enthalpy, function=_FORMULA, key=TEXT, anchor=_FORMULA, width=optional(_FORMULA))),
     units=record(parts.Units, u=TEXT, length=TEXT, time=TEXT, names=named(TEXT)),
 )
+_CLOCKS = several(
+    optional(
+        record(
+            Moment,
+            readings=several(REAL),
+            calendar=one_of(*get_args(Calendar)),
+            offset=optional(REAL),
+            zone=one_of("", *ZONES),
+        )
+    )
+)
 _TRAINING = record(
     Training,
     tol=optional(REAL),
@@ -177,6 +189,7 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         "expansions": list(reduction.expansions),
         "extremes": list(reduction.extremes),
         "cubatures": list(reduction.cubatures),
+        "clocks": _CLOCKS.write([each.table and each.table.clock for each in reduction.case.inputs.values()]),
         "modes": trained.sizes.modes,
         "rich_modes": trained.rich_sizes.modes,
         "training": _TRAINING.write(trained.training),
@@ -250,14 +263,18 @@ def _migrated(header: dict[str, Any]) -> dict[str, Any]:
         header["training"] |= {"typical_spread": 0.0, "other_steps": 0}
     if header["version"] < 4:
         header["training"]["follows_strokes"] = False
+    if header["version"] < 5:
+        header["clocks"] = [None] * len(case["given"])
     return header
 
 
 def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> Case:
     case = Case(mesh=mesh, **_CASE.read(header["case"]))
-    for index, (name, item) in enumerate(case.inputs.items()):
+    for index, ((name, item), clock) in enumerate(
+        zip(case.inputs.items(), _CLOCKS.read(header["clocks"]), strict=True)
+    ):
         if item.default is None:
-            table = Series.from_file(archive[f"inputs/{index}"], "the model's own table")
+            table = Series.from_file(archive[f"inputs/{index}"], "the model's own table", clock)
             case.inputs[name] = replace(item, table=table)
     return with_signals(case) if header["version"] < 2 else case
 

@@ -21,7 +21,7 @@ from ale_heat.online.run import ReducedRun
 from ale_heat.online.solution import ReducedSolution
 from ale_heat.online.step_checks import StepChecks
 from ale_heat.online.system import ReducedSystem
-from ale_heat.timeline.given import Given, Inputs, given_inputs, parted
+from ale_heat.timeline.given import Given, Inputs, given_inputs, parted, separated, synchronised
 from ale_heat.timeline.rows import DT
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline, plan
@@ -165,11 +165,16 @@ class ReducedModel:
                 raise type(error)(f"Row {number}: {error}") from None
 
         shared, checked = given_inputs(self.case, inputs), list[tuple[Timeline, dict[str, str]] | InputError]()
+        alone = synchronised(self.case, shared)
         self._warn_if_missed()
         for row in rows:  # here, so that warnings come in order and from the caller's thread
             try:
-                parameters, own = parted(self.case, row, None)
-                checked.append(planned := self._plan(parameters, steps, end, shared | own))
+                parameters, own = separated(self.case, row, None)
+                checked.append(
+                    planned := self._plan(
+                        parameters, steps, end, synchronised(self.case, shared | own) if own else alone
+                    )
+                )
             except InputError as error:
                 checked.append(error)
                 break

@@ -22,17 +22,32 @@ def _draw_readings(axes: Any, places: Floats, values: Floats, **style: Any) -> N
     )
 
 
+def _draw_rejected(axes: Any, places: Floats, values: Floats) -> None:
+    """Those beyond the good readings are drawn at the edge, so that they do not flatten the rest."""
+    if len(places):
+        low, high = axes.set_ylim(axes.get_ylim())
+        axes.plot(
+            places, np.clip(values, low, high), "x", color=ORANGE, markersize=5, clip_on=False, label="passed over"
+        )
+
+
 def plot_fit(
-    path: Path, case: Case, places: Mapping[str, Floats], measured: Mapping[str, Floats], fitted: Mapping[str, Floats]
+    path: Path,
+    case: Case,
+    places: Mapping[str, Floats],
+    measured: Mapping[str, Floats],
+    fitted: Mapping[str, Floats],
+    bad: Mapping[str, Floats],
 ) -> None:
     figure = drawing.new_figure(10, 0.9 + 2.3 * len(measured), case.title)
     grid = figure.subplots(len(measured), 2, sharex=True, squeeze=False, width_ratios=[1.5, 1])
     for (left, right), (name, values) in zip(grid, measured.items(), strict=True):
-        unit, residuals = case.outputs[name].unit, values - fitted[name]
-        _draw_readings(left, places[name], values, label="measured")
+        unit, residuals = case.outputs[name].unit, (values - fitted[name])[good := ~bad[name]]
+        _draw_readings(left, places[name][good], values[good], label="measured")
         left.plot(places[name], fitted[name], "-" if case.time else "x", color=BLUE, linewidth=1.2, label="fitted")
+        _draw_rejected(left, places[name][~good], values[~good])
         left.set_ylabel(drawing.label(name, unit, 22))
-        _draw_readings(right, places[name], residuals, color=ORANGE)
+        _draw_readings(right, places[name][good], residuals, color=ORANGE)
         right.axhline(0, color=GREY, linewidth=0.8)
         right.set_title(
             drawing.text(f"measured − fitted: {np.sqrt(np.mean(residuals**2)):.2g} {unit} rms"), fontsize=10
@@ -42,11 +57,18 @@ def plot_fit(
     for axes in grid[-1]:
         axes.set_xlabel(drawing.label("t", case.units.time) if case.time else "row")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=not case.time, steps=[1, 2, 5, 10]))
-    grid[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    entries = {
+        label: handle for axes in grid[:, 0] for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    grid[0, 0].legend(
+        entries.values(), entries, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0
+    )
     drawing.save(figure, path)
 
 
-def plot_track(path: Path, case: Case, result: Mapping[str, Any], measured: Mapping[str, Series]) -> None:
+def plot_track(
+    path: Path, case: Case, result: Mapping[str, Any], measured: Mapping[str, Series], bad: Mapping[str, Floats]
+) -> None:
     panels = [
         (name, each.unit, result["outputs"][name], result["deviations"][name]) for name, each in case.outputs.items()
     ]
@@ -54,13 +76,16 @@ def plot_track(path: Path, case: Case, result: Mapping[str, Any], measured: Mapp
         panels.append((name, case.units.names.get(name, ""), result["parameters"][name], deviations))
     figure, grid = drawing.new_panels(len(panels), case.title, drawing.label("t", case.units.time))
     for axes, (name, unit, values, deviations) in zip(grid, panels, strict=True):
-        if name in measured:
-            _draw_readings(axes, measured[name].times, measured[name].values)
         drawing.draw_series(axes, result["times"], values, 2 * deviations)
+        if own := measured.get(name):
+            faulty = bad.get(name, np.zeros(len(own.times), dtype=bool))
+            _draw_readings(axes, own.times[~faulty], own.values[~faulty], zorder=1)
+            _draw_rejected(axes, own.times[faulty], own.values[faulty])
         role = "sensor" if name in result["noise"] else "measured, but not used" if name in measured else "no sensor"
         axes.set_title(role if name in case.outputs else "estimated parameter", fontsize=10)
         axes.set_ylabel(drawing.label(name, unit, 22))
-    figure.supxlabel("Bands are two standard deviations; dots are readings.", fontsize=9, color="0.35")
+    crosses = "; crosses were passed over" * any(each.any() for each in bad.values())
+    figure.supxlabel(f"Bands are two standard deviations; dots are readings{crosses}.", fontsize=9, color="0.35")
     drawing.save(figure, path)
 
 

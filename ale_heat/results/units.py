@@ -1,4 +1,4 @@
-"""Units, which are labels alone."""
+"""The units of results, as labels."""
 
 from typing import Any
 

@@ -9,16 +9,8 @@ from ale_heat.base.errors import nearest
 # A unit follows in brackets, after a slash or a comma, or after "in".
 _UNIT = re.compile(r"(?<=\S)\s*(?:[(\[{/,]|\sin\s).*", re.DOTALL)
 _WORD_BREAK = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=\D)(?=\d)|(?<=\d)(?=\D)")
-_UNIT_NAMES = {
-    "watt": "W",
-    "kelvin": "K",
-    "celsiu": "C",
-    "amp": "A",
-    "ampere": "A",
-    "volt": "V",
-    "meter": "m",
-    "metre": "m",
-}
+_BRACKETED = re.compile(r"\(((?:[^()]|\([^()]*\))*)\)|\[([^][]*)]|{([^{}]*)}")
+_BEFORE_A_REMARK = re.compile(r"\s+[(\[{#]|[,;:]")
 _GREEK = re.compile(r"GREEK (?:SMALL|CAPITAL) LETTER (\w+)$")
 
 
@@ -54,19 +46,31 @@ def repeated(header: str, names: Collection[str]) -> str | None:
     return next((name for name in names if name.casefold() == stem), None)
 
 
-def split_unit(header: str) -> tuple[str, str]:
-    found = _UNIT.search(header := header[:200])
-    if found is None:
-        return header, ""
-    unit = re.sub(r"^(?:in\s|[/,])", "", found[0].strip()).strip()
-    return header[: found.start()], unit[1:-1].strip() if unit[:1] + unit[-1:] in ("()", "[]", "{}") else unit
+def stem_of(header: str) -> str:
+    """Without its unit and remarks, and without the mark that makes the header a comment."""
+    return _UNIT.sub("", header[:200].lstrip("#%~ ") or header)
 
 
-def same_unit(a: str, b: str) -> bool:
-    """But for the usual ways to spell one. Only case tells mW from MW."""
-    return len({_plain_unit(a), _plain_unit(b)}) == 1 or (a.casefold() == b.casefold() and a[0] not in "mM")
+def possible_units(header: str) -> list[str]:
+    """The parts after the stem that may be its unit, the likeliest first. The others are remarks."""
+    found = _UNIT.search(header[:200])
+    return unit_parts(re.sub(r"^(?:in\s|[/,])", "", found[0].strip())) if found else []
 
 
-def _plain_unit(unit: str) -> str:
-    plain = re.sub(r"[\s^*·()°º]|deg(?:rees?)?", "", unicodedata.normalize("NFKC", unit.replace("º", "")))
-    return _UNIT_NAMES.get(plain.casefold().removesuffix("s"), plain)
+def unit_parts(text: str) -> list[str]:
+    text = text.strip()
+    pieces = [] if text[:1] in "([{" else _BEFORE_A_REMARK.split(text)[:1]
+    pieces += ["".join(groups) for groups in _BRACKETED.findall(text[len("".join(pieces)) :])]
+    pieces += [part for piece in pieces for part in (*piece.split(","), *piece.split()[:1])]
+    # A channel's number is no unit, and neither is a dash.
+    return [each for each in dict.fromkeys(map(str.strip, pieces)) if re.search(r"[^\W\d_]|[%℃℉]", each)]
+
+
+def split_suffix(header: str) -> tuple[str, str]:
+    """At its last underscore or space, after which a unit may stand."""
+    found = re.fullmatch(r"(.+)[_ ](\S+)", stem := stem_of(header))
+    return (found[1], found[2]) if found else (stem, "")
+
+
+def has_word(text: str, words: Collection[str]) -> bool:
+    return any(word.casefold() in words for word in _words(text[:200]))

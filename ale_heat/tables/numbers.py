@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from ale_heat.base.errors import InputError
-from ale_heat.tables.sheets import PLAIN_NUMBER, StoredNumber, clean
+from ale_heat.tables.cells import PLAIN_NUMBER, StoredNumber, clean
 
 # 1,234 or 1.234: a decimal fraction, or a whole number with its thousands marked.
 _THREE_DIGITS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -1,86 +1,104 @@
-"""The cells of a table as people save it: delimited text in any encoding, or a workbook."""
+"""Opening a table, as delimited text in any encoding or as a workbook, and finding its header."""
 
-import csv
-import io
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, unknown, warn
 from ale_heat.base.files import PathLike, decode, read_bytes, unicode_encoding
+from ale_heat.tables.cells import PLAIN_NUMBER, Lines, clean, split_lines
 from ale_heat.tables.headers import resembled
+from ale_heat.tables.workbooks import is_workbook, worksheets
 
 _DELIMITERS = ",;\t|"
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CODE_PAGES = ("cp1252", "cp1253", "cp1250", "cp1251")
-# The header is among so many lines.
+# So many first lines may all be the header. Of the later ones, only those that have one of the names in them.
 _HEAD = 50
-PLAIN_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+# The search ends so many such lines after it last found a header. A quoted cell of one may span the second number.
+_PATIENCE, _WRAPPED_LINES = 1000, 8
+_VALUE = re.compile(rf"{PLAIN_NUMBER.pattern}|\d[\d/.:\- ]+")
 
-Lines = list[tuple[int, list[str]]]
+# Text, or a workbook's sheets by their titles.
+Content = str | dict[str, Lines]
 
 
-class StoredNumber(str):
-    """A number that a workbook holds as such, so that its decimal mark is in no doubt."""
+class Header(NamedTuple):
+    """A line that may be a header. The better one has the higher score, and then no value among its cells."""
+
+    score: int
+    has_no_value: bool
+    width: int
+    line: int
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The lines that are not empty, from the header on. A workbook has no delimiter."""
+    """The lines from the first of its `headers` on. A workbook has no delimiter."""
 
     lines: Lines
     delimiter: str | None
+    headers: list[Header]
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The names that a header should have, and what they are names of. `spaces` lets those separate columns too."""
+    """What a header should name: `score` counts that among a line's cells, and `words` is a pattern that finds them.
+
+    `kind` says what the `names` are names of. With `spaces`, those may separate the columns too.
+    """
 
     names: Collection[str]
+    score: Callable[[list[str]], int]
+    words: str
     kind: str = "parameter"
-    # What a header stands for, if it need not be a name exactly.
-    meaning: Callable[[str], str | None] | None = None
     spaces: bool = False
 
-    def count(self, headers: list[str]) -> int:
-        return len(set(map(self.meaning, headers)) - {None} if self.meaning else set(headers) & set(self.names))
+
+class NoHeaderError(InputError):
+    pass
 
 
-def clean(cell: str) -> str:
-    if cell.isascii():
-        return cell.strip()
-    return unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", "")).strip()
+def any_of(names: Collection[str]) -> str:
+    """A pattern that finds one of them at the end of a word."""
+    return "|".join(rf"{re.escape(name)}(?!\w(?<!_))" for name in names)
 
 
-def read_sheet(path: PathLike, columns: Columns) -> Sheet:
-    """The header is the line that has the most of the names."""
+def read_content(path: PathLike, names: Collection[str], warns_of_code_page: bool = True) -> Content:
+    """A code page is not marked in the file, but only the right one spells the `names`."""
     data = read_bytes(Path(path), limits.TABLE_BYTES)
-    text = None if data.startswith(_WORKBOOKS) else _text(data, path, columns.names)
-    try:
-        return _from_workbook(data, path, columns) if text is None else _from_text(text, columns)
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
+    if is_workbook(data):
+        try:
+            return worksheets(data)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    if unicode_encoding(data):
+        return decode(data, path)
+    found = {page: sum(name in data[:100_000].decode(page, "replace") for name in names) for page in _CODE_PAGES}
+    page = max(found, key=found.__getitem__)
+    return decode(data, path, page) if warns_of_code_page else decode(data.decode(page, "replace").encode(), path)
+
+
+def find_sheet(content: Content, columns: Columns, path: PathLike) -> Sheet:
+    return _from_text(content, columns) if isinstance(content, str) else _from_workbook(content, columns, path)
 
 
 def read_numbers(path: PathLike) -> Sheet:
     """All lines of a table that has at least two columns of numbers, and needs no header."""
-    data = read_bytes(Path(path), limits.TABLE_BYTES)
-    text = None if data.startswith(_WORKBOOKS) else _text(data, path, ())
+    content = read_content(path, ())
     try:
-        if text is None:
-            sheets = [Sheet(lines, None) for lines in _worksheets(data).values()]
-        else:  # commas last: they may be decimal
-            sheets = [Sheet(_lines(text, delimiter, strict=False), delimiter) for delimiter in ";\t| ,"]
+        if isinstance(content, str):  # commas last: they may be decimal
+            sheets = [Sheet(split_lines(content, delimiter), delimiter, []) for delimiter in ";\t| ,"]
+        else:
+            sheets = [Sheet(lines, None, []) for lines in content.values()]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not (usable := [sheet for sheet in sheets if _rows_of_numbers(sheet)]):
         raise InputError(f"{path}: it needs two columns of numbers.")
-    return usable[0] if text is None else max(usable, key=_rows_of_numbers)
+    return max(usable, key=_rows_of_numbers) if isinstance(content, str) else usable[0]
 
 
 def _rows_of_numbers(sheet: Sheet) -> int:
@@ -88,50 +106,85 @@ def _rows_of_numbers(sheet: Sheet) -> int:
     return sum(sum(found is not None and not found[0].endswith(",") for found in row) > 1 for row in numbers)
 
 
-def header_and_body(sheet: Sheet) -> tuple[list[str], Lines]:
-    """The lines below the header, each as wide as it is, and without copies of it."""
-    (header_line, header), *body = sheet.lines
-    if sheet.delimiter is None:  # in a workbook, a remark beside the table shifts nothing
-        header = header + [""] * (max(len(cells) for _, cells in sheet.lines) - len(header))
-    header = [clean(cell) for cell in header[sheet.delimiter == " " and header[0] == "#" :]]
-    body = [each for each in body if clean(each[1][0]) != header[0] or list(map(clean, each[1])) != header]
-    if not body:
-        raise InputError(f"there are no rows below the header on line {header_line}.")
-    for line, cells in (each for each in body if len(each[1]) != len(header)):
-        if any(map(clean, cells[len(header) :])) and not cells[0].startswith("#"):
-            hint = " With decimal commas, separate the columns by semicolons." if sheet.delimiter == "," else ""
-            raise InputError(f"line {line} has {len(cells)} columns, and the header has {len(header)}.{hint}")
-        cells += [""] * (len(header) - len(cells))
-    return header, body
+def _as_header(line: int, cells: list[str], columns: Columns) -> Header:
+    named = [text for text in map(clean, cells) if text]
+    return Header(columns.score(named), not any(map(_VALUE.fullmatch, named)), len(named), line)
 
 
-def _text(data: bytes, path: PathLike, names: Collection[str]) -> str:
-    """A code page is not marked in the file, but only the right one spells the parameters' names."""
-    if unicode_encoding(data):
-        return decode(data, path)
-    found = {page: sum(name in data[:100_000].decode(page, "replace") for name in names) for page in _CODE_PAGES}
-    return decode(data, path, max(found, key=lambda page: found[page]))
+def _credible(headers: list[Header]) -> list[Header]:
+    """A row of data may have a name as its label. So a line with a value counts only if it is among the best."""
+    best = max(each[:2] for each in headers)
+    return [each for each in headers if each.has_no_value or each[:2] == best]
 
 
-def _lines(text: str, delimiter: str, strict: bool) -> Lines:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    try:
-        lines = [(reader.line_num, cells) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}. Check its quotation marks.") from None
-    return [(line, cells) for line, cells in lines if any(map(clean, cells))]
+def _candidates(text: str, columns: Columns) -> Iterator[tuple[int, str]]:
+    """The lines that may be a header, with their numbers."""
+    *head, _ = f"{text}\n".split("\n", _HEAD + _WRAPPED_LINES)
+    resume = 0
+    for at, line in enumerate(head):
+        if at < resume:
+            continue
+        odd = (end for end in range(at + 1, min(at + _WRAPPED_LINES, len(head))) if head[end].count('"') % 2)
+        resume = 1 + (next(odd, at) if line.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', line) else at)
+        yield at + 1, "\n".join(head[at:resume])
+    rest = unicodedata.normalize("NFC", text[sum(len(line) + 1 for line in head) :])
+    pattern, number, start = re.compile(rf"(?<![^\W_])(?:{columns.words})", re.IGNORECASE), len(head) + 1, 0
+    while found := pattern.search(rest, start):
+        number += rest.count("\n", start, found.start())
+        end = len(rest) if (end := rest.find("\n", found.end())) < 0 else end
+        yield number, rest[rest.rfind("\n", 0, found.start()) + 1 : end]
+        if end == len(rest):
+            return
+        start, number = end + 1, number + 1
 
 
-def _header(lines: Lines, columns: Columns) -> tuple[int, int, int]:
-    """How many of the names it has, its number of cells, and its line. Zeros if there is none."""
-    best = (0, 0, 0)
-    for line, cells in lines[:_HEAD]:
-        named = [clean(cell) for cell in cells if clean(cell)]
-        score = (columns.count(named), len(named), line)
-        # Of equals the later wins, since a title stands above the header.
-        if score[0] and score > best and not (best[0] and any(map(PLAIN_NUMBER.fullmatch, named))):
-            best = score
-    return best
+def _from_text(text: str, columns: Columns) -> Sheet:
+    declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
+    found: dict[str, list[Header]] = {
+        each: [] for each in (declared[1] if declared else _DELIMITERS + " " * columns.spaces)
+    }
+    texts, since_found = {}, None
+    for line, own in _candidates(text, columns):
+        since_found = since_found and since_found + 1
+        for delimiter, headers in found.items():
+            for _, cells in split_lines(own[:100_000], delimiter)[:1]:
+                if (header := _as_header(line, cells, columns)).score:
+                    headers.append(header)
+                    texts[line], since_found = own, 1 if header.has_no_value else since_found
+        if since_found and since_found > _PATIENCE:
+            break
+    if not any(found.values()):
+        cells = [clean(cell) for cell in re.split(f"[{_DELIMITERS}\n]", text[:10_000]) if clean(cell)]
+        raise _no_header(cells, columns, ", between commas, semicolons or tabs")
+    best = {delimiter: max(headers)[:3] for delimiter, headers in found.items() if headers}
+    # Spaces are also within names and titles, so they count only where they find more, and nothing else has columns.
+    others = max((own for delimiter, own in best.items() if delimiter != " "), default=(0, False, 0))
+    if " " in best and others[0] and (others[2] > 1 or best[" "][0] <= others[0]):
+        del best[" "]
+    delimiter = max(best, key=best.__getitem__)
+    headers = _credible(found[delimiter])
+    if best[delimiter][2] == 1 and not declared and delimiter not in texts[max(headers).line]:
+        delimiter = ";"  # a single column, whose commas can only be decimal
+    first = headers[0].line
+    return Sheet(split_lines(text.split("\n", first - 1)[-1], delimiter, strict=True, first=first), delimiter, headers)
+
+
+def _from_workbook(sheets: dict[str, Lines], columns: Columns, path: PathLike) -> Sheet:
+    pattern, found = re.compile(columns.words, re.IGNORECASE), {}
+    for title, lines in sheets.items():
+        likely = (each for at, each in enumerate(lines) if at < _HEAD or pattern.search(" ".join(each[1])))
+        if headers := [header for each in likely if (header := _as_header(*each, columns)).score]:
+            found[title] = _credible(headers)
+    if not found:
+        cells = [clean(cell) for lines in sheets.values() for _, row in lines[:_HEAD] for cell in row if clean(cell)]
+        raise _no_header(cells, columns, " on any sheet")
+    title, headers = next(iter(found.items()))
+    if len(found) > 1:
+        warn(
+            f"{path}: the sheets {', '.join(map(repr, found))} all name {columns.kind}s, and only {title!r} "
+            "was read. Keep one such sheet in the workbook, or hide the others."
+        )
+    return Sheet([each for each in sheets[title] if each[0] >= headers[0].line], None, headers)
 
 
 def _no_header(cells: list[str], columns: Columns, where: str) -> InputError:
@@ -139,76 +192,15 @@ def _no_header(cells: list[str], columns: Columns, where: str) -> InputError:
     start = f"no header line names {'an' if kind[0] in 'io' else 'a'} {kind}{where}"
     if not cells:
         return InputError("it is empty.")
+    if not names:
+        return NoHeaderError(f"{start}.")
     for cell in cells:
         if len(cell) < 40 and (name := resembled(cell, names)):
-            return InputError(f"{start}. {rename_advice(cell, name, kind)}")
+            return NoHeaderError(f"{start}. {rename_advice(cell, name, kind)}")
     words = re.findall(r"\w+", " ".join(cells))
     suspect = next((word for word in words if resembled(word, names)), words[0] if words else "")
-    return InputError(f"{start}: {unknown(kind, suspect, names)}")
+    return NoHeaderError(f"{start}: {unknown(kind, suspect, names)}")
 
 
 def rename_advice(header: str, name: str, kind: str = "parameter") -> str:
     return f"Did you mean the {kind} {name!r}? Then rename {header!r} to that, with values in the case's own unit."
-
-
-def _from_text(text: str, columns: Columns) -> Sheet:
-    head = "\n".join(text.split("\n", _HEAD)[:_HEAD])
-    declared = re.match(r'"?sep=(.)', head, re.IGNORECASE)
-    delimiters = declared[1] if declared else _DELIMITERS
-    headers = {delimiter: _header(_lines(head, delimiter, strict=False), columns) for delimiter in delimiters}
-    delimiter = max(headers, key=lambda each: headers[each])
-    if columns.spaces and headers[delimiter][1] < 2 and " " in head:
-        headers[" "] = _header(_lines(head, " ", strict=False), columns)
-        delimiter = " " if headers[" "][0] > max(headers[delimiter][0], 1) else delimiter
-    count, width, header_line = headers[delimiter]
-    if not count:
-        cells = [clean(cell) for cell in re.split(f"[{_DELIMITERS}\n]", head) if clean(cell)]
-        raise _no_header(cells, columns, ", between commas, semicolons or tabs")
-    if width == 1 and not declared and delimiter not in head.split("\n")[header_line - 1]:
-        delimiter = ";"  # a single column, whose commas can only be decimal
-    return Sheet([each for each in _lines(text, delimiter, strict=True) if each[0] >= header_line], delimiter)
-
-
-def _from_workbook(data: bytes, path: PathLike, columns: Columns) -> Sheet:
-    sheets = _worksheets(data)
-    headers = {title: _header(lines, columns) for title, lines in sheets.items()}
-    if not (usable := [title for title, header in headers.items() if header[0]]):
-        cells = [clean(cell) for lines in sheets.values() for _, row in lines[:_HEAD] for cell in row if clean(cell)]
-        raise _no_header(cells, columns, " on any sheet")
-    if len(usable) > 1:
-        warn(
-            f"{path}: the sheets {', '.join(map(repr, usable))} all name {columns.kind}s, and only {usable[0]!r} "
-            "was read. Keep one such sheet in the workbook, or hide the others."
-        )
-    return Sheet([each for each in sheets[usable[0]] if each[0] >= headers[usable[0]][2]], None)
-
-
-def _worksheets(data: bytes) -> dict[str, Lines]:
-    """The visible sheets, the one that was open first. A formula counts by its saved value, and is never run."""
-    import openpyxl  # slow to import
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 4 * limits.TABLE_BYTES:
-                raise InputError(f"it unpacks to more than the limit of {4 * limits.TABLE_BYTES // 2**20} MiB.")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            sheets = {}
-            for sheet in sorted(book.worksheets, key=lambda sheet: sheet is not book.active):
-                sheet.reset_dimensions()  # some programs record too few rows
-                rows = sheet.iter_rows(values_only=True) if sheet.sheet_state == "visible" else ()
-                lines = [(line, list(map(_cell, row))) for line, row in enumerate(rows, start=1)]
-                sheets[sheet.title] = [(line, cells) for line, cells in lines if any(map(clean, cells))]
-            return sheets
-    except (InputError, MemoryError):
-        raise
-    except Exception:  # openpyxl raises whatever its parts do
-        raise InputError(
-            "it is not an .xlsx workbook, or is damaged, or has a password. Save the sheet as .xlsx or CSV."
-        ) from None
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(value)
-    return "" if value is None else str(value).removesuffix(" 00:00:00")

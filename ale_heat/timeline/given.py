@@ -4,16 +4,22 @@ import numbers
 import os
 import unicodedata
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, unknown
+from ale_heat.base.errors import InputError, tell, unknown
 from ale_heat.base.files import PathLike
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
+from ale_heat.case.formula import OUTPUT
 from ale_heat.case.inputs import Series
+from ale_heat.case.logs import NO_OPTIONS, LogOptions, checked_origin, read_log
+from ale_heat.case.origin import on_one_clock
+from ale_heat.case.quantities import input_quantity, time_axis, usual_time_columns
+from ale_heat.tables.moments import Moment
 
 Function = Callable[[Any], Any]
 # By name, a number, a pair of times and values, a file or a function; or one file for all.
@@ -28,17 +34,20 @@ _SMOOTH = 3e-5
 _JUMP, _HALVINGS = 4.0, 30
 
 
-def given_inputs(case: Case, inputs: Inputs | None) -> Given:
+def given_inputs(case: Case, inputs: Inputs | None, options: LogOptions = NO_OPTIONS) -> Given:
+    """Each log still counts from its own start."""
     if inputs is None:
         return {}
     if isinstance(inputs, str | os.PathLike):
-        return dict(_from_file(case, inputs, list(case.inputs)))
+        return dict(_from_file(case, inputs, list(case.inputs), options))
     if not hasattr(inputs, "items"):
         raise InputError(
             f"Inputs are a mapping from names to signals, or a file's path, not {type(inputs).__name__}. "
             "A step's size is dt=."
         )
-    return {(name := input_name(case, spelling)): _signal(case, name, each) for spelling, each in inputs.items()}
+    return {
+        (name := input_name(case, spelling)): _signal(case, name, each, options) for spelling, each in inputs.items()
+    }
 
 
 def input_name(case: Case, spelling: object) -> str:
@@ -49,38 +58,63 @@ def input_name(case: Case, spelling: object) -> str:
     return str(name)
 
 
-def parted(case: Case, parameters: Any, inputs: Inputs | None) -> tuple[Any, Given]:
+def parted(case: Case, parameters: Any, inputs: Inputs | None, options: LogOptions = NO_OPTIONS) -> tuple[Any, Given]:
+    """The parameters alone; and the inputs, on one clock."""
+    parameters, given = separated(case, parameters, inputs, options)
+    return parameters, synchronised(case, given, options.origin)
+
+
+def separated(
+    case: Case, parameters: Any, inputs: Inputs | None, options: LogOptions = NO_OPTIONS
+) -> tuple[Any, Given]:
     """The parameters alone, and the inputs with those that stood among the parameters, as `--set` gives them."""
-    given = given_inputs(case, inputs)
+    given = given_inputs(case, inputs, options)
     if not case.inputs or not hasattr(parameters, "items") or not (held := case.inputs.keys() & parameters.keys()):
         return parameters, given
     rest = {name: value for name, value in parameters.items() if name not in held}
-    return rest, given | {name: _signal(case, name, parameters[name]) for name in held}
+    return rest, given | {name: _signal(case, name, parameters[name], options) for name in held}
 
 
-def _from_file(case: Case, path: PathLike, names: list[str]) -> dict[str, Series]:
-    from ale_heat.case.logs import read_log
+def synchronised(case: Case, given: Given, origin: Moment | None = None) -> Given:
+    if origin is None and not any(isinstance(each, Series) and each.clock for each in given.values()):
+        return given
+    return with_readings(case, given, {}, origin)[0]
 
+
+def with_readings(
+    case: Case, given: Given, readings: Mapping[str, Series], origin: Moment | None
+) -> tuple[Given, dict[str, Series]]:
+    """The inputs and the readings of outputs, on one clock with the case's own logs that the run still uses.
+
+    They lose their clocks, so that their times are final.
+    """
+    origin = origin or checked_origin("time.origin", case.tables.get("time", {}).get("origin"))
+    stored = {name: each.table for name, each in case.inputs.items() if each.table and name not in given}
+    logs = stored | {name: each for name, each in given.items() if isinstance(each, Series)}
+    found = on_one_clock(
+        logs | {OUTPUT + name: each for name, each in readings.items()}, origin, (stored, logs), case.units.time
+    )
+    if origin and not found:
+        tell("The origin is not used, as no log of this run has dates or times of day.")
+    final = {name: replace(each, clock=None) for name, each in found.items()}
+    inputs = given | {name: final[name] for name in logs if name in final}
+    return inputs, {name: final.get(OUTPUT + name, each) for name, each in readings.items()}
+
+
+def _from_file(case: Case, path: PathLike, names: list[str], options: LogOptions) -> dict[str, Series]:
     if not names:
         raise InputError(f"{path}: this case has no [inputs] to read from it.")
-    # A column may also be named as in the input's own file.
-    written = case.tables.get("inputs", {})
-    columns = {name: name for name in names}
-    for name in (name for name in names if isinstance(written.get(name), dict)):
-        columns.setdefault(written[name].get("column", name), name)
-    found = read_log(
-        path, {column: case.units.names.get(name, "") for column, name in columns.items()}, case.units.time
-    )
-    return {name: found[column] for column, name in reversed(columns.items()) if column in found}
+    quantities = [input_quantity(case, name) for name in names]
+    return read_log(path, quantities, time_axis(case), options=options, usual_time_columns=usual_time_columns(case))
 
 
-def _signal(case: Case, name: str, signal: Any) -> float | Series | Function:
+def _signal(case: Case, name: str, signal: Any, options: LogOptions) -> float | Series | Function:
     if isinstance(signal, numbers.Real):
         return finite_number(name, signal)
     if isinstance(signal, Series) or callable(signal):
         return signal
     if isinstance(signal, str | os.PathLike):
-        return _from_file(case, signal, [name])[name]
+        return _from_file(case, signal, [name], options)[name]
     return as_series(f"The input {name}", signal, "a number, a function of t, a file's path, or ")
 
 

@@ -54,9 +54,9 @@ def fingerprint(case: Case, settings: Settings | None = None) -> str:
     mesh = case.mesh
     paths = {key: "" for key in ("file", "facets") if key == "file" or key in case.tables["mesh"]}
     tables = {**case.tables, "title": "", "mesh": case.tables["mesh"] | paths}
-    if settings is None and "outputs" in tables:  # an output's tolerance and unit change no solve
+    if settings is None and "outputs" in tables:  # an output's tolerance, unit and column change no solve
         tables["outputs"] = {
-            name: {key: each for key, each in table.items() if key not in ("tol", "unit")}
+            name: {key: each for key, each in table.items() if key not in ("tol", "unit", "column")}
             for name, table in tables["outputs"].items()
         }
     groups = [[name, len(members)] for kind in (mesh.boundaries, mesh.regions) for name, members in kind.items()]

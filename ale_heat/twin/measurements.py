@@ -1,50 +1,76 @@
 """Measured outputs, as a log or as rows of steady measurements, and what a model gives in their place."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, tell, unknown, warn
 from ale_heat.base.files import PathLike
 from ale_heat.base.limits import finite_number
+from ale_heat.base.words import line_ranges
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
-from ale_heat.case.logs import read_columns, read_log
+from ale_heat.case.logs import LogOptions, read_columns, read_log
 from ale_heat.case.parts import OF_U
-from ale_heat.timeline.given import Given, as_series
+from ale_heat.case.quantities import input_quantity, output_quantity, parameter_quantity, time_axis, usual_time_columns
+from ale_heat.timeline.given import Given, as_series, with_readings
+from ale_heat.twin.screening import PER_MEDIAN
 
 # A file; or by name, (times, values) of a log or the column of a steady case.
 Data = PathLike | Mapping[str, Any]
 # As a share of the run.
 _JUST_BEFORE = 2e-3
-# Over the median of its size, a normal variable's standard deviation.
-_PER_MEDIAN = 1.4826
+# Passing over more than this share of a sensor's readings draws a warning.
+_MANY_REJECTED = 0.05
 
 
-def logged(case: Case, data: Data, names: Iterable[str], given: Given | None) -> tuple[dict[str, Series], Given]:
-    """The readings of those outputs that the data has. And the inputs: its own, unless others are `given`."""
-    units = {name: case.outputs[name].unit for name in names}
-    if not units:
+def logged(case: Case, data: Data, given: Given, options: LogOptions) -> tuple[dict[str, Series], Given]:
+    """The readings of those outputs that the data has. And the inputs: its own, unless others are `given`.
+
+    All are on one clock.
+    """
+    if not case.outputs:
         raise InputError("This model has no outputs to compare with measurements. Train it with [outputs].")
-    spare = {name: case.units.names.get(name, "") for name in case.inputs if name not in (given or ())}
+    spare = [name for name in case.inputs if name not in given]
     if isinstance(data, str | os.PathLike):
-        found = read_log(data, units, case.units.time, "output", spare)
+        quantities = [output_quantity(case, name) for name in case.outputs]
+        quantities += [input_quantity(case, name) for name in spare if name not in case.outputs]
+        found = read_log(data, quantities, time_axis(case), "output", case.outputs, options, usual_time_columns(case))
     else:
         _check_names(data, [*case.outputs, *case.inputs])
-        found = {name: as_series(f"The data of {name}", data[name]) for name in (*units, *spare) if name in data}
-    if not (readings := {name: found[name] for name in units if name in found}):
-        raise InputError(f"The data has none of the outputs {', '.join(units)}.")
+        found = {name: _numbered(name, data[name], options) for name in (*case.outputs, *spare) if name in data}
+    if not (readings := {name: found[name] for name in case.outputs if name in found}):
+        raise InputError(f"The data has none of the outputs {', '.join(case.outputs)}.")
     own: Given = {name: found[name] for name in spare if name in found}
-    if own and any(isinstance(each, Series) for each in (given or {}).values()):
+    if own and any(isinstance(each, Series) for each in given.values()):
         tell(f"{', '.join(own)} is not taken from the measurements, as the inputs have a log of their own.")
         own = {}
     elif own:
         tell(f"The measurements also give the input {', '.join(own)}.")
-    return readings, (given or {}) | own
+    for name in (name for name in spare if name not in own):
+        if table := case.inputs[name].table:
+            is_unplaced = not table.clock and any(each.clock for each in readings.values())
+            start = " That has no dates, so the first row of the measurements is t = 0." * is_unplaced
+            tell(f"{name} is not taken from the measurements, and follows the log that is stored in the model.{start}")
+    given, readings = with_readings(case, given | own, readings, options.origin)
+    return readings, given
+
+
+def _numbered(name: str, pair: Any, options: LogOptions) -> Series:
+    """Readings that come from no file have their positions for lines, counted from 1."""
+    series = as_series(f"The data of {name}", pair)
+    lines, kept = 1 + np.flatnonzero(~np.isnan(np.array(pair[1], dtype=float))), ~_are_codes(series.values, options)
+    if not kept.any():
+        raise InputError(f"The data of {name} has no values.")
+    return Series(series.times[kept], series.values[kept], series.source, None, lines[kept])
+
+
+def _are_codes(values: Floats, options: LogOptions) -> Floats:
+    return np.isin(values, [each for each in options.missing if not isinstance(each, str)])
 
 
 def held_until(case: Case, given: Given, start: float, end: float) -> Given:
@@ -57,11 +83,29 @@ def held_until(case: Case, given: Given, start: float, end: float) -> Given:
     }
 
 
+def lines_of(readings: Series) -> Ints:
+    assert readings.lines is not None
+    return readings.lines
+
+
+def say_rejected(readings: Mapping[str, Series], bad: Mapping[str, Floats]) -> dict[str, list[int]]:
+    """The lines of the readings that are passed over, with a note; or with a warning if they are many."""
+    rejected = {name: lines_of(each)[bad[name]].tolist() for name, each in readings.items()}
+    for name, lines in ((name, lines) for name, lines in rejected.items() if lines):
+        count = len(bad[name])
+        start = f"Passed over {len(lines):,} of the {count:,} readings of {name} as faulty: {line_ranges(lines)}."
+        if len(lines) > max(_MANY_REJECTED * count, 2):
+            warn(f"{start} That is many: check the sensor, and that the case has all that happened then.")
+        else:
+            tell(start)
+    return rejected
+
+
 def within(readings: Mapping[str, Series], start: float, end: float) -> dict[str, Series]:
     kept = {}
     for name, each in readings.items():
         if (inside := (each.times >= start) & (each.times <= end)).any():
-            kept[name] = Series(each.times[inside], each.values[inside], each.source)
+            kept[name] = Series(each.times[inside], each.values[inside], each.source, None, lines_of(each)[inside])
         if early := int((each.times < start).sum()):
             warn(f"{early} of the {len(each.times)} readings of {name} are before the run starts, at t = {start:g}.")
     if not kept or max(each.times[-1] for each in kept.values()) <= start:
@@ -75,24 +119,28 @@ class Rows:
 
     conditions: list[dict[str, float]]
     readings: dict[str, Floats]
+    lines: Ints
 
 
-def steady_rows(case: Case, data: Data) -> Rows:
-    units = {name: each.unit for name, each in case.outputs.items()}
-    settings = {name: case.units.names.get(name, "") for name in case.values(None)}
+def steady_rows(case: Case, data: Data, options: LogOptions) -> Rows:
+    outputs, settings = list(case.outputs), list(case.values(None))
     if isinstance(data, str | os.PathLike):
-        columns, lines = read_columns(data, units, "output", settings)
+        quantities = [output_quantity(case, name) for name in outputs]
+        quantities += [parameter_quantity(case, name) for name in settings if name not in outputs]
+        columns, lines = read_columns(data, quantities, outputs, options)
         places = [f"{data}: line {line}" for line in lines]
     else:
-        _check_names(data, [*units, *settings])
+        _check_names(data, [*outputs, *settings])
         try:
             columns = dict(zip(data, np.array([np.ravel(each) for each in data.values()], dtype=float), strict=True))
         except (TypeError, ValueError):
             raise InputError("The data's columns must be numbers, as many in each.") from None
-        places = [f"Row {row + 1}" for row in range(max(map(len, columns.values()), default=0))]
-    readings = {name: columns[name] for name in units if name in columns and not np.isnan(columns[name]).all()}
+        columns = {name: np.where(_are_codes(own, options), np.nan, own) for name, own in columns.items()}
+        lines = list(range(1, 1 + max(map(len, columns.values()), default=0)))
+        places = [f"Row {line}" for line in lines]
+    readings = {name: columns[name] for name in outputs if name in columns and not np.isnan(columns[name]).all()}
     if not readings or np.isinf(list(readings.values())).any():
-        raise InputError(f"The data must have finite values of some of the outputs: {', '.join(units)}.")
+        raise InputError(f"The data must have finite values of some of the outputs: {', '.join(outputs)}.")
     used, conditions = np.flatnonzero(~np.isnan(list(readings.values())).all(axis=0)), []
     for row in used:
         try:
@@ -100,7 +148,7 @@ def steady_rows(case: Case, data: Data) -> Rows:
             case.trained_values(conditions[-1])
         except InputError as error:
             raise InputError(f"{places[row]}: {error}") from None
-    return Rows(conditions, {name: each[used] for name, each in readings.items()})
+    return Rows(conditions, {name: each[used] for name, each in readings.items()}, np.array(lines)[used])
 
 
 def _check_names(data: object, valid: list[str]) -> None:
@@ -122,4 +170,4 @@ def scatter(values: Floats) -> float:
     if len(values) < 3:
         return 0.0
     resolution = np.diff(np.unique(values)).min(initial=np.ptp(values))
-    return float(max(_PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6), resolution / np.sqrt(12)))
+    return float(max(PER_MEDIAN * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6), resolution / np.sqrt(12)))

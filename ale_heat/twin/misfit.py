@@ -1,11 +1,13 @@
 """A model against measurements, as a function of the free parameters' place in the unit cube."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.inputs import Series
 from ale_heat.online.model import ReducedModel
@@ -14,6 +16,7 @@ from ale_heat.online.workspace import solve
 from ale_heat.timeline.given import Given
 from ale_heat.timeline.timeline import plan
 from ale_heat.twin.measurements import Rows, scatter
+from ale_heat.twin.screening import bad_readings
 
 
 class Misfit(ABC):
@@ -24,12 +27,24 @@ class Misfit(ABC):
     def __init__(self, model: ReducedModel, fixed: Mapping[str, float], readings: Mapping[str, Series]) -> None:
         self.model, self.case, self.fixed = model, model.case, dict(fixed)
         self.free = [name for name in self.case.parameters if name not in fixed]
+        self.failure: InputError | SolveError | None = None
+        self._set_readings(readings)
+
+    def _set_readings(self, readings: Mapping[str, Series]) -> None:
+        self.readings = readings
         self.places = {name: each.times for name, each in readings.items()}
         self.measured = {name: each.values for name, each in readings.items()}
         ends = np.cumsum([0, *map(len, self.measured.values())]).tolist()
         self.parts = {name: slice(*ends[at : at + 2]) for at, name in enumerate(self.measured)}
         self.data = np.concatenate(list(self.measured.values()))
-        self.failure: InputError | SolveError | None = None
+
+    def without(self, bad: Floats) -> Self:
+        """The same, but for the readings in this mask."""
+        other, kept = copy.copy(self), {name: ~bad[part] for name, part in self.parts.items()}
+        other._set_readings(
+            {name: Series(each.times[kept[name]], each.values[kept[name]]) for name, each in self.readings.items()}
+        )
+        return other
 
     def values(self, point: Floats) -> dict[str, float]:
         limits = self.case.parameters
@@ -46,6 +61,16 @@ class Misfit(ABC):
     def scatter(self, name: str, residuals: Floats) -> float:
         """The part of an output's residuals that is noise from one reading to the next."""
         return scatter(residuals)
+
+    def faulty(self, point: Floats, may_step: bool) -> dict[str, Floats]:
+        """A mask of each output's bad readings. Steady rows have no order, so only a fit's loss can tell theirs."""
+        if not self.is_timed:
+            return {name: np.zeros(len(own), dtype=bool) for name, own in self.measured.items()}
+        predicted = self.data + self(point)
+        return {
+            name: bad_readings(self.places[name], self.measured[name], predicted[part], may_step)
+            for name, part in self.parts.items()
+        }
 
     @abstractmethod
     def _predicted(self, values: Mapping[str, float]) -> Floats: ...
@@ -93,12 +118,17 @@ class RowMisfit(Misfit):
 
     def __init__(self, model: ReducedModel, fixed: Mapping[str, float], rows: Rows) -> None:
         known = {name: np.flatnonzero(~np.isnan(each)) for name, each in rows.readings.items()}
-        readings = {name: Series(at + 1.0, rows.readings[name][at]) for name, at in known.items()}
+        readings = {name: Series(at + 1.0, rows.readings[name][at], lines=rows.lines[at]) for name, at in known.items()}
         for name in fixed.keys() & rows.conditions[0].keys():
             raise InputError(f"{name} is both set and a column of the data. Leave one of them out.")
         super().__init__(model, fixed, readings)
         self.free = [name for name in self.free if name not in rows.conditions[0]]
-        self._conditions, self._known = rows.conditions, known
+        self._conditions = rows.conditions
+
+    @property
+    def _known(self) -> dict[str, Ints]:
+        """The rows in which each output has a reading."""
+        return {name: own.astype(int) - 1 for name, own in self.places.items()}
 
     def scatter(self, name: str, residuals: Floats) -> float:
         """Rows have no order of their own, so each of their parameters gives one."""

@@ -1,5 +1,6 @@
 """Following a whole log with the filter."""
 
+import datetime
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,15 +9,17 @@ import numpy as np
 
 from ale_heat.base import progress
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, tell, unknown, warn
+from ale_heat.base.errors import InputError, unknown, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.limits import finite_number
 from ale_heat.base.record import Record
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
+from ale_heat.case.logs import Codes, LogOptions
 from ale_heat.online.model import ModelLike, as_model
-from ale_heat.timeline.given import Given, Inputs, parted, tabulated
-from ale_heat.twin.measurements import Data, held_until, logged, scatter, within
+from ale_heat.timeline.given import Given, Inputs, separated, tabulated
+from ale_heat.twin.measurements import Data, held_until, logged, say_rejected, scatter, within
+from ale_heat.twin.misfit import LogMisfit
 from ale_heat.twin.tracker import Tracker
 
 # No sensor is taken to be better than this share of its readings' range.
@@ -28,7 +31,10 @@ _UNEXPLAINED, _OVER_THE_NOISE = 0.1, 10.0
 
 @dataclass(frozen=True)
 class Track(Record):
-    """By name, one value for each of the `times`. `noise` is that of each sensor, as it was taken."""
+    """By name, one value for each of the `times`. `noise` is that of each sensor, as it was taken;
+
+    `rejected` has the lines of its readings that were passed over.
+    """
 
     times: Floats
     outputs: dict[str, Floats]
@@ -37,6 +43,7 @@ class Track(Record):
     parameter_deviations: dict[str, Floats]
     noise: dict[str, float]
     extrapolated: list[str]
+    rejected: dict[str, list[int]]
 
 
 def track(
@@ -51,22 +58,31 @@ def track(
     steps: int | None = None,
     end: float | None = None,
     plot: PathLike | None = None,
+    time_column: str | Iterable[str] | None = None,
+    missing: Codes | None = None,
+    origin: datetime.date | str | None = None,
 ) -> Track:
     """Each value uses the readings up to its time. By default every output in the data is a sensor, with the noise
     that its readings show. `parameters` is the first guess for those in `estimate`."""
     target, model = None if plot is None else check_writable(plot, (".png",)), as_model(model)
     if (case := model.case).time is None:
         raise InputError("This model is steady, so there is nothing to track. Use fit.")
-    parameters, given = parted(case, parameters, inputs)
+    options = LogOptions.checked(time_column, missing, origin)
+    parameters, given = separated(case, parameters, inputs, options)
     values = case.trained_values(parameters)
-    measured, given = logged(case, data, case.outputs, given)
+    measured, given = logged(case, data, given, options)
     measured = within(measured, case.interval(values)[0], math.inf if end is None else finite_number("end", end))
     readings = _chosen(case, measured, sensors)
     times = case.times(values, steps, max(float(each.times[-1]) for each in readings.values()) if end is None else end)
-    noises, given = _noises(readings, noise), held_until(case, given, times[0], times[-1])
+    given = held_until(case, given, times[0], times[-1])
+    bad = LogMisfit(model, values, readings, given, len(times) - 1, float(times[-1])).faulty(np.zeros(0), may_step=True)
+    rejected = say_rejected(readings, bad)
+    readings = {name: Series(each.times[~bad[name]], each.values[~bad[name]]) for name, each in readings.items()}
+    noises = _noises(readings, noise)
     tracker = Tracker(
         model, parameters, noises, estimate, float(np.ptp(times)) / (len(times) - 1), _tables(given, times)
     )
+    tracker._trusts_readings = True
     rows, unaided = [_row(tracker)], [tracker._ensemble.unaided.outputs.copy()]
     with progress.track("Tracking", len(times) - 1) as advance:
         for own in _by_step(readings, times):
@@ -83,15 +99,14 @@ def track(
         series[3],
         {name: each.noise for name, each in tracker._sensors.items()},
         tracker.extrapolated,
+        rejected,
     )
-    if tracker.skipped:
-        tell(f"Lone readings far from all others were passed over: {tracker.skipped}.")
     for message in _warnings(case, result, readings, np.array(unaided)):
         warn(message)
     if target is not None:
         from ale_heat.results.twin_charts import plot_track  # Matplotlib is slow to import
 
-        plot_track(target, case, result, measured)
+        plot_track(target, case, result, measured, bad)
     return result
 
 

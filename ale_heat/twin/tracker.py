@@ -43,7 +43,7 @@ class _Sensor:
     read_at: float
     misfit: float = 0.0
     level: float = _LEAST_LEVEL
-    was_far: bool = True
+    was_far: bool = False
 
 
 class Tracker:
@@ -91,6 +91,8 @@ class Tracker:
         self._root[: size + count] = _PARAMETER_DOUBT * ensemble.parameter_slopes()
         self._pending, self._said = _STATE_DOUBT, set[str]()
         self._reach, self.skipped = np.zeros(count), 0
+        # Whether the bad readings have been taken out already.
+        self._trusts_readings = False
 
     @property
     def time(self) -> float:
@@ -189,7 +191,7 @@ class Tracker:
         doubt, reach = np.square(weights @ self._root[rows]).sum(), float(np.linalg.norm(weights @ drift[rows]))
         noise = math.sqrt(sensor.noise**2 + self._own_errors[at] ** 2 + max(sensor.misfit, 0.0))
         was_far, sensor.was_far = sensor.was_far, surprise**2 > _OUTLIER**2 * (doubt + noise**2)
-        if sensor.was_far and not was_far:
+        if sensor.was_far and not was_far and not self._trusts_readings:
             self.skipped += 1
             return
         if sensor.was_far and reach:

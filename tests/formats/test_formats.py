@@ -44,11 +44,20 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize(("version", "parameters"), [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3}), (4, {"k": 1.3})])
+@pytest.mark.parametrize(
+    ("version", "parameters"), [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3}), (4, {"k": 1.3}), (5, {"k": 1.3})]
+)
 def test_model(version, parameters):
     model = ale_heat.load_model(HERE / f"model-{version}.rom")
     assert model.case.tables == ale_heat.load_case(HERE / f"case-{version}.toml").tables
     agrees_with_the_full_model(model, parameters)
+
+
+def test_model_5_has_the_clock_of_its_log():
+    assert (
+        str(ale_heat.load_model(HERE / "model-5.rom").case.inputs["wall"].table.clock)
+        == "2026-07-14 06:00:00 UTC+02:00"
+    )
 
 
 def test_model_3_has_its_cubature_and_tolerance():

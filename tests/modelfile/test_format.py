@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from ale_heat import InputError, SolveError, load_model
+from ale_heat.modelfile.format import VERSION
 from tests.helpers import ROOT
 
 
@@ -71,7 +72,7 @@ def test_no_misshapen_array_reaches_compiled_code(version, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(rod_file, tmp_path):
-    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": 5}
+    header = json.loads(np.load(rod_file)["header"].tobytes()) | {"version": VERSION + 1}
     with pytest.raises(InputError, match="Upgrade"):
         load_model(
             rewritten(rod_file, tmp_path / "new.rom", header=np.frombuffer(json.dumps(header).encode(), np.uint8))

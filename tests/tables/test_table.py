@@ -159,3 +159,42 @@ def test_a_workbook_cell_that_is_no_number(read, value, message):
 def test_a_second_sheet_of_parameters_is_named(read):
     with pytest.warns(UserWarning, match="'old', 'new' all name parameters, and only 'old'"):
         assert read(workbook(old=[["speed"], [1]], new=[["speed"], [2]])).rows[0].parameters == {"speed": 1}
+
+
+RATED = load_case(
+    interval(
+        units={"u": "°C"},
+        parameters={
+            "power": {"default": 1, "range": [0, 5000], "unit": "W"},
+            "room": {"default": 20, "range": [0, 40], "unit": "°C"},
+            "step": {"default": 2, "range": [1, 5], "unit": "K"},
+        },
+    )
+)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "power [kW],room (K),step [°F]\n1.5,303.15,3.6\n",
+        "power_kW,room in °F,step/°C\n1.5,86,2\n",
+        "power,room,step\nkW,degC,K\n1.5,30,2\n",
+    ],
+)
+def test_units_are_converted(text, tmp_path, caplog):
+    (tmp_path / "rows.csv").write_text(text)
+    with caplog.at_level("INFO", "ale_heat"):
+        (row,) = read_table(tmp_path / "rows.csv", RATED).rows
+    assert row.parameters == pytest.approx({"power": 1500, "room": 30, "step": 2})
+    assert "power is converted from kW to W" in caplog.text
+
+
+def test_a_unit_that_does_not_fit_leaves_a_label(tmp_path):
+    (tmp_path / "rows.csv").write_text("room,power [V]\n20,5\n")
+    with pytest.warns(UserWarning, match="kept as a label.*it is in V"):
+        assert read_table(tmp_path / "rows.csv", RATED).rows[0].parameters == {"room": 20}
+
+
+@pytest.mark.parametrize("text", ["speed\n1\n2\nspeed\n3\n", "speed,β\n1,0\n\nβ,speed\n0,2\n0,3\n"])
+def test_a_repeated_header_drops_no_row(read, text):
+    assert [row.parameters["speed"] for row in read(text).rows] == [1, 2, 3]

@@ -70,3 +70,15 @@ def noisy(log, seed, size=0.1, memory=0.0):
         return lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=count + 500))[500:]
 
     return {name: (times, values + size * noise(len(times))) for name, (times, values) in log.items()}
+
+
+def spoiled(log, seed, share=0.02):
+    """That share of the readings is too high by 1 to 100 K: at random, or for odd seeds in one burst."""
+    random, result = np.random.default_rng([seed, 1]), {}
+    for name, (times, values) in log.items():
+        count = round(share * len(times))
+        burst = random.integers(len(times) - count + 1) + np.arange(count)
+        errors = np.zeros(len(times))
+        errors[burst if seed % 2 else random.choice(len(times), count, replace=False)] = 100 ** random.random(count)
+        result[name] = times, values + errors
+    return result

@@ -1,7 +1,7 @@
 """An FMU's time. Importers count in seconds, and a case in its `units.time`."""
 
 from ale_heat.case.case import Case
-from ale_heat.tables.time_units import seconds_in
+from ale_heat.tables.units import seconds_in
 
 
 def seconds_per_unit(case: Case) -> float:
