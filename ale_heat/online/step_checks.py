@@ -12,7 +12,6 @@ from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.draws import Purpose
 from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS
 from ale_heat.case.signals import switches_on
-from ale_heat.case.unit_cube import corners
 from ale_heat.discrete.strokes import StrokeCheck
 from ale_heat.discrete.travel import too_fast, travelling_loads
 from ale_heat.modelfile.reduction import TrainedModel, leading_extremes
@@ -72,7 +71,9 @@ class StepChecks:
     def scenarios(self) -> list[Scenario]:
         """The defaults, and some corners of the ranges."""
         case = self._case
-        points = corners(_CORNERS, len(case.parameters), [0])
+        # An orthogonal array: up to seven parameters meet in every pair of their ends. Sobol points would import SciPy.
+        masks = np.resize([1, 2, 4, 7, 3, 5, 6], len(case.parameters))
+        points = np.bitwise_count(np.arange(min(_CORNERS, 2 ** len(masks)))[:, None] & masks) % 2.0
         return [Scenario(case.values(None)), *at_points(case, points, 0, Purpose.CORNERS)]
 
     @cached_property
