@@ -228,12 +228,17 @@ class Log:
         if times.fault:
             rivals[0].notes.append(f"its times are those under {rivals[0].name!r}, as {times.name!r} runs backwards.")
             return rivals[0]
+        if others and not times.has_unit and _are_hours_and_minutes(times.values[used]):
+            raise InputError(
+                f"the column {times.name!r} seems to hold times of day such as 1430. Name it 'hour' if it does; if "
+                "not, give it its unit, as in 'time [s]'."
+            )
         seconds = units.seconds_in(axis.unit) or 1.0
         span = np.ptp(times.values[used])
         for rival in rivals:
             if abs(np.ptp(rival.values[used]) - span) > _SAME_SPAN / seconds + _DRIFT * span:
                 times.notes.append(f"its times are those under {times.name!r}. For {rival.name!r}, give a time column.")
-            elif rival.start and not times.start:
+            elif rival.start and not times.start and np.ptp(rival.values[used]):
                 times.start = rival.start.earlier_by(seconds * (times.values[used[0]] - rival.values[used[0]]))
         return times
 
@@ -246,6 +251,13 @@ class Log:
                 is_fine = times.start or 2 * np.count_nonzero(np.diff(times.values[used])) >= len(used) - 1
                 found += [times] * bool(is_fine and not times.fault)
         return found
+
+
+def _are_hours_and_minutes(times: Floats) -> bool:
+    """Whether they are evenly spaced if read so, and not otherwise."""
+    hours, minutes = np.divmod(times, 100)
+    is_possible = len(times) > 2 and times.max() <= 2400 and minutes.max() < 60
+    return bool(is_possible and np.ptp(np.diff(times)) and not np.ptp(np.diff(60 * hours + minutes)))
 
 
 def _has_words(cells: list[str]) -> bool:

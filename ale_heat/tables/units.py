@@ -9,6 +9,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 _SECONDS = {
@@ -79,7 +80,9 @@ def marks_difference(unit: str) -> bool:
 
 
 def _rounded(value: float) -> float:
-    return float(f"{value:.14g}")
+    """Pint's factors carry rounding, and most are simple fractions such as 5/9."""
+    simple = float(Fraction(value).limit_denominator(10**6))
+    return simple if math.isclose(simple, value, rel_tol=1e-13) else value
 
 
 def _plain(unit: str) -> str:

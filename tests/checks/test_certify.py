@@ -75,7 +75,7 @@ def test_the_bound_holds_for_good_and_poor_models(name):
         ),
     ],
 )
-@may_warn("too far for one step", "snapshots have rank")
+@may_warn("too far for one step", "too long to follow", "travels further", "snapshots have rank")
 def test_a_failed_assumption_is_named(case, assumption):
     with pytest.raises(InputError, match=assumption):
         ale_heat.certify(ale_heat.train(case, modes=3, samples=2))

@@ -105,6 +105,10 @@ def test_every_spelling_gives_the_same(text, tmp_path):
     assert read(tmp_path, text, encoding="utf-16")[1] == pytest.approx([1, 2.5, 4])
 
 
+def test_hours_and_minutes_in_one_number(tmp_path):
+    assert read(tmp_path, "Year,DOY,Hour,heat\n2026,200,30,1\n2026,200,100,1\n2026,201,0,1\n", "h")[0] == [0, 0.5, 23.5]
+
+
 def test_the_header_may_say_the_order_of_a_date(tmp_path):
     dates = "01/02/2026", "01/03/2026", "01/04/2026"
     assert read(tmp_path, stamped(*dates, header="Date (MM/DD/YYYY)"), "d")[0] == [0, 1, 2]
@@ -289,6 +293,7 @@ def test_a_workbook_with_dates(tmp_path):
         ("time,heat\n0,\n1,\n", "has no values"),
         ("time,heat\n14:00:00,OL\n14:10:00,8\n", "line 2: heat must be a finite number, not 'OL'.*--missing"),
         ("time [m],heat\n0,1\n", "'m', which is no known unit of time"),
+        ("Date,Time,heat\n2026-07-14,1430,1\n2026-07-14,1500,1\n2026-07-14,1530,1\n", "times of day such as 1430"),
         ("time [ticks],heat\n0,1\n", "no known unit of time"),
         ("time,heat\n0,1\n9,1\ntime,heat\n0,2\n", "line 5: the time runs backwards.*restarted"),
         ("time,heat\ns,W\n0,1\ntime,heat\ns,kW\n5,2\n", "lines 1 and 4 .* units may differ"),

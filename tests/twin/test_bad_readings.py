@@ -73,7 +73,10 @@ GOOD = {
     "a wrong model": 20 + 2 * (COOL - 20),
     "slow noise": noisy({"": (TIMES, EXACT)}, 1, 0.3, 0.97)[""][1],
     "noise that grows": EXACT + (COOL - EXACT) * (1 + TIMES / 500),
-    "slow noise with small jumps": EXACT + 0.3 * np.sin(TIMES / 70) + 0.2 * (TIMES % 500 > 350) + (COOL - EXACT) / 20,
+    "slow noise with small jumps": EXACT
+    + 0.3 * np.sin(TIMES / 70)
+    + 0.2 * ((TIMES + 250) % 500 < 150)
+    + (COOL - EXACT) / 20,
     "a door that opens": COOL - 4 * np.exp(-(TIMES - 600) / 40) * (TIMES > 600),
 }
 
