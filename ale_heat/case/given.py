@@ -47,10 +47,8 @@ def _input(
     if low is not None and high is not None and not low < high:
         raise InputError(f"{key}.range: the low end ({low:g}) must be below the high ({high:g}).")
     if table.file is not None:
-        path, span = (
-            existing_path(f"{key}.file", folder, table.file),
-            None if low is None or high is None else (low, high),
-        )
+        path = existing_path(f"{key}.file", folder, table.file)
+        span = None if low is None or high is None else (low, high)
         is_difference = is_kelvin_difference(table.unit, unit_of_u)
         quantity = Quantity(name, (table.column or name,), table.unit, span, tuple(table.missing), is_difference)
         options = options if table.time_column is None else replace(options, time_columns=(table.time_column,))

@@ -1,6 +1,7 @@
 """Points in the unit cube."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -34,3 +35,8 @@ def worst_and_apart(candidates: Floats, scores: Floats, taken: Floats, count: in
         chosen.append(int(np.argmax((np.clip(scores, 1e-30, 1e30) * distances) * (distances > 1e-9))))
         distances = np.minimum(distances, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
     return chosen
+
+
+def golden_sequence(count: int) -> Floats:
+    """Multiples of the golden ratio, modulo one: evenly spread between 0 and 1, and in step with no period."""
+    return np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1

@@ -17,6 +17,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.formula import CURRENT, INPUT, REFERENCE, Formula, is_timed
 from ale_heat.case.parts import Site
 from ale_heat.case.signals import key_of
+from ale_heat.case.unit_cube import golden_sequence
 from ale_heat.discrete.diffusivity import centre_rule, diffusivity
 from ale_heat.discrete.lines import bounds_of, line_means
 from ale_heat.discrete.movement import Movement
@@ -111,7 +112,7 @@ class _Path:
         self._u = float(np.nan_to_num(np.mean(case.initial(first)))) if case.initial else 0.0
         steps = np.unique(np.linspace(1, count, _TRIAL_STEPS).round().astype(int))
         ends = self._ends(self._patch(entities), steps)
-        samples = self._between(ends, _uneven(len(steps)))
+        samples = self._between(ends, golden_sequence(len(steps)))
         heights = np.abs(samples - np.median(samples, axis=1, keepdims=True))
         # A load may be on the body between two steps alone. Bounds over the whole run show where.
         whole = {name: Interval(own.min(axis=(0, 2)), own.max(axis=(0, 2))) for name, own in ends.items()}
@@ -120,7 +121,7 @@ class _Path:
         reached = np.flatnonzero(ranges >= _ON_THE_PATH * ranges.max())
         at_steps = np.abs(self._between(ends, 1.0) - np.median(samples, axis=1, keepdims=True))
         chosen = np.union1d(
-            np.c_[heights, at_steps].argmax(axis=0), reached[(_uneven(_TRIAL_STEPS) * len(reached)).astype(int)]
+            np.c_[heights, at_steps].argmax(axis=0), reached[(golden_sequence(_TRIAL_STEPS) * len(reached)).astype(int)]
         )
         self._entities, self._range = entities[chosen], float(heights.max() or ranges.max())
         places = space.mesh.points[space.mesh.cells[self._cells(entities)]]
@@ -164,7 +165,7 @@ class _Path:
         for steps in pieces(np.arange(1, len(dts) + 1), _LINES_AT_ONCE // len(self._entities)):
             ends = self._ends(patch, steps)
             seen = (self._between(ends, 0.0) + self._between(ends, 1.0)) / 2
-            parts.append([self._means(ends), seen, self._between(ends, _uneven(len(steps)))])
+            parts.append([self._means(ends), seen, self._between(ends, golden_sequence(len(steps)))])
         means, seen, samples = np.concatenate(parts, axis=2)
         levels, errors = np.median(samples, axis=1, keepdims=True), np.abs(means - seen) * dts
         passing, misplaced = np.abs(means - levels) @ dts, errors.sum(axis=1)
@@ -218,11 +219,6 @@ class _Path:
             f"{describe(self._movement.values)}. It is read at the steps only, so its heat lands in the wrong places. "
             f"Use steps of {needed:.2g} or less ({count} for a time of {span:g}), or let the mesh follow it.",
         )
-
-
-def _uneven(count: int) -> Floats:
-    """Shares between 0 and 1, which no period of a load fits."""
-    return np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1
 
 
 def _share_covered(cells: Floats, heights: Floats) -> float:

@@ -17,8 +17,8 @@ DATE = re.compile(
 )
 _ORDERS = ("dmy", "mdy", "ymd")
 _STATED_ORDER = re.compile(r"(?<![a-z])(d|m|y)\1{0,3}[-./ ](m|d)\2{0,2}[-./ ](y|d)\3{0,3}(?![a-z])")
-# A year of two digits is in this century below this number.
-_CENTURY_ENDS = 69
+# Years of two digits below this are 20xx, and the others 19xx.
+_CENTURY_PIVOT = 69
 
 
 class Reading(NamedTuple):
@@ -43,9 +43,14 @@ def possible_dates(text: str) -> tuple[datetime.date | None, ...]:
     return _date(c, b, a), None if "." in text else _date(c, a, b), _date(a, b, c) if len(numbers[0]) == 2 else None
 
 
+def full_year(year: int) -> int:
+    """With its century, if it has two digits."""
+    return year if year >= 100 else year + (2000 if year < _CENTURY_PIVOT else 1900)
+
+
 def _date(year: int, month: int, day: int) -> datetime.date | None:
     try:
-        return datetime.date(year + (2000 if year < _CENTURY_ENDS else 1900) * (year < 100), month, day)
+        return datetime.date(full_year(year), month, day)
     except ValueError:
         return None
 
@@ -80,7 +85,7 @@ def readings_of(
     pauses = {at: steps[at].max(initial=0.0) for at in forward}
     best = min(pauses, key=pauses.__getitem__)
     rivals = [at for at in forward if not np.array_equal(steps[at], steps[best])]
-    # A month's pause in a log whose rows are closer than a day is no reading of it. Nor is a year's, in any log.
+    # Another order is ruled out if the best leaves no pause of a day, or if it leaves one of a year itself.
     for at in (at for at in rivals if pauses[best] >= DAY and pauses[at] < max(365 * DAY, 2 * pauses[best])):
         row = 1 + int(np.flatnonzero(steps[at] != steps[best])[0])
         raise InputError(

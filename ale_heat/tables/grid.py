@@ -82,6 +82,7 @@ class Grid:
 def _has_units(row: list[str]) -> bool:
     """A row that names each column's statistic, as "Min" and "Avg", has none."""
     cells = [each for cell in row for each in unit_parts(clean(cell))[:1] if each not in ("Min", "Max", "Std", "Smp")]
+    # The first test spares loading Pint for the usual rows.
     return any(units.temperature_scale(each) or units.seconds_in(each, asks_pint=False) for each in cells) or any(
         map(units.is_unit, cells)
     )

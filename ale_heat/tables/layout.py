@@ -12,7 +12,7 @@ from ale_heat.tables.cells import Lines, clean
 from ale_heat.tables.numbers import is_number, number_text
 from ale_heat.tables.sheets import Header, Sheet
 
-# More rows with values than these are no footer, and no part of a header: they are faulty data.
+# A header or a footer has at most so many rows with values. More of them are taken for faulty data.
 _MOST_LABELLED = 10
 
 
@@ -70,7 +70,7 @@ def find_layout(sheet: Sheet, classify: Classifier, path: PathLike, may_lack_col
             continue
         last = max([part.header_line, *(each.last for each in part.skipped), *(line for line, _ in part.rows[-1:])])
         whole.skipped.append(Skipped(part.header_line, last, "preamble" if not whole.rows else "footer"))
-        if len(own) > 1 and any(map(_is_all_values, (cells for _, cells in part.rows))):
+        if len(own) > 1 and any(map(_looks_like_data, (cells for _, cells in part.rows))):
             warn(
                 f"{path}: lines {part.header_line} to {last} are a table with other columns than those on line "
                 f"{main.header_line}, and are passed over. Give each table a file of its own."
@@ -85,8 +85,8 @@ def _merit(header: Header, part: Layout) -> tuple[int, ...]:
     return header.score, header.has_no_value, len(part.rows), header.width, header.line
 
 
-def _is_all_values(cells: list[str]) -> bool:
-    """But for a label or a date. A line of settings has as many words as numbers."""
+def _looks_like_data(cells: list[str]) -> bool:
+    """It has two numbers, or a time and a number. A line of settings has a name and one number."""
     numbers = [is_number(text) for text in map(number_text, cells) if text]
     return (any(numbers[1:]) and any(map(str.isdigit, cells[0]))) or sum(numbers) > 1
 

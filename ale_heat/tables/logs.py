@@ -34,7 +34,7 @@ def opened(
     path: PathLike, quantities: Sequence[Quantity], kind: str, time_names: Collection[str] | None = ()
 ) -> Iterator["Log"]:
     """Errors within name the file. `kind` says what the quantities are. With `time_names` of None, it has no times."""
-    # A million rows make no cycles, and searching them for some takes longer than reading them.
+    # The rows hold no reference cycles, and on a million of them garbage collection takes longer than reading.
     collects = gc.isenabled()
     gc.disable()
     try:
@@ -113,7 +113,8 @@ class Log:
             if len(best := [at for at, fit in usable.items() if fit == max(usable.values())]) > 1:
                 shown = listed([repr(headers[at]) for at in best])
                 raise InputError(f"the column {name!r} is there twice, as {shown}. Name one in full, as its `column`.")
-            columns |= dict(zip([name], best, strict=False))
+            if best:
+                columns[name] = best[0]
         return columns
 
     def _classifier(self, headers: list[str]) -> Callable[[list[str]], RowKind]:
@@ -146,9 +147,12 @@ class Log:
 
     def _pass_over_summary(self) -> None:
         grid = self.grid
-        if (
-            self._is_timed and (choices := self.time_choices()) and (count := summary_rows(grid, choices[0].all[-1]))
-        ) or (not self._is_timed and (count := labelled_rows(grid))):
+        if self._is_timed:
+            choices = self.time_choices()
+            count = summary_rows(grid, choices[0].all[-1]) if choices else 0
+        else:
+            count = labelled_rows(grid)
+        if count:
             grid.drop_last(count, "summary")
         for each in (each for each in grid.skipped if each.has_values and self._quantities):
             tell(f"{self._source}: passed over {line_ranges(range(each.first, each.last + 1))} ({each.reason}).")

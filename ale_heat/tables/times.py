@@ -23,6 +23,7 @@ from ale_heat.tables.clock_times import (
     spelled_out,
     zone_in,
 )
+from ale_heat.tables.dates import full_year
 from ale_heat.tables.grid import Grid
 from ale_heat.tables.headers import split_suffix, stem_of
 from ale_heat.tables.moments import DAY, HOUR, TYPICAL_YEAR, Moment
@@ -139,7 +140,7 @@ def _date_text(year: float, month: float, day: float) -> str | None:
     """In month 0, the day is that of the year."""
     with suppress(ValueError, OverflowError):
         if min(year, month, day - 1) >= 0 and day.is_integer():
-            whole = int(year) + 2000 * (year < 69) + 1900 * (69 <= year < 100)
+            whole = full_year(int(year))
             if month:
                 return datetime.date(whole, int(month), int(day)).isoformat()
             return (datetime.date(whole, 1, 1) + datetime.timedelta(day - 1)).isoformat()

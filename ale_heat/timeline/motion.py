@@ -16,6 +16,7 @@ from ale_heat.case.formula import INPUT, RATE, REFERENCE, Formula
 from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.parts import AxisMotion
 from ale_heat.case.signals import switches_on
+from ale_heat.case.unit_cube import golden_sequence
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.trace import Operand, Value, Variable, apply, greater, lesser, reals, routine, span, when, where
 from ale_heat.timeline.rows import DT, RATIO, TIME, columns, lead, recorded_interval, recorded_scalars
@@ -182,7 +183,7 @@ def _probes(case: Case) -> Iterator[Formula]:
     yield from (meanings[name] for name in case.motion_variables if name != "t")
     for motion, vertices in _motions(case):
         if motion.value.degree(case.motion_variables) > 1:
-            shares = np.arange(1, _PROBE_VERTICES + 1) * (math.sqrt(5) - 1) / 2 % 1
+            shares = golden_sequence(_PROBE_VERTICES)
             for point in case.mesh.points[vertices[(shares * len(vertices)).astype(int)]].tolist():
                 place = {name: Formula((value,)) for name, value in zip(REFERENCE, point, strict=False)}
                 yield motion.value.written_out(meanings | place)
