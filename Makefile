@@ -2,7 +2,7 @@ BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 SEED ?= 0
 
-.PHONY: setup demo test test-slow combinations lint bench bench-long bench-builds gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-builds gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -39,6 +39,13 @@ bench: setup
 
 bench-long: setup
 	$(BIN)/python -m benchmarks.speed --long
+
+# `make bench-training MORE=a.toml` trains that case too.
+bench-training: setup
+	$(BIN)/python -m benchmarks.training $(MORE)
+
+bench-generated: setup
+	$(BIN)/python -m benchmarks.generated $(SEED)
 
 bench-builds: setup
 	VENV=build/conda DOLFINX=conda sh scripts/setup.sh

@@ -140,11 +140,13 @@ def channel() -> Iterator[Row]:
     nonlinear = warm(trained("channel-nonlinear", ranks=2)[0])
     (FOLDER / "rows.csv").write_text("\n".join(["heater", *map(str, np.linspace(0.4, 1.2, 3000))]))
     sweep = functools.partial(command, "predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv")
-    ours, theirs, swept, reduced = side_by_side((full.solve, 1), (script, 1), (sweep, 1), (model.solve, 100))
+    works = (model.solve, 100), (lambda: model.solve().error_estimate, 100)
+    ours, theirs, swept, reduced, estimated = side_by_side((full.solve, 1), (script, 1), (sweep, 1), *works)
     yield faster(f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 5000, unseen(model))
+    yield faster("The same with its estimate", estimated, "plain script", theirs, 4500, "")
     works = model.solve, lambda: model.solve().error_estimate, functools.partial(stepped, model), nonlinear.solve
     reduced, estimated, steps, curved = side_by_side(*((work, 10) for work in works), rounds=30)
-    yield slower("The same with its estimate", estimated, "without", reduced, 3)
+    yield slower("The same", estimated, "without", reduced, 2)
     yield slower("`start` and 200 calls of `run.step`", steps, "one `solve`", reduced, 4)
     work = f"Reduced `channel-nonlinear`, {nonlinear.modes} modes"
     yield slower(work, curved, "reduced `channel`", reduced, 4)
@@ -153,7 +155,7 @@ def channel() -> Iterator[Row]:
     yield Row(work, f"3,000 rows: {duration(swept)}", f"plain script: {duration(theirs)}", 3000 * theirs / swept, 2500)
     yield faster("Full `channel`", ours, "plain script", theirs, 2.5, apart)
     yield training_row("channel", run)
-    yield slower("The same", run.seconds, "plain script", theirs, 11)
+    yield slower("The same", run.seconds, "plain script", theirs, 6)
     yield Row("Its peak memory", f"{run.megabytes:.0f} MB", "2 GB", run.megabytes / 2000, most=1)
 
     lines = [BIN / "ale-heat", "predict", path], [sys.executable, "-c", "import numpy, scipy.linalg, sympy"]
@@ -260,6 +262,30 @@ def pymor() -> Iterator[Row]:
             200 if varying else 100,
             f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}",
         )
+
+
+def pymor_greedy() -> Iterator[Row]:
+    case, found = thermal_block.case(False), dict[str, Any]()
+    full, point = thermal_block.pymor_full(False, case.mesh.points, case.mesh.cells), {"k": thermal_block.PARAMETERS}
+    ours, theirs = side_by_side(
+        (lambda: found.update(ours=ale_heat.train(case, jobs=1)), 1),
+        (lambda: found.update(theirs=thermal_block.pymor_greedy(full, 1e-3)), 1),
+        rounds=1,
+    )
+    model, peer, exact = found["ours"], found["theirs"], full.output(point).ravel()
+    work = f"Training the thermal block, {model.modes} modes"
+    yield faster(work, ours, f"pyMOR's greedy, {peer.order} modes", theirs, 1, "")
+    errors = [
+        np.abs(means - exact).max() / exact.max()
+        for means in (model.solve().outputs["mean"], peer.output(point).ravel())
+    ]
+    ours, theirs = side_by_side(
+        (lambda: model.solve().error_estimate, 20),
+        (lambda: peer.compute(output=True, solution_error_estimate=True, mu=point), 5),
+    )
+    yield faster(
+        "Its model, with its estimate", ours, "pyMOR's", theirs, 1, f"output {errors[0]:.0e}; pyMOR's {errors[1]:.0e}"
+    )
 
 
 def scaling() -> Iterator[Row]:
@@ -398,6 +424,7 @@ USUAL: dict[str, Part] = {
     "nonlinear": lambda: against_full("channel-nonlinear", 50, 16),
     "mfp1": mfp1,
     "pymor": pymor,
+    "greedy": pymor_greedy,
     "scaling": scaling,
     "regions": regions,
     "mesh": lambda: mesh_independence("channel", 50, 16),

@@ -1,5 +1,6 @@
 """A thermal block of four conductivities on a fixed square, for ale-heat and for pyMOR."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,11 +35,8 @@ def case(varying: bool) -> Any:
     )
 
 
-def pymor_models(
-    varying: bool, nodes: np.ndarray, triangles: np.ndarray
-) -> tuple[Callable[[], np.ndarray], np.ndarray]:
-    """pyMOR's reduced solve, giving the mean at every step, and its full model's means, on the same mesh."""
-    from pymor.algorithms.pod import pod
+def pymor_full(varying: bool, nodes: np.ndarray, triangles: np.ndarray) -> Any:
+    """pyMOR's full model, on the same mesh."""
     from pymor.analyticalproblems.domaindescriptions import RectDomain
     from pymor.analyticalproblems.elliptic import StationaryProblem
     from pymor.analyticalproblems.functions import ConstantFunction, GenericFunction, LincombFunction
@@ -48,7 +46,6 @@ def pymor_models(
     from pymor.discretizers.builtin.grids.boundaryinfos import AllDirichletBoundaryInfo
     from pymor.discretizers.builtin.grids.unstructured import UnstructuredTriangleGrid
     from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
-    from pymor.reductors.basic import InstationaryRBReductor
 
     set_log_levels({"pymor": "ERROR"})
     blocks = [
@@ -72,6 +69,30 @@ def pymor_models(
         boundary_info=AllDirichletBoundaryInfo(grid),
         nt=STEPS,
     )
+    return full
+
+
+def pymor_greedy(full: Any, tol: float) -> Any:
+    """pyMOR's POD-greedy on the corners and 48 other points, until its bound is this share of its first value."""
+    from pymor.algorithms.greedy import rb_greedy
+    from pymor.parameters.functionals import ExpressionParameterFunctional
+    from pymor.reductors.parabolic import ParabolicRBReductor
+
+    coercivity = ExpressionParameterFunctional("min(k)", {"k": 4})
+    reductor = ParabolicRBReductor(full, product=full.h1_0_semi_product, coercivity_estimator=coercivity)
+    points = [*itertools.product((0.1, 1.0), repeat=4), *np.random.default_rng(0).uniform(0.1, 1, (48, 4))]
+    samples = [full.parameters.parse({"k": list(point)}) for point in points]
+    return rb_greedy(full, reductor, samples, rtol=tol, extension_params={"method": "pod", "pod_modes": 3})["rom"]
+
+
+def pymor_models(
+    varying: bool, nodes: np.ndarray, triangles: np.ndarray
+) -> tuple[Callable[[], np.ndarray], np.ndarray]:
+    """pyMOR's reduced solve, giving the mean at every step, and its full model's means."""
+    from pymor.algorithms.pod import pod
+    from pymor.reductors.basic import InstationaryRBReductor
+
+    full = pymor_full(varying, nodes, triangles)
     snapshots = full.solution_space.empty()
     for sample in np.random.default_rng(0).uniform(0.1, 1, (12, 4)):
         snapshots.append(full.solve({"k": sample}))

@@ -1,6 +1,7 @@
 """POD of snapshots that arrive one by one, in memory that follows their rank and not their number."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,25 @@ class Stream:
         rotation = rotation[:, : min(count_modes(singular_values, allowed), self._most)]
         modes = (rotation.T @ self._frame[: self._rank]).T
         return Basis(modes, singular_values, rotation.T @ coordinates if self._remember else None)
+
+    def saved(self) -> dict[str, Array]:
+        """The arrays from which `restore` lets a new stream with the same arguments go on."""
+        self._absorb()
+        return {
+            "frame": self._frame[: self._rank],
+            "coordinates": self._all_coordinates(),
+            "shapes": np.array([part.shape for part in self._coordinates], dtype=int).reshape(-1, 2),
+            "sums": np.array([self._squared_size, self._dropped, self._unforeseen]),
+        }
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        (rows, columns), (self._rank, length) = saved["shapes"].T, saved["frame"].shape
+        if length != self._block.shape[1] or saved["coordinates"].shape != (self._rank, columns.sum()):
+            raise ValueError("These arrays are not those of such a stream.")
+        parts = np.split(saved["coordinates"], np.cumsum(columns)[:-1], axis=1)
+        self._coordinates = [part[:count] for part, count in zip(parts, rows, strict=False)]
+        self._frame, self._waiting = saved["frame"].copy(), 0
+        self._squared_size, self._dropped, self._unforeseen = saved["sums"].tolist()
 
     def _absorb(self) -> None:
         block, self._waiting = self._block[: self._waiting], 0

@@ -5,11 +5,12 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 Advance = Callable[[int], None]
-Display = Callable[[str, int], AbstractContextManager[Advance]]
+# It takes a label and a total; and perhaps the seconds that the whole job should still take.
+Display = Callable[..., AbstractContextManager[Advance]]
 
 
 @contextmanager
-def silent(label: str, total: int) -> Iterator[Advance]:
+def silent(label: str, total: int, seconds_left: float | None = None) -> Iterator[Advance]:
     yield lambda count: None
 
 
@@ -25,5 +26,5 @@ def showing(display: Display) -> Iterator[None]:
         _display.reset(token)
 
 
-def track(label: str, total: int) -> AbstractContextManager[Advance]:
-    return _display.get()(label, total)
+def track(label: str, total: int, seconds_left: float | None = None) -> AbstractContextManager[Advance]:
+    return _display.get()(label, total) if seconds_left is None else _display.get()(label, total, seconds_left)

@@ -40,3 +40,8 @@ def line_ranges(lines: Iterable[int], most: int = 12) -> str:
     if rest := sum(last - first + 1 for first, last in runs[most:]):
         words.append(f"{rest:,} more")
     return f"line{'s' * (len(runs) > 1 or runs[0][0] != runs[0][1])} {listed(words)}"
+
+
+def basis_source(samples: int) -> str:
+    """What a basis was built from. One from shifted solves has no transient samples."""
+    return f"{samples} samples" if samples else "shifted solves"

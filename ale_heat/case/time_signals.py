@@ -1,5 +1,6 @@
 """Checks that a case's data, after its own time interval, stays within the range that training saw."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 
@@ -36,20 +37,30 @@ def _formulas_by_quantity(case: Case) -> Iterator[list[Formula]]:
     yield from ([item.formula] for item in case.nodal.values())
 
 
+@functools.lru_cache(maxsize=1)
+def _signals_of(case: Case, scalars: frozenset[str]) -> list[tuple[Formula, bool]]:
+    meanings = case.signal_formulas
+    found = [
+        (signal, is_factor and len(formulas) == 1)
+        for formulas in _formulas_by_quantity(case)
+        for formula in formulas
+        for signal, is_factor in _signals(formula.written_out(meanings), scalars)
+    ]
+    for motion in (motion for axis in case.axis_motions for motion in axis):
+        found += [(signal, False) for signal, _ in _signals(motion.value.written_out(meanings), scalars)]
+    return found
+
+
+def follows_time(case: Case) -> bool:
+    """Whether any of its data or motion does, apart from its inputs."""
+    return bool(_signals_of(case, frozenset({"t", *case.values(None)})))
+
+
 class TimeSignals:
     """A signal that is a factor of a whole quantity may take any value, unless it was always zero in training."""
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
-        scalars, (start, end) = frozenset({"t", *values}), case.interval(values)
-        meanings = case.signal_formulas
-        found = [
-            (signal, is_factor and len(formulas) == 1)
-            for formulas in _formulas_by_quantity(case)
-            for formula in formulas
-            for signal, is_factor in _signals(formula.written_out(meanings), scalars)
-        ]
-        for motion in (motion for axis in case.axis_motions for motion in axis):
-            found += [(signal, False) for signal, _ in _signals(motion.value.written_out(meanings), scalars)]
+        found, (start, end) = _signals_of(case, frozenset({"t", *values})), case.interval(values)
         self._signals, self._values, self._length = [signal for signal, _ in found], values, end - start
         self.exist, self._end = bool(found), end
         seen = self._at(np.linspace(start, end, _POINTS))

@@ -212,10 +212,22 @@ class WeakForm(Terms):
         elif flux:
             load = self.coefficient(Role.FLUX, *flux, site)[1]
         terms = {TRANSFER: transfer, FLUX: load + radiated + transfer * ambient}
+        if self._is_one_load(plain):
+            terms = {TRANSFER: ZERO, FLUX: load + radiated + transfer * (ambient - U)}
         with reading(f"boundary.{name}"):
             for kind, coefficient in terms.items():
                 self.add(kind, site, coefficient)
         return terms
+
+    def _is_one_load(self, transfer: Expr) -> bool:
+        """Whether h (ambient − u) is kept in one piece, because h is rough in u, as a table or a root is.
+
+        Its two parts nearly cancel. Interpolated apart, they would each need nearly all their entries, and their slopes
+        would not cancel at all. Picard's iteration and a fixed number of iterations need h as a matrix.
+        """
+        solver = self.file.solver
+        is_rough = "u" in names_in(transfer) and not transfer.is_polynomial(U)
+        return is_rough and solver.nonlinear == "newton" and not solver.iterations
 
     def _conducted(self, material: Material, kind: Mapping[str, Expr], gradient: Sequence[Expr]) -> Expr:
         matrix = kind["diffusion"]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from ale_heat.base.errors import InputError
-from ale_heat.base.words import position
+from ale_heat.base.words import basis_source, position
 from ale_heat.case.built_in import problems
 from ale_heat.cli import options as opt
 from ale_heat.cli.terminal import Terminal, command
@@ -136,9 +136,8 @@ def _show_case(
         keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols")
         terminal.document |= {key: getattr(model, key) for key in keys}
         verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
-        terminal.say(
-            f"{model.modes} modes from {model.samples} samples. Its error is {model.validation_error:.1e}{verdict}."
-        )
+        size = f"{model.modes} modes from {basis_source(model.samples)}"
+        terminal.say(f"{size}. Its error is {model.validation_error:.1e}{verdict}.")
 
 
 def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], model: "ReducedModel | None") -> None:

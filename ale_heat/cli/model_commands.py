@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ale_heat.base.errors import InputError
 from ale_heat.base.words import duration, in_bytes
 from ale_heat.cli import options as opt
 from ale_heat.cli.terminal import MISSED_TOLERANCE, Terminal, command
@@ -16,7 +18,9 @@ if TYPE_CHECKING:
     from ale_heat.case.case import Case
     from ale_heat.online.model import ReducedModel
 
-Count = Annotated[int | None, Option(metavar="N", help="Samples to start from. Default: 16, or 32 with --modes.")]
+Count = Annotated[
+    int | None, Option(metavar="N", help="Full solves to start from. Default: 16 cheaper ones, or 32 with --modes.")
+]
 
 
 def train(
@@ -55,15 +59,18 @@ def train(
 def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
     """With `keep`, the samples stay for a second try."""
     from ale_heat.training.snapshots import checkpoint
+    from ale_heat.training.snapshots.journal import BEST_MODEL
     from ale_heat.training.train import train as build
 
     folder = out.with_name(f"{out.name}.checkpoint")
     try:
         model = build(case, **options, checkpoint=folder)
         launcher.first_does(lambda: model.save(out))
-    except BaseException:
-        if checkpoint.samples_size(folder / checkpoint.fingerprint(case)):
+    except BaseException as error:
+        if checkpoint.samples_size(own := folder / checkpoint.fingerprint(case)):
             terminal.aftermath = f"Finished samples are kept in {folder}: run the same command to resume."
+            if isinstance(error, KeyboardInterrupt) and launcher.is_first() and (kept := _kept(own / BEST_MODEL, out)):
+                terminal.aftermath = f"The best model so far is in {kept}, marked as not met. {terminal.aftermath}"
         elif launcher.is_first():
             checkpoint.discard(folder, case)
         raise
@@ -82,6 +89,7 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
     keys += ("output_errors", "output_tols", "other_steps")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
+    shaping = model.samples or "shifted solves"
     others = f", and {model.other_steps} with other steps" * bool(model.other_steps)
     verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
     terminal.table(
@@ -91,7 +99,7 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
             ("operator modes", ", ".join(f"{name} {count}" for name, count in model.operator_modes.items() if count)),
             (
                 "full solves",
-                f"{model.full_solves} done and {model.resumed} resumed{others}; {model.samples} shaped the basis",
+                f"{model.full_solves} done and {model.resumed} resumed{others}; {shaping} shaped the basis",
             ),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
             ("time", "{total}; the full solves add up to {full_solves}".format_map(times)),
@@ -105,6 +113,19 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
     if model.met is False or math.isinf(model.validation_error):
         terminal.status = MISSED_TOLERANCE
     return model
+
+
+def _kept(best: Path, out: Path) -> Path | None:
+    """Where the model of a stopped run was moved to, if there is one. It replaces only another that is not met."""
+    from ale_heat.modelfile.format import read_model
+
+    try:
+        is_free = not out.exists() or read_model(out).training.met is False
+    except InputError:
+        is_free = False
+    with suppress(OSError):
+        return best.replace(out if is_free else out.with_name(f"{out.stem}.stopped{out.suffix}"))
+    return None
 
 
 def _show_output_errors(terminal: Terminal, model: "ReducedModel", errors: Mapping[str, float]) -> None:

@@ -8,8 +8,20 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from ale_heat.base.progress import Advance, Display
+from ale_heat.base.words import duration
 
 _LOG_SECONDS = 4.0
+
+
+class _Label:
+    """With the time that is left, which counts down. Once that has run out, it is no longer known."""
+
+    def __init__(self, words: str, seconds_left: float | None) -> None:
+        self._words, self._end = words, time.monotonic() + (seconds_left or 0.0)
+
+    def __str__(self) -> str:
+        left = self._end - time.monotonic()
+        return f"{self._words}, about {duration(float(f'{left:.1g}'))} left" if left >= 1 else self._words
 
 
 class _Bars:
@@ -19,17 +31,17 @@ class _Bars:
         self._bars: Any = None
 
     @contextmanager
-    def __call__(self, label: str, total: int) -> Iterator[Advance]:
+    def __call__(self, label: str, total: int, seconds_left: float | None = None) -> Iterator[Advance]:
         from rich.console import Console
         from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
 
         with ExitStack() as stack:
             if self._bars is None:
                 columns = (BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
-                self._bars = Progress("{task.description}", *columns, console=Console(stderr=True), transient=True)
+                self._bars = Progress("{task.fields[label]}", *columns, console=Console(stderr=True), transient=True)
                 stack.callback(setattr, self, "_bars", None)
                 stack.enter_context(self._bars)
-            bars, task = self._bars, self._bars.add_task(label, total=total or None)
+            bars, task = self._bars, self._bars.add_task(label, total=total or None, label=_Label(label, seconds_left))
             stack.callback(bars.remove_task, task)
             yield lambda count: bars.advance(task, count)
 
@@ -42,10 +54,10 @@ class _Log:
         self.thread = threading.Thread(target=self._speak, daemon=True)
 
     @contextmanager
-    def __call__(self, label: str, total: int) -> Iterator[Advance]:
+    def __call__(self, label: str, total: int, seconds_left: float | None = None) -> Iterator[Advance]:
         if self.thread.ident is None:
             self.thread.start()
-        loop: list[Any] = [label, 0, total]
+        loop: list[Any] = [_Label(label, seconds_left), 0, total]
         self._loops.append(loop)
 
         def advance(count: int) -> None:
@@ -60,7 +72,7 @@ class _Log:
         started = time.monotonic()
         # A job of hours writes a line a minute.
         while not self.ended.wait(min(max(_LOG_SECONDS, (time.monotonic() - started) / 100), 60.0)):
-            loops = [f"{label}: {done} of {total}" if total else label for label, done, total in list(self._loops)]
+            loops = [f"{label}: {done} of {total}" if total else str(label) for label, done, total in list(self._loops)]
             if loops:
                 self._say(f"{'; '.join(loops)} ({time.monotonic() - started:.0f} s)")
 

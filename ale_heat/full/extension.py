@@ -50,6 +50,19 @@ class Cholesky:
         self._pc.apply(self._right, self._solution)
         return self._solution.array_r.copy()
 
+    def solve_all(self, rights: Floats) -> Floats:
+        """For the columns of an array together, which is several times faster than one by one."""
+        solutions = np.zeros(rights.shape, order="F")
+        given, found = (
+            PETSc.Mat().createDense(rights.shape, array=each, comm=PETSc.COMM_SELF)
+            for each in (np.asfortranarray(rights), solutions)
+        )
+        self._pc.matApply(given, found)
+        solutions = found.getDenseArray().copy()
+        given.destroy()
+        found.destroy()
+        return solutions
+
 
 def laplacian(space: Space) -> Any:
     slopes = space.slopes(space.cell_rule.points)

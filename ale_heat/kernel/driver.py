@@ -64,7 +64,8 @@ class Beyond(IntEnum):
 
 
 class DriverCode:
-    """Its data: `limits`, the `calibration` of the estimate, and `has rich`, which is 0 if no estimate is wanted."""
+    """Its data: `limits`, the estimate's `calibration` and `check interval`, and `has rich`, which is 0 if no
+    estimate is wanted."""
 
     def __init__(self, case: Case, kernel: Interface, timeline: Interface) -> None:
         assert case.time is not None
@@ -75,6 +76,7 @@ class DriverCode:
             row_width(case),
         )
         self.timeline, self.model, self.rich = Link("timeline", timeline), Link("model", kernel), Link("rich", kernel)
+        self._may_skip_steps = "follow" in kernel.signatures
 
     def program(self) -> Program:
         program = Program()
@@ -164,6 +166,8 @@ class DriverCode:
         with when(number("has rich") > 0), when(begin(self.rich, self._rich_records()).equals(Status.DONE)):
             sums[Sum.ONE] = 0.0
             copy(first_sums, self._compare(1), len(Sum))
+            if self._may_skip_steps:
+                self._follow(row, 1)
         return Status.DONE
 
     @routine
@@ -235,9 +239,14 @@ class DriverCode:
     def catch_up(self) -> None:
         (sums, _), behind = self._sums(), self._behind()[0]
         with when((behind > 0) & is_finite(sums[Sum.ONE])):
-            failure = self.rich.call("advance", self._rich_records(), self._rows(), behind)
-            with when(failure.equals(Status.DONE)):
-                add(sums, 1.0, self._compare(behind), len(Sum))
+            failure = Variable(Status.DONE)
+            with when(number("check interval").equals(1)):
+                failure.set(self.rich.call("advance", self._rich_records(), self._rows(), behind))
+                with when(failure.equals(Status.DONE)):
+                    add(sums, 1.0, self._compare(behind), len(Sum))
+            if self._may_skip_steps:
+                with when(number("check interval") > 1):
+                    failure.set(self._follow(self._rows(), behind))
             with when(~failure.equals(Status.DONE)):
                 sums[Sum.ONE] = math.nan
         # A step that was tried must stay the one after those that are behind.
@@ -245,10 +254,16 @@ class DriverCode:
             copy_exactly(self._record(0), self._record(behind), self.model.number("record"))
         self._behind()[0] = 0
 
+    def _sizes(self) -> list[Value]:
+        return [self.model.number(name) for name in ("record", "first of state", "modes", "width")]
+
+    def _follow(self, rows: Value, count: Operand) -> Value:
+        totals = self._sums()[0], self._peaks()
+        return self.rich.call("follow", *totals, number("check interval"), rows, count, self._record(0), *self._sizes())
+
     def _compare(self, count: Operand) -> Value:
         """The two models' first records. Returns their sums."""
-        sizes = (self.model.number(name) for name in ("record", "first of state", "modes", "width"))
-        self.rich.call("compare", self._rich_records(), count, self._record(0), *sizes)
+        self.rich.call("compare", self._rich_records(), count, self._record(0), *self._sizes())
         peaks = self._peaks()
         for step in span(count):
             own, rich = self._record(step) + OUTPUTS, self._rich_records() + step * self.rich.number("record") + OUTPUTS

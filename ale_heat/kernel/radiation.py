@@ -13,20 +13,26 @@ from ale_heat.timeline.rows import RATIO, recorded_scalars
 _NEAREST = 0.5
 
 
-def _at_nodes(into: str, state: str) -> Value:
+def _at_nodes(into: str, state: Value) -> Value:
     values = working(into, number("radiating"))
-    multiply(values, reals("radiating basis"), past_state(state), number("radiating"), number("width"))
+    multiply(values, reals("radiating basis"), state, number("radiating"), number("width"))
     return values
 
 
-def guard_step(case: Case, radiation: Radiation, row: Value) -> None:
-    """Choose the step's first iterate. After a fast fall in temperature, the step uses backward Euler."""
-    zero, now = radiation.zero(recorded_scalars(case), RECORDED), _at_nodes("radiating u", "latest")
-    fell, far = Variable(False), Variable(False)
-    before = _at_nodes("other radiating u", "earlier")
+def fell_fast(case: Case, radiation: Radiation, latest: Value, earlier: Value) -> Value:
+    """Between these two states. The next step then uses backward Euler."""
+    zero, fell = radiation.zero(recorded_scalars(case), RECORDED), Variable(False)
+    now, before = _at_nodes("radiating u", latest), _at_nodes("other radiating u", earlier)
     for node in span(number("radiating")):
         fell.set(fell | (before[node] - now[node] > greater(FAST_FALL * (now[node] - zero), LEAST_FALL)))
-    guess = _at_nodes("other radiating u", "guess")
+    return fell.get()
+
+
+def guard_step(case: Case, radiation: Radiation, row: Value) -> None:
+    """Choose the step's order and its first iterate."""
+    fell, far = fell_fast(case, radiation, past_state("latest"), past_state("earlier")), Variable(False)
+    zero, now = radiation.zero(recorded_scalars(case), RECORDED), reals("radiating u")
+    guess = _at_nodes("other radiating u", past_state("guess"))
     for node in span(number("radiating")):
         far.set(far | ((now[node] > zero) & (guess[node] - zero < _NEAREST * (now[node] - zero))))
     with when(fell):

@@ -1,6 +1,7 @@
 """The kernel's code that solves a step's equation: with an earlier inverse if it is linear, and else by iterations."""
 
 from ale_heat.case.case import Case
+from ale_heat.case.kinds import FLUX
 from ale_heat.discrete.iteration import (
     BEFORE_REVERSING,
     DAMPED_ITERATIONS,
@@ -29,6 +30,7 @@ from ale_heat.jit.dense import (
     length,
     multiply,
 )
+from ale_heat.jit.memory import working
 from ale_heat.jit.trace import (
     Value,
     Variable,
@@ -49,6 +51,7 @@ from ale_heat.jit.trace import (
 )  # fmt: skip
 from ale_heat.kernel.equation import Equation, Status, residual_vector
 from ale_heat.kernel.history import History, Remembered, past_state, solver_memory, state_vector
+from ale_heat.kernel.propagator import flow_residuals, is_worthwhile, propagate
 from ale_heat.kernel.sampling import Sampling
 
 # An inverse costs about _INVERSE_COST iterations per unknown. Iterations beyond _USUAL_ITERATIONS count as wasted.
@@ -68,6 +71,11 @@ def _for_this_step(tolerance: Value) -> Value:
     return lesser(tolerance, greater(tolerance * reals("fraction")[0], _FINEST_TOLERANCE))
 
 
+def accepted_rate() -> Value:
+    """If it is above GOOD_RATE, it takes that one's place."""
+    return working("accepted rate", 1)
+
+
 def _suits(weight: Value) -> Value:
     """Whether the kept inverse is usable for this BDF weight.
 
@@ -81,9 +89,25 @@ class Solver(Equation):
     def __init__(self, case: Case, sampling: Sampling, history: History) -> None:
         super().__init__(case, sampling, history)
         self._may_hold = may_hold_diffusion(case)
+        # A heat flux that falls as the wall gets hotter, as in transition boiling, makes the Jacobian indefinite. The
+        # full model then takes substeps. This one goes downhill in the step's energy, which leads to the same root.
+        self._may_boil = bool(case.time) and FLUX.name in self.nonlinear and not case.enthalpies
+        self.propagates = self.is_constant and self.has_linear_mass and not case.nonlinear
 
     def solve(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
         """Solve from the guess in `state`. With `flows`, the residual of the solution is computed too."""
+        if not self.propagates:
+            return self._solve_equation(matrix, entries, weights, flows)
+        memory, status = solver_memory(), Variable(Status.DONE)
+        with when(is_ready := memory[Remembered.INVERTED].equals(weights[0]) & is_worthwhile()):
+            propagate(matrix, self._inverse(), entries, weights[0], where(memory[Remembered.SIDE] > 0, 1, 0))
+            if flows:
+                flow_residuals(matrix, entries)
+        with when(~is_ready):
+            status.set(self._solve_equation(matrix, entries, weights, flows))
+        return status.get()
+
+    def _solve_equation(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
         weight = weights[0]
         self._set_right_side(entries)
         for enthalpy in self.enthalpies:
@@ -194,8 +218,9 @@ class Solver(Equation):
                 add(state, -1.0, step, modes)
                 self._trial_residual(matrix, state, weight, exact)
                 give(Status.DONE)
-            if may_reverse(self._case):
-                with when((iteration >= BEFORE_REVERSING) & (dot(step, residual_vector(), modes) < 0)):
+            if may_reverse(self._case) or self._may_boil:
+                is_due = iteration >= (0 if self._may_boil else BEFORE_REVERSING)
+                with when(is_due & (dot(step, residual_vector(), modes) < 0)):
                     add(step, -2.0, state_vector("change"), modes)
             with when(~self._search(matrix, weight, exact)):
                 # A conductivity's derivative may make the Jacobian all but singular.
@@ -272,7 +297,7 @@ class Solver(Equation):
                 damping.set(damping / 2)
                 give_if(damping <= 0.5**MOST_HALVINGS, Status.NO_CONVERGENCE)
             shrinks = rate <= least_gain(damping)
-            memory[Remembered.INVERTED] = where(rate <= GOOD_RATE, weight, float("nan"))
+            memory[Remembered.INVERTED] = where(rate <= greater(accepted_rate()[0], GOOD_RATE), weight, float("nan"))
             with when(~shrinks):
                 self._residual(matrix, state, weight)
             with when(shrinks):

@@ -9,6 +9,7 @@ Each step takes a row of the timeline, and fills a record. The entries of the pr
 | `start`, `advance` | The first record and some steps after it; and further steps. Each step is committed at once. |
 | `try_step` | One step, which a later try replaces. Then `commit` it, or `discard` all trace of the tries. |
 | `resume`, `retune` | What depends on the parameters: after the history was restored, and after they have changed. |
+| `follow` | In a richer model: the error equation, at some of a poorer one's steps. Only if it `may_skip_steps`. |
 | `compare`, `estimate` | The distance from a poorer model's records, and the error estimates that follow from it. |
 """
 
@@ -43,6 +44,7 @@ from ale_heat.jit.trace import (
     where,
 )
 from ale_heat.kernel.equation import STATUSES, Status, jacobian_matrix
+from ale_heat.kernel.error_equation import ErrorEquation, may_skip_steps
 from ale_heat.kernel.estimate import Sum, estimate
 from ale_heat.kernel.history import History, past_state, state_vector
 from ale_heat.kernel.initial import (
@@ -55,6 +57,7 @@ from ale_heat.kernel.initial import (
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.periodic import CycleCode, PeriodicStart
 from ale_heat.kernel.points import FixedPoints
+from ale_heat.kernel.propagator import forget_propagators
 from ale_heat.kernel.radiation import guard_step
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import Sampling, all_entries, segment
@@ -94,6 +97,9 @@ class Kernel:
         linear = [name for name, each in case.equation.items() if not each.is_load and not each.nonlinear]
         self._stays_formed = all(self.each_step.stages[name] < Stage.STEP for name in linear)
         self.radiation = radiation(case, space) if case.time and not case.solver.iterations else None
+        # Constant matrices would have to be inverted for each length of step, which costs more than it saves.
+        self.may_skip_steps = may_skip_steps(case) and not self.equation.propagates
+        self._errors = ErrorEquation(case, self.radiation, self._block, self._check) if self.may_skip_steps else None
         self._periodic = PeriodicStart(
             case, CycleCode(self._begin_cycle, self._advance, self._jacobian_at, self._own_sums)
         )
@@ -112,6 +118,12 @@ class Kernel:
             program.add_entry("discard", self._history.undo)
             program.add_entry("resume", self._apply_parameters)
             program.add_entry("retune", self._retune)
+        if self._errors:
+            program.add_entry(
+                "follow",
+                self._errors.follow,
+                ("reals", "reals", "int", "reals", "int", "reals", "int", "int", "int", "int"),
+            )
         if case.periodic:
             program.add_entry("settle", self._periodic.settle, ("reals", "reals", "int"))
         return program
@@ -142,6 +154,8 @@ class Kernel:
     def _apply_parameters(self) -> None:
         scalar_array(self._case)
         self._formed_weights()[0] = self._formed_weights()[1] = math.nan
+        if self.equation.propagates:
+            forget_propagators()
         if self._case.time:
             start, end = recorded_interval(self._case)
             working("usual dt", 1)[0] = (end - start) / self._case.time.steps
@@ -227,11 +241,14 @@ class Kernel:
         return Status.DONE
 
     def _advance(self, records: Value, rows: Value, count: Operand) -> Value:
-        return self._steps(records, rows, count, True)
+        return self._steps(records, rows, count, True, False)
+
+    def _check(self, records: Value, rows: Value, count: Operand) -> Value:
+        return self._steps(records, rows, count, True, True)
 
     def _try_step(self, record: Value, row: Value) -> Value:
         self._history.before_a_try()
-        return self._steps(record, row, 1, False)
+        return self._steps(record, row, 1, False, False)
 
     @routine
     def _commit(self, solved: bool) -> None:
@@ -303,8 +320,11 @@ class Kernel:
         return working("slots", self._block * sampled) + slot * sampled if self._block > 1 else all_entries()
 
     @routine
-    def _steps(self, records: Value, rows: Value, count: Value, commits: Value) -> Operand:
-        """Returns zero; or STATUSES times the number of good steps, plus the `Status` of the one that failed."""
+    def _steps(self, records: Value, rows: Value, count: Value, commits: Value, checks: Value) -> Operand:
+        """Returns zero; or STATUSES times the number of good steps, plus the `Status` of the one that failed.
+
+        With `checks`, they are one block of steps of the error equation.
+        """
         stride, width = number("record"), row_width(self._case)
         for first in span(count, step=self._block):
             ready, size = Variable(0), lesser(count - first, self._block)
@@ -313,13 +333,16 @@ class Kernel:
                 with when(ready.equals(slot)), when(self._sample(row, slot, solved=True)):
                     if self.radiation:
                         guard_step(self._case, self.radiation, self._row())
-                    self._set_weights(self._row(), slot)
+                    self._set_weights(self._row(), slot, checks)
                     ready += 1
                     if self._block > 1:
                         copy(self._entries(slot), all_entries(), number("sampled"))
             self._form(ready, self._row())
             for slot in span(ready):
                 entries, row = self._entries(slot), rows + (first + slot) * width if self._block > 1 else self._row()
+                if self._errors:
+                    with when(checks):
+                        self._errors.before_solving(slot)
                 status = self._solve(row, entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
                 self._records.fill(
@@ -347,9 +370,13 @@ class Kernel:
         """Of the matrices that stay the same from step to step: the BDF weight that each was formed with."""
         return working("formed weights", 2)
 
-    def _set_weights(self, row: Value, slot: Value) -> None:
+    def _set_weights(self, row: Value, slot: Value, checks: Value) -> None:
         if self._case.time is not None:
-            for index, weight in enumerate(bdf_weights(row[DT], row[RATIO])):
+            dt, ratio = row[DT], row[RATIO]
+            if self._errors:
+                is_long = checks & (self._errors.is_long()[slot] > 0)
+                dt, ratio = where(is_long, self._errors.spans()[slot], dt), where(is_long, 0.0, ratio)
+            for index, weight in enumerate(bdf_weights(dt, ratio)):
                 self._weights(slot)[index] = weight
         self._set_factors(slot)
 

@@ -46,6 +46,7 @@ def check_consistent(trained: TrainedModel) -> None:
     """Raises ValueError."""
     reduction, sizes, rich, training = trained.reduction, trained.sizes, trained.rich_sizes, trained.training
     case, space, mesh = reduction.case, reduction.space, reduction.case.mesh
+    _require(1 <= training.check_interval <= limits.STEPS, "the estimate's check interval")
     corners, cells = mesh.dimension + 1, len(mesh.cells)
     _require(1 <= mesh.dimension <= 3 and _numbers(mesh.points, len(mesh.points), mesh.dimension), "the mesh")
     _require(cells and len(mesh.exterior) and _indices(mesh.cells, len(mesh.points), cells, corners), "the mesh")

@@ -56,7 +56,7 @@ from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, T
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.tables.moments import ZONES, Calendar, Moment
 
-FORMAT, VERSION = "ale-heat model", 7
+FORMAT, VERSION = "ale-heat model", 8
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -236,6 +236,7 @@ _TRAINING = record(
     typical_spread=REAL,
     other_steps=WHOLE,
     follows_strokes=FLAG,
+    check_interval=WHOLE,
 )
 
 

@@ -45,6 +45,8 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
             boundary["word"] = "value"
         case |= {"region_initials": [], "time": case["time"] and case["time"] | {"starts_steady": False}}
         case["units"]["symbol"], header["fields"] = "u", {}
+    if header["version"] < 8:
+        header["training"]["check_interval"] = 1
     return header
 
 

@@ -51,3 +51,5 @@ class Training:
     other_steps: int
     # Whether the samples' mesh velocity followed abrupt motions, as it does from version 4 on.
     follows_strokes: bool = True
+    # The richer model checks one in so many of the model's steps.
+    check_interval: int = 1

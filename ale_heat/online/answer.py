@@ -52,7 +52,7 @@ class Answer:
         if self._estimate is None:
             own, core, names = self.trajectory, self.core, self.core.case.outputs
             try:
-                difference = own.difference_from(solve(core.rich_system, self.timeline))
+                difference = own.error_against(core.rich_system, core.check_interval)
             except BreakdownError:
                 difference = Difference.unknown(len(names))
             peaks, result = np.concatenate([difference.gaps, magnitudes(own.outputs)]), np.empty(2 + 2 * len(names))

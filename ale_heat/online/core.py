@@ -18,16 +18,13 @@ from ale_heat.kernel.driver import DriverCode
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Sizes, TrainedModel
 from ale_heat.online.coverage import MAY_BE_POOR, Coverage
-from ale_heat.online.estimate import calibration_table, shortfall
+from ale_heat.online.estimate import calibration_table, iteration_leeway, shortfall
 from ale_heat.online.step_checks import StepChecks
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.follower import follower_plan
 from ale_heat.timeline.given import Given, Inputs, parameters_and_inputs
 from ale_heat.timeline.rows import DT
 from ale_heat.timeline.timeline import Timeline, plan
-
-# An estimate needs two digits, so the richer model may end its iterations at this many times the tolerance.
-_ESTIMATE_LEEWAY = 10.0
 
 
 class Request(NamedTuple):
@@ -68,9 +65,13 @@ class ModelCore:
     def system(self) -> ReducedSystem:
         return self.system_of(self.trained.sizes)
 
+    @property
+    def check_interval(self) -> int:
+        return self.trained.training.check_interval if self.kernel.may_skip_steps else 1
+
     @cached_property
     def rich_system(self) -> ReducedSystem:
-        return self.system_of(self.trained.rich_sizes, _ESTIMATE_LEEWAY)
+        return self.system_of(self.trained.rich_sizes, iteration_leeway(self.case, self.check_interval))
 
     @cached_property
     def calibration(self) -> Floats:
@@ -86,7 +87,12 @@ class ModelCore:
 
     def driver_data(self, has_rich: bool) -> Data:
         limits = np.array([*self.coverage.u_limits, *self.coverage.relative_dt_limits])
-        return {"limits": limits, "calibration": self.calibration, "has rich": int(has_rich)}
+        return {
+            "limits": limits,
+            "calibration": self.calibration,
+            "has rich": int(has_rich),
+            "check interval": self.check_interval,
+        }
 
     @cached_property
     def driver_machine(self) -> Machine:

@@ -117,6 +117,8 @@ class Driver:
         for prefix, workspace in (("model", self.workspace), ("rich", self._rich_workspace)):
             for name in _SAVED_OF_EACH:
                 arrays[f"{prefix}/{name}"] = workspace.memory[name].view(np.int32 if name == "cells" else float)
+        if self.core.check_interval > 1:
+            arrays["rich/followed"] = self._rich_workspace.memory["followed"]
         shapes = {"record": (self.core.system.record,), "sums": (len(Sum),), "peaks": (2, outputs)}
         for key, name in _SAVED.items():
             shape = shapes.get(key, (1,))

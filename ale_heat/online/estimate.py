@@ -21,6 +21,14 @@ ROUNDING = 1e-14
 REMEDY = "Train with a smaller tolerance or more samples, or use the full model here."
 
 
+def iteration_leeway(case: Case, check_interval: int) -> float:
+    """An estimate needs two digits, so the richer model may end its iterations at this many times the tolerance.
+
+    With fewer steps, fewer of their errors add up. The search for a periodic state would take them for an instability.
+    """
+    return 1.0 if case.periodic else 10.0 * check_interval**2
+
+
 def largest_gaps(case: Case, times: Floats, outputs: Floats, others: Floats) -> Floats:
     """The largest difference between two solutions' outputs [time, output], at the times where both have a value.
 
@@ -116,5 +124,5 @@ def shortfall(trained: TrainedModel) -> str:
             missed.append(f"{name} is off by up to {each.error:.2g}{unit}, for a tolerance of {each.tol:.2g}{unit}")
     return (
         "; ".join(missed)
-        or "it is within it on the validation samples, but not by its estimates elsewhere in the ranges"
+        or "it is within it on the validation samples, but training did not confirm that elsewhere in the ranges"
     )

@@ -17,7 +17,7 @@ from ale_heat.kernel.estimate import Sum
 from ale_heat.online.estimate import Difference, largest_gaps
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, search_error
-from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, set_scalars
+from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, set_scalars
 from ale_heat.timeline.timeline import Timeline
 
 CAUSES = {
@@ -106,6 +106,22 @@ class Trajectory:
         steps = counted_steps(len(self.records))
         sums = idle_workspace(richer.system).compare(richer.records[steps], self.system, self.records[steps])
         return Difference(sums, largest_gaps(self.system.case, self.timeline.times, self.outputs, richer.outputs))
+
+    def error_against(self, richer: ReducedSystem, interval: int) -> Difference:
+        """The difference from a richer system, which checks one step in `interval`."""
+        if interval == 1:
+            return self.difference_from(solve(richer, self.timeline))
+        workspace, rows, system = idle_workspace(richer), self.timeline.rows, self.system
+        workspace.start(self.timeline, first := np.empty((1, richer.record)))
+        sums, peaks = np.zeros(len(Sum)), np.zeros((2, len(system.case.outputs)))
+        peaks[0] = largest_gaps(system.case, rows[:1, TIME], self.outputs[:1], first[:, richer.outputs])
+        sizes = system.record, system.state.start, system.modes, system.width
+        for steps in (slice(start, start + STEPS_AT_ONCE) for start in range(0, len(rows), STEPS_AT_ONCE)):
+            if workspace.memory.call(
+                "follow", sums, peaks, interval, rows[steps], len(rows[steps]), self.records[steps], *sizes
+            ):
+                raise BreakdownError("The richer model broke down.")
+        return Difference(sums, peaks[0])
 
     def fields(self, steps: slice) -> Floats:
         """The nodal values [node, time]."""

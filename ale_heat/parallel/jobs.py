@@ -20,23 +20,27 @@ _SURELY_TOO_MUCH = 1.25
 
 @dataclass(frozen=True)
 class Demand:
-    """A guess at the `seconds` on one core and the bytes of each rank. No more than `parts` ranks have work."""
+    """A guess at the `seconds` on one core and the bytes of each rank. No more than `parts` ranks have work.
+
+    Work that `announces_itself` does so once it has measured its speed.
+    """
 
     what: str
     seconds: float
     memory: float
     parts: int
+    announces_itself: bool = False
 
 
 def run(work: Callable[[Comm], Result], demand: Demand, comm: Comm, is_given: bool, jobs: int | None) -> Result:
     """On the communicator, if it `is_given` or a launcher made it; else on `jobs` ranks of its own."""
     jobs = None if jobs is None else limits.whole_number("jobs", jobs, 1, limits.JOBS)
     if is_given or is_launched() or comm.size > 1:
-        on_first_rank(comm, lambda: _announce(demand, comm.size, here=1))
+        on_first_rank(comm, lambda: _begin(demand, comm.size, here=1))
         return work(comm)
     fitting = max(int(min(available_memory() / demand.memory, core_count())), 1)
     count = min(jobs or (fitting if demand.seconds > _WORTH_RANKS else 1), demand.parts)
-    _announce(demand, count, here=count)
+    _begin(demand, count, here=count)
     if count > 1:
         try:
             return on_own_ranks(count, work)
@@ -45,7 +49,7 @@ def run(work: Callable[[Comm], Result], demand: Demand, comm: Comm, is_given: bo
     return work(comm)
 
 
-def _announce(demand: Demand, ranks: int, here: int) -> None:
+def _begin(demand: Demand, ranks: int, here: int) -> None:
     """So many of the ranks are known to be on this machine."""
     needed, free = here * demand.memory, available_memory()
     if needed > _SURELY_TOO_MUCH * free:
@@ -54,6 +58,11 @@ def _announce(demand: Demand, ranks: int, here: int) -> None:
         raise SolveError(
             f"{demand.what} needs about {in_bytes(needed)} of memory, and {in_bytes(free)} is free. Use {remedy}."
         )
+    if not demand.announces_itself:
+        announce(demand, ranks)
+
+
+def announce(demand: Demand, ranks: int) -> None:
     if demand.seconds > _LONG:
         seconds = float(f"{demand.seconds / min(ranks, demand.parts):.1g}")
         cores = "one core" if ranks == 1 else f"{ranks} cores"

@@ -31,8 +31,8 @@ class _Relay(logging.Handler):
             self._connection.send(("warning", str(message)))
 
     @contextmanager
-    def display(self, label: str, total: int) -> Iterator[progress.Advance]:
-        self._connection.send(("begin", label, total))
+    def display(self, label: str, total: int, seconds_left: float | None = None) -> Iterator[progress.Advance]:
+        self._connection.send(("begin", label, total, seconds_left))
         depth, self._depth = self._depth, self._depth + 1
         try:
             yield lambda count: self._connection.send(("advance", depth, count))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import describe
 from ale_heat.base.files import PathLike, replacing
-from ale_heat.base.words import duration
+from ale_heat.base.words import basis_source, duration
 from ale_heat.results import report_figures as figures
 from ale_heat.results.drawing import is_flat, render
 from ale_heat.results.report_figures import ReportData
@@ -166,7 +166,7 @@ def _tiles(found: ReportData) -> str:
         (duration(found.seconds["reduced"]), "for one reduced solve", False),
         (
             f"{found.sizes['solution']} modes",
-            f"for {found.space.size:,} unknowns, from {found.training_samples} samples",
+            f"for {found.space.size:,} unknowns, from {basis_source(found.training_samples)}",
             False,
         ),
     ]

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -27,6 +28,8 @@ _NARROW, _NARROWEST = 0.35, 0.05
 # Noise has the standard deviation _NOISE, as a share of the range. Each octave has at least _LEAST_FALL of the
 # amplitude of the one below it in frequency.
 _NOISE, _LEAST_FALL = 0.3, 0.4
+# A scenario keeps a timeline up to this size: planning it takes longer than a reduced solve.
+_KEPT_BYTES = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +41,23 @@ class Scenario:
     given: Mapping[str, float | Series] = field(default_factory=dict)
     # It runs for longer than the case does.
     is_long: bool = False
-    # Or else it takes this many steps, in place of the case's own, and perhaps to another end.
+    # It takes this many steps, in place of the case's own; and unless it is long, perhaps to another end.
     steps: int | None = None
     end: float | None = None
 
     def timeline(self, case: Case) -> Timeline:
+        if (known := _timelines.get(self)) is None or known.case is not case:
+            known = self._planned(case)
+            if known.rows.nbytes <= _KEPT_BYTES:
+                _timelines[self] = known
+        return known
+
+    def _planned(self, case: Case) -> Timeline:
         if self.seed is None:
             return plan(case, self.values, self.steps, self.end, given=dict(self.given))
         random = np.random.default_rng(self.seed)
-        steps, end = _duration(case, self.values, random) if self.is_long else (self.steps, self.end)
+        steps, end = _duration(case, self.values, random) if self.is_long else (None, self.end)
+        steps = self.steps or steps
         times = case.times(self.values, steps, end)
         # With rows between the steps, loads are averaged over them; with one row per step, they are taken as they are.
         grid = np.linspace(times[0], times[-1], (len(times) - 1) * int(random.integers(1, 3)) + 1)
@@ -74,10 +85,26 @@ class Scenario:
         assert case.time is not None
         return replace(self, is_long=False, steps=min(max(round(factor * case.time.steps), 1), limits.STEPS))
 
+    def relative_dt(self, case: Case) -> float:
+        """Its Δt over the case's own, unless it `is_long`."""
+        assert case.time is not None
+        (start, end), steps = case.interval(self.values), self.steps or case.time.steps
+        return ((end if self.end is None else self.end) - start) / (end - start) * case.time.steps / steps
+
+    def has_own_dt(self, case: Case) -> bool:
+        """A long scenario counts too: it is one of those that the model must hold for."""
+        return not self.steps or self.is_long or math.isclose(self.relative_dt(case), 1.0)
+
+    def is_finer(self, case: Case) -> bool:
+        return not self.has_own_dt(case) and self.relative_dt(case) < 1
+
     def place(self, case: Case) -> Floats:
         """Its place in the unit cube. Random signals add axes of their own, on which they all lie apart."""
         signals = np.random.default_rng(self.seed or 0).random(4 * bool(case.inputs))
         return np.r_[case.to_unit(self.values), signals]
+
+
+_timelines: weakref.WeakKeyDictionary[Scenario, Timeline] = weakref.WeakKeyDictionary()
 
 
 def _digest(table: Series) -> str:

@@ -51,6 +51,13 @@ class _Kept(IntEnum):
     MEASURED, REPORTED, FLOW, TOTAL, DURATION = range(5)
 
 
+def has_memory(case: Case) -> bool:
+    """Whether some output depends on earlier steps."""
+    return bool(_further(case)) or any(
+        each.over_time or each.since or each.kind == "when" for each in case.outputs.values()
+    )
+
+
 def _history_size(case: Case) -> int:
     """It is zero if the case has no derived outputs."""
     needed = any(each.formula or each.over_time or each.since for each in case.outputs.values())
@@ -222,7 +229,7 @@ def _over_time(
     if output.over_time in ("max", "min"):
         before, choose = where(first, math.nan, kept[_Kept.TOTAL]), greater if output.over_time == "max" else lesser
         # A time at which the output has no value is passed over.
-        known = where(before.equals(before), where(now - now < 1, choose(before, now), before), now)
+        known = where(before.equals(before), where(is_finite(now + 0.0 * dt), choose(before, now), before), now)
         now = kept[_Kept.TOTAL] = where(started, known, math.nan)
     elif output.over_time is not None:
         counts, (left, right) = counted > _SNAP * dt, pair

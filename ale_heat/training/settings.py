@@ -13,8 +13,8 @@ DEFAULT_TOL = 1e-3
 POOL_SHARES = (1.0, 0.6, 0.35, 0.15)
 # The tolerance to use when the user gives a number of modes: about all that the full solver resolves.
 _RESOLVED = 1e-6
-_MOST_MODES, _MOST_OF_A_MATRIX, _MOST_OF_A_VECTOR = 300, 150, 400
-_RICHER, _MORE = 1.35, 3
+MOST_MODES, _MOST_OF_A_MATRIX, _MOST_OF_A_VECTOR = 300, 150, 400
+_RICHER, MORE_MODES = 1.35, 3
 # Shares of the user's tolerance: for the POD in time, the POD across parameters, and the saved reference solutions. On
 # the next line: for linear operators, for nonlinear ones, and for a reduced step's iteration.
 _IN_TIME, _ACROSS_PARAMETERS, _AS_THE_TRUTH = 1e-3, 2e-3, 3e-3
@@ -24,11 +24,11 @@ _RESERVE, _FINEST_ITERATION = 1e-2, 1e-13
 
 def richer(count: int) -> int:
     """The size of the model that estimates the error of one with `count` modes."""
-    return math.ceil(_RICHER * count) + _MORE
+    return math.ceil(_RICHER * count) + MORE_MODES
 
 
 def poorer(count: int) -> int:
-    return max(math.floor((count - _MORE) / _RICHER), (count + 1) // 2)
+    return max(math.floor((count - MORE_MODES) / _RICHER), (count + 1) // 2)
 
 
 @dataclass(frozen=True)
@@ -105,5 +105,5 @@ class Settings:
     def most_modes(self, name: str, is_matrix: bool) -> int:
         """The most modes that a quantity may keep. With more, the model would no longer be fast."""
         if name == "solution":
-            return _MOST_MODES if self.modes is None else richer(richer(self.modes))
+            return MOST_MODES if self.modes is None else richer(richer(self.modes))
         return _MOST_OF_A_MATRIX if is_matrix else _MOST_OF_A_VECTOR

@@ -1,9 +1,12 @@
 """Training: solve samples, reduce, add samples where the model is worst, and choose its size."""
 
 import functools
+import math
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -18,26 +21,54 @@ from ale_heat.case.case import Case
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
 from ale_heat.full.solve_checks import STROKE
+from ale_heat.modelfile.format import write_model
 from ale_heat.online.estimate import shortfall
 from ale_heat.online.model import ReducedModel, core_of
-from ale_heat.parallel.jobs import Demand, run
+from ale_heat.parallel.jobs import Demand, announce, run
 from ale_heat.parallel.launcher import or_world
+from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario, check_limits, draw
 from ale_heat.timeline.timeline import plan
-from ale_heat.training.selection.finish import finish
-from ale_heat.training.selection.greedy import HELD_OUT, Greedy, Round
+from ale_heat.training.selection.finish import finish, unfinished
+from ale_heat.training.selection.greedy import Greedy
+from ale_heat.training.selection.outlook import expected_seconds
+from ale_heat.training.selection.sample_set import FEWEST_HELD_OUT, SampleSet
+from ale_heat.training.selection.search import Round, Search, Tools
+from ale_heat.training.selection.shifted_search import ShiftedSearch
 from ale_heat.training.settings import Settings
-from ale_heat.training.snapshots.checkpoint import folder_or_temporary, open_store
+from ale_heat.training.shifted.system import is_time_invariant
+from ale_heat.training.snapshots import journal
+from ale_heat.training.snapshots.checkpoint import Sample, Store, digest, folder_or_temporary, open_store
 from ale_heat.training.snapshots.samples import chosen_samples
 
 _FIRST_SAMPLES, _SAMPLES_FOR_MODES = 16, 32
 _MOST_SAMPLES, _MOST_STEADY_SAMPLES = 128, 400
-# To predict training's time: the solves after the first samples; all solves of a case with no parameters; the total
-# time over that of the solves; and the seconds that sizing a nonlinear model takes.
-_FURTHER_SOLVES, _SOLVES_OF_ONE, _OVER_THE_SOLVES, _NONLINEAR_SIZING = 24, 5, 1.3, 6.0
+# With shifted solves, training takes about this many seconds for each unknown and each load.
+_SECONDS_IF_SHIFTED = 5e-4
 # To predict its memory, in bytes for each unknown.
 _BYTES_OF_BASES, _BYTES_OF_AN_ENTRY = 6e3, 4e2
+
+
+class _Job(NamedTuple):
+    """The `first` samples may be the default ones. The `folder` may be kept, or else it is a temporary one."""
+
+    case: Case
+    settings: Settings
+    first: list[Scenario]
+    is_default: bool
+    most: int
+    may_shift: bool
+    folder: Path
+    is_kept: bool
+    started: float
+    demand: Demand
+
+    def description(self) -> str:
+        """All that shapes the search, beside what names the case's folder."""
+        first = [Store.name(Sample(each, True)) for each in self.first]
+        tols = [each.tol for each in self.case.outputs.values()]
+        return digest([asdict(self.settings), first, self.is_default, self.most, tols])
 
 
 def train(
@@ -67,32 +98,64 @@ def train(
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)
-    with folder_or_temporary(ranks, checkpoint) as folder, track("Training", 0):
-        work = functools.partial(_train, case, settings, first, most, folder, started)
-        return run(work, _demand(case, len(first)), ranks, comm is not None, jobs)
+    # Those options are about transient samples. With nothing to vary, one transient solve is the least work.
+    asks_for_samples = any(
+        each is not None for each in (modes, samples, samples_from, max_samples, time_tol, parameter_tol)
+    )
+    may_shift = is_time_invariant(case) and bool(case.parameters or case.inputs) and not asks_for_samples
+    is_default = settings.tol is not None and samples is None and samples_from is None
+    with folder_or_temporary(ranks, checkpoint) as folder:
+        demand = _demand(case, len(first), may_shift)
+        job = _Job(case, settings, first, is_default, most, may_shift, folder, checkpoint is not None, started, demand)
+        with track("Training", 0):
+            return run(functools.partial(_train, job), demand, ranks, comm is not None, jobs)
 
 
-def _demand(case: Case, first: int) -> Demand:
-    solves = first + _FURTHER_SOLVES if case.parameters or case.inputs else _SOLVES_OF_ONE
-    seconds = _OVER_THE_SOLVES * solves * solve_seconds(case) + _NONLINEAR_SIZING * case.nonlinear * bool(case.time)
+def _demand(case: Case, first: int, shifted: bool) -> Demand:
+    seconds = expected_seconds(case, solve_seconds(case), first)
+    if shifted:
+        seconds = _SECONDS_IF_SHIFTED * unknowns(case) * (1 + len(case.inputs))
     entries = (2 * case.mesh.dimension + 1) * case.degree
     memory = solve_memory(case) + unknowns(case) * (
         _BYTES_OF_BASES + _BYTES_OF_AN_ENTRY * entries * (1 + 3 * case.nonlinear)
     )
-    return Demand("Training", seconds, memory, first + HELD_OUT)
+    return Demand("Training", seconds, memory, first + FEWEST_HELD_OUT, announces_itself=not shifted)
 
 
-def _train(
-    case: Case, settings: Settings, first: list[Scenario], most: int, folder: Path, started: float, comm: MPI.Intracomm
-) -> ReducedModel:
+def _train(job: _Job, comm: MPI.Intracomm) -> ReducedModel:
     # One thread: the same sums in the same order, with or without mpirun.
     with threadpool_limits(1):
-        greedy = Greedy(case, settings, open_store(comm, folder, case, settings), comm)
-        last, limit = greedy.run(first, most)
-        model = ReducedModel(finish(greedy, last, started, comm))
-    for message in _warnings(greedy, last, limit, model) if comm.rank == 0 else ():
+        store = open_store(comm, job.folder, job.case, job.settings)
+        record = journal.Journal(store.folder if job.is_kept else None, job.description())
+        search, last, limit = _search(job, Tools(job.case, job.settings, store, record, comm))
+        model = ReducedModel(finish(search, last, job.started, comm))
+    on_first_rank(comm, lambda: journal.clear(store.folder))
+    for message in _warnings(search, last, limit, model) if comm.rank == 0 else ():
         warn(message)
     return model
+
+
+def _search(job: _Job, tools: Tools) -> tuple[Search, Round, str]:
+    """With its last round, and what limits the model, in case it misses the tolerance."""
+    least = math.inf
+
+    def keep_if_best(search: Search, last: Round) -> None:
+        nonlocal least
+        if job.is_kept and (excess := last.worst(last.errors)) <= least:
+            least, trained = excess, unfinished(search, last, job.started)
+            on_first_rank(tools.comm, lambda: write_model(tools.store.folder / journal.BEST_MODEL, trained))
+
+    def tell_time(seconds: float) -> None:
+        on_first_rank(tools.comm, lambda: announce(replace(job.demand, seconds=seconds), tools.comm.size))
+
+    # Transient samples in the checkpoint are used: they cost nothing more.
+    if job.may_shift and not tools.sweep.has([Sample(job.first[0], True)])[0]:
+        if last := (shifted := ShiftedSearch(tools)).run():
+            keep_if_best(shifted, last)
+            return shifted, last, "the accuracy of its shifted solves"
+        tools.sweep.restart()
+    greedy = Greedy(tools, SampleSet(tools, job.first, job.is_default), keep_if_best)
+    return greedy, *greedy.run(job.most, tell_time)
 
 
 def _first_samples(
@@ -119,8 +182,8 @@ def _first_samples(
     return first, most or max(len(first), _MOST_SAMPLES if case.time else _MOST_STEADY_SAMPLES)
 
 
-def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
-    solved = [each for each in greedy.sweep.all if not each.scenario.steps]
+def _warnings(search: Search, last: Round, limit: str, model: ReducedModel) -> Iterator[str]:
+    solved = [each for each in search.sweep.all if each.scenario.has_own_dt(model.case)]
     # A long sample has steps of training's own choice, so its warnings say nothing of the case.
     summaries = [each.summary for each in solved if not each.scenario.is_long]
     for kind in dict.fromkeys(kind for summary in summaries for kind in summary.warnings):
@@ -129,13 +192,13 @@ def _warnings(greedy: Greedy, last: Round, limit: str, model: ReducedModel) -> I
         messages = [summary.warnings[kind] for summary in summaries if kind in summary.warnings]
         yield f"{messages[0]} That is so in {len(messages)} of {len(summaries)} samples."
     yield from plan(model.case, model.case.values(None)).warnings
-    for name in dict.fromkeys(name for each in greedy.training for name in model.case.outside(each.sample.values)):
+    for name in dict.fromkeys(name for each in search.training for name in model.case.outside(each.sample.values)):
         yield f"A chosen sample has {name} outside its range. The tolerance holds within the ranges only."
-    if failures := [error for scenario, error in greedy.sweep.failures if not scenario.steps]:
+    if failures := [error for _, error in search.sweep.own_failures]:
         yield left_out(failures, len(failures) + len(solved))
     for index in np.flatnonzero(np.isnan(last.indicator[:, 0]))[:1]:
         yield f"Part of the ranges cannot be solved, and is left out{describe(last.sizer.points[index].values)}."
-    if (asked := greedy.settings.modes) and model.modes < asked:
+    if (asked := search.settings.modes) and model.modes < asked:
         yield f"Asked for {asked} modes, but the snapshots have rank {model.modes}: the model has that many."
     if model.met is False:
         missed = shortfall(core_of(model).trained)

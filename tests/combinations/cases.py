@@ -17,6 +17,8 @@ BODIES = {
     "about-x": (2, "about-x"), "about-y": (2, "about-y"), "block": (3, None),
 }  # fmt: skip
 STEPS = 24
+# For one, two and three axes.
+CELLS = {"P1": [[16], [12, 3], [8, 2, 2]], "P2": [[8], [6, 2], [4, 1, 1]]}
 # What training may leave in a temperature, in kelvin; and in any other output, as a share of its usual size.
 KELVIN, SHARE = 0.5, 0.02
 
@@ -31,8 +33,8 @@ class Example:
     inputs: dict
 
 
-def example(levels, seed):
-    builder = _Builder(frozenset(levels), draw := random.Random(f"{seed} {levels}"))
+def example(levels, seed, cells=CELLS):
+    builder = _Builder(frozenset(levels), draw := random.Random(f"{seed} {levels}"), cells)
     for factor, level in zip(FACTORS, levels, strict=True):
         getattr(builder, factor)(level)
     tables = {key: table for key, table in builder.tables.items() if table}
@@ -45,8 +47,8 @@ def example(levels, seed):
 class _Builder:
     """It has a method for each factor, which are called in their order."""
 
-    def __init__(self, levels, draw):
-        self.levels, self.draw, self.logs = levels, draw, {}
+    def __init__(self, levels, draw, cells):
+        self.levels, self.draw, self.logs, self.cells = levels, draw, {}, cells
         self.length, self.k, self.c = draw.choice([0.02, 0.05, 0.1]), draw.choice([2, 15, 50]), draw.choice([2e6, 4e6])
         self.room, unit = draw.choice([(20, "°C"), (300, "K")])
         self.kelvin = 273.15 * (unit == "°C")
@@ -88,8 +90,7 @@ class _Builder:
         }.get(level, width ** (self.axes - 1))  # fmt: skip
 
     def degree(self, level):
-        cells = [[16], [12, 3], [8, 2, 2]] if level == "P1" else [[8], [6, 2], [4, 1, 1]]
-        self.tables["mesh"] |= {"degree": int(level[1]), "cells": cells[self.axes - 1]}
+        self.tables["mesh"] |= {"degree": int(level[1]), "cells": list(self.cells[level][self.axes - 1])}
 
     def mesh(self, level):
         """The regions `liner` and `core` are layers along the last axis, or else the halves along the first."""

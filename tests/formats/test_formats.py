@@ -47,12 +47,12 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize(
-    ("version", "parameters"),
-    [(2, {"k": 1.3, "heat": 0.5}), (3, {"k": 1.3}), (4, {"k": 1.3}), (5, {"k": 1.3}), (6, {"k": 1.3}), (7, {"k": 1.3})],
-)
-def test_model(version, parameters):
-    model = ale_heat.load_model(HERE / f"model-{version}.rom")
+@pytest.mark.parametrize("version", range(2, 9))
+def test_model(version):
+    model, parameters = (
+        ale_heat.load_model(HERE / f"model-{version}.rom"),
+        {"k": 1.3} | ({"heat": 0.5} if version == 2 else {}),
+    )
     assert model.case.tables == ale_heat.load_case(HERE / f"case-{version}.toml").tables
     agrees_with_the_full_model(model, parameters)
 
@@ -93,3 +93,13 @@ def test_run(version):
     for _ in range(3):
         run.step()
     assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-6)
+
+
+def test_run_5_goes_on_between_two_checks():
+    """It was saved from `model-8.rom` with k = 1.3, after 31 steps."""
+    model = ale_heat.load_model(HERE / "model-8.rom")
+    run, whole = model.resume((HERE / "run-5.saved").read_bytes()), model.solve({"k": 1.3})
+    for _ in range(29):
+        run.step()
+    assert core_of(model).check_interval > 1
+    assert (run.time, run.error_estimate) == (pytest.approx(1), pytest.approx(whole.error_estimate, rel=1e-3))

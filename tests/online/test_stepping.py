@@ -114,7 +114,7 @@ def test_what_is_no_saved_run_of_this_model_is_refused(rod_model):
         with pytest.raises(InputError, match="truncated or damaged"):
             rod_model.resume(bad)
     arrays = dict(np.load(io.BytesIO(saved)))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 99}
     np.savez(newer := io.BytesIO(), **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     with pytest.raises(InputError, match="Upgrade"):
         rod_model.resume(newer.getvalue())

@@ -123,3 +123,9 @@ def test_draws_that_never_reach_a_time_count_as_the_latest():
     assert list(study.percentiles["warm"].values()) == pytest.approx([1 / 2.4, 1 / 1.5, np.nan], rel=0.01, nan_ok=True)
     assert np.isnan(study.sobol["warm"]["q"]["first"])
     assert ale_heat.certify(model).error_bound < 1e-3  # an `of` leaves the equation linear
+
+
+def test_the_running_peak_of_a_constant():
+    case = {"mesh": {"bounds": [[0, 1]], "cells": 2}, "equation": {"conductivity": 1}, "time": {"end": 1, "steps": 2}}
+    outputs = {"five": {"expression": 5, "over_time": "max"}}
+    assert ale_heat.FullModel(case | {"outputs": outputs}).solve().outputs["five"].tolist() == [5, 5, 5]

@@ -97,7 +97,7 @@ def test_steps_between_the_trained_ones():
 def test_an_outputs_own_tolerance():
     point, loose = {"h": 1e4, "k": 0.12, "gas": 700}, hard("lagging")
     loose["outputs"]["lost"]["tol"] = 5
-    models, exact = (trained("lagging"), ale_heat.train(loose)), solve(loose, **point).outputs["lost"]
+    models, exact = (trained("lagging"), ale_heat.train(loose, samples=16)), solve(loose, **point).outputs["lost"]
     errors = [np.nanmax(np.abs(each.solve(point).outputs["lost"] - exact)) for each in models]
     assert errors[0] < 0.02 < errors[1] < 5
     assert [each.output_tols["lost"] for each in models] == [0.02, 5]
@@ -216,3 +216,18 @@ def test_a_model_that_breaks_down_ends_with_status_3(tmp_path):
     arguments = [sys.executable, "-c", script, "train", *map(str, SMALL_ROD), "--modes", "3", "--out", "rod.rom"]
     done = subprocess.run(arguments, cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True)
     assert (done.returncode, "broke down on a validation sample" in done.stderr) == (3, True)
+
+
+def test_a_convection_that_is_rough_in_u_needs_few_entries():
+    """The wall starts at the air's temperature, where the slope of h is infinite."""
+    case = {
+        "parameters": {"c": {"default": 60, "range": [40, 120]}, "q": {"default": 2e4, "range": [1e4, 4e4]}},
+        "mesh": {"bounds": [[0, 0.05], [0, 0.05]], "cells": [24, 8]},
+        "equation": {"capacity": 2e6, "diffusion": 15, "initial": 300},
+        "boundary": {"left": {"flux": "q"}, "top": {"transfer": "c*abs(u - 300)^0.25", "ambient": 300}},
+        "time": {"end": 400, "steps": 40},
+        "outputs": {"hot": {"max": "domain"}},
+    }
+    verdict = Verdict.of(model := ale_heat.train(case), list(answers(model, 16)))
+    assert (model.met, verdict.fooled, verdict.within, verdict.false_alarms) == (True, 0, verdict.at_own_steps, 0)
+    assert model.operator_modes["flux"] + model.operator_modes.get("transfer", 0) < 25 / 2

@@ -31,7 +31,7 @@ def serial():
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_the_model_does_not_depend_on_the_ranks(serial, ranks, tmp_path):
     document = run_json(*TRAIN, "--out", tmp_path / "rod.rom", ranks=ranks)
-    assert document["full_solves"] == serial.full_solves > 18
+    assert document["full_solves"] == serial.full_solves > 2 + 3 + 2
     np.testing.assert_allclose(
         prediction(tmp_path / "rod.rom"), fields(serial.solve({"heater": 0.47})), atol=1e-8, rtol=0
     )

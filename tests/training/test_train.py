@@ -171,7 +171,7 @@ def test_samples_are_added_where_the_model_is_worst():
 def test_a_loose_pod_tolerance_is_named_as_the_limit():
     with pytest.warns(UserWarning, match="misses the tolerance.*POD tolerances"):
         model = ale_heat.train(load_case("rod", cells=40, steps=10), parameter_tol=0.05)
-    assert (model.met, model.samples) == (False, 16)
+    assert (model.met, model.samples) == (False, 8)
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,7 @@ def test_another_tolerance_reuses_the_samples_that_are_accurate_enough(tmp_path,
         first, finer, far_finer = (ale_heat.train(case, tol, checkpoint=tmp_path) for tol in (1e-2, 1e-4, 1e-5))
         assert not caplog.text
         ale_heat.train(load_case("rod", cells=20, steps=10), 1e-2, checkpoint=tmp_path)
-    assert (first.resumed, finer.resumed >= 32, far_finer.resumed < 16) == (0, True, True)
+    assert (first.resumed, finer.resumed >= 8 + 3, far_finer.resumed < finer.resumed) == (0, True, True)
     assert ale_heat.validate(finer).max_error <= 1e-4
     assert "B of samples that this run cannot use" in caplog.text
 

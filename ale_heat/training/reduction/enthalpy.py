@@ -15,20 +15,22 @@ from scipy.sparse import csr_array
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.case import Case
+from ale_heat.case.operators import enthalpy_name
 from ale_heat.discrete.enthalpies import Enthalpies, enthalpy_nodes
 from ale_heat.discrete.space import Space
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.training.compression import rom
 from ale_heat.training.reduction.grouping import groups
 from ale_heat.training.reduction.margin import MARGIN_WEIGHT, beyond, u_range
-from ale_heat.training.settings import POOL_SHARES, Settings
+from ale_heat.training.reduction.saved_streams import StreamJournal
+from ale_heat.training.settings import MOST_MODES, POOL_SHARES, Settings
 from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
 
 _STEPS_OF_EACH, _LEVELS, _FEATURES = 64, 9, 24
 # A capacity is gentle if its largest value is within _GENTLE times its least, at _PROBES values of u.
 _GENTLE, _PROBES = 4.0, 2001
-_MOST_GROUPS, _MOST_MODES = 1200, 300
+_MOST_GROUPS = 1200
 # Nodes whose enthalpy was linear in every sample still count by this share, for fields that training has not seen.
 _LEAST_IMPORTANCE = 1e-3
 # The POD's tolerance relative to the model's; and the number of first steps that are always taken.
@@ -38,11 +40,14 @@ _ACCURACY, _FIRST_STEPS = 5e-3, 4
 class EnthalpyLearner:
     """Learns the interpolant of one of a case's `enthalpies`."""
 
-    def __init__(self, case: Case, space: Space, index: int, settings: Settings, store: Store) -> None:
+    def __init__(
+        self, case: Case, space: Space, index: int, settings: Settings, store: Store, journal: StreamJournal
+    ) -> None:
+        self._journal = journal
         self._case, self._index, self._store, self._space = case, index, store, space
         self._nodes = np.flatnonzero(enthalpy_nodes(case, space)[index])
         self._tables = Enthalpies(case, np.zeros((len(case.enthalpies), 0)))
-        self._stream = rom.Stream(len(self._nodes), _ACCURACY * settings.scale, _MOST_MODES)
+        self._stream = rom.Stream(len(self._nodes), _ACCURACY * settings.scale, MOST_MODES)
         # For the groups: a sketch of each node's u in all samples, and how much its enthalpy has varied.
         self._sketch, self._importance = np.zeros((len(self._nodes), _FEATURES)), np.zeros(len(self._nodes))
         self._levels, self._grouped, self._seen = np.zeros(0), False, 0
@@ -77,6 +82,18 @@ class EnthalpyLearner:
         # The secants see a peak that the probes miss.
         slopes = np.r_[slopes, np.diff(values) / np.diff(u) if high - low > 1e-6 * abs(high) else []]
         return bool(np.nanmax(np.abs(slopes)) > _GENTLE * np.nanmin(np.abs(slopes)))
+
+    def _catch_up(self, samples: Sequence[Solved]) -> None:
+        name = enthalpy_name(self._index)
+        if not self._seen and (saved := self._journal.restore(name, self._stream, samples)):
+            self._seen, self._grouped = saved.taken, bool(saved.arrays["grouped"])
+            self._sketch, self._importance, self._levels = map(
+                saved.arrays.__getitem__, ("sketch", "importance", "levels")
+            )
+        if self._seen < len(samples):
+            self._add(samples)
+            own = {"sketch": self._sketch, "importance": self._importance, "levels": self._levels}
+            self._journal.save(name, self._stream, samples, grouped=np.array(float(self._grouped)), **own)
 
     def _add(self, samples: Sequence[Solved]) -> None:
         item, whole = self._case.enthalpies[self._index], u_range(samples)
@@ -117,7 +134,7 @@ class EnthalpyLearner:
 
         `samples` must extend those of the last call.
         """
-        self._add(samples)
+        self._catch_up(samples)
         nodes, size, none = self._nodes, self._space.size, np.zeros(0)
         if self._grouped:
             masses = self._space.node_weights[nodes]

@@ -11,8 +11,9 @@ from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Expansion
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.compression import rom
+from ale_heat.training.settings import MOST_MODES
 
-_ACCURACY, _MOST_MODES, _STEPS_OF_EACH = 1e-10, 300, 16
+_ACCURACY, _STEPS_OF_EACH = 1e-10, 16
 
 
 def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansion, ...]:
@@ -21,7 +22,7 @@ def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansi
         return ()
     case, expansions = problem.case, []
     for pair, extension in zip(problem.harmonic.data, problem.harmonic.extensions, strict=True):
-        stream = rom.Stream(len(pair[0].nodes), _ACCURACY, _MOST_MODES)
+        stream = rom.Stream(len(pair[0].nodes), _ACCURACY, MOST_MODES)
         for index, scenario in enumerate(points):
             for data in pair:
                 with np.errstate(all="ignore"), suppress(InputError):

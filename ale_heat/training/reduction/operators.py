@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,9 @@ from ale_heat.sampling.unit_cube import corners, sobol
 from ale_heat.timeline.rows import columns
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
-from ale_heat.training.reduction.margin import MARGIN_WEIGHT, beyond
+from ale_heat.training.reduction.margin import MARGIN_WEIGHT, beyond, u_range
 from ale_heat.training.reduction.quantities import Quantities
+from ale_heat.training.reduction.saved_streams import StreamJournal
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
@@ -33,7 +35,7 @@ _CORNERS, _BATCH, _MOST_SCENARIOS, _NOTHING_NEW = 32, 16, 4096, 10.0
 _WARY_SCENARIOS, _WARY_STEPS = 64, 512
 # Once a quantity has had this many snapshots for each mode that it may keep, more would not help.
 _SNAPSHOTS_PER_MODE = 10
-_TIMES_OF_EACH, _MOST_SIGNALS = 3, 3
+_TIMES_OF_EACH = 3
 # Snapshots are normalised in groups of _GROUP. A group below _FAINT of the largest is not scaled up fully.
 _GROUP, _FAINT = 8, 1e-4
 # A nonlinear operator is assembled at _FEWEST_STATES to _MOST_STATES steps of each sample: as many as fit in
@@ -44,15 +46,33 @@ _FIRST_STEPS = 3
 _NUDGE = 1e-4
 
 
+class Sampled(NamedTuple):
+    """A quantity's `modes`: matrices, or vectors [mode, entry] over these `nodes`.
+
+    A matrix also has its `factors` [scenario, mode], which are NaN where the case is invalid.
+    """
+
+    modes: Any
+    singular_values: Floats
+    nodes: Ints
+    factors: Floats
+
+
 class OperatorLearner:
     """One rank learns each quantity, with random numbers of its own, so the result does not depend on the ranks."""
 
     def __init__(
-        self, problem: Problem, quantities: Quantities, settings: Settings, store: Store, contrast: float
+        self,
+        problem: Problem,
+        quantities: Quantities,
+        settings: Settings,
+        store: Store,
+        contrast: float,
+        journal: StreamJournal,
     ) -> None:
         """`contrast` is the least ratio, over the samples, of a field's variation to its norm."""
         self._problem, self._quantities, self._settings, self._store = problem, quantities, settings, store
-        self._case, self._contrast = problem.case, contrast
+        self._case, self._contrast, self._journal = problem.case, contrast, journal
         self._streams: dict[str, rom.Stream] = {}
         self._largest: dict[str, float] = {}
         self._seen: dict[str, int] = {}
@@ -64,17 +84,42 @@ class OperatorLearner:
         contrast = self._contrast if self._quantities.all[name].is_sensitive_to_offset(self._case) else 1.0
         return self._settings.operator_tol(self._case, name) * contrast
 
-    def stream(self, name: str, samples: Sequence[Solved], u_range: tuple[float, float]) -> rom.Stream:
+    def stream(self, name: str, samples: Sequence[Solved]) -> rom.Stream:
         """The incremental POD of a quantity's snapshots. `samples` must extend those of the last call."""
         stream = self._streams.get(name) or self._quantities.all[name].stream(self.tol(name), self._settings)
-        if not self.follows_u(name):
-            self._draw(name, stream)
-            return stream
-        for index in range(self._seen.get(name, 0), len(samples)):
-            for group in self._at_states(name, samples[index], index, u_range):
-                self._add(name, stream, group)
-        self._streams[name], self._seen[name] = stream, len(samples)
+        samples = samples if self.follows_u(name) else []
+        if name not in self._seen and (saved := self._journal.restore(name, stream, samples)):
+            self._seen[name], self._largest[name] = saved.taken, float(saved.arrays["largest"])
+        if self._seen.get(name) != len(samples):
+            if not self.follows_u(name):
+                self._draw(name, stream)
+            for index in range(self._seen.get(name, 0), len(samples)):
+                for group in self._at_states(name, samples[index], index, u_range(samples)):
+                    self._add(name, stream, group)
+            self._journal.save(name, stream, samples, largest=np.array(self._largest.get(name, 0.0)))
+        if self.follows_u(name):
+            self._streams[name], self._seen[name] = stream, len(samples)
         return stream
+
+    def factors(self, name: str, interpolation: Any, scenarios: Sequence[Scenario]) -> Floats:
+        """The coefficients [scenario, mode] of a matrix that does not change within a run."""
+        pattern = self._quantities.all[name].pattern
+        weights = 1.0 if pattern is None or pattern.weights is None else pattern.weights
+        found = np.full((len(scenarios), interpolation.modes.shape[1]), np.nan)
+        for index, scenario in enumerate(scenarios):
+            if (first := scenarios.index(scenario) if self._varies(name) else 0) < index:
+                found[index] = found[first]
+                continue
+            with suppress(InputError):
+                for frame in self._frames(scenario.timeline(self._case), np.array([1])):
+                    if np.isfinite(snapshot := self._snapshot(name, frame)).all():
+                        found[index] = interpolation.coefficients((snapshot / weights)[interpolation.indices])
+        return found
+
+    def _varies(self, name: str) -> bool:
+        case, quantities = self._case, self._quantities
+        names = case.motion_names.union(*(each.names for each in quantities.formulas(name)))
+        return quantities.changes(name) or bool(names - {*case.constants, *CURRENT, *case.vertex_values})
 
     @cached_property
     def _scenarios(self) -> tuple[list[Scenario], Floats]:
@@ -96,11 +141,9 @@ class OperatorLearner:
 
     def _draw(self, name: str, stream: rom.Stream) -> None:
         case, quantities = self._case, self._quantities
-        names = case.motion_names.union(*(each.names for each in quantities.formulas(name)))
-        is_constant = not quantities.changes(name) and not names - {*case.constants, *CURRENT, *case.vertex_values}
         own, wary = Scenario(case.values(None)).timeline(case), quantities.may_be_localised(name)
         count = self._add_times(name, stream, own, 0, _WARY_STEPS if wary else _TIMES_OF_EACH)
-        if is_constant and count:
+        if count and not self._varies(name):
             return
         for index, scenario in enumerate(self._scenarios[0]):
             count += self._add_times(name, stream, scenario.timeline(case), index, _TIMES_OF_EACH if wary else 1)
@@ -122,7 +165,7 @@ class OperatorLearner:
         names = frozenset().union(*(each.names for each in self._quantities.formulas(name)))
         used = [at for key, at in columns(self._case).items() if key in names and key != "t"]
         if self._quantities.changes(name) and (signals := timeline.rows[1:, used]).size:
-            some = signals[:, (index * _MOST_SIGNALS + np.arange(_MOST_SIGNALS)) % signals.shape[1]]
+            some = signals[:, (index * _TIMES_OF_EACH + np.arange(_TIMES_OF_EACH)) % signals.shape[1]]
             steps = np.union1d(steps, 1 + (some.argmax(axis=0) if index % 2 else some.argmin(axis=0)))
         added = 0
         for part in _groups(steps):
@@ -177,7 +220,7 @@ class OperatorLearner:
             stream.add_group(rows / max(norm, _FAINT * largest), 1.0)
         return len(rows)
 
-    def _at_states(self, name: str, solved: Solved, index: int, u_range: tuple[float, float]) -> Iterator[list[Floats]]:
+    def _at_states(self, name: str, solved: Solved, index: int, whole: tuple[float, float]) -> Iterator[list[Floats]]:
         """Groups of snapshots: at a sample's fields, at fields a little beyond them, and with other parameters and
         time.
         """
@@ -190,7 +233,7 @@ class OperatorLearner:
         steps = np.union1d(steps, self._strokes(name, timeline))
         for number, part in enumerate(_groups(steps)):
             fields, group = history[:, part].T @ modes, []
-            further = beyond(fields, solved.u_range, u_range)
+            further = beyond(fields, solved.u_range, whole)
             for at, frame in enumerate(self._frames(timeline, part)):
                 group.append(self._snapshot(name, frame, fields[at]))
                 group += [MARGIN_WEIGHT * self._snapshot(name, frame, each) for own, each in further if own == at]

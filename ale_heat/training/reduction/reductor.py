@@ -18,23 +18,25 @@ from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, leading_extremes, starts_from_samples
 from ale_heat.parallel.sharing import balanced, on_first_rank, share
+from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.compression import rom
 from ale_heat.training.reduction.check_entries import CheckEntries, check_shapes
 from ale_heat.training.reduction.clusters import cut_cell_rules
 from ale_heat.training.reduction.cubature import CubatureLearner, needs_cubature
 from ale_heat.training.reduction.enthalpy import EnthalpyLearner
-from ale_heat.training.reduction.margin import u_range
-from ale_heat.training.reduction.operators import OperatorLearner
+from ale_heat.training.reduction.operators import OperatorLearner, Sampled
 from ale_heat.training.reduction.projector import Projector
 from ale_heat.training.reduction.quantities import Quantities
+from ale_heat.training.reduction.saved_streams import StreamJournal
 from ale_heat.training.settings import POOL_SHARES, Settings, richer
 from ale_heat.training.snapshots.checkpoint import Sample, Store
+from ale_heat.training.snapshots.journal import Journal
 from ale_heat.training.snapshots.samples import Solved
 
 _MOST_RANGE_NODES = 48
-# To balance the ranks: the relative cost per node of the solution and of a load; and the factor for a quantity that is
-# nonlinear or may be localised.
-_SOLUTION_COST, _LOAD_COST, _COST_FACTOR = 4, 3, 3
+# To balance the ranks: a vector costs this many times as much for each node as a matrix does for each entry. So much
+# more does a quantity that is nonlinear, or may be localised.
+_COST_FACTOR = 3
 # A field is far from zero if it varies by less than this share of its norm.
 _FAR_FROM_ZERO = 0.3
 
@@ -63,14 +65,16 @@ class Reductor:
         store: Store,
         contrast: float,
         comm: MPI.Intracomm,
+        journal: Journal,
     ) -> None:
+        self._journal = StreamJournal(journal, settings, contrast)
         self._problem, self._quantities, self._settings = problem, quantities, settings
         self._store, self._comm, self._contrast = store, comm, contrast
         self._names = ["solution", *quantities.all]
-        self._owners = balanced(comm.size, [_SOLUTION_COST * problem.space.size, *map(self._cost, quantities.all)])
-        self._operators = OperatorLearner(problem, quantities, settings, store, contrast)
+        self._owners = balanced(comm.size, [_COST_FACTOR * problem.space.size, *map(self._cost, quantities.all)])
+        self._operators = OperatorLearner(problem, quantities, settings, store, contrast, self._journal)
         self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
-        self._merged = 0
+        self._merged, self._given = 0, list[tuple[Floats, Floats]]()
         # A uniform field far from zero must be represented exactly. The lifting does that; with none, a uniform first
         # mode.
         roots, needed = (
@@ -82,7 +86,7 @@ class Reductor:
         self._learned: dict[str, _Learned] = {}
         self._summed: set[str] = set()
         self._enthalpies = [
-            EnthalpyLearner(problem.case, problem.space, index, settings, store)
+            EnthalpyLearner(problem.case, problem.space, index, settings, store, self._journal)
             for index in range(len(problem.case.enthalpies))
         ]
         self._cubatures = CubatureLearner(problem, store)
@@ -100,9 +104,28 @@ class Reductor:
 
     def _cost(self, name: str) -> int:
         quantities, operator = self._quantities, self._problem.case.operators.get(name)
-        size = len(quantities.all[name].entries) * (_LOAD_COST if operator and operator.is_load else 1)
+        size = len(quantities.all[name].entries) * (_COST_FACTOR if operator and operator.is_load else 1)
         difficulty = quantities.may_be_localised(name) + bool(operator and operator.nonlinear)
         return 1 + size * quantities.changes(name) * _COST_FACTOR**difficulty
+
+    def sampled(self, scenarios: Sequence[Scenario]) -> dict[str, Sampled]:
+        """The operators and the data of a linear equation, with the matrices' factors in these scenarios."""
+        names = [*self._problem.case.equation, "boundary", "initial"]
+
+        def sample(name: str) -> Sampled:
+            self._learn(name, [])
+            vectors, matrices, *_ = self._learned[name]
+            factors = self._operators.factors(name, vectors, scenarios) if matrices else np.zeros(0)
+            modes = matrices.matrices if matrices else vectors.modes.T
+            return Sampled(modes, vectors.singular_values, self._quantities.all[name].entries[:, 0], factors)
+
+        with track("Compressing", len(names)) as advance:
+            owners = [self._owners[self._names.index(name)] for name in names]
+            return dict(zip(names, share(self._comm, sample, names, advance, owners), strict=True))
+
+    def take_modes(self, weighted: Floats, singular_values: Floats) -> None:
+        """Use these modes [mode, node] for the solution, in place of the samples' POD."""
+        self._given = [(weighted, singular_values)]
 
     def reduce(
         self, samples: Sequence[Solved], motion: tuple[Expansion, ...], spare: Sequence[Solved] = ()
@@ -170,22 +193,32 @@ class Reductor:
 
         Returns its modes if all ranks need them: the solution, and the boundary and initial values.
         """
+        if name == "solution" and self._given:
+            return self._given[0]
         if name == "solution":
+            if not self._merged and (saved := self._journal.restore("solution", self._solution, samples)):
+                self._merged, self._levels = saved.taken, saved.arrays["levels"]
             for solved in samples[self._merged :]:
                 lifted = self._lifted(solved)
                 self._levels += np.square(along := lifted @ self._uniform.T).sum(axis=0)
                 self._solution.add_group(lifted - along @ self._uniform, 1.0)
+            if self._merged < len(samples):
+                self._journal.save("solution", self._solution, samples, levels=self._levels)
             self._merged, (modes, values) = len(samples), self._solution.basis()
             if not len(self._uniform):
                 return modes.T, values
             modes -= self._uniform.T @ (self._uniform @ modes)  # its rounding is large beside the last modes
             return np.vstack([self._uniform, modes.T]), np.r_[np.hypot(np.sqrt(self._levels), values[:1].sum()), values]
+        # Once MDEIM has failed for an operator, its stream is left as it was.
+        if name not in self._learned and self._journal.is_marked(name):
+            self._summed.add(name)
         if name not in self._summed and (name not in self._learned or self._operators.follows_u(name)):
-            self._learned[name] = self._interpolated(name, self._operators.stream(name, samples, u_range(samples)))
+            self._learned[name] = self._interpolated(name, self._operators.stream(name, samples))
             if self._operators.follows_u(name) and needs_cubature(
                 self._quantities.all[name], self._learned[name].vectors
             ):
                 self._summed.add(name)
+                self._journal.mark(name)
                 del self._learned[name]
         return self._learned[name].vectors.modes if name in ("boundary", "initial") else None
 

@@ -12,10 +12,9 @@ from ale_heat.sampling.scenarios import Scenario, at_points, draw
 from ale_heat.sampling.unit_cube import corners, worst_and_apart
 from ale_heat.training.snapshots.samples import Solved
 
-_INNER, _CORNERS, _HELD_CORNERS = 192, 64, 16
-# More candidates: for a steady case, which may need as many samples; and for a nonlinear one or one with inputs, which
-# may be hard only in a small part of its ranges.
-_MORE_INNER = 1024
+_INNER, _CORNERS, _HELD_CORNERS = 256, 64, 16
+# However slow a model is, it is tried on so many inner ones.
+FEWEST_CANDIDATES = 32
 _ON_A_SIDE = 4
 # A predicted extreme is worth a solve if it passes those of the samples by this share of their range.
 _FURTHER = 0.02
@@ -24,7 +23,7 @@ _FURTHER = 0.02
 def candidates(case: Case, seed: int) -> tuple[list[Scenario], list[Scenario]]:
     """The scenarios at the corners of the ranges; and inner ones, of which any first few are evenly spread."""
     outer = at_points(case, corners(_CORNERS, len(case.parameters), [seed]), seed, DrawnFor.CORNERS)
-    count = _INNER if case.time and not case.nonlinear and not case.inputs else _MORE_INNER
+    count = _INNER * (1 if case.time else 2)  # a steady case may need as many samples
     inner = with_sides(case, draw(case, count, seed, DrawnFor.CANDIDATES), seed, _ON_A_SIDE)
     # With each input held at an end of its range, a body gets as hot and as cold as it can.
     for point in corners(_HELD_CORNERS, len(case.parameters) + len(case.inputs), [seed]) if case.inputs else ():

@@ -12,7 +12,8 @@ from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.training.compression import rom
-from ale_heat.training.settings import richer
+from ale_heat.training.selection.stand_ins import usual_steps
+from ale_heat.training.settings import MORE_MODES, richer
 
 # The number of modes of the `solution` and of each expansion and enthalpy, and of cells of each cubature.
 Counts = dict[str, int]
@@ -23,7 +24,7 @@ _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
 _ITERATIONS, _CYCLES = 3, 10
 # A cubature's cells fall as this power of the error that it may have.
 _CELLS_BY_ERROR = 0.2
-_WORTH_A_SEARCH = 3
+PRODUCTS_PER_SECOND = 1e10
 
 
 class ModelHierarchy:
@@ -68,6 +69,9 @@ class ModelHierarchy:
         summed = self.reduction.cubatures
         return {n: min(richer(richer(c) if n in summed else c), self.largest[n]) for n, c in counts.items()}
 
+    def with_spare_modes(self, counts: Counts) -> Counts:
+        return {name: min(counts[name] + MORE_MODES, most) for name, most in self.largest.items()}
+
     def without_tail(self, name: str, factor: float) -> int:
         """The size that drops `factor` times as much of a POD as the largest model does.
 
@@ -81,7 +85,7 @@ class ModelHierarchy:
 
     def searched(self) -> list[str]:
         """The terms that are worth making smaller."""
-        return [name for name in self._terms() if self.largest[name] > _WORTH_A_SEARCH]
+        return [name for name in self._terms() if self.largest[name] > MORE_MODES]
 
     def _terms(self) -> list[str]:
         """Those that take a step's time: the equation's, and those with which outputs read the solution."""
@@ -107,8 +111,13 @@ class ModelHierarchy:
         each = _ENTRY + (modes if case.operators[name].is_load else modes**2)
         return counts[name] * (_ITERATIONS * each + modes**2 / 8 if case.operators[name].nonlinear else each)
 
+    def _step_cost(self, counts: Counts) -> float:
+        modes, terms = counts["solution"], sum(self.cost(name, counts) for name in self._terms())
+        return _STEP + terms + (modes**3 if self.reduction.case.nonlinear else 6 * modes**2)
+
+    def cost_share(self, name: str, counts: Counts) -> float:
+        return self.cost(name, counts) / self._step_cost(counts)
+
     def solve_cost(self, counts: Counts) -> float:
-        case, modes = self.reduction.case, counts["solution"]
-        step = sum(self.cost(name, counts) for name in self._terms())
-        steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else 1
-        return _SOLVE + steps * (_STEP + step + (modes**3 if case.nonlinear else 6 * modes**2))
+        case = self.reduction.case
+        return _SOLVE + usual_steps(case) * (_CYCLES if case.periodic else 1) * self._step_cost(counts)

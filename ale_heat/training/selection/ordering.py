@@ -4,7 +4,7 @@ The POD minimises the mean error over the samples, but a tolerance bounds the wo
 weighted POD of the candidates' reduced solutions, whose weights grow with their projection errors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,11 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.modelfile.reduction import Reduction, projected_axes
+from ale_heat.training.reduction.check_entries import CheckEntries
 
+# The modes are ordered for a projection error of PROJECTION_SHARE of the tolerance. Each solution that orders them is
+# compressed to KEPT_OF_EACH of that.
+PROJECTION_SHARE, KEPT_OF_EACH = 0.6, 0.02
 _REWEIGHTINGS = 5
 # No candidate weighs less than _LEAST_WEIGHT of the mean. The samples' own POD weighs _OF_THE_SAMPLES of all together.
 _LEAST_WEIGHT, _OF_THE_SAMPLES = 0.05, 0.2
@@ -57,6 +61,13 @@ def rotated_modes(case: Case, name: str, projected_modes: Floats, rotation: Floa
             projected_modes if kind in ("initial", "place", "flow") else rotated_along(projected_modes, rotation, axis)
         )
     return projected_modes
+
+
+def rotated_check_entries(case: Case, entries: Mapping[str, CheckEntries], rotation: Floats) -> dict[str, CheckEntries]:
+    return {
+        name: replace(each, projected_modes=rotated_modes(case, name, each.projected_modes, rotation))
+        for name, each in entries.items()
+    }
 
 
 def rotated(reduction: Reduction, rotation: Floats) -> Reduction:

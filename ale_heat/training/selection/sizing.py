@@ -24,23 +24,24 @@ from ale_heat.parallel.sharing import share
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.selection.hierarchy import Counts, ModelHierarchy
 from ale_heat.training.selection.ordering import rotated, rotated_along
+from ale_heat.training.selection.stand_ins import usual_steps
 from ale_heat.training.selection.tolerances import Tolerances
-from ale_heat.training.settings import poorer
+from ale_heat.training.settings import poorer, richer
 
 _HARDEST, _ATTEMPTS = 6, 5
 _CACHE_BYTES = 2**27
 # The basis may use this share of the allowed error; the operators get the rest.
 _BASIS_SHARE = 0.85
 # A bisection ends when it knows a size to this share.
-_RESOLUTION = 0.03
-# With `modes`, the basis takes _FIXED_BASIS_SHARE of the error. A search aims at _AIM of what is allowed; if its result
-# fails, it is repeated on the points above _NEAR_MISS.
-_FIXED_BASIS_SHARE, _AIM, _NEAR_MISS = 0.92, 0.98, 0.9
+_RESOLUTION = 0.02
+# With `modes`, the basis takes _FIXED_BASIS_SHARE of the error. If a search's result fails, it is repeated on the
+# points above _BASIS_SHARE.
+_FIXED_BASIS_SHARE = 0.92
 # The indicator's poorer model drops _POORER_TAIL times as much of each POD as the largest model. The chosen model's
 # boundary and initial values drop _DATA_TAIL times as much.
 _POORER_TAIL, _DATA_TAIL = 30, 3
-# Up to this many modes, the search finds the exact minimum.
-_EXACT_UP_TO = 100
+# A term is costly if it takes this share of a step.
+_COSTLY = 0.1
 
 
 class ModelSizer:
@@ -51,9 +52,7 @@ class ModelSizer:
     ) -> None:
         self.hierarchy, self.points, self.tolerances, self._comm = hierarchy, points, tolerances, comm
         self._case, self.largest_system = hierarchy.reduction.case, hierarchy.system(hierarchy.largest)
-        self._room = _CACHE_BYTES // (
-            8 * (self._case.time.steps if self._case.time else 1) * self.largest_system.record
-        )
+        self._room = _CACHE_BYTES // (8 * usual_steps(self._case) * self.largest_system.record)
         self.references: dict[int, Trajectory | SolveError | InputError] = {}
 
     def distances(self, counts: Counts, among: Ints | None = None) -> Floats:
@@ -79,6 +78,11 @@ class ModelSizer:
             return np.full(len(self.tolerances.limits), math.inf if isinstance(error, BreakdownError) else math.nan)
         return np.r_[difference.relative(self.tolerances.typical_spread), difference.gaps]
 
+    def _is_solved(self, index: int) -> Floats:
+        with suppress(InputError, SolveError):
+            return np.array(bool(self._reference(index)))
+        return np.array(False)
+
     def _reference(self, index: int) -> Trajectory:
         if index not in self.references:
             if len(self.references) > max(self._room, 8 * _HARDEST):
@@ -98,20 +102,20 @@ class ModelSizer:
         except (InputError, SolveError) as error:
             return self._solved(replace(scenario, is_long=False)) if scenario.is_long else error.with_traceback(None)
 
+    def poorer_counts(self, may_be_exact: bool) -> Counts:
+        """Unless the basis `may_be_exact`, having no dropped modes only means that it has run out of samples."""
+        largest, tail = self.hierarchy.largest, self.hierarchy.without_tail
+        counts = {name: max(poorer(count), tail(name, _POORER_TAIL)) for name, count in largest.items()}
+        return counts | ({} if may_be_exact else {"solution": poorer(largest["solution"])})
+
     def survey(self, may_be_exact: bool) -> tuple[Floats, Floats]:
         """The error indicator at each point, and the extremes [point, least and largest, u and each output].
 
         The indicator is the largest model's distance from a poorer one. It is infinite only where the largest breaks
-        down. Unless the basis `may_be_exact`, having no dropped modes only means that it has run out of samples.
+        down.
         """
         hierarchy, width = self.hierarchy, len(self.tolerances.limits)
-        counts = {
-            name: max(poorer(count), hierarchy.without_tail(name, _POORER_TAIL))
-            for name, count in hierarchy.largest.items()
-        }
-        system = hierarchy.system(
-            counts | ({} if may_be_exact else {"solution": poorer(hierarchy.largest["solution"])})
-        )
+        system = hierarchy.system(self.poorer_counts(may_be_exact))
         range_nodes = hierarchy.reduction.basis[
             np.union1d(hierarchy.reduction.range_nodes, leading_extremes(hierarchy.reduction.basis))
         ]
@@ -157,7 +161,7 @@ class ModelSizer:
                 other.references[index] = Trajectory(other.largest_system, each.timeline, records)
         return other
 
-    def fit(self, allowed: Floats, difficulty: Floats, modes: int | None) -> Counts:
+    def fit(self, allowed: Floats, difficulty: Floats, modes: int | None, at_least: Counts) -> Counts:
         """Small sizes whose distances are within `allowed`. With `modes`, only the operators' sizes are free.
 
         The search tries only the hardest points. If its result fails on others, it goes on with those.
@@ -168,34 +172,60 @@ class ModelSizer:
             return hierarchy.largest | fixed
         order = np.argsort(-np.where(usable, _excess(difficulty, allowed), -1.0), kind="stable")[: usable.sum()]
         hard = np.union1d(order[:_HARDEST], order[:: 1 + len(order) // 3])
-        least = dict.fromkeys(["solution", *hierarchy.searched()], 1) | fixed
-        for _ in range(_ATTEMPTS):
-            counts = self._search(list(hard), allowed, least, modes is None)
+        least = {name: at_least.get(name, 1) for name in ("solution", *hierarchy.searched())} | fixed
+        share = _BASIS_SHARE if modes is None else _FIXED_BASIS_SHARE
+        for attempt in range(_ATTEMPTS):
+            counts = self._search(list(hard), allowed, least, modes is None, share)
+            if (
+                not attempt
+                and modes is None
+                and any(hierarchy.cost_share(name, counts) > 1 / 2 for name in hierarchy.searched())
+            ):
+                # A few more modes may save much of a term that takes most of a step's time.
+                other = self._search(list(hard), allowed, least, True, share**3)
+                if hierarchy.solve_cost(other) < hierarchy.solve_cost(counts):
+                    counts, share = other, share**3
             excess = np.where(usable, _excess(self.distances(counts), allowed), 0.0)
             if excess.max(initial=0.0) <= 1:
                 return counts
-            hard = np.argsort(-excess, kind="stable")[: min(_HARDEST, (excess > _NEAR_MISS).sum())]
+            hard = np.argsort(-excess, kind="stable")[: min(_HARDEST, (excess > _BASIS_SHARE).sum())]
             least = {name: counts[name] for name in least}
         return hierarchy.enriched(counts) | fixed
 
-    def _search(self, hard: list[int], allowed: Floats, least: Counts, free_basis: bool) -> Counts:
+    def grow(self, allowed: Floats, at_least: Counts) -> Counts:
+        """Sizes whose distances are within `allowed` on all points: for one term after another, the first that pass.
+
+        Only terms that take much of a step's time are made smaller.
+        """
+        hierarchy, counts = self.hierarchy, dict(self.hierarchy.largest)
+        hard = np.flatnonzero(self._over_points(self._is_solved, np.arange(len(self.points)))).tolist()
+        for name in ("solution", *hierarchy.searched()) if hard else ():
+            most, count = counts[name], at_least.get(name, richer(1))
+            if name == "solution" or hierarchy.cost_share(name, counts) > _COSTLY:
+                share = _BASIS_SHARE if name == "solution" else 1.0
+                while count < most and not self._passes(counts | {name: count}, hard, share * allowed):
+                    count += 2 + count // 5
+                counts[name] = min(count, most)
+        return counts
+
+    def _search(self, hard: list[int], allowed: Floats, least: Counts, free_basis: bool, share: float) -> Counts:
+        """The basis may use this `share` of the allowed error at first."""
         hierarchy = self.hierarchy
         # Boundary and initial values drop their last modes, so that the estimate sees their error too.
         counts = hierarchy.largest | {
             name: hierarchy.without_tail(name, _DATA_TAIL) for name in ("boundary", "initial")
         }
         # The more an operator costs, the more of the remaining error it may use.
-        first = _BASIS_SHARE if free_basis else _FIXED_BASIS_SHARE
         costs = np.cumsum([0, *(math.sqrt(hierarchy.cost(name, counts)) for name in list(least)[1:])])
-        shares = first + (1 - first) * costs / costs[-1] if costs[-1] else [1.0]
+        shares = share + (1 - share) * costs / costs[-1] if costs[-1] else [1.0]
         # Last, the basis takes what the operators have left.
         again = [(("solution", least["solution"]), 1.0)] * (free_basis and len(least) > 1)
         for (name, low), limit in [*zip(least.items(), shares, strict=True), *again]:
             high = counts[name] if free_basis or name != "solution" else low
-            while high - low > _RESOLUTION * high * (name != "solution" or high > _EXACT_UP_TO):
+            while high - low > _RESOLUTION * high:
                 # Small models are the cheap ones to try, and after a first attempt the answer is near.
                 middle = min((low + high) // 2, low + max(low // 3, 2) if least[name] > 1 else high)
-                if self._passes(counts | {name: middle}, hard, _AIM * limit * allowed):
+                if self._passes(counts | {name: middle}, hard, limit * allowed):
                     high = middle
                 else:
                     low = middle + 1

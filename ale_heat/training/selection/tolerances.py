@@ -70,16 +70,23 @@ def output_scales(problem: Problem, solved: Solved, store: Store) -> Floats:
     return np.array(scales)
 
 
-def tolerances(problem: Problem, tol: float | None, samples: Sequence[Solved], scales: Floats) -> Tolerances:
-    """With a number of modes in place of `tol`, the field's tolerance is 1, and the outputs have none."""
+def tolerances(
+    problem: Problem, tol: float | None, samples: Sequence[Solved], scales: Floats, predicted: Floats | None = None
+) -> Tolerances:
+    """With a number of modes in place of `tol`, the field's tolerance is 1, and the outputs have none.
+
+    Extremes that a model has `predicted` [..., u and each output] widen the samples' ranges.
+    """
     outputs, spread = problem.case.outputs, float(np.median([each.spread for each in samples]))
-    values = np.vstack([each.outputs for each in samples])
+    further = np.zeros((0, 1 + len(outputs))) if predicted is None else predicted.reshape(-1, 1 + len(outputs))
+    values = np.vstack([further[:, 1:], *(each.outputs for each in samples)])
     values = np.where(np.isfinite(values), values, np.nan)
     lows, highs = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     ranges, sizes = np.nan_to_num(highs - lows), np.nan_to_num(np.fmax(-lows, highs))
     if tol is None:
         return Tolerances(np.r_[1.0, np.full(len(outputs), np.inf)], spread, ranges)
-    low, high = u_range(samples)
+    u = np.r_[u_range(samples), further[:, 0]]
+    low, high = np.nanmin(u), np.nanmax(u)
     natural, names = scales * max(high - low, _CONSTANT * max(-low, high)), list(outputs)
     uses = {name: outputs_in(each.formula.names) if each.formula else [] for name, each in outputs.items()}
     limits, varies = np.full(len(names), np.inf), dict[str, bool]()

@@ -19,6 +19,7 @@ from ale_heat.case.case import Case
 from ale_heat.parallel.sharing import Comm, on_first_rank
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.settings import Settings
+from ale_heat.training.snapshots import journal
 from ale_heat.training.snapshots.recording import SampleSummary
 
 FORMAT, VERSION = "ale-heat sample", 4
@@ -39,11 +40,11 @@ class Sample:
         return self.scenario.values
 
 
-def _digest(description: object, *arrays: Floats) -> str:
-    digest = hashlib.sha256(json.dumps(description).encode())
+def digest(description: object, *arrays: Floats) -> str:
+    hashed = hashlib.sha256(json.dumps(description).encode())
     for array in arrays:
-        digest.update(array.astype("<f8").tobytes())
-    return digest.hexdigest()[:24]
+        hashed.update(array.astype("<f8").tobytes())
+    return hashed.hexdigest()[:24]
 
 
 def fingerprint(case: Case, settings: Settings | None = None) -> str:
@@ -67,7 +68,7 @@ def fingerprint(case: Case, settings: Settings | None = None) -> str:
     logs = [array for item in case.inputs.values() if item.table for array in (item.table.times, item.table.values)]
     maps = [array for each in case.fields.values() for array in (each.at_vertices, each.on_cells, each.on_facets)]
     groups_and_data = (*mesh.boundaries.values(), *mesh.regions.values(), *logs, *(each.astype("f4") for each in maps))
-    return _digest(description, mesh.points, mesh.cells, *groups_and_data)
+    return digest(description, mesh.points, mesh.cells, *groups_and_data)
 
 
 class Store:
@@ -76,12 +77,16 @@ class Store:
     def __init__(self, folder: Path, earlier: Path, settings: Settings) -> None:
         self.folder, self._earlier, self._settings = folder, earlier, settings
 
+    @staticmethod
+    def name(sample: Sample) -> str:
+        return digest([sorted(sample.values.items()), *sample.scenario.description()])
+
     def _own_path(self, sample: Sample) -> Path:
-        return self.folder / f"{_digest([sorted(sample.values.items()), *sample.scenario.description()])}.npz"
+        return self.folder / f"{self.name(sample)}.npz"
 
     def _path(self, sample: Sample) -> Path:
         description = [sample.training, sorted(sample.values.items()), *sample.scenario.description()]
-        own, earlier = self._own_path(sample), self._earlier / f"{_digest(description)}.npz"
+        own, earlier = self._own_path(sample), self._earlier / f"{digest(description)}.npz"
         return earlier if earlier.exists() and not own.exists() else own
 
     def save(self, sample: Sample, summary: SampleSummary, arrays: Mapping[str, Floats]) -> None:
@@ -162,5 +167,6 @@ def discard(checkpoint: Path, case: Case) -> None:
     with suppress(OSError):
         for file in _sample_files(own := checkpoint / fingerprint(case)):
             file.unlink()
+        journal.clear(own)
         own.rmdir()
         checkpoint.rmdir()

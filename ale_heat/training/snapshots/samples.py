@@ -80,12 +80,20 @@ class Sweep:
         self._problem, self._settings, self._store, self._comm = problem, settings, store, comm
         self.solved = self.resumed = self.other_steps = 0
         self.seconds = 0.0
+        self._counted: set[str] = set()
+        self.restart()
+
+    def has(self, samples: Sequence[Sample]) -> list[bool]:
+        """Whether each is saved."""
+        return share(self._comm, lambda each: bool(self._store.find(each)), samples)
+
+    def restart(self) -> None:
+        """For another search. A sample that both use is read again, and counted once."""
         self.all: list[Solved] = []
         self.failures: list[tuple[Scenario, InputError | SolveError]] = []
 
-    def run(self, samples: Sequence[Sample], label: str) -> list[Solved]:
+    def run(self, samples: Sequence[Sample], label: str) -> dict[Scenario, Solved]:
         """Solve or read the samples, and return those that have a solution. A long one that fails is cut short."""
-        is_first = not self.all
         with track("Reading saved samples", len(samples)) as advance:
             found = share(self._comm, self._find, samples, advance)
         missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
@@ -93,25 +101,31 @@ class Sweep:
             own_steps = time.steps if (time := self._problem.case.time) else 1
             owners = balanced(self._comm.size, [each.scenario.steps or own_steps for each in missing])
             fresh = iter(share(self._comm, self._solve, missing, advance, owners))
-        solved = []
+        solved, earlier = {}, set(self._counted)
         for sample, saved in zip(samples, found, strict=True):
             if not isinstance(result := saved or next(fresh), Solved):
                 self.failures.append((sample.scenario, result))
                 continue
-            solved.append(result)
+            solved[sample.scenario] = result
             self.seconds += 0.0 if saved else result.summary.seconds
-            if sample.scenario.steps:
-                self.other_steps += 1
-            else:
+            if (key := self._store.name(result.sample)) in earlier:
+                continue
+            self._counted.add(key)
+            if sample.scenario.has_own_dt(self._problem.case):
                 self.solved, self.resumed = self.solved + (not saved), self.resumed + bool(saved)
-        self.all += solved
-        if is_first:  # later samples are chosen where the model is worst, which is where they fail
-            self._end_if_many_failed()
+            else:
+                self.other_steps += 1
+        self.all += solved.values()
         return solved
 
-    def _end_if_many_failed(self) -> None:
-        failed = [error for scenario, error in self.failures if not scenario.steps]
-        if len(failed) > limits.FAILED_SAMPLES * (count := len(failed) + self.solved + self.resumed):
+    @property
+    def own_failures(self) -> list[tuple[Scenario, InputError | SolveError]]:
+        """Those at the case's own Δt. Another says nothing of the case."""
+        return [each for each in self.failures if each[0].has_own_dt(self._problem.case)]
+
+    def end_if_many_failed(self) -> None:
+        failed = [error for _, error in self.own_failures]
+        if len(failed) > limits.FAILED_SAMPLES * (count := len(failed) + len(self.all)):
             tally = f" The full model fails on {len(failed)} of {count} samples, too many to leave out." * (count > 1)
             raise type(failed[0])(f"{failed[0]}{tally}")
 
@@ -176,13 +190,14 @@ class Sweep:
 
         return np.reshape(share(self._comm, error, samples), (len(samples), 1 + len(system.case.outputs)))
 
-    def differences(self, samples: Sequence[Solved], system: ReducedSystem, richer: ReducedSystem) -> Floats:
+    def differences(
+        self, samples: Sequence[Solved], system: ReducedSystem, richer: ReducedSystem, check_interval: int
+    ) -> Floats:
         """The same, measured against a richer system in place of the full model."""
 
         def difference(solved: Solved) -> Floats:
-            timeline = solved.scenario.timeline(system.case)
             try:
-                found = solve(system, timeline).difference_from(solve(richer, timeline))
+                found = solve(system, solved.scenario.timeline(system.case)).error_against(richer, check_interval)
             except BreakdownError:
                 return np.full(1 + len(system.case.outputs), math.inf)
             return np.r_[found.relative(), found.gaps]

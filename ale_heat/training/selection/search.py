@@ -1,0 +1,175 @@
+"""What the two searches for a basis have in common: their tools, and the trial of a reduction's largest model."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.progress import track
+from ale_heat.case.case import Case
+from ale_heat.full.problem import Problem
+from ale_heat.kernel.step import Kernel
+from ale_heat.modelfile.reduction import Reduction
+from ale_heat.parallel.sharing import on_every_rank, on_first_rank
+from ale_heat.sampling.scenarios import Scenario
+from ale_heat.training.reduction.check_entries import CheckEntries
+from ale_heat.training.reduction.margin import u_range
+from ale_heat.training.reduction.motion import reduce_motion
+from ale_heat.training.reduction.quantities import Quantities
+from ale_heat.training.reduction.reductor import Reductor
+from ale_heat.training.selection.candidates import candidates
+from ale_heat.training.selection.hierarchy import Counts, ModelHierarchy
+from ale_heat.training.selection.ordering import rotated_check_entries
+from ale_heat.training.selection.sizing import ModelSizer
+from ale_heat.training.selection.stand_ins import is_usual
+from ale_heat.training.selection.start_nodes import find_extremes
+from ale_heat.training.selection.tolerances import Tolerances
+from ale_heat.training.settings import Settings
+from ale_heat.training.snapshots.checkpoint import Store
+from ale_heat.training.snapshots.journal import Journal
+from ale_heat.training.snapshots.samples import Solved, Sweep
+
+# The largest model may stand in for the full one once its error is within these shares of the tolerance: as measured on
+# the held-out samples, and as predicted on the candidates. Within GOOD_ENOUGH of it, it may be exact.
+CONVERGED, PREDICTED, GOOD_ENOUGH = 0.3, 0.5, 0.1
+# A predicted error is capped at this many times the largest measured one.
+_MOST_PREDICTED = 10
+
+
+@dataclass(frozen=True)
+class Round:
+    """What is known of the largest model of one reduction. Arrays are [..., the field and then each output]."""
+
+    sizer: ModelSizer
+    check_entries: dict[str, CheckEntries]
+    # Its true errors on the held-out samples, and on those with other steps.
+    errors: Floats
+    errors_at_other_steps: Floats
+    # On the candidates: the error indicator, the error that it predicts, and the model's least and largest values.
+    indicator: Floats
+    predicted: Floats
+    extremes: Floats
+    # So many of the sizer's points are candidates. Held-out scenarios follow them.
+    candidates: int
+
+    def worst(self, errors: Floats) -> float:
+        """The largest ratio of an error to its tolerance."""
+        return float(np.fmax.reduce(self.sizer.tolerances.excess(errors), initial=0.0))
+
+    def rotated(self, rotation: Floats) -> "Round":
+        """The same, for the rotated modes. The sizer hands over its solutions."""
+        entries = rotated_check_entries(self.sizer.hierarchy.reduction.case, self.check_entries, rotation)
+        return replace(self, sizer=self.sizer.rotated(rotation), check_entries=entries)
+
+    @property
+    def is_accurate(self) -> bool:
+        return self.worst(self.errors) <= CONVERGED and self.worst(self.predicted) <= PREDICTED
+
+
+class Tools:
+    """`outer` and `inner` are the candidates: at the corners of the ranges, and within them."""
+
+    def __init__(self, case: Case, settings: Settings, store: Store, journal: Journal, comm: MPI.Intracomm) -> None:
+        self.case, self.settings, self.store, self.journal, self.comm = case, settings, store, journal, comm
+        self.outer, self.inner = candidates(case, settings.seed)
+        with track("Preparing", 0):
+            self.problem = problem = on_every_rank(comm, lambda: Problem(case, each_operator=True))
+            self.kernel, self.quantities = Kernel(case, problem.space), Quantities(problem)
+            self.motion = on_first_rank(comm, lambda: reduce_motion(problem, self.outer + self.inner))
+        self.sweep = Sweep(problem, settings, store, comm)
+
+
+class Search:
+    """`training` are the transient samples in the basis. `first_moments` resolve the case's first step finely."""
+
+    _reductor: Reductor
+
+    def __init__(self, tools: Tools) -> None:
+        self._tools, self.comm = tools, tools.comm
+        self.case, self.settings, self.sweep = tools.case, tools.settings, tools.sweep
+        self.training, self.held_out, self.held_out_at_other_steps, self.first_moments = (
+            list[Solved]() for _ in range(4)
+        )
+        # Whether samples at other Δt had to be added.
+        self.depends_on_dt = False
+        # Sizes that the model must have, whatever the candidates say. If there are any, its modes keep their order.
+        self.least: Counts = {}
+        self.round_seconds = 0.0
+
+    @property
+    def uniform_modes(self) -> int:
+        return self._reductor.uniform_modes
+
+    @property
+    def u_range(self) -> tuple[float, float]:
+        return u_range(self.training or self.held_out)
+
+    @property
+    def own_checks(self) -> list[Solved]:
+        """The training samples that the model must meet too.
+
+        A nonlinear model may differ from them at a front, or where a step was cut.
+        """
+        own = [each for each in self.training if is_usual(self.case, each.scenario)]
+        return [each for each in own if self.case.nonlinear and not self.case.outside(each.sample.values)]
+
+    def true_errors(self, sizer: ModelSizer, counts: Counts, samples: list[Solved] | None = None) -> Floats:
+        """By default, on the held-out samples."""
+        return self._judged(self.held_out if samples is None else samples, sizer.hierarchy, counts, sizer.tolerances)
+
+    def reduced_with(self, spare: list[Solved]) -> tuple[Reduction, dict[str, CheckEntries]]:
+        """The latest reduction again, with further modes from these samples."""
+        return self._reductor.reduce(self.training, self._tools.motion, spare)
+
+    def _judged(self, samples: list[Solved], hierarchy: ModelHierarchy, counts: Counts, limits: Tolerances) -> Floats:
+        errors = self.sweep.errors(samples, hierarchy.system(counts))
+        errors[:, 0] /= [limits.leniency(each) for each in samples]
+        return errors
+
+    def with_start_nodes(
+        self, hierarchy: ModelHierarchy, counts: Counts, scenarios: list[Scenario], limits: Tolerances
+    ) -> ModelHierarchy:
+        if not (peaks := [each.kind in ("max", "min") for each in self.case.outputs.values()]).count(True):
+            return hierarchy
+        is_of_u = [each.of is None for each in self.case.outputs.values()]
+        ranges = np.where(is_of_u, np.ptp(self.u_range), limits.ranges)
+        tol = min(self.settings.scale, (limits.limits[1:] / np.where(ranges > 0, ranges, 1.0))[peaks].min())
+        return hierarchy.of(
+            replace(hierarchy.reduction, extremes=find_extremes(hierarchy.system(counts), scenarios, tol, self.comm))
+        )
+
+    def _tried(
+        self,
+        hierarchy: ModelHierarchy,
+        check_entries: dict[str, CheckEntries],
+        points: list[Scenario],
+        limits: Tolerances,
+    ) -> Round:
+        """The largest model, on these candidates and after them on the held-out scenarios.
+
+        Those calibrate the indicator, and are never sampled.
+        """
+        count = len(self.held_out)
+        sizer = ModelSizer(hierarchy, points + [each.scenario for each in self.held_out], limits, self.comm)
+        errors = self.true_errors(sizer, hierarchy.largest, self.held_out + self.held_out_at_other_steps)
+        indicator, extremes = sizer.survey(may_be_exact=limits.excess(errors[:count]).max() < GOOD_ENOUGH)
+        predicted = predicted_errors(indicator, indicator[-count:], errors[:count])
+        return Round(sizer, check_entries, errors[:count], errors[count:], indicator, predicted, extremes, len(points))
+
+
+def predicted_errors(indicator: Floats, calibration: Floats, errors: Floats) -> Floats:
+    """The largest model's error at each point: the indicator, scaled to the errors where those are known."""
+    return np.transpose(list(map(_predicted, indicator.T, calibration.T, errors.T)))
+
+
+def _predicted(indicator: Floats, calibration: Floats, errors: Floats) -> Floats:
+    known = np.isfinite(calibration) & (calibration > 0) & np.isfinite(errors)
+    finite, predicted = np.isfinite(indicator), indicator.copy()
+    if known.any():
+        scale = errors[known].sum() / calibration[known].sum()
+        predicted[finite] = np.minimum(scale * indicator[finite], _MOST_PREDICTED * errors.max())
+    else:
+        predicted[finite] = errors.max()
+    return predicted

@@ -1,0 +1,95 @@
+"""Greedy rational Krylov: a subspace grows until it holds the responses at all shifts and parameters.
+
+The shifts are divided into bands, from the fastest mode of the mesh down to the steady state. A + s M is factored once
+in each band. Applied to the residuals at other parameters and shifts in that band, it gives about their errors. Those
+that are too large join the subspace.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.progress import track
+from ale_heat.full.extension import Cholesky
+from ale_heat.training.shifted.subspace import Responses, Subspace
+from ale_heat.training.shifted.system import AffineSystem
+
+# The ratio of a band's ends. The first band reaches _BEYOND times further up, and the last as far down.
+_BAND, _BEYOND = 30.0, 100.0
+# Below this share of the fastest rate, A + s M is singular to rounding if the body is insulated.
+_SLOWEST = 1e-11
+# A batch has so many points and shifts, each with so many random mixtures of its responses.
+_BATCH, _MIXTURES = 8, 3
+# A band is done after so many good batches in a row.
+_GOOD_BATCHES = 2
+_MOST_VECTORS = 1200
+
+
+class Krylov:
+    """`shifts` are the least and the largest that it covers."""
+
+    def __init__(self, system: AffineSystem, seed: int, uniform: bool) -> None:
+        """With `uniform`, the first vector is."""
+        self.subspace, self._system, self._random = Subspace(system), system, np.random.default_rng(seed)
+        self._free = np.setdiff1d(np.arange(len(system.weights)), system.prescribed)
+        self._points = itertools.cycle(self._random.permutation(len(system.of_mass)).tolist())
+        self.shifts = math.nan, math.nan
+        self.subspace.extend(np.ones((int(uniform), len(system.weights))))
+
+    def grow(self, goal: float) -> bool:
+        """Until the errors are below this share of the responses' spread. False if that cannot be done."""
+        fastest = high = self._system.fastest_rate()
+        with track("Shifted solves", 0) as advance:
+            while True:
+                low, centre = high / _BAND, high / math.sqrt(_BAND)
+                matrix = self._system.matrix(self._system.factors(0, centre))
+                if not (factors := Cholesky(matrix[self._free][:, self._free])).is_positive_definite:
+                    return False
+                if not self._fill(factors, (low, high * (_BEYOND if high == fastest else 1.0)), goal):
+                    return False
+                advance(1)
+                if self._is_nearly_steady(centre):
+                    self.shifts = low / _BEYOND, fastest * _BEYOND
+                    return self._fill(factors, (self.shifts[0], low), goal)
+                if (high := low) < _BAND * _SLOWEST * fastest:
+                    self.shifts = low, fastest * _BEYOND
+                    return True
+
+    def draw(self, shifts: tuple[float, float], count: int) -> list[tuple[int, float]]:
+        """The next points, with shifts that are spread over this range."""
+        shares = (self._random.permutation(count) + self._random.random(count)) / count
+        return [(next(self._points), shifts[0] * (shifts[1] / shifts[0]) ** share) for share in shares.tolist()]
+
+    def _batch(self, shifts: tuple[float, float]) -> list[Responses]:
+        return [self.subspace.responses(point, shift) for point, shift in self.draw(shifts, _BATCH)]
+
+    def _fill(self, factors: Cholesky, shifts: tuple[float, float], goal: float) -> bool:
+        good = 0
+        while good < _GOOD_BATCHES:
+            errors = self._errors(factors, self._batch(shifts))
+            large = errors[np.square(errors) @ self._system.weights > goal**2]
+            good = 0 if self.subspace.extend(large) else good + 1
+            if len(self.subspace.vectors) > _MOST_VECTORS:
+                return False
+        return True
+
+    def _errors(self, factors: Cholesky, batch: list[Responses]) -> Floats:
+        def solve(residuals: Floats) -> Floats:
+            solutions = np.zeros_like(residuals)
+            solutions[self._free] = factors.solve_all(residuals[self._free])
+            return solutions
+
+        count = batch[0].drives.shape[1]
+        drawn = self._random.normal(size=(len(batch), count, _MIXTURES)) / math.sqrt(_MIXTURES)
+        return self.subspace.errors(batch, [np.eye(count) if count <= _MIXTURES else each for each in drawn], solve)
+
+    def _is_nearly_steady(self, shift: float) -> bool:
+        """Whether s M is small beside A in all responses. The factors of this shift then serve all smaller ones."""
+        system, projected = self._system, self.subspace.projected
+        for each in self._batch((shift, shift)):
+            own, mass = each.coefficients, np.tensordot(system.of_mass[each.point], projected, 1)
+            if (shift * np.sum(own * (mass @ own), axis=0) > np.sum(own * each.right, axis=0) / 2).any():
+                return False
+        return True
