@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 Advance = Callable[[int], None]
-# It takes a label and a total; and perhaps the seconds that the whole job should still take.
+# A display is called with a label and a total, and optionally with the seconds that the whole job has left.
 Display = Callable[..., AbstractContextManager[Advance]]
 
 

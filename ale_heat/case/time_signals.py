@@ -52,7 +52,7 @@ def _signals_of(case: Case, scalars: frozenset[str]) -> list[tuple[Formula, bool
 
 
 def follows_time(case: Case) -> bool:
-    """Whether any of its data or motion does, apart from its inputs."""
+    """Whether the case's data or motion depends on t other than through its inputs."""
     return bool(_signals_of(case, frozenset({"t", *case.values(None)})))
 
 

@@ -29,7 +29,7 @@ from ale_heat.jit.trace import (
 )
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.history import Remembered, past_state, solver_memory, state_vector
-from ale_heat.kernel.norms import add_up
+from ale_heat.kernel.norms import add_up, own_column
 from ale_heat.kernel.radiation import fell_fast
 from ale_heat.kernel.records import OUTPUTS
 from ale_heat.kernel.solver import accepted_rate
@@ -54,7 +54,7 @@ class _Time(IntEnum):
 
 
 def may_skip_steps(case: Case) -> bool:
-    """Not if anything can happen between two checks, or if the richer model needs each of its steps."""
+    """False if the data may jump between two checks, or if the richer model needs each of its steps."""
     if case.time is None or case.periodic or case.inputs or case.switches_order:
         return False
     return not (case.enthalpies or case.solver.iterations or has_memory(case))
@@ -118,7 +118,7 @@ class ErrorEquation:
             row, record = rows + step * self._width, others + step * length
             clear(u, number("stride"))
             for column in span(width):
-                u[where(column < modes, column, column - modes + number("modes"))] = record[first + column]
+                u[own_column(column, modes)] = record[first + column]
             with when(row[DT].equals(0.0)):
                 for state in (latest, earlier, checked):
                     copy(state, u, number("stride"))

@@ -28,15 +28,19 @@ def norm_data(norm: Floats, mix: Floats) -> Data:
     }
 
 
+def own_column(column: Value, other_modes: Value) -> Value:
+    """Where a smaller model's column lies in this system. Its modes, and those of its lifting, are the leading ones."""
+    return where(column < other_modes, column, column - other_modes + number("modes"))
+
+
 def add_up(sums: Value, record: Value, weight: Value, other: Value, other_modes: Value, other_width: Value) -> None:
     """Adds ∫1, ∫u, ∫u² and ∫(u − other)² to `sums`. `record` starts at the entries of `volume`; `other` is a state."""
     width, stride, entries = number("width"), number("stride"), number(("count", "volume"))
     field, difference = state_vector("trial"), state_vector("step")
     copy(field, record + entries, width)
     copy(difference, field, width)
-    # The smaller model's modes, and those of its lifting, are the leading ones of this system.
     for column in span(other_width):
-        difference[where(column < other_modes, column, column - other_modes + number("modes"))] -= other[column]
+        difference[own_column(column, other_modes)] -= other[column]
     start = Variable(0)
     for mode in span(number("norms")):
         amplitude, squares = Variable(0.0), [Variable(0.0, "lanes") for _ in range(2)]

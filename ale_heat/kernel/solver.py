@@ -72,7 +72,7 @@ def _for_this_step(tolerance: Value) -> Value:
 
 
 def accepted_rate() -> Value:
-    """If it is above GOOD_RATE, it takes that one's place."""
+    """The slowest convergence rate at which Newton keeps its Jacobian. While it is zero, GOOD_RATE applies."""
     return working("accepted rate", 1)
 
 
@@ -90,7 +90,7 @@ class Solver(Equation):
         super().__init__(case, sampling, history)
         self._may_hold = may_hold_diffusion(case)
         # A heat flux that falls as the wall gets hotter, as in transition boiling, makes the Jacobian indefinite. The
-        # full model then takes substeps. This one goes downhill in the step's energy, which leads to the same root.
+        # full model then takes substeps. This one goes downhill in the step's energy, usually to the same root.
         self._may_boil = bool(case.time) and FLUX.name in self.nonlinear and not case.enthalpies
         self.propagates = self.is_constant and self.has_linear_mass and not case.nonlinear
 

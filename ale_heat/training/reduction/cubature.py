@@ -33,7 +33,7 @@ _MOST_CANDIDATES, _MOST_CELLS, _GROWTH = 5000, 1200, 1.12
 _RIDGE = 1e-11
 # _EARLY is a power that draws more of the early steps, when fields are steep. Every cell has at least _LEAST_CHANCE of
 # the mean chance to be a candidate.
-_EARLY, _LEAST_CHANCE = 1.5, 0.2
+_EARLY, _LEAST_CHANCE, _LOAD_PROBES = 1.5, 0.2, 12
 # New cells are picked from _CHOICE times as many of the best. The search ends when a rule leaves _NO_GAIN of the error.
 _CHOICE, _MOST_RULES, _NO_GAIN = 4, 200, 0.9999
 
@@ -109,7 +109,7 @@ class CubatureLearner:
         if len(cells) <= _MOST_CANDIDATES:
             return cells
         space, by_gradients = self._space, self._case.operators[name].integrand == "diffusion"
-        values = (tests @ random.normal(size=(tests.shape[1], _ROWS_OF_EACH)))[space.cell_nodes[cells]]
+        values = (tests @ random.normal(size=(tests.shape[1], _LOAD_PROBES)))[space.cell_nodes[cells]]
         loads = values.var(axis=1) if by_gradients else np.square(values).mean(axis=1)
         loads = loads.sum(axis=1) * space.volumes[cells] ** (1 - 2 * by_gradients / space.mesh.dimension)
         chances = loads + _LEAST_CHANCE * loads.mean() + 1e-300

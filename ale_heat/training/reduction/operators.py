@@ -35,7 +35,7 @@ _CORNERS, _BATCH, _MOST_SCENARIOS, _NOTHING_NEW = 32, 16, 4096, 10.0
 _WARY_SCENARIOS, _WARY_STEPS = 64, 512
 # Once a quantity has had this many snapshots for each mode that it may keep, more would not help.
 _SNAPSHOTS_PER_MODE = 10
-_TIMES_OF_EACH = 3
+_TIMES_OF_EACH, _MOST_SIGNALS = 3, 3
 # Snapshots are normalised in groups of _GROUP. A group below _FAINT of the largest is not scaled up fully.
 _GROUP, _FAINT = 8, 1e-4
 # A nonlinear operator is assembled at _FEWEST_STATES to _MOST_STATES steps of each sample: as many as fit in
@@ -106,8 +106,9 @@ class OperatorLearner:
         pattern = self._quantities.all[name].pattern
         weights = 1.0 if pattern is None or pattern.weights is None else pattern.weights
         found = np.full((len(scenarios), interpolation.modes.shape[1]), np.nan)
+        varies = self._varies(name)
         for index, scenario in enumerate(scenarios):
-            if (first := scenarios.index(scenario) if self._varies(name) else 0) < index:
+            if (first := scenarios.index(scenario) if varies else 0) < index:
                 found[index] = found[first]
                 continue
             with suppress(InputError):
@@ -165,7 +166,7 @@ class OperatorLearner:
         names = frozenset().union(*(each.names for each in self._quantities.formulas(name)))
         used = [at for key, at in columns(self._case).items() if key in names and key != "t"]
         if self._quantities.changes(name) and (signals := timeline.rows[1:, used]).size:
-            some = signals[:, (index * _TIMES_OF_EACH + np.arange(_TIMES_OF_EACH)) % signals.shape[1]]
+            some = signals[:, (index * _MOST_SIGNALS + np.arange(_MOST_SIGNALS)) % signals.shape[1]]
             steps = np.union1d(steps, 1 + (some.argmax(axis=0) if index % 2 else some.argmin(axis=0)))
         added = 0
         for part in _groups(steps):

@@ -74,7 +74,8 @@ class Reductor:
         self._owners = balanced(comm.size, [_COST_FACTOR * problem.space.size, *map(self._cost, quantities.all)])
         self._operators = OperatorLearner(problem, quantities, settings, store, contrast, self._journal)
         self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
-        self._merged, self._given = 0, list[tuple[Floats, Floats]]()
+        self._merged = 0
+        self._given: tuple[Floats, Floats] | None = None
         # A uniform field far from zero must be represented exactly. The lifting does that; with none, a uniform first
         # mode.
         roots, needed = (
@@ -125,7 +126,7 @@ class Reductor:
 
     def take_modes(self, weighted: Floats, singular_values: Floats) -> None:
         """Use these modes [mode, node] for the solution, in place of the samples' POD."""
-        self._given = [(weighted, singular_values)]
+        self._given = weighted, singular_values
 
     def reduce(
         self, samples: Sequence[Solved], motion: tuple[Expansion, ...], spare: Sequence[Solved] = ()
@@ -194,7 +195,7 @@ class Reductor:
         Returns its modes if all ranks need them: the solution, and the boundary and initial values.
         """
         if name == "solution" and self._given:
-            return self._given[0]
+            return self._given
         if name == "solution":
             if not self._merged and (saved := self._journal.restore("solution", self._solution, samples)):
                 self._merged, self._levels = saved.taken, saved.arrays["levels"]

@@ -1,5 +1,6 @@
 """How many of a model's steps its richer one may skip, with an estimate that is much the same."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -11,7 +12,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import solve
+from ale_heat.online.workspace import Trajectory, solve
 from ale_heat.parallel.sharing import share
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.selection.stand_ins import FEWEST_STEPS
@@ -36,9 +37,13 @@ def check_interval(
     # With a number of modes in place of a tolerance, all estimates count.
     small = _SMALL * np.where(np.isfinite(tolerances.limits) & (tolerances.limits[0] < 1), tolerances.limits, 0.0)
 
+    @functools.cache
+    def answer(scenario: Scenario) -> Trajectory:
+        return solve(system, scenario.timeline(case))
+
     def differences(scenario: Scenario, interval: int) -> Floats:
         with suppress(InputError, SolveError):
-            found = solve(system, scenario.timeline(case)).error_against(richer(interval), interval)
+            found = answer(scenario).error_against(richer(interval), interval)
             return np.r_[found.relative(tolerances.typical_spread), found.gaps]
         return np.full(len(small), math.nan)
 

@@ -88,7 +88,7 @@ def choose(search: Search, last: Round, comm: MPI.Intracomm) -> Choice:
             unseen[spare:],
         )
         rich = hierarchy.enriched(counts) | {"solution": max(reduction.modes, counts["solution"])}
-    if not search.least:  # or else they were found at these same points
+    if not search.least:  # a search by shifted solves has chosen the start nodes already
         hierarchy = search.with_start_nodes(hierarchy, counts, list(sizer.points), sizer.tolerances)
     excess = sizer.tolerances.excess(last.indicator)
     order = np.argsort(-excess)[: np.isfinite(excess).sum()]

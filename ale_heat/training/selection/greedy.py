@@ -41,7 +41,10 @@ _JOURNAL_ENTRY = "search"
 
 @dataclass
 class _State:
-    """What one round hands to the next, besides the samples. `own_share` is as `_tighten` last had it."""
+    """What one round hands to the next, besides the samples.
+
+    `own_share` is the error on the training samples over the tolerance, when the POD was last tightened.
+    """
 
     contrast: float = 1.0
     tightenings: int = 0
@@ -76,11 +79,11 @@ class Greedy(Search):
                     return last, ""
                 self._on_round(self, last)
                 shown.close()
-                with outlook(self, last, _HARDEST, self.round_seconds, self.comm.size):
+                with outlook(self, last, _HARDEST):
                     last, limit = self._go_on(last, most)
                 if limit is not None:
                     return last, limit
-                shown.enter_context(outlook(self, last, len(self._samples.due), self.round_seconds, self.comm.size))
+                shown.enter_context(outlook(self, last, len(self._samples.due)))
                 del last  # its basis and solutions make room for the next
 
     def _go_on(self, last: Round, most: int) -> tuple[Round, str | None]:
@@ -88,7 +91,7 @@ class Greedy(Search):
         state, samples = self._state, self._samples
         converged, limit, modes = last.is_accurate, "", last.sizer.hierarchy.reduction.modes
         is_saturated, state.modes = not converged and modes <= state.modes, modes
-        if max(last.worst(last.errors), last.worst(last.predicted)) > self._allowed_on_own_samples():
+        if last.worst_known > self._allowed_on_own_samples():
             own = self.true_errors(last.sizer, last.sizer.hierarchy.largest, self._some_samples())
             limit = "" if converged else self._limit(last, own)
             if self._tighten(last, last.worst(own), is_saturated or bool(limit)):
@@ -220,7 +223,7 @@ class Greedy(Search):
         return f"{cause}: it is at {share:.2g} times the tolerance on its own samples too, so more would not help"
 
     def _worst(self, last: Round, count: int, chosen: list[Scenario]) -> list[Scenario]:
-        """Only a sample that is as long and as fine as a candidate makes its neighbours needless."""
+        """The hardest candidates that lie apart from the samples. Coarse and partial samples do not count."""
         points, uses = last.sizer.points[: last.candidates], self._samples.uses
         taken = [each for each in uses if is_usual(self.case, each)] + chosen
         return worst(self.case, points, last.sizer.tolerances.excess(last.indicator[: len(points)]), taken, count)
@@ -233,14 +236,17 @@ class Greedy(Search):
             extremes = unseen_extremes(points, last.extremes[: len(points)], own, counted)
             new = [each for each in extremes if uses.get(each) != Use.TRAINING]
         if add_worst:
-            is_near = max(last.worst(last.errors), last.worst(last.predicted)) <= 1
+            is_near = last.worst_known <= 1
             batch = max(len(self.training) // (4 if is_near else 2), _BATCH)
             new = self._worst(last, max(batch - len(new), _HARDEST), new) + new
         unknown = last.worst(last.errors_at_other_steps) > _AT_OTHER_STEPS * max(last.worst(last.errors), 1.0)
         return new + self._samples.to_learn_steps * (unknown and not self.depends_on_dt)
 
     def _checked(self, last: Round) -> tuple[Round, list[Scenario]]:
-        """Hold out the hardest candidates too. Returns the round with their errors; and them, if it fails."""
+        """Hold out the hardest candidates too.
+
+        Returns the round with their errors added, and those candidates if the trial model is not accurate on them.
+        """
         count, hardest = len(self.held_out), self._worst(last, _HARDEST, [])
         self._samples.add(hardest, Use.HELD_OUT)
         # The more samples a case needs, the more places may be unlike all of them.
@@ -250,7 +256,7 @@ class Greedy(Search):
         solved, points = list(self._samples.solved(hardest)), last.sizer.points
         known = last.indicator[[*range(last.candidates, last.candidates + count), *map(points.index, solved)]]
         last = replace(last, predicted=predicted_errors(last.indicator, known, last.errors[: len(known)]))
-        return last, solved * (max(last.worst(last.errors), last.worst(last.predicted)) > PREDICTED)
+        return last, solved * (last.worst_known > PREDICTED)
 
     def _with_all_held_out(self, last: Round) -> Round:
         more = self.true_errors(last.sizer, last.sizer.hierarchy.largest, self.held_out[len(last.errors) :])

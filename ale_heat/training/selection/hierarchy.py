@@ -24,6 +24,7 @@ _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
 _ITERATIONS, _CYCLES = 3, 10
 # A cubature's cells fall as this power of the error that it may have.
 _CELLS_BY_ERROR = 0.2
+_WORTH_A_SEARCH = 3
 PRODUCTS_PER_SECOND = 1e10
 
 
@@ -85,7 +86,7 @@ class ModelHierarchy:
 
     def searched(self) -> list[str]:
         """The terms that are worth making smaller."""
-        return [name for name in self._terms() if self.largest[name] > MORE_MODES]
+        return [name for name in self._terms() if self.largest[name] > _WORTH_A_SEARCH]
 
     def _terms(self) -> list[str]:
         """Those that take a step's time: the equation's, and those with which outputs read the solution."""

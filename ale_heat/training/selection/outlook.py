@@ -28,8 +28,9 @@ def expected_seconds(case: Case, solve: float, first_solves: float) -> float:
     return solve * (first_solves + later) + _OTHER_SECONDS[case.nonlinear]
 
 
-def outlook(search: Search, last: Round, due: int, round_seconds: float, ranks: int) -> AbstractContextManager[Advance]:
+def outlook(search: Search, last: Round, due: int) -> AbstractContextManager[Advance]:
     """To show from after a round until after the next. So many samples are `due`."""
+    round_seconds, ranks = search.round_seconds, search.comm.size
     own = [each.summary.seconds for each in search.held_out]
     batch = math.ceil(due / ranks) * float(np.mean(own)) + round_seconds * bool(due)
     excess = max(last.worst(last.errors) / CONVERGED, last.worst(last.predicted) / PREDICTED, 1.0)

@@ -8,7 +8,7 @@ from ale_heat.sampling.scenarios import Scenario, draw
 from ale_heat.training.selection.candidates import at_other_steps
 from ale_heat.training.selection.outlook import expected_seconds
 from ale_heat.training.selection.search import Tools
-from ale_heat.training.selection.stand_ins import first_step, may_coarsen, shortened, sketches
+from ale_heat.training.selection.stand_ins import may_coarsen, resolved_first_step, shortened, sketches
 from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.samples import Solved
 
@@ -76,7 +76,7 @@ class SampleSet:
         self.add(self._preferring_saved(self._random, held_out, False), Use.HELD_OUT)
         self.add(self._preferring_saved(self._other_steps, len(TRIED_STEPS), False), Use.OTHER_STEPS)
         if case.time and case.outputs and not case.periodic:
-            self.add([first_step(case, self._random[0])], Use.FIRST_MOMENTS)
+            self.add([resolved_first_step(case, self._random[0])], Use.FIRST_MOMENTS)
 
     def expected_seconds(self) -> float:
         """Of all that is still to do, on one core. It solves the first few samples, to see how fast they go."""
@@ -133,7 +133,7 @@ class SampleSet:
         """Returns False, and changes nothing, if some of the record's scenarios are unknown."""
         case = self._case
         known = [*self._random, *self._other_steps, *self._stand_ins.values(), *self._first, *self.to_learn_steps]
-        known += [first_step(case, self._random[0])] if case.time else []
+        known += [resolved_first_step(case, self._random[0])] if case.time else []
         by_name = {_name(each): each for each in (*self.outer, *self.inner, *known)}
         if not all(name in by_name for name, _ in record):
             return False

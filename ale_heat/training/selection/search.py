@@ -32,7 +32,7 @@ from ale_heat.training.snapshots.journal import Journal
 from ale_heat.training.snapshots.samples import Solved, Sweep
 
 # The largest model may stand in for the full one once its error is within these shares of the tolerance: as measured on
-# the held-out samples, and as predicted on the candidates. Within GOOD_ENOUGH of it, it may be exact.
+# the held-out samples, and as predicted on the candidates. An error below GOOD_ENOUGH of it is negligible.
 CONVERGED, PREDICTED, GOOD_ENOUGH = 0.3, 0.5, 0.1
 # A predicted error is capped at this many times the largest measured one.
 _MOST_PREDICTED = 10
@@ -62,6 +62,11 @@ class Round:
         """The same, for the rotated modes. The sizer hands over its solutions."""
         entries = rotated_check_entries(self.sizer.hierarchy.reduction.case, self.check_entries, rotation)
         return replace(self, sizer=self.sizer.rotated(rotation), check_entries=entries)
+
+    @property
+    def worst_known(self) -> float:
+        """The largest ratio of a measured or a predicted error to its tolerance."""
+        return max(self.worst(self.errors), self.worst(self.predicted))
 
     @property
     def is_accurate(self) -> bool:
@@ -117,16 +122,14 @@ class Search:
 
     def true_errors(self, sizer: ModelSizer, counts: Counts, samples: list[Solved] | None = None) -> Floats:
         """By default, on the held-out samples."""
-        return self._judged(self.held_out if samples is None else samples, sizer.hierarchy, counts, sizer.tolerances)
+        samples = self.held_out if samples is None else samples
+        errors = self.sweep.errors(samples, sizer.hierarchy.system(counts))
+        errors[:, 0] /= [sizer.tolerances.leniency(each) for each in samples]
+        return errors
 
     def reduced_with(self, spare: list[Solved]) -> tuple[Reduction, dict[str, CheckEntries]]:
         """The latest reduction again, with further modes from these samples."""
         return self._reductor.reduce(self.training, self._tools.motion, spare)
-
-    def _judged(self, samples: list[Solved], hierarchy: ModelHierarchy, counts: Counts, limits: Tolerances) -> Floats:
-        errors = self.sweep.errors(samples, hierarchy.system(counts))
-        errors[:, 0] /= [limits.leniency(each) for each in samples]
-        return errors
 
     def with_start_nodes(
         self, hierarchy: ModelHierarchy, counts: Counts, scenarios: list[Scenario], limits: Tolerances

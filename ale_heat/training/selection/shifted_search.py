@@ -19,9 +19,9 @@ from ale_heat.training.selection.search import PREDICTED, Round, Search
 from ale_heat.training.selection.stand_ins import (
     FEWEST_STEPS,
     MOST_STEPS,
+    capped,
     first_part,
-    first_step,
-    first_steps,
+    resolved_first_step,
     whole_run,
 )
 from ale_heat.training.selection.tolerances import output_scales, tolerances
@@ -79,8 +79,8 @@ class ShiftedSearch(Search):
         case, seed = self.case, self.settings.seed
         usual = draw(case, VALIDATING_SOLVES, seed, DrawnFor.HELD_OUT)
         short, long = (draw(case, 2, seed, DrawnFor.OTHER_STEPS) * 2)[:2]
-        others = first_step(case, short), whole_run(case, long, FEWEST_STEPS, _LONGER)
-        scenarios = [first_steps(case, usual[0]), *(first_part(case, each) for each in usual[1:]), *others]
+        others = resolved_first_step(case, short), whole_run(case, long, FEWEST_STEPS, _LONGER)
+        scenarios = [capped(case, usual[0]), *(first_part(case, each) for each in usual[1:]), *others]
         samples = [Sample(each, False) for each in scenarios]
         solved = list(self.sweep.run(samples, "Solving samples").values())
         self.held_out, self.held_out_at_other_steps = solved[: len(usual)], solved[len(usual) :]
@@ -121,14 +121,14 @@ class ShiftedSearch(Search):
     def _candidates(self) -> list[Scenario]:
         case, tools = self.case, self._tools
         own = tools.outer + tools.inner[:FEWEST_CANDIDATES]
-        points = [first_steps(case, each) for each in own]
+        points = [capped(case, each) for each in own]
         if case.time and case.time.steps > MOST_STEPS:
             points += [whole_run(case, each, MOST_STEPS, 1) for each in own]
         # Each input alone, so that every hot spot is seen.
         for name in case.inputs if len(case.inputs) > 1 else ():
             held = {key: float((item.high if key == name else item.low) or 0.0) for key, item in case.inputs.items()}
             alone = Scenario(case.values(None), None, held)
-            points += [first_step(case, alone), whole_run(case, alone, FEWEST_STEPS, 1)]
+            points += [resolved_first_step(case, alone), whole_run(case, alone, FEWEST_STEPS, 1)]
         return points
 
 
@@ -138,5 +138,5 @@ def _parameter_points(case: Case, seed: int) -> list[Scenario]:
     outer = corners(_MOST_POINTS // 4, count, [seed])
     inner = draw(case, min(_POINTS_PER_PARAMETER * count, _MOST_POINTS), seed, DrawnFor.TRAINING)
     fixed = at_points(case, np.vstack([np.full(count, 0.5), outer]), seed, DrawnFor.CORNERS)
-    points = [first_step(case, Scenario(each.values)) for each in fixed + with_sides(case, inner, seed, 2)]
+    points = [resolved_first_step(case, Scenario(each.values)) for each in fixed + with_sides(case, inner, seed, 2)]
     return points + points[1 : len(fixed)]

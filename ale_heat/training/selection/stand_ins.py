@@ -18,21 +18,21 @@ def _lasting(case: Case, scenario: Scenario, steps: int, share: float) -> Scenar
     return replace(scenario, is_long=False, steps=steps, end=start + share * (end - start))
 
 
-def first_step(case: Case, scenario: Scenario) -> Scenario:
+def resolved_first_step(case: Case, scenario: Scenario) -> Scenario:
     """Finely resolved: after a shock, a heat flow grows as Δt shrinks."""
     assert case.time is not None
     return _lasting(case, scenario, FEWEST_STEPS, 1 / case.time.steps)
 
 
-def first_steps(case: Case, scenario: Scenario) -> Scenario:
-    """With the case's own Δt."""
+def capped(case: Case, scenario: Scenario) -> Scenario:
+    """The run at the case's own Δt, cut off after MOST_STEPS."""
     assert case.time is not None
     is_short = case.time.steps <= MOST_STEPS
     return scenario if is_short else _lasting(case, scenario, MOST_STEPS, MOST_STEPS / case.time.steps)
 
 
 def whole_run(case: Case, scenario: Scenario, steps: int, longer: float) -> Scenario:
-    """It is no `longer` than the case if that has data of its own that follows t."""
+    """The run in so many steps, over `longer` times the case's duration; over its own, if its data depends on t."""
     return _lasting(case, scenario, steps, 1.0 if follows_time(case) else longer)
 
 
@@ -66,7 +66,7 @@ def is_usual(case: Case, scenario: Scenario) -> bool:
 
 
 def first_part(case: Case, scenario: Scenario) -> Scenario:
-    """With the same Δt. A cycle cannot be cut short."""
+    """The start of the run, at the same Δt. A periodic case is kept whole."""
     assert case.time is not None
     steps, fewer = scenario.steps or case.time.steps, _fewer_steps(case)
     return scenario if steps <= fewer or case.periodic else _lasting(case, scenario, fewer, fewer / steps)

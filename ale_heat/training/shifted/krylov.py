@@ -1,7 +1,7 @@
 """Greedy rational Krylov: a subspace grows until it holds the responses at all shifts and parameters.
 
 The shifts are divided into bands, from the fastest mode of the mesh down to the steady state. A + s M is factored once
-in each band. Applied to the residuals at other parameters and shifts in that band, it gives about their errors. Those
+in each band. Applied to the residuals at other parameters and shifts in that band, it estimates their errors. Those
 that are too large join the subspace.
 """
 
@@ -31,7 +31,7 @@ class Krylov:
     """`shifts` are the least and the largest that it covers."""
 
     def __init__(self, system: AffineSystem, seed: int, uniform: bool) -> None:
-        """With `uniform`, the first vector is."""
+        """With `uniform`, the subspace starts with the constant field."""
         self.subspace, self._system, self._random = Subspace(system), system, np.random.default_rng(seed)
         self._free = np.setdiff1d(np.arange(len(system.weights)), system.prescribed)
         self._points = itertools.cycle(self._random.permutation(len(system.of_mass)).tolist())
