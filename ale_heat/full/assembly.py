@@ -87,6 +87,12 @@ class Assembler:
         self._varying = {
             name for name, item in {**case.operators, **operators}.items() if item.timed or case.moving_axes
         }
+        timed = {name: at for at, name in enumerate(forms.scalar_names) if name not in case.values(None)}
+        # For each operator, the places of the scalars that it reads and that may change within a solve.
+        self._reads = {
+            name: [timed[each] for each in sorted(item.names & timed.keys())]
+            for name, item in {**case.operators, **operators}.items()
+        }
         self.heat = HeatContent(case, domain, self.pattern, self.entries) if case.enthalpies else None
         self._moved_axes = [axis for axis, axis_motions in enumerate(case.axis_motions) if axis_motions]
         self._node_ends = domain.space.ends(domain.nodes)
@@ -315,10 +321,10 @@ class Assembler:
             self._linear_system = self._sum(self._linear)
         return self._linear_system
 
-    def stamp(self, name: str) -> tuple[int, int, int]:
-        """A value that changes whenever the operator may have changed."""
-        nonlinear = self.operators[name].nonlinear
-        return self._solves, self._moves * (name in self._varying), self._states * nonlinear
+    def stamp(self, name: str) -> tuple[int, int, int, bytes]:
+        """A value that changes whenever the operator may have changed. A signal that stays as it was changes none."""
+        moves, states = self._moves * bool(self.case.moving_axes), self._states * self.operators[name].nonlinear
+        return self._solves, moves, states, self._scalars[reads].tobytes() if (reads := self._reads[name]) else b""
 
     def _at_nodes(self, state: Floats) -> Mapping[str, Any]:
         variables = self._moment.at_nodes(self._node_ends)

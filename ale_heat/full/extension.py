@@ -13,7 +13,7 @@ from ale_heat.discrete.movement import ModalMovement, Movement
 from ale_heat.discrete.nodal import displacements
 from ale_heat.discrete.patch import Patch, chunks
 from ale_heat.discrete.space import Space
-from ale_heat.full.linear import petsc_failure, use_direct_solver
+from ale_heat.full.linear import petsc_failure, use_cholesky
 from ale_heat.full.rules import make_space
 
 _ROUNDING = 2e-15
@@ -30,10 +30,8 @@ class Cholesky:
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
         pc.setOperators(self._matrix)
-        use_direct_solver(pc, "cholesky")
+        use_cholesky(pc)
         if pc.getFactorSolverType() == "mumps":
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
             pc.getFactorMatrix().setMumpsIcntl(24, 1)  # count zero pivots too, for the inertia
         try:
             pc.setUp()

@@ -21,8 +21,8 @@ from ale_heat.full.parts import Pattern
 
 # Up to this size, factoring at every step is as fast as iterating.
 _SMALL = 1500
-# In 3D, factors grow too fast to be worth it beyond this size, even if they are made only once.
-_LARGEST_3D_FACTOR = 30_000
+# In 3D, factors grow too fast to be worth it beyond these sizes, even if they are made only once.
+_LARGEST_3D_LU, _LARGEST_3D_CHOLESKY = 30_000, 50_000
 # A Krylov solve stops when its error is about this share of the field's variation.
 _ACCURACY = 1e-10
 # A user's solver is applied again to its own residual while that shrinks at _SLOWEST_RATE or faster, until it is below
@@ -46,6 +46,14 @@ def use_direct_solver(pc: Any, kind: str = "lu") -> None:
         if PETSc.Sys.hasExternalPackage(package):
             pc.setFactorSolverType(package)
             return
+
+
+def use_cholesky(pc: Any) -> None:
+    """For a preconditioner that has its operators."""
+    use_direct_solver(pc, "cholesky")
+    if pc.getFactorSolverType() == "mumps":
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
 
 
 # PETSc's codes for numerical failures: a zero pivot, NaN or infinity, an error in a factorisation package, a breakdown,
@@ -174,13 +182,19 @@ class LinearSolver:
         size, dimension = self._domain.space.size, self._case.mesh.dimension
         if self.user_chosen:
             return ["user"]
-        if dimension == 3 and size > (_LARGEST_3D_FACTOR if constant else _SMALL):
+        if dimension == 3 and constant and _SMALL < size <= _LARGEST_3D_CHOLESKY and self._is_symmetric():
+            return ["cholesky", "pivoting"]
+        if dimension == 3 and size > (_LARGEST_3D_LU if constant else _SMALL):
             return ["incomplete", "multigrid", "pivoting"][self._case.time is None :]
         if self._case.time is None:
             return ["pivoting"]
         if dimension == 1 or size <= _SMALL or constant:
             return ["plain", "pivoting"][self._domain.comm.size > 1 or (dimension == 3 and size > _SMALL) :]
         return ["incomplete", "lagged", "pivoting"]
+
+    def _is_symmetric(self) -> bool:
+        case = self._case
+        return not case.nonlinear and all(each.is_load or each.symmetric for each in case.equation.values())
 
     def fall_back(self) -> bool:
         """Change to the next method; False if there is none."""
@@ -194,7 +208,7 @@ class LinearSolver:
         self._fewest, self._wasted = math.inf, math.inf
         ksp.reset()
         ksp.setOperators(self.matrix, self.lagged if self._allowed_waste else self.matrix)
-        ksp.setType("preonly" if method in ("plain", "pivoting") else "gmres")
+        ksp.setType("preonly" if method in ("plain", "cholesky", "pivoting") else "gmres")
         most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
         ksp.setTolerances(rtol=_ACCURACY if self._case.time else _IF_STEADY * _ACCURACY, max_it=most)
         if method == "user":
@@ -207,6 +221,8 @@ class LinearSolver:
         elif method == "incomplete":
             pc.setType("ilu" if serial else "bjacobi")
             pc.setFactorLevels(2 if dimension == 2 else 0)
+        elif method == "cholesky":
+            use_cholesky(pc)
         elif method == "pivoting" or not serial:
             use_direct_solver(pc)
         else:
