@@ -12,6 +12,10 @@ EXPANDED_NODES = 20_000
 EXPANDED_DEPTH = 100
 CELLS = 20_000_000
 STEPS = 1_000_000
+# With `time.tol`: the parts of one step, and those of a whole solve.
+PARTS_OF_A_STEP, PARTS = 100_000, 2_000_000
+# `time.first`, as a share of the mean step.
+SHORTEST_FIRST_STEP = 1e-9
 SAMPLES = 100_000
 DRAWS = 2**20
 CURVE_POINTS = 2000

@@ -25,6 +25,7 @@ from ale_heat.case.schema import CaseFile, ParameterTable, check_tables
 from ale_heat.case.selection import with_made_groups
 from ale_heat.case.signals import with_signals
 from ale_heat.case.spellings import temperature_unit, uses_engineers_words
+from ale_heat.case.steps import check_adaptable
 from ale_heat.case.terms import starts_steady
 from ale_heat.case.weak_form import WeakForm
 from ale_heat.expressions.formula import CURRENT, FIELD, INPUT, REFERENCE
@@ -168,7 +169,13 @@ def _time(file: CaseFile, scope: Scope) -> Time | None:
     if file.time is None:
         return None
     start, end = (lower(scope.expression(f"time.{k}", getattr(file.time, k), ())) for k in ("start", "end"))
-    return Time(start, end, file.time.steps, file.time.scheme, file.time.periodic, starts_steady(file, scope))
+    table = file.time
+    if table.periodic and table.first is not None:
+        raise InputError("time.first cannot be combined with time.periodic, whose cycles have equal steps.")
+    first = None if table.first is None else lower(scope.expression("time.first", table.first, ()))
+    if table.tol is not None:
+        check_adaptable("time.tol", table.periodic, file.solver.iterations)
+    return Time(start, end, table.steps, table.scheme, table.periodic, starts_steady(file, scope), first, table.tol)
 
 
 def _typical_values(

@@ -43,6 +43,7 @@ from ale_heat.case.parts import (
     Time,
     Units,
 )
+from ale_heat.case.steps import growth_factor, step_count, step_times
 from ale_heat.expressions.formula import FIELD, INPUT, RATE, REFERENCE, SIGNAL, SIZE, Formula, is_timed
 from ale_heat.expressions.symmetry import Symmetry
 from ale_heat.mesh.mesh import Mesh
@@ -288,7 +289,7 @@ class Case:
     def times(self, values: Mapping[str, float], steps: int | None = None, end: float | None = None) -> Floats:
         """The step times.
 
-        Another `end` keeps Δt, shortened a little if need be to end there, unless `steps` is given.
+        Another `end` keeps the steps' lengths, shortened a little if need be to end there, unless `steps` is given.
         """
         if self.time is None:
             for name in (name for name, given in (("steps", steps), ("end", end)) if given is not None):
@@ -298,16 +299,40 @@ class Case:
         end = own_end if end is None else finite_number("end", end)
         if not start < end:
             raise InputError(f"end ({end:g}) must be after time.start ({start:g}).")
+        first = self.first_step(values)
         if steps is None:
+            growth = growth_factor(first, own_end - start, self.time.steps)
             count = self.time.steps * ((end - start) / (own_end - start))
+            count, first = (count, math.inf) if growth == 1 else (step_count(first, growth, end - start), first)
             if count > limits.STEPS:
                 raise InputError(f"end: that takes {count:,.0f} steps, and the limit is {limits.STEPS:,}. Give steps.")
             steps = max(math.ceil(count - 1e-6), 1)
         else:
             steps = limits.whole_number("steps", steps, 1, limits.STEPS)
-        times = start + np.arange(steps + 1) * ((end - start) / steps)
-        times[-1] = end
-        return times
+        return step_times(start, end, steps, first)
+
+    def first_step(self, values: Mapping[str, float]) -> float:
+        """The value of `time.first`; infinite if there is none."""
+        if self.time is None or self.time.first is None:
+            return math.inf
+        first, (start, end) = self.time.first.number(values), self.interval(values)
+        least = max(limits.SHORTEST_FIRST_STEP * (end - start) / self.time.steps, 1e-12 * abs(start))
+        if not least <= first <= end - start:
+            raise InputError(
+                f"time.first ({first:g}) must be from {least:g} to the run's duration, {end - start:g}{describe(values)}."
+            )
+        return first
+
+    def step_lengths(self, values: Mapping[str, float]) -> tuple[float, float]:
+        """Those of the case's own first and last step."""
+        assert self.time is not None
+        (start, end), first, steps = self.interval(values), self.first_step(values), self.time.steps
+        growth = growth_factor(first, end - start, steps)
+        return ((end - start) / steps,) * 2 if growth == 1 else (first, first * growth ** (steps - 1))
+
+    @property
+    def has_uneven_steps(self) -> bool:
+        return self.time is not None and (self.time.first is not None or self.time.tol is not None)
 
     def interval(self, values: Mapping[str, float]) -> tuple[float, float]:
         assert self.time is not None

@@ -31,13 +31,14 @@ def load_case(
     steps: int | None = None,
     scheme: str | None = None,
     constants: Mapping[str, float] | None = None,
+    step_tol: float | None = None,
 ) -> Case:
     """The case in a built-in problem, a TOML file, or a dict with the same tables.
 
     The keywords replace the case's own settings. `constants` fixes parameters at values, which
     need not be in their ranges.
     """
-    return load_with_options(source, NO_OPTIONS, cells, degree, steps, scheme, constants)
+    return load_with_options(source, NO_OPTIONS, cells, degree, steps, scheme, constants, step_tol)
 
 
 def load_with_options(
@@ -48,6 +49,7 @@ def load_with_options(
     steps: int | None,
     scheme: str | None,
     constants: Mapping[str, float] | None,
+    step_tol: float | None = None,
 ) -> Case:
     """The `options` say how to read the case's own logs."""
     if isinstance(source, Mapping):
@@ -60,7 +62,7 @@ def load_with_options(
     try:
         tables = _plain(tables)
         _override(tables, "mesh", cells=_plain(cells), degree=_plain(degree))
-        _override(tables, "time", steps=_plain(steps), scheme=scheme)
+        _override(tables, "time", steps=_plain(steps), scheme=scheme, tol=_plain(step_tol))
         _fix(tables, _plain(constants or {}))
         with np.errstate(all="ignore"):
             return build_case(tables, Path() if path is None else path.parent, options)

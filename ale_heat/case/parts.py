@@ -204,6 +204,10 @@ class Time:
     scheme: Literal["bdf1", "bdf2"]
     periodic: bool = False
     starts_steady: bool = False
+    # The length of the first step, if the steps grow.
+    first: Formula | None = None
+    # The error in u that the steps may leave, if they are cut into parts.
+    tol: float | None = None
 
 
 @dataclass(frozen=True)

@@ -211,6 +211,8 @@ class TimeTable(Table):
     steps: Annotated[int, Field(ge=1, le=limits.STEPS)]
     scheme: Literal["bdf1", "bdf2"] = "bdf2"
     periodic: bool = False
+    first: Expression | None = None
+    tol: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     origin: str | None = None
 
 

@@ -103,6 +103,8 @@ def _not_covered(case: Case) -> Iterator[str]:
         yield "the proof is for a case without solver.stabilize"
     if case.solver.lumped and case.time:
         yield "the proof is for a case without solver.lumped"
+    if case.has_uneven_steps:
+        yield "the proof is for equal steps, without time.first or time.tol"
     if case.starts_steady:
         yield 'the proof starts from a known initial error, which initial = "steady" does not have'
     if case.periodic:

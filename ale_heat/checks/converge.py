@@ -1,7 +1,7 @@
 """Convergence studies in space and in time."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,15 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
 from ale_heat.base.record import Record
 from ale_heat.case.case import Case
-from ale_heat.case.field_mapping import refined_fields
 from ale_heat.case.geometry import check_cell_count
 from ale_heat.case.load import CaseLike, as_case
-from ale_heat.case.parts import Grid
+from ale_heat.case.refinement import refined
 from ale_heat.discrete.norms import magnitude
 from ale_heat.full.errors import Norms, distance, exact_errors
 from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
 from ale_heat.full.solve_checks import STROKE
-from ale_heat.mesh.box import box_mesh
 from ale_heat.mesh.mesh import EDGES
-from ale_heat.mesh.refine import refine
 from ale_heat.timeline.timeline import plan
 
 _NORMS = ("l2", "h1")
@@ -71,21 +68,18 @@ def converge(
     case = as_case(case)
     values = case.values(parameters, frozen=case.built_in)
     _check(case, refine, limits.whole_number("levels", levels, 2, 30))
-    steps = case.time.steps if case.time else None
     problem, before, rows = Problem(case), None, []
     differences: list[Norms | None] = []
     series: list[Floats] = []
     for level in range(levels):
         if level and refine == "space":
-            problem = Problem(_refined(problem.case))
-        elif level and steps:
-            steps *= 2
-        timeline = plan(problem.case, values, steps)
+            problem = Problem(refined(problem.case))
+        timeline = plan(problem.case, values, refinement=2**level if refine == "time" else 1)
         times = timeline.times
         series = [*series[-1:], np.empty((len(times), len(case.outputs)))]
         # Long steps are meant in all but the last level of a study in time.
         muted = () if refine == "time" and level == levels - 1 else (STROKE,)
-        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}", muted):
+        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}", muted, estimates=False):
             series[-1][step.index] = [step.outputs[name] for name in case.outputs]
         space, moment = problem.space, problem.movement(timeline.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))
@@ -93,7 +87,7 @@ def converge(
         errors: Any = exact_errors(space, moment, step.values) or differences[-1] or dict.fromkeys(_NORMS)
         ends = space.mesh.points[space.mesh.cells[:, EDGES[space.mesh.dimension]]]
         h = float(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).max())
-        dt = float(times[1] - times[0]) if steps else None
+        dt = float(times[-1] - times[-2] if case.has_uneven_steps else times[1] - times[0]) if case.time else None
         rows.append(ConvergenceLevel(h, dt, space.size, **errors, outputs=dict(step.outputs)))
 
     orders = [{n: _order(a[n], b[n]) for n in _NORMS} for a, b in zip([rows[0], *rows], rows, strict=False)]
@@ -117,16 +111,10 @@ def _check(case: Case, direction: str, levels: int) -> None:
         raise InputError(f"A study refines in 'space' or in 'time', not {direction!r}.")
     elif case.time is None:
         raise InputError("This case is steady, so it cannot be refined in time.")
+    elif case.time.tol:
+        raise InputError("A study in time cannot be combined with time.tol, which chooses the steps itself.")
     else:
         limits.whole_number("The last level's time.steps", case.time.steps * 2 ** (levels - 1), 1, limits.STEPS)
-
-
-def _refined(case: Case) -> Case:
-    # Groups that a condition made are refined with their cells, so that every level has the same body.
-    if case.grid is None or case.mesh.regions or case.fields or len(case.mesh.boundaries) > 2 * case.mesh.dimension:
-        return replace(case, mesh=(mesh := refine(case.mesh)), fields=refined_fields(case, mesh))
-    grid = Grid(case.grid.bounds, tuple(2 * count for count in case.grid.counts))
-    return replace(case, mesh=box_mesh(grid.bounds, grid.counts), grid=grid)
 
 
 def _order(coarse: float | None, fine: float | None) -> float | None:

@@ -54,8 +54,9 @@ def solve_galerkin(problem: Problem, reduction: Reduction, modes: int, timeline:
         return stepper(subspace.admissible(guess, first), last)
 
     steppers = tuple(functools.partial(from_within, each) for each in subspace_steppers(problem.assembler, subspace))
-    steps = March(problem, timeline.values, subspace.admissible).through(timeline, Methods(steppers))
-    return FullSolution(problem, timeline, (step for step, _ in steps))
+    march = March(problem, timeline.values, subspace.admissible)
+    march.estimate_errors()
+    return FullSolution.of(problem, timeline, march, Methods(steppers, lambda: subspace))
 
 
 class _Subspace:
@@ -64,7 +65,8 @@ class _Subspace:
     It is the `Corrector` of the full model's iterations.
     """
 
-    spans_all_fields = False
+    spans_all_fields = iterates = False
+    entries: Floats | None = None
 
     def __init__(self, problem: Problem, basis: Floats) -> None:
         self._problem, self._basis, self._weights = problem, basis, problem.space.node_weights[problem.domain.nodes]
@@ -81,6 +83,7 @@ class _Subspace:
         return lifting + self._basis @ coefficients
 
     def set_matrix(self, entries: Floats) -> None:
+        self.entries = entries
         self._matrix = self._basis.T @ self._problem.assembler.pattern.multiply(entries, self._basis)
 
     def aim_at(self, field: Floats) -> None:
@@ -91,6 +94,8 @@ class _Subspace:
             if np.isfinite(coefficients := np.linalg.solve(self._matrix, residual @ self._basis)).all():
                 return self._basis @ coefficients
         raise NoConvergenceError("the projected matrix is singular")
+
+    solve_roughly = solve
 
     def free_part(self, residual: Floats) -> Floats:
         return self._orthonormal @ (residual @ self._orthonormal)

@@ -11,7 +11,7 @@ from ale_heat.base.errors import SolveError
 from ale_heat.base.progress import track
 from ale_heat.checks.galerkin import solve_galerkin
 from ale_heat.discrete.true_error import FullReference
-from ale_heat.full.model import FullSolution, as_reference
+from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Sizes
 from ale_heat.online.answer import Answer
@@ -21,6 +21,7 @@ from ale_heat.online.workspace import BreakdownError, solve
 from ale_heat.results.report_figures import ReportData
 from ale_heat.results.solution import contents_of
 from ale_heat.sampling.scenarios import Scenario
+from ale_heat.timeline.timeline import Timeline
 
 
 def report_data(
@@ -40,10 +41,14 @@ def report_data(
     counts = sorted({*np.linspace(0, model.modes, 5).round().astype(int)[1:].tolist(), reduction.modes})
     with track("Writing the report", len(counts) + 1) as advance:
         full = FullSolution.of(problem, timeline)
-        reference, fast, curves = as_reference(full), Answer(core_of(model), Request(timeline, {})), []
+        reference, fast, curves = (
+            as_reference(full),
+            Answer(core_of(model), Request(taken := steps_taken(full), {})),
+            [],
+        )
         advance(1)
         for modes in counts:
-            curves.append(_errors_at(model, problem, reference, modes))
+            curves.append(_errors_at(model, problem, reference, taken, modes))
             advance(1)
     squares = reference.squares(fast.trajectory.fields)
     step = len(times) - len(squares) + int(squares.argmax())
@@ -57,6 +62,7 @@ def report_data(
         samples=list(samples),
         series=list(series),
         output_tols=model.output_tols,
+        mesh_changes=model.mesh_changes,
         seconds={**seconds, "training": model.seconds["total"]},
         training_samples=model.samples,
         worst=values,
@@ -73,10 +79,10 @@ def report_data(
 
 
 def _errors_at(
-    model: ReducedModel, problem: Problem, reference: FullReference, modes: int
+    model: ReducedModel, problem: Problem, reference: FullReference, timeline: Timeline, modes: int
 ) -> tuple[float, float, float]:
     """The error of the projection on so many modes, of the Galerkin model, and of the hyper-reduced one."""
-    trained, timeline = core_of(model).trained, reference.movement.timeline
+    trained = core_of(model).trained
     basis = trained.reduction.basis[:, :modes]
 
     def projection(steps: slice) -> Floats:
@@ -89,7 +95,9 @@ def _errors_at(
     except SolveError:
         galerkin = math.nan
     try:
-        hyper = reference.error(solve(core_of(model).system_of(Sizes(modes, trained.sizes.points)), timeline).fields)
+        hyper = reference.error(
+            solve(core_of(model).system_of(Sizes(modes, trained.sizes.points)), timeline).without_parts().fields
+        )
     except BreakdownError:
         hyper = math.nan
     return reference.error(projection), galerkin, hyper

@@ -17,7 +17,7 @@ from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
 from ale_heat.full.cost import solve_memory, solve_seconds
-from ale_heat.full.model import FullSolution, as_reference
+from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
 from ale_heat.online.answer import Answer
 from ale_heat.online.core import Request
@@ -125,6 +125,9 @@ def _compare(
         seconds["reduced"] = time.perf_counter() - start
         estimate = fast.estimate()
         seconds["with_estimate"] = time.perf_counter() - start
+        if timeline.adaptation:  # with other parts, the two would also differ by their steps' errors
+            fast = Answer(core_of(model), Request(steps_taken(full), {}))
+            estimate = fast.estimate()
     except BreakdownError:
         return ValidationSample(values, math.inf, math.inf, unknown, unknown), seconds, scenario, {}
     both = (

@@ -1,6 +1,6 @@
 """Handing a solution's steps to the files that were asked for, and showing its outputs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from ale_heat.base import stopping
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import check_writable
-from ale_heat.cli.terminal import Measured, Terminal
+from ale_heat.cli.terminal import Measured, Terminal, plus_or_minus
 from ale_heat.discrete.space import Space
 from ale_heat.parallel import launcher
+from ale_heat.results.error_bars import ErrorBars
 from ale_heat.results.export import EXPORTS
 from ale_heat.results.solution import Step
 from ale_heat.results.units import all_units, labelled
@@ -44,7 +45,7 @@ def deliver(
     space: Space,
     out: Path | None,
     plot: Path | None,
-    estimates: Mapping[str, float] | None = None,
+    error_bars: Callable[[], ErrorBars] = ErrorBars,
 ) -> None:
     """Run through the steps. If they end early, what was written so far is kept."""
     sinks: list[Any] = []
@@ -55,7 +56,7 @@ def deliver(
         if plot is not None:
             from ale_heat.results.plots import FieldPlot  # Matplotlib is slow to import
 
-            sinks.append(FieldPlot(plot, timeline, space, estimates or {}))
+            sinks.append(FieldPlot(plot, timeline, space, error_bars))
 
     def add(step: Step) -> None:
         with stopping.held():
@@ -83,9 +84,7 @@ def deliver(
         terminal.say(f"Wrote {path}")
 
 
-def show_outputs(
-    terminal: Terminal, timeline: Timeline, outputs: Mapping[str, Any], estimates: Mapping[str, float] | None = None
-) -> None:
+def show_outputs(terminal: Terminal, timeline: Timeline, outputs: Mapping[str, Any], error_bars: ErrorBars) -> None:
     case, parameters, times = timeline.case, timeline.values, timeline.times
     terminal.document |= {"parameters": parameters, "times": times, "inputs": timeline.inputs(), "outputs": outputs}
     terminal.document["units"] = all_units(case)
@@ -95,7 +94,7 @@ def show_outputs(
     def cell(name: str, step: int) -> Any:
         value = float(outputs[name][step])
         is_pending = case.outputs[name].kind == "when" and np.isnan(value)
-        return "not yet" if is_pending else Measured(value, (estimates or {}).get(name))
+        return "not yet" if is_pending else Measured(value, error_bars.total(name))
 
     def extremes(name: str) -> list[Any]:
         """The least and the largest value, each with the first time at which it is reached."""
@@ -117,6 +116,16 @@ def show_outputs(
         at = labelled("at t", case.units.time)
         summary = [[name, case.outputs[name].unit, cell(name, -1), *extremes(name)] for name in outputs]
         terminal.table(["output", "unit", "last", "least", at, "largest", at], summary)
+        terminal.say()
+    say_what_counts(terminal, error_bars)
+
+
+def say_what_counts(terminal: Terminal, error_bars: ErrorBars) -> None:
+    if sentence := error_bars.sentence(plus_or_minus()):
+        terminal.say(sentence)
+    if error_bars.reduction and error_bars.mesh is None:
+        terminal.say(f"The {plus_or_minus()} leaves out the mesh's error, which is not known: train with --check-mesh.")
+    elif sentence and not error_bars.reduction:
         terminal.say()
 
 

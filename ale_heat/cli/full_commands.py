@@ -11,7 +11,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ale_heat.base.errors import InputError, unknown
+from ale_heat.base.errors import InputError, unknown, warn
 from ale_heat.base.words import duration
 from ale_heat.case.built_in import problems
 from ale_heat.cli import options as opt
@@ -56,6 +56,7 @@ def solve(
     cells: opt.Cells = None,
     degree: opt.Degree = None,
     steps: opt.Steps = None,
+    step_tol: opt.StepTol = None,
     scheme: opt.Scheme = None,
     as_json: opt.Json = False,
 ) -> None:
@@ -67,10 +68,18 @@ def solve(
         options = opt.log_options(time_column, missing, origin)
         # Beside --inputs, the time column is that log's.
         loaded = opt.load(
-            case, settings, cells, degree, steps, scheme, replace(options, time_columns=()) if inputs else options
+            case,
+            settings,
+            cells,
+            degree,
+            steps,
+            scheme,
+            replace(options, time_columns=()) if inputs else options,
+            step_tol,
         )
         from ale_heat.full.errors import exact_errors
         from ale_heat.full.model import FullModel, Solve, problem_of
+        from ale_heat.results.error_bars import ErrorBars
         from ale_heat.results.solution import Step
         from ale_heat.timeline.timeline import plan
 
@@ -81,7 +90,10 @@ def solve(
         times, start = timeline.times, time.perf_counter()
         outputs: dict[str, list[float]] = {name: [] for name in loaded.outputs}
 
+        bars = ErrorBars()
+
         def recorded() -> Iterator[Step]:
+            nonlocal bars
             for step in (steps_taken := Solve(problem, timeline)):
                 for name, value in step.outputs.items():
                     outputs[name].append(value)
@@ -89,14 +101,19 @@ def solve(
             seconds = time.perf_counter() - start
             errors = exact_errors(problem.space, problem.movement(timeline.during([-1])), step.values)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
-            show_outputs(terminal, timeline, outputs)
+            terminal.document["step_estimates"] = (estimate := steps_taken.step_estimate).outputs
+            if estimate.warning:
+                warn(estimate.warning)
+            bars = ErrorBars(steps=estimate.outputs if loaded.time else None)
+            show_outputs(terminal, timeline, outputs, bars)
             show_balance(terminal, steps_taken.balance, steady=loaded.time is None)
             if errors:
                 terminal.say(f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹")
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""
+            in_steps += f" and {steps_taken.parts:,} parts" * bool(timeline.adaptation)
             terminal.say(f"Solved {problem.space.size:,} unknowns{in_steps}: {duration(seconds)}")
 
-        deliver(terminal, recorded(), timeline, problem.space, out, plot)
+        deliver(terminal, recorded(), timeline, problem.space, out, plot, lambda: bars)
 
 
 def converge(

@@ -122,18 +122,23 @@ def _show_case(
     }
     traits = ["nonlinear" if case.nonlinear else "linear", "moving" if case.moving_axes else "fixed", f"P{case.degree}"]
     traits += [f"symmetry {case.symmetry.kind}"] if case.symmetry else []
-    time = None
+    time: dict[str, object] | None = None
     if case.time:
         start, end = case.interval(values)
         time = {"start": start, "end": end, "steps": case.time.steps, "periodic": case.periodic}
+        time |= {"first": None if case.time.first is None else case.first_step(values), "tol": case.time.tol}
         traits.append(f"{case.time.steps:,} steps from t = {start:g} to {end:g} {case.units.time}".strip())
+        traits += (
+            [f"growing from {case.step_lengths(values)[0]:g} {case.units.time}".strip()] if case.time.first else []
+        )
+        traits += [f"cut to an error of {case.time.tol:g} {case.units.u}".strip()] if case.time.tol else []
     terminal.document["time"] = time
     traits += ["periodic"] * case.periodic + ["steady"] * (not case.time)
     terminal.say("\n".join(filter(None, [case.title, f"A {kind}: {', '.join(traits)}"])))
     _show_mesh(terminal, replace(case.mesh, points=_first_points(case, model)), case.title, case, plot)
     _show_names(terminal, case, units, model)
     if model:
-        keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols")
+        keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols", "mesh_changes")
         terminal.document |= {key: getattr(model, key) for key in keys}
         verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
         size = f"{model.modes} modes from {basis_source(model.samples)}"
@@ -152,19 +157,20 @@ def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], mod
         (name, each["low"], each["high"], f"{each['outside']:.1%}")
         for name, each in terminal.document["fields"].items()
     ]
-    errors, outputs = model.output_errors if model else {}, []
+    errors, changes, outputs = model.output_errors if model else {}, model and model.mesh_changes, []
     for name, each in case.outputs.items():
         place = f"at {position(each.point)}" if each.point else f"of {each.place}" if each.place else ""
         place = "from {} to {}".format(*(own or "the rest" for own in each.between)) if each.between else place
         meaning = f"{each.kind} {place}".strip() + ", of an expression" * bool(each.of) + ", in part" * bool(each.where)
         meaning += f", its {each.over_time} over time" * bool(each.over_time)
         error = [f"{errors[name]:.2g}" if name in errors else ""] * bool(model)
+        error += [f"{changes[name]:.2g}"] if changes else []
         outputs.append((name, meaning, *error, units["outputs"][name]))
     for header, rows in (
         (["parameter", "default", "from", "to", "", ""], parameters),
         (["input", "from", "to", "rate", ""], inputs),
         (["field", "from", "to", "outside its data"], fields),
-        (["output", "", *["largest error"] * bool(model), ""], outputs),
+        (["output", "", *["largest error"] * bool(model), *["change on a finer mesh"] * bool(changes), ""], outputs),
     ):
         if rows:
             terminal.table(header, rows)

@@ -40,7 +40,11 @@ def train(
     cells: opt.Cells = None,
     degree: opt.Degree = None,
     steps: opt.Steps = None,
+    step_tol: opt.StepTol = None,
     scheme: opt.Scheme = None,
+    check_mesh: Annotated[
+        bool, Option("--check-mesh", help="Also measure how much the outputs change on a refined mesh.")
+    ] = False,
     jobs: opt.Jobs = None,
     as_json: opt.Json = False,
 ) -> None:
@@ -50,10 +54,10 @@ def train(
 
         check_targets((out, ()), inputs=[case, samples_from])
         terminal.on_interrupt = "Run the same command to resume."
-        loaded = opt.load(case, settings, cells, degree, steps, scheme)
+        loaded = opt.load(case, settings, cells, degree, steps, scheme, step_tol=step_tol)
         accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
         sampling = {"samples": samples, "samples_from": samples_from, "max_samples": max_samples}
-        train_and_show(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs)
+        train_and_show(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs, check_mesh=check_mesh)
 
 
 def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
@@ -86,7 +90,7 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
         "met",
         "seconds",
     )
-    keys += ("output_errors", "output_tols", "other_steps")
+    keys += ("output_errors", "output_tols", "other_steps", "mesh_changes")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
     shaping = model.samples or "shifted solves"
@@ -133,12 +137,13 @@ def _show_output_errors(terminal: Terminal, model: "ReducedModel", errors: Mappi
         return "" if value is None else f"{value:.2g} {unit}".strip()
 
     if outputs := model.case.outputs:
+        columns: dict[str, Mapping[str, float | None]] = {"largest error": errors, "tolerance": model.output_tols}
+        columns |= {"change on a finer mesh": model.mesh_changes} if model.mesh_changes else {}
         rows = [
-            (name, shown(errors[name], each.unit), shown(model.output_tols.get(name), each.unit))
-            for name, each in outputs.items()
+            (name, *(shown(own.get(name), each.unit) for own in columns.values())) for name, each in outputs.items()
         ]
         terminal.say()
-        terminal.table(["output", "largest error", "tolerance"], rows)
+        terminal.table(["output", *columns], rows)
 
 
 def predict(
@@ -150,6 +155,7 @@ def predict(
     origin: opt.Origin = None,
     end: opt.End = None,
     steps: opt.Steps = None,
+    step_tol: opt.StepTol = None,
     sweep: Annotated[Path | None, Option(metavar="TABLE", help="Solve for each row of a .csv or .xlsx.")] = None,
     out: opt.Out = None,
     plot: opt.Plot = None,
@@ -168,22 +174,25 @@ def predict(
         if sweep is not None:
             from ale_heat.cli.sweep import Request, run_sweep
 
-            run_sweep(terminal, loaded, sweep, Request(values, inputs, options, steps, end, jobs), out, plot)
+            run_sweep(terminal, loaded, sweep, Request(values, inputs, options, steps, end, jobs, step_tol), out, plot)
             return
         from ale_heat.online.answer import Answer
         from ale_heat.online.solution import ReducedSolution
+        from ale_heat.results.error_bars import ErrorBars
         from ale_heat.results.solution import contents_of
 
         core, given = core_of(loaded), opt.read_inputs(loaded.case, inputs, values, end, options)
-        answer = Answer(core, core.request_and_warn(values, steps, end, given))
+        answer = Answer(core, core.request_and_warn(values, steps, end, given, step_tol))
         fast = ReducedSolution(answer, always_warns=True)
-        show_outputs(terminal, answer.timeline, fast.outputs, fast.output_estimates)
+        bars = ErrorBars(fast.output_estimates, fast.step_estimates if loaded.case.time else None, loaded.mesh_changes)
+        show_outputs(terminal, answer.timeline, fast.outputs, bars)
         terminal.document |= {"error_estimate": fast.error_estimate, "extrapolated": fast.extrapolated}
-        terminal.document["output_estimates"] = fast.output_estimates
+        terminal.document |= {"output_estimates": fast.output_estimates, "step_estimates": fast.step_estimates}
+        terminal.document["mesh_changes"] = loaded.mesh_changes
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
             space, timeline, fields, _ = contents_of(fast)
-            deliver(terminal, fields(), timeline, space, out, plot, fast.output_estimates)
+            deliver(terminal, fields(), timeline, space, out, plot, lambda: bars)
 
 
 def validate(

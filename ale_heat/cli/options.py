@@ -34,6 +34,9 @@ End = Annotated[
 Cells = Annotated[str | None, Option(metavar="N[,N..]", help="Cells along each axis.")]
 Degree = Annotated[int | None, Option(metavar="1|2", help="The elements' degree.")]
 Steps = Annotated[int | None, Option(metavar="N", help="The number of time steps.")]
+StepTol = Annotated[
+    float | None, Option(metavar="ERROR", help="Cut steps into parts, until they leave this error in the temperature.")
+]
 Scheme = Annotated[str | None, Option(metavar="bdf1|bdf2", help="The time scheme.")]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Write .pvd (ParaView), .csv (outputs) or .npz.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the field, as .png or an animated .gif.")]
@@ -73,6 +76,7 @@ def load(
     steps: int | None,
     scheme: str | None,
     options: "LogOptions | None" = None,
+    step_tol: float | None = None,
 ) -> "Case":
     from ale_heat.case.load import load_with_options
     from ale_heat.case.logs import NO_OPTIONS
@@ -81,7 +85,9 @@ def load(
         counts = None if cells is None else [int(count) for count in cells.split(",")]
     except ValueError:
         raise InputError(f"--cells takes whole numbers, such as 100 or 100,50, not {cells!r}.") from None
-    return load_with_options(case, options or NO_OPTIONS, counts, degree, steps, scheme, parse_settings(settings))
+    return load_with_options(
+        case, options or NO_OPTIONS, counts, degree, steps, scheme, parse_settings(settings), step_tol
+    )
 
 
 def log_keywords(time_column: list[str] | None, missing: list[str] | None, origin: str | None) -> dict[str, Any]:

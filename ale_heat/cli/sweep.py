@@ -15,6 +15,7 @@ from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.logs import LogOptions
 from ale_heat.case.table import Row, Table, read_table
+from ale_heat.cli.delivery import say_what_counts
 from ale_heat.cli.options import say_if_longer
 from ale_heat.cli.terminal import Measured, Terminal, failure, note
 from ale_heat.online.answer import Answer
@@ -22,9 +23,12 @@ from ale_heat.online.estimate import REMEDY
 from ale_heat.online.model import ReducedModel, core_of
 from ale_heat.parallel import launcher
 from ale_heat.parallel.sharing import share
+from ale_heat.results.error_bars import ErrorBars, largest_of
 from ale_heat.results.spreadsheet import distinct, write_table
 from ale_heat.results.units import all_units, labelled
 from ale_heat.timeline.given import Given, given_inputs, parameters_and_raw_inputs, synchronised
+from ale_heat.timeline.step_estimates import StepEstimate
+from ale_heat.timeline.timeline import checked_step_tol
 
 _ROWS_SHOWN = 20
 # Ranks exchange their results after so many rows each: a stop loses no more.
@@ -42,6 +46,7 @@ class Request:
     steps: int | None
     end: float | None
     jobs: int | None
+    step_tol: float | None
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,8 @@ class _Answer:
     output_estimates: dict[str, float] = field(default_factory=dict)
     # As `Estimate` has it.
     too_large: tuple[str | None, ...] = ()
+    step_estimate: StepEstimate = field(default_factory=lambda: StepEstimate({}))
+    error_bars: ErrorBars = field(default_factory=ErrorBars)
 
     def last(self, output: str) -> float | None:
         return None if self.error else float(self.outputs[output][-1])
@@ -70,6 +77,7 @@ def run_sweep(
     case = model.case
     fixed, given = parameters_and_raw_inputs(case, request.settings, request.inputs, request.options)
     case.times(case.trained_values(fixed), request.steps, request.end)
+    checked_step_tol(case, request.step_tol)
     jobs = None if request.jobs is None else limits.whole_number("jobs", request.jobs, 1, limits.JOBS)
     table = read_table(path, case)
     for name in request.settings.keys() & (table.rows[0].parameters | table.rows[0].inputs).keys():
@@ -98,7 +106,7 @@ def run_sweep(
         values = case.values(fixed | row.parameters)
         try:
             core = core_of(model)
-            solution = Answer(core, core.request(values, request.steps, request.end, inputs_of(row)))
+            solution = Answer(core, core.request(values, request.steps, request.end, inputs_of(row), request.step_tol))
             timeline = solution.timeline
             outputs = {name: series[kept].copy() for name, series in solution.outputs.items()}
             times, estimate = timeline.times[kept].copy(), solution.estimate()
@@ -112,6 +120,8 @@ def run_sweep(
                 warnings=(*timeline.warnings, *solution.warnings()),
                 output_estimates=estimate.outputs,
                 too_large=estimate.too_large,
+                step_estimate=(of_steps := solution.step_estimate()),
+                error_bars=ErrorBars(estimate.outputs, of_steps.outputs if case.time else None, model.mesh_changes),
             )
         except (InputError, SolveError) as error:
             return _Answer(row, values, case.outside(values), error=error.with_traceback(None))
@@ -165,6 +175,10 @@ def _warn_of_rows(case: Case, answers: list[_Answer]) -> None:
                 f"The estimated error{f' of {output}' if output else ''} is above its tolerance in {len(lines)} of "
                 f"{len(answers)} rows, first on line {lines[0]}. {REMEDY}"
             )
+    if rough := [answer for answer in answers if answer.step_estimate.warning]:
+        warn(
+            f"In {len(rough)} of {len(answers)} rows, first on line {rough[0].row.line}: {rough[0].step_estimate.warning}"
+        )
     said: dict[str, list[int]] = {}
     for answer in answers:
         for message in answer.warnings:
@@ -181,7 +195,7 @@ def _shown_inputs(row: Row) -> dict[str, float | str]:
 
 def _columns(case: Case, table: Table, answers: list[_Answer]) -> tuple[list[str], list[list[Any]]]:
     """The header and the lines. The column of causes is there only if a row failed."""
-    causes = any(answer.error for answer in answers)
+    causes, stepped = any(answer.error for answer in answers), case.outputs if case.time else ()
     own = distinct([*case.parameters, *table.rows[0].inputs, *case.outputs, "error_estimate", "extrapolated"], ())
     header = [*distinct(table.labels, own), *own]
     lines = [
@@ -194,11 +208,13 @@ def _columns(case: Case, table: Table, answers: list[_Answer]) -> tuple[list[str
             " ".join(answer.extrapolated),
             *[str(answer.error or "")] * causes,
             *map(answer.output_estimates.get, case.outputs),
+            *map(answer.step_estimate.outputs.get, stepped),
         ]
         for answer in answers
     ]
     header += distinct(["error"] * causes, header)
-    return header + distinct([f"{name}_estimate" for name in case.outputs], header), lines
+    header += distinct([f"{name}_estimate" for name in case.outputs], header)
+    return header + distinct([f"{name}_step_estimate" for name in stepped], header), lines
 
 
 def _as_json(case: Case, table: Table, answer: _Answer) -> dict[str, Any]:
@@ -210,6 +226,7 @@ def _as_json(case: Case, table: Table, answer: _Answer) -> dict[str, Any]:
         "outputs": {name: answer.outputs.get(name, []) for name in case.outputs},
         "error_estimate": answer.error_estimate,
         "output_estimates": answer.output_estimates,
+        "step_estimates": answer.step_estimate.outputs,
         "extrapolated": answer.extrapolated,
     } | ({"error": str(answer.error)} if answer.error else {})
 
@@ -233,19 +250,20 @@ def _deliver(
     units += [output.unit for output in case.outputs.values()]
     at, header = len(units), [*map(labelled, header, units), *header[len(units) :]]
     shown = lines[:_ROWS_SHOWN] if out else lines
-    first, end = at - len(case.outputs), len(header) - len(case.outputs)
+    first, end = at - len(case.outputs), len(header) - len(case.outputs) * (2 if case.time else 1)
     terminal.table(
         header[:end],
         (
             [
                 *x[:first],
-                *map(Measured, x[first:at], x[end:]),
+                *map(Measured, x[first:at], map(answer.error_bars.total, case.outputs)),
                 "" if x[at] is None else f"{x[at]:.1e}",
                 *x[at + 1 : end],
             ]
-            for x in shown
+            for x, answer in zip(shown, answers, strict=False)
         ),
     )
+    say_what_counts(terminal, largest_of([answer.error_bars for answer in answers if not answer.error]))
     if out is not None:
         terminal.say(f"\nWrote {len(lines)} rows to {out}")
     if plot is not None and (good := [answer for answer in answers if not answer.error]):
@@ -257,7 +275,7 @@ def _deliver(
                 0.0 if answer.times is None else float(answer.times[-1]),
                 {name: float(own[-1]) for name, own in answer.outputs.items()}
                 or {"error estimate": answer.error_estimate or math.nan},
-                answer.output_estimates,
+                {name: answer.error_bars.total(name) or 0.0 for name in case.outputs},
                 bool(answer.extrapolated),
             )
             for answer in good

@@ -89,13 +89,13 @@ class Terminal:
 def _shown(value: Any) -> str:
     if isinstance(value, Measured):
         known = value.estimate is not None and value.value is not None and not math.isnan(value.value)
-        return _shown(value.value) + (f" {_plus_or_minus()} {value.estimate:.2g}" if known else "")
+        return _shown(value.value) + (f" {plus_or_minus()} {value.estimate:.2g}" if known else "")
     if isinstance(value, float):
         return f"{value:.2e}" if 0 < abs(value) < 1e-3 else f"{value:.6g}"
     return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def _plus_or_minus() -> str:
+def plus_or_minus() -> str:
     return "±" if "±".encode(sys.stdout.encoding or "ascii", "ignore") else "+/-"
 
 

@@ -84,6 +84,8 @@ def fit(
                 for n, rms in result.rms.items()
             ],
         )
+        if result.steps:
+            terminal.say(f"\nFitted with {result.steps:,} time steps.")
         _say_written(terminal, plot)
 
 

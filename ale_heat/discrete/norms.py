@@ -100,5 +100,7 @@ class Magnitude:
 def magnitude(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Magnitude:
     count = len(movement.times)
     offset = float(space.node_weights @ field(slice(count - 1, count))[:, 0])
-    totals = moments(space, movement, lambda steps: field(steps) - offset)[counted_steps(count)].sum(axis=0)
-    return Magnitude.of(totals, offset)
+    each_step = (
+        moments(space, movement, lambda steps: field(steps) - offset) * movement.timeline.error_weights()[:, None]
+    )
+    return Magnitude.of(each_step[counted_steps(count)].sum(axis=0), offset)

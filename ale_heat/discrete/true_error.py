@@ -26,6 +26,7 @@ class FullReference:
         """The squared error that each counted step contributes."""
         with np.errstate(all="ignore"):
             squares = moments(self.space, self.movement, lambda steps: self.fields(steps) - other(steps))[:, 2]
+        squares *= self.movement.timeline.error_weights()
         return np.maximum(squares[counted_steps(len(squares))], 0.0) / self.divisor**2
 
     def error(self, other: Fields) -> float:

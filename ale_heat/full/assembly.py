@@ -18,7 +18,7 @@ from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
 from ale_heat.full.parts import BoundForm, Part, Pattern
-from ale_heat.timeline.rows import NAMED, RATIO, TIME
+from ale_heat.timeline.rows import NAMED, RATIO, TIME, part_column
 
 # A solve is ill-conditioned if rounding in the matrix could shift u by this share of itself.
 _ILL_CONDITIONED = 1e-9
@@ -151,7 +151,8 @@ class Assembler:
         for axis, function in self._forms.mesh_velocity.items():
             function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
         row = frame.moment.timeline.rows[0]
-        self._scalars[0], self._scalars[-2 - len(row[NAMED:]) : -2] = row[TIME], row[NAMED:]
+        named = row[NAMED : part_column(self.case)]
+        self._scalars[0], self._scalars[-2 - len(named) : -2] = row[TIME], named
         for name in self.case.sizes:
             self._scalars[self._forms.scalar_names.index(name)] = frame.moment.size(name)[0]
         self.second_order = bool(row[RATIO])
@@ -161,6 +162,47 @@ class Assembler:
             self.heat.move(self.weight, list(zip(weights[1:], earlier, strict=False)))
         self._moves += 1
         self._linear_system = None
+
+    def rates(self, state: Floats) -> Floats:
+        """The step's ∂u/∂t and then each ∂h/∂t, as [1 + enthalpy, node]."""
+        own = self.weight * state + self.history
+        return own[None] if self.heat is None else np.vstack([own, self.heat.rates(state)])
+
+    def shift_rates(self, shifts: Floats) -> None:
+        """Adds to the `rates`, until the next `move`."""
+        self.history += shifts[0]
+        if self.heat:
+            self.heat.shift_rates(shifts[1:])
+        self._latest = self._final = self._linear_system = None
+
+    def shift_signals(self, shifts: Floats) -> None:
+        """Adds to the signals, until the next `move`. The mesh and the prescribed values stay."""
+        first = self._forms.scalar_names.index(next(iter(self.case.signal_formulas)))
+        self._scalars[first : first + len(shifts)] += shifts
+        if self.heat:
+            self.heat.shift_rates(0.0)
+        self._latest = self._final = self._linear_system = None
+
+    def masses_times(self, rates: Floats) -> Floats:
+        """The mass matrices' share in the residual, for these `rates`."""
+        total = self._mass_times(rates[0])
+        return total if self.heat is None else total + self.heat.masses_times(rates[1:])
+
+    def _mass_times(self, rate: Floats) -> Floats:
+        return self.pattern.multiply(self.entries(MASS.name), rate)
+
+    def step_matrix(self, state: Floats) -> Floats:
+        """The step's Jacobian at this u; or with Picard's iteration, its matrix."""
+        self.freeze(state)
+        return self.jacobian() if self.case.nonlinear and self.case.solver.newton else self.system()[0]
+
+    def true_residual(self, state: Floats) -> Floats:
+        """The step's residual with the coefficients of this u, in the cheapest way that the forms allow."""
+        if self.case.nonlinear and self.case.solver.newton:
+            return self.residual(state)
+        if self.case.nonlinear:
+            self.freeze(state)
+        return self.imbalance(state)
 
     def freeze(self, state: Floats, holding: bool = False) -> None:
         """Set the u at which the coefficients are evaluated. With `holding`, only the enthalpies are evaluated anew."""
@@ -323,7 +365,8 @@ class Assembler:
 
     def stamp(self, name: str) -> tuple[int, int, int, bytes]:
         """A value that changes whenever the operator may have changed. A signal that stays as it was changes none."""
-        moves, states = self._moves * bool(self.case.moving_axes), self._states * self.operators[name].nonlinear
+        operator = self.operators.get(name) or self.case.operators[name]
+        moves, states = self._moves * bool(self.case.moving_axes), self._states * operator.nonlinear
         return self._solves, moves, states, self._scalars[reads].tobytes() if (reads := self._reads[name]) else b""
 
     def _at_nodes(self, state: Floats) -> Mapping[str, Any]:
@@ -335,6 +378,8 @@ class Assembler:
 class FusedAssembler(Assembler):
     """For a moving mesh, where every operator changes at every step: the linear ones are assembled as one form."""
 
+    _matrix: tuple[object, Floats] | None = None
+
     def _symbolic_forms(self) -> dict[str, tuple[Any, Any]]:
         separate = super()._symbolic_forms()
         matrix, load = self._forms.system({name: self.case.operators[name] for name in self._linear})
@@ -342,9 +387,18 @@ class FusedAssembler(Assembler):
 
     def linear_share(self) -> tuple[Floats, Floats]:
         if self._linear_system is None:
-            matrix, load = (self._parts[name].assemble(self._scalars).copy() for name in ("matrix", "load"))
-            self._linear_system = matrix, load
+            stamp = self._moves, [self.stamp(name) for name in self._linear if not self.case.operators[name].is_load]
+            if self._matrix is None or self._matrix[0] != stamp:
+                self._matrix = stamp, self._parts["matrix"].assemble(self._scalars).copy()
+            self._linear_system = self._matrix[1], self._parts["load"].assemble(self._scalars).copy()
         return self._linear_system
+
+    def _mass_times(self, rate: Floats) -> Floats:
+        load, history = self.linear_share()[1], self.history.copy()
+        self.history += rate
+        product = load - self._parts["load"].assemble(self._scalars)
+        self.history[:] = history
+        return product
 
     def is_ill_conditioned(self) -> bool:
         """Always False: the operators' row sums cannot be told apart in one fused form."""

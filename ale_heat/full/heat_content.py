@@ -34,6 +34,16 @@ class HeatContent:
         )
         self._weight, self._step = weight, []
 
+    def rates(self, state: Floats) -> Floats:
+        return self._weight * self.tables.at(state)[0] + self.history
+
+    def shift_rates(self, shifts: Floats | float) -> None:
+        self.history, self._step = self.history + shifts, []
+
+    def masses_times(self, rates: Floats) -> Any:
+        pairs = zip(self.operators, rates, strict=True)
+        return sum(self._pattern.multiply(self._entries(own[MASS].name), rate) for own, rate in pairs if MASS in own)
+
     def freeze(self, state: Floats) -> None:
         self._state = state.copy()
         self.values, self.slopes = self.tables.at(state)

@@ -24,7 +24,7 @@ _SMALL = 1500
 # In 3D, factors grow too fast to be worth it beyond these sizes, even if they are made only once.
 _LARGEST_3D_LU, _LARGEST_3D_CHOLESKY = 30_000, 50_000
 # A Krylov solve stops when its error is about this share of the field's variation.
-_ACCURACY = 1e-10
+_ACCURACY, _ROUGH_ACCURACY = 1e-10, 2e-2
 # A user's solver is applied again to its own residual while that shrinks at _SLOWEST_RATE or faster, until it is below
 # _TRUE_RESIDUAL of the first one or is only rounding.
 _SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
@@ -119,6 +119,17 @@ class Corrector(Protocol):
         """Scale the accuracy to this field."""
 
     def solve(self, residual: Floats) -> Floats: ...
+
+    def solve_roughly(self, residual: Floats) -> Floats:
+        """To about two digits, which is enough for an estimate."""
+
+    @property
+    def iterates(self) -> bool:
+        """Whether a solve gains from a good guess."""
+
+    @property
+    def entries(self) -> Floats | None:
+        """Those of the latest `set_matrix`."""
 
     def free_part(self, residual: Floats) -> Floats:
         """The part of a residual that corrections can remove."""
@@ -294,6 +305,23 @@ class LinearSolver:
                 return self._domain.with_ghosts(correction)
             if not self.fall_back():
                 raise NoConvergenceError(self.failure())
+
+    @property
+    def entries(self) -> Floats | None:
+        return self._entries
+
+    def solve_roughly(self, residual: Floats) -> Floats:
+        if not self._allowed_waste:
+            return self.solve(residual)
+        # The step's own count of iterations decides when the preconditioner is rebuilt.
+        (rtol, atol, *_), iterations, method = self.ksp.getTolerances(), self.ksp.getIterationNumber(), self._method
+        self.ksp.setTolerances(rtol=_ROUGH_ACCURACY, atol=1e-300)
+        try:
+            return self.solve(residual)
+        finally:
+            if self._method == method:
+                self.ksp.setTolerances(rtol=rtol, atol=atol)
+                self.ksp.setIterationNumber(iterations)
 
     def recover(self, error: Any) -> NoReturn:
         """Call after a PETSc.Error in a solve, which leaves vectors locked and the factors incomplete."""

@@ -19,8 +19,10 @@ from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.run import FullRun
 from ale_heat.full.solve_checks import SolveChecks
+from ale_heat.full.steppers import Methods
 from ale_heat.results.solution import Solution, Spool, Step, contents_of
 from ale_heat.timeline.given import Inputs, parameters_and_inputs
+from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline, plan
 
@@ -33,16 +35,36 @@ class FullSolution(Solution):
     def __init__(self, problem: Problem, timeline: Timeline, steps: Iterable[Step]) -> None:
         outputs = {name: np.empty(len(timeline.times)) for name in problem.case.outputs}
         super().__init__(problem.space, timeline, outputs)
-        self._problem, self._fields = problem, Spool()
+        self._problem, self._fields, self._estimate = problem, Spool(), StepEstimate({})
+        self._taken = timeline
         for step in steps:
             self._fields.append(step.values)
             for name, value in step.outputs.items():
                 outputs[name][step.index] = value
 
     @classmethod
-    def of(cls, problem: Problem, timeline: Timeline) -> "FullSolution":
+    def of(
+        cls, problem: Problem, timeline: Timeline, march: March | None = None, methods: Methods | None = None
+    ) -> "FullSolution":
         """The solution of a problem, without progress or warnings."""
-        return cls(problem, timeline, (step for step, _ in March(problem, timeline.values).through(timeline)))
+        march = march or March(problem, timeline.values)
+        solution = cls(
+            problem,
+            timeline.without_parts(),
+            (step for step, _ in march.through(timeline, methods) if not step.is_part),
+        )
+        solution._estimate, solution._taken = march.step_estimate(timeline.step_tol), march.taken(timeline)
+        return solution
+
+    @classmethod
+    def checked(cls, problem: Problem, timeline: Timeline) -> "FullSolution":
+        """With progress, warnings, the balance and the step estimates."""
+        solution = cls(problem, timeline, solve := Solve(problem, timeline))
+        solution.balance, solution._estimate = solve.balance, solve.step_estimate
+        return solution
+
+    def _step_estimate(self) -> StepEstimate:
+        return self._estimate
 
     @property
     def errors(self) -> Norms | None:
@@ -76,26 +98,34 @@ class FullModel:
         steps: int | None = None,
         end: float | None = None,
         inputs: Inputs | None = None,
+        step_tol: float | None = None,
     ) -> FullSolution:
         """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
         parameters, given = parameters_and_inputs(self.case, parameters, inputs)
-        timeline = plan(self.case, self.case.values(parameters, frozen=self.case.built_in), steps, end, given)
-        solution = FullSolution(self._problem, timeline, solve := Solve(self._problem, timeline))
-        solution.balance = solve.balance
-        return solution
+        values = self.case.values(parameters, frozen=self.case.built_in)
+        return FullSolution.checked(self._problem, plan(self.case, values, steps, end, given, step_tol))
 
     def start(
-        self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
+        self,
+        parameters: Mapping[str, float] | None = None,
+        dt: float | None = None,
+        inputs: Inputs | None = None,
+        step_tol: float | None = None,
     ) -> FullRun:
         """A run at the first time. `dt` is by default the case's own."""
         parameters, given = parameters_and_inputs(self.case, parameters, inputs)
         values = self.case.values(parameters, frozen=self.case.built_in)
-        return FullRun(self._problem, Stepping(self.case, values, dt, given))
+        return FullRun(self._problem, Stepping(self.case, values, dt, given, step_tol))
 
 
 def problem_of(model: FullModel) -> Problem:
     """The internal interface for the other packages."""
     return model._problem  # noqa: SLF001
+
+
+def steps_taken(solution: FullSolution) -> Timeline:
+    """For a solution that `of` has made: the timeline on which another model takes the very same steps and parts."""
+    return solution._taken  # noqa: SLF001
 
 
 def as_reference(solution: FullSolution) -> FullReference:
@@ -105,26 +135,40 @@ def as_reference(solution: FullSolution) -> FullReference:
 
 
 class Solve:
-    """The steps of a full solve, one at a time, with progress and warnings. After the last, it has its `balance`."""
+    """The steps of a full solve, one at a time, with progress and warnings.
+
+    After the last it has its `balance`, its `step_estimate`, and the number of `parts` that it took.
+    """
 
     balance: Balance
+    step_estimate: StepEstimate
+    parts: int
 
     def __init__(
-        self, problem: Problem, timeline: Timeline, label: str = "Solving", muted: Collection[str] = ()
+        self,
+        problem: Problem,
+        timeline: Timeline,
+        label: str = "Solving",
+        muted: Collection[str] = (),
+        estimates: bool = True,
     ) -> None:
         """It gives no warnings of the `muted` kinds."""
         self._problem, self._timeline, self._label, self._muted = problem, timeline, label, muted
+        self._estimates = estimates
 
     def __iter__(self) -> Iterator[Step]:
         problem, timeline = self._problem, self._timeline.warn()
         march, never_inside = March(problem, timeline.values), set(problem.outputs.probes)
         march.watch = watch = SolveChecks(problem, timeline)
         march.ledger = ledger = Ledger(problem.accounts, timeline.values)
+        if self._estimates:
+            march.estimate_errors()
         with track(self._label, len(timeline.times)) as advance:
-            for step, _ in march.through(timeline):
+            for step in (step for step, _ in march.through(timeline) if not step.is_part):
                 never_inside = {name for name in never_inside if math.isnan(step.outputs[name])}
                 yield step
                 advance(1)
-        self.balance = ledger.close()
+        self.balance, self.step_estimate = ledger.close(), march.step_estimate(timeline.step_tol)
+        self.parts = march.count - 1
         for message in (*watch.warnings(self._muted).values(), *outside_warnings(timeline, never_inside)):
             warn(message)

@@ -19,6 +19,9 @@ from ale_heat.discrete.space import Space
 from ale_heat.full.assembly import Assembler, Frame
 from ale_heat.timeline.timeline import Timeline
 
+# The step's residual at a state. By default, heat flows ask the assembler for it.
+Residual = Callable[[Floats], Floats]
+
 
 class Integral:
     """∫u over a place is stretch · `matrix` · u, with the stretch of its cells or facets. ∫1 is stretch · `sizes`."""
@@ -77,6 +80,7 @@ class Outputs:
             for name, output in case.outputs.items()
             if output.is_boundary_flow
         }
+        self.reads_residual = any(shares.any() for shares in self.shares.values())
         self._flow_terms = {name: case.heat_flow_terms(name) for name in self.shares}
         self._cut = {name: CutCells(case, space, name) for name in cut_outputs(case).values()}
         self.interfaces = {
@@ -84,7 +88,12 @@ class Outputs:
         }
 
     def __call__(
-        self, frame: Frame, field: Floats, readings: Mapping[str, tuple[Ints, Floats]], first: bool
+        self,
+        frame: Frame,
+        field: Floats,
+        readings: Mapping[str, tuple[Ints, Floats]],
+        first: bool,
+        residual: Residual | None = None,
     ) -> dict[str, float]:
         """The outputs that are measured on the field. `readings` has each probe's nodes and weights at this time."""
         values = {name: float(field[nodes] @ weights) for name, (nodes, weights) in readings.items()}
@@ -110,8 +119,11 @@ class Outputs:
             values[name] = float(np.dot(*cut(frame.moment, field)))
         if first and self._case.time and not self._case.starts_steady:
             return values | dict.fromkeys([*self.shares, *self.interfaces], np.nan)
-        values |= {name: self._interface_flow(name, field[domain.nodes]) for name in self.interfaces}
-        return values | (self._heat_flows(field) if self.shares else {})
+        return values | self.flows(field[domain.nodes], residual) if self.shares or self.interfaces else values
+
+    def flows(self, state: Floats, residual: Residual | None = None) -> dict[str, float]:
+        between = {name: self._interface_flow(name, state) for name in self.interfaces}
+        return between | self._heat_flows(state, residual or self._assembler.final_residual)
 
     def _interface_flow(self, name: str, state: Floats) -> float:
         assembler, flow = self._assembler, 0.0
@@ -133,12 +145,9 @@ class Outputs:
             flow += tests[side] @ multiply(entries, values)
         return float(assembler.domain.total(flow))
 
-    def _heat_flows(self, field: Floats) -> dict[str, float]:
+    def _heat_flows(self, local: Floats, residual: Residual) -> dict[str, float]:
         assembler, domain = self._assembler, self._assembler.domain
-        local = field[domain.nodes]
-        imbalance = (
-            assembler.final_residual(local) if any(shares.any() for shares in self.shares.values()) else 0 * local
-        )
+        imbalance = residual(local) if self.reads_residual else 0 * local
         flows = {}
         for name, shares in self.shares.items():
             flow = shares[domain.nodes] @ imbalance

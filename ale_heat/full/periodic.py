@@ -21,9 +21,13 @@ from ale_heat.timeline.timeline import Timeline
 
 # Takes a cycle's steps from a state [2, node], and yields each frame with its field.
 Steps = Callable[[Floats], Iterator[tuple[Frame, Floats]]]
+# Given a field's change over a cycle, what its slow modes have yet to change by.
+SlowPart = Callable[[Floats], Floats]
 
 
-def periodic_state(problem: Problem, timeline: Timeline, steps: Steps, first: Floats) -> Floats:
+def periodic_state(
+    problem: Problem, timeline: Timeline, steps: Steps, first: Floats, after_cycle: Callable[[SlowPart], None]
+) -> Floats:
     """The fields [2, node] at the start of the cycle that repeats, and one step before. `first` is a guess."""
     domain, cycle, count = problem.domain, _Cycle(problem, timeline, steps), len(first)
     weights = np.zeros(length := padded(count))
@@ -43,6 +47,7 @@ def periodic_state(problem: Problem, timeline: Timeline, steps: Steps, first: Fl
                 raise
             continue
         memory["slow part"][:count] = cycle.slow_part(end[0] - start[0])
+        after_cycle(cycle.slow_part)
         memory.call("measure")
         memory["inner products"][:] = domain.total(memory["inner products"])
         memory.call("advance")
@@ -86,10 +91,8 @@ class _Cycle:
 
     def _matrix(self, frame: Frame, state: Floats, weight: float) -> Floats:
         """weight · M + A, linearised at this state."""
-        assembler, case = self._problem.assembler, self._problem.case
-        assembler.move(frame, (weight, -weight), [state])
-        assembler.freeze(state)
-        return assembler.jacobian() if case.nonlinear and case.solver.newton else assembler.system()[0].copy()
+        self._problem.assembler.move(frame, (weight, -weight), [state])
+        return self._problem.assembler.step_matrix(state).copy()
 
     def slow_part(self, change: Floats) -> Floats:
         """The preconditioner for slow modes: (T A)⁻¹ M times a change, with the mean matrices of the latest linearised

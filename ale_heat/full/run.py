@@ -2,8 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 
 from petsc4py import PETSc
 
@@ -17,6 +17,8 @@ from ale_heat.full.solve_checks import SolveChecks
 from ale_heat.full.steppers import full_methods
 from ale_heat.results.run import Run
 from ale_heat.timeline.derived import tiny_step
+from ale_heat.timeline.rows import DT
+from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline
 
@@ -28,16 +30,18 @@ class FullRun(Run):
         # Each run has its own solver, so that runs and solves can be interleaved. It is closed when the run is
         # collected, or at exit before PETSc is finalised.
         weakref.finalize(self, (solvers := ExitStack()).close)
-        self._methods = solvers.enter_context(full_methods(problem.assembler, problem.new_linear_solver()))
+        equal = not (stepping.tol or problem.case.has_uneven_steps)
+        self._methods = solvers.enter_context(full_methods(problem.assembler, problem.new_linear_solver(), equal))
+        self._march.estimate_errors()
         if stepping.cycle:
             self._march.settle(stepping.cycle, self._methods)
-        self._march.watch = self._watch = SolveChecks(problem, None)
+        self._march.watch = self._watch = SolveChecks(problem, None, in_parts=bool(stepping.tol))
         self._travel: TravelWatch | None = None
         self._tiny_step = tiny_step(problem.case, stepping.values)
         self._try_at(stepping.timeline())
         self._step = self._march.commit(self._trial)
         self.outputs = self._step.outputs
-        if travelling_loads(problem.case):
+        if travelling_loads(problem.case) and not stepping.tol:
             self._travel = TravelWatch(problem.space, problem.movement, stepping.timeline(), stepping.end)
 
     def values(self) -> Floats:
@@ -51,16 +55,32 @@ class FullRun(Run):
         self._try_at(self._stepping.timeline(tried=True))
 
     def _try_at(self, timeline: Timeline) -> None:
-        try:
+        with self._readable_errors():
             (frame, readings), *_ = self._problem.frames(timeline)
             self._trial = self._march.try_step(self._methods, frame, readings)
+
+    def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
+        with self._readable_errors():
+            for self._step, _ in self._march.in_parts(self._methods, self._stepping, inputs, dt):
+                self.outputs = self._outputs()
+
+    def _step_estimate(self) -> StepEstimate:
+        return self._march.step_estimate(self._stepping.tol, self.time >= self._stepping.end)
+
+    @contextmanager
+    def _readable_errors(self) -> Iterator[None]:
+        try:
+            yield
         except PETSc.Error as error:
             raise petsc_failure(error, bool(self._problem.case.solver.petsc)) from None
 
     def _commit(self) -> dict[str, float]:
         self._step = self._march.commit(self._trial)
         self._stepping.commit()
-        if self.dt < self._tiny_step:  # it is too short to measure a heat flow, which stays as it was
+        return self._outputs()
+
+    def _outputs(self) -> dict[str, float]:
+        if self._stepping.row[DT] < self._tiny_step:  # it is too short to measure a heat flow, which stays as it was
             return {name: self.outputs[name] if math.isnan(new) else new for name, new in self._step.outputs.items()}
         return self._step.outputs
 

@@ -31,11 +31,15 @@ _STEPS_OF_A_RUN = {3**power for power in range(16)}
 class SolveChecks:
     """Checks the steps of a timeline. Without one it checks those of a stepped run, and examines ever fewer of them."""
 
-    def __init__(self, problem: Problem, timeline: Timeline | None) -> None:
+    def __init__(self, problem: Problem, timeline: Timeline | None, in_parts: bool = False) -> None:
+        """Steps that are cut `in_parts` follow the motion and the loads, so those are not checked."""
+        in_parts |= bool(timeline and timeline.adaptation)
         self._space, self._case = space, case = problem.space, problem.case
-        self._movement, self._timeline = problem.movement, timeline
+        self._movement, self._timeline = problem.movement, None if in_parts else timeline
         cells = np.arange(len(case.mesh.cells))[:: 1 + len(case.mesh.cells) // _CELLS_FOR_STROKES]
-        self._strokes = StrokeCheck(case, space, problem.movement, cells) if StrokeCheck.applies(case) else None
+        self._strokes = (
+            StrokeCheck(case, space, problem.movement, cells) if StrokeCheck.applies(case) and not in_parts else None
+        )
         self._bounds, self._found = Bounds(case, space), dict[str, str]()
         self._zigzag: tuple[Zigzag, Movement] | None = None
         steps = {round(share * (len(timeline.rows) - 1)) for share in _ZIGZAG_TIMES} if timeline else _STEPS_OF_A_RUN
@@ -68,6 +72,11 @@ class SolveChecks:
             fields = np.column_stack([field, *earlier()])
             self._strokes.add(moment.timeline, lambda nodes: fields[nodes])
         self._found = self._beyond_tables(moment, field) | self._found
+        self._before = field
+
+    def add_part(self, frame: Frame, field: Floats) -> None:
+        """Of a step that is cut. Users do not see its field."""
+        self._bounds.allow(frame.boundary)
         self._before = field
 
     def step_warnings(self) -> dict[str, str]:

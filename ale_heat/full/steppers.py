@@ -33,18 +33,18 @@ class Methods:
     """The steppers to try. If all fail and `damped` is set, the step may be cut or its load applied in stages."""
 
     in_turn: tuple[Stepper, ...]
+    # The solver of the latest step.
+    solver: Callable[[], Corrector]
     damped: DampedNewton | None = None
     # What is left for a user to try.
     advice: str = ""
-    # Whether a linear step gains from a good guess.
-    iterates: Callable[[], bool] = lambda: False
 
 
 @contextmanager
-def full_methods(assembler: Assembler, linear: LinearSolver) -> Iterator[Methods]:
+def full_methods(assembler: Assembler, linear: LinearSolver, equal_steps: bool = True) -> Iterator[Methods]:
     case, solver = assembler.case, assembler.case.solver
     matrices = [name for name, each in case.equation.items() if not each.is_load]
-    constant = case.time is None or (all(map(assembler.is_steady, matrices)) and not case.enthalpies)
+    constant = case.time is None or (equal_steps and all(map(assembler.is_steady, matrices)) and not case.enthalpies)
     with linear.running(constant and not (case.time and case.nonlinear and solver.newton)), ExitStack() as stack:
         with_snes = not case.enthalpies or any(name.startswith("snes_") for name in solver.petsc)
         if case.nonlinear and solver.newton and not solver.iterations and with_snes:
@@ -65,9 +65,10 @@ def full_methods(assembler: Assembler, linear: LinearSolver) -> Iterator[Methods
                 assembler, linear, functools.partial(_iterate, assembler, linear, solver.newton) if plain else None
             )
         elif constant and case.switches_order and not linear.user_chosen:
-            yield Methods((_ByOrder(assembler, linear, stack),), iterates=lambda: linear.iterates)
+            by_order = _ByOrder(assembler, linear, stack)
+            yield Methods((by_order,), lambda: by_order.latest)
         else:
-            yield Methods((functools.partial(_linear, assembler, linear),), iterates=lambda: linear.iterates)
+            yield Methods((functools.partial(_linear, assembler, linear),), lambda: linear)
 
 
 def subspace_steppers(assembler: Assembler, corrector: Corrector) -> tuple[Stepper, ...]:
@@ -88,16 +89,15 @@ def _nonlinear_methods(assembler: Assembler, linear: LinearSolver, first: Steppe
     if solver.petsc or solver.iterations:
         steps = "more time.steps" if case.time else "an equation.initial near the solution"
         own = "solver.petsc" if solver.petsc else "solver.iterations"
-        return Methods((first or damped,), advice=f"Try {steps}, or leave out {own}.")
+        return Methods((first or damped,), lambda: linear, advice=f"Try {steps}, or leave out {own}.")
     steppers = (
         first,
         damped,
         functools.partial(_iterate, assembler, linear, False) if solver.newton and first else None,
     )
     check = "Check that a solution exists: heat that rises with u can run away, and a sink may take more than there is."
-    return Methods(
-        tuple(filter(None, steppers)), damped, check + ' Or try solver.nonlinear = "newton".' * (not solver.newton)
-    )
+    advice = check + ' Or try solver.nonlinear = "newton".' * (not solver.newton)
+    return Methods(tuple(filter(None, steppers)), lambda: linear, damped, advice)
 
 
 def correct(linear: Corrector, matrix: Floats, residual: Floats, guess: Floats) -> Floats:
@@ -130,6 +130,7 @@ class _ByOrder:
 
     def __init__(self, assembler: Assembler, linear: LinearSolver, stack: ExitStack) -> None:
         self._assembler, self._linear, self._stack, self._begun = assembler, linear, stack, False
+        self.latest = linear
 
     @functools.cached_property
     def _for_first_order(self) -> LinearSolver:
@@ -139,7 +140,8 @@ class _ByOrder:
     def __call__(self, guess: Floats, last: Floats) -> Floats:
         restarts = self._begun and not self._assembler.second_order
         self._begun |= self._assembler.second_order
-        return _linear(self._assembler, self._for_first_order if restarts else self._linear, guess, last)
+        self.latest = self._for_first_order if restarts else self._linear
+        return _linear(self._assembler, self.latest, guess, last)
 
 
 def _iterate(assembler: Assembler, linear: Corrector, newton: bool, state: Floats, last: Floats) -> Floats:

@@ -1,14 +1,16 @@
 """Compiled code that drives a reduced run. Python and an FMU both run this, so they cannot differ.
 
-It is linked to three programs: the `timeline`, which has the clock and the parameters; and the kernel, with the
-memory of the `model`, and with that of the `rich` model behind the estimate. Its entries:
+It is linked to the `timeline`, which has the clock and the parameters; and to the kernel, with the memory of the
+`model`, with that of the `rich` model behind the estimate, and with the `corrected` one behind the step estimate.
 
 | Entry | Does |
 | --- | --- |
-| `start` | Both models' first state, at the timeline's first row. For a periodic case, it searches for that state. |
+| `start` | The models' first state, at the timeline's first row. For a periodic case, it searches for that state. |
 | `try_step`, `commit`, `discard` | A step of the clock and of the model. `commit` notes what it has left of training. |
-| `catch_up` | The richer model takes the steps that it is behind. The persistent arrays then hold all of the run. |
-| `estimate` | The same, and then it fills `estimates`. |
+| `try_part` | With a tolerance, in place of `try_step`: tries parts of the step until one is accepted. |
+| `step_in_parts`, `solve_in_parts` | All parts of a step; and those of a whole solve, with their rows and records. |
+| `catch_up` | The other two take the steps that they are behind. The persistent arrays then hold all of the run. |
+| `estimate` | The same, and then it fills `estimates` and `step estimates`. |
 | `resume` | After the persistent arrays were restored. |
 """
 
@@ -26,12 +28,15 @@ from ale_heat.jit.trace import (
     Value,
     Variable,
     apply,
+    give,
     give_if,
     greater,
     is_finite,
+    leave_if,
     lesser,
     number,
     reals,
+    repeat,
     routine,
     span,
     when,
@@ -41,18 +46,21 @@ from ale_heat.kernel.equation import Status
 from ale_heat.kernel.estimate import Sum
 from ale_heat.kernel.records import OUTPUTS
 from ale_heat.timeline.clock import NO_PROGRESS, Clock
+from ale_heat.timeline.parts import Verdict
 from ale_heat.timeline.program import Finding
-from ale_heat.timeline.rows import DT, TIME, TINY_STEP, row_width
+from ale_heat.timeline.rows import DT, TIME, TINY_STEP, part_column, row_width
 
 # The richer model follows after so many steps, or when the estimate is asked for. Step by step in turns, each model
 # would push the other out of the processor's cache.
 _STEPS_BEHIND = 256
 # So many short steps in a row only cut one of the usual length, as at an event. They show no faster process.
 FEW_SHORT_STEPS = 2
+# A failure, beside the clock's NO_PROGRESS and the kernel's `Status`.
+TOO_MANY_PARTS = -2
 
 
 class Limit(IntEnum):
-    """The data `limits`: those that training covered. Δt is over the case's own."""
+    """The data `limits`: those that training covered. Δt is over the case's own shortest and longest."""
 
     LEAST_U, MOST_U, LEAST_DT, MOST_DT = range(4)
 
@@ -76,12 +84,16 @@ class DriverCode:
             row_width(case),
         )
         self.timeline, self.model, self.rich = Link("timeline", timeline), Link("model", kernel), Link("rich", kernel)
+        self.corrected = Link("corrected", kernel)
         self._may_skip_steps = "follow" in kernel.signatures
 
     def program(self) -> Program:
         program = Program()
         program.add_entry("start", self.start, ("reals", "reals", "int"))
         program.add_entry("try_step", self.try_step, ("real",))
+        for each in (self.try_part, self.step_in_parts):
+            program.add_entry(each.__name__, each, ("real",))
+        program.add_entry("solve_in_parts", self._solve_in_parts, ("reals", "reals", "int", "reals", "int"))
         for entry in (self.commit, self.discard, self.catch_up, self.estimate, self.resume):
             program.add_entry(entry.__name__, entry)
         return program
@@ -102,6 +114,10 @@ class DriverCode:
     def estimates(self) -> Value:
         """As the kernel's `estimate` fills them."""
         return working("estimates", 2 + 2 * self._outputs)
+
+    def step_estimates(self) -> Value:
+        """As the kernel's `conclude` fills them."""
+        return working("step estimates", 2 * self._outputs)
 
     @staticmethod
     def _behind() -> Value:
@@ -128,20 +144,27 @@ class DriverCode:
         return persistent("peaks", 2 * self._outputs)
 
     def _share_parameters(self) -> None:
-        for model in (self.model, self.rich):
+        with when(number("has rich") > 0):
+            self.corrected.reals("corrects")[0] = 1.0
+        for model in (self.model, self.rich, self.corrected):
             copy(model.reals("parameters"), self.timeline.reals("parameters"), len(self._case.values(None)))
 
     @routine
     def start(self, cycle_records: Value, cycle_rows: Value, cycle_steps: Value) -> Operand:
         """After the timeline's `begin`.
 
-        The arguments are those of the kernel's `settle`. Returns a failure, or zero.
+        The arguments are those of the kernel's `settle`, with room for twice the records. Returns a failure, or zero.
         """
         (sums, first_sums), row = self._sums(), self.timeline.reals("row")
 
         def begin(model: Link, record: Value) -> Value:
+            own = (
+                cycle_records
+                if model is self.model
+                else cycle_records + (1 + cycle_steps) * self.model.number("record")
+            )
             failure = Variable(
-                model.call("settle", cycle_records, cycle_rows, cycle_steps) if self._case.periodic else 0
+                model.call("settle", own, cycle_rows, cycle_steps, cycle_records) if self._case.periodic else 0
             )
             with when(failure.equals(Status.DONE)):
                 failure.set(model.call("start", record, row, 0))
@@ -156,12 +179,15 @@ class DriverCode:
             clear(array, size)
         self._behind()[0], persistent("dt penalty", 1)[0] = 0, 1.0
         # A run that is started with a short Δt means to keep it.
-        is_short = self.clock()[Clock.DT] < reals("limits")[Limit.LEAST_DT] * self.usual_dt()
+        is_short = self.clock()[Clock.DT] < reals("limits")[Limit.LEAST_DT] * self.clock()[Clock.OWN_FIRST]
         persistent("short steps", 1)[0] = where(is_short, FEW_SHORT_STEPS, 0)
         failure = begin(self.model, self._record(0))
         give_if(~failure.equals(Status.DONE), failure)
         self._take_record(self._record(0))
         self._note_inputs()
+        with when(number("has rich") > 0):
+            first = self._rich_records()
+            self.corrected.call("begin_correction", begin(self.corrected, first), first, row, self._record(0))
         sums[Sum.ONE] = math.nan
         with when(number("has rich") > 0), when(begin(self.rich, self._rich_records()).equals(Status.DONE)):
             sums[Sum.ONE] = 0.0
@@ -186,6 +212,54 @@ class DriverCode:
         copy_exactly(working("tried outputs", self._outputs), record + OUTPUTS, self._outputs)
         return failure
 
+    @routine
+    def try_part(self, dt: Value) -> Operand:
+        """Returns as `try_step` does, or TOO_MANY_PARTS. After a failure, the step ends at its latest part."""
+        failure, verdict, measures = Variable(0), Variable(int(Verdict.FAILED)), self.model.reals("part measures")
+        with repeat():
+            failure.set(self.try_step(dt))
+            give_if(failure.equals(NO_PROGRESS), failure)
+            with when(failure.equals(Status.DONE)):
+                self.model.call("measure_part")
+            error = where(failure.equals(Status.DONE), measures[0], math.inf)
+            verdict.set(self.timeline.call("judge", error, measures[1], measures[2], measures[3]))
+            leave_if(~verdict.equals(Verdict.REJECTED))
+        with when(verdict.equals(Verdict.ACCEPTED)):
+            self.model.call("keep_rates")
+            give(Status.DONE)
+        self.discard()
+        self.timeline.call("abandon")
+        return where(verdict.equals(Verdict.TOO_MANY), TOO_MANY_PARTS, greater(failure, int(Status.BAD_ENTRIES)))
+
+    def _is_within_step(self) -> Value:
+        return self.clock()[Clock.TIME] < self.clock()[Clock.GOAL]
+
+    @routine
+    def step_in_parts(self, dt: Value) -> Operand:
+        with repeat():
+            give_if(~(failure := self.try_part(dt)).equals(Status.DONE), failure)
+            self.commit()
+            leave_if(~self._is_within_step())
+        return Status.DONE
+
+    def _solve_in_parts(self, rows: Value, records: Value, room: Value, planned: Value, steps: Value) -> Operand:
+        """Goes on with the `planned` steps, until there is no more `room` for their parts.
+
+        `progress` counts the steps that are done, and the parts of this call.
+        """
+        progress, length = working("progress", 2, integers=True), self.model.number("record")
+        progress[1] = 0
+        with repeat():
+            leave_if((progress[0] >= steps) | (progress[1] >= room))
+            step = planned + progress[0] * self._width
+            self.timeline.reals("goal")[0] = step[TIME]
+            give_if(~(failure := self.try_part(step[DT])).equals(Status.DONE), failure)
+            self.commit()
+            copy_exactly(rows + progress[1] * self._width, self.timeline.reals("row"), self._width)
+            copy_exactly(records + progress[1] * length, reals("record"), length)
+            progress[0], progress[1] = progress[0] + where(self._is_within_step(), 0, 1), progress[1] + 1
+        return Status.DONE
+
     def discard(self) -> None:
         self.model.call("discard")
 
@@ -198,7 +272,7 @@ class DriverCode:
         copy_exactly(self._rows() + behind * self._width, self.timeline.reals("row"), self._width)
         self._behind()[0] = behind + 1
         self._take_record(self._record(behind))
-        self._note_step(self.clock()[Clock.DT] / self.usual_dt())
+        self._note_step(self.clock()[Clock.LAST_DT])
         with when(reals("inputs beyond")[0] > 0):
             self._note_inputs()
         count = Variable(0)
@@ -225,8 +299,9 @@ class DriverCode:
                 self.beyond()[Beyond.INPUTS + index] = 1.0
 
     def _note_step(self, dt: Value) -> None:
-        """`dt` is over the case's own. Short steps raise the estimate only as far as there are many in a row."""
-        least, most = reals("limits")[Limit.LEAST_DT], reals("limits")[Limit.MOST_DT]
+        """Short steps raise the estimate only as far as there are many in a row."""
+        least = reals("limits")[Limit.LEAST_DT] * self.clock()[Clock.OWN_FIRST]
+        most = reals("limits")[Limit.MOST_DT] * self.clock()[Clock.OWN_LAST]
         short_steps, penalty = reals("short steps"), reals("dt penalty")
         short_steps[0] = in_a_row = where(dt < least, short_steps[0] + 1, 0.0)
         with when((in_a_row > FEW_SHORT_STEPS) | (dt > most)):
@@ -238,6 +313,8 @@ class DriverCode:
     @routine
     def catch_up(self) -> None:
         (sums, _), behind = self._sums(), self._behind()[0]
+        with when((behind > 0) & (number("has rich") > 0)):
+            self.corrected.call("correct", self._rich_records(), self._rows(), behind, self._record(0))
         with when((behind > 0) & is_finite(sums[Sum.ONE])):
             failure = Variable(Status.DONE)
             with when(number("check interval").equals(1)):
@@ -264,18 +341,21 @@ class DriverCode:
     def _compare(self, count: Operand) -> Value:
         """The two models' first records. Returns their sums."""
         self.rich.call("compare", self._rich_records(), count, self._record(0), *self._sizes())
-        peaks = self._peaks()
         for step in span(count):
-            own, rich = self._record(step) + OUTPUTS, self._rich_records() + step * self.rich.number("record") + OUTPUTS
-            for index in span(self._outputs):  # in this order, NaN is passed over
-                peaks[index] = greater(peaks[index], apply("abs", own[index] - rich[index]))
-                peaks[self._outputs + index] = greater(peaks[self._outputs + index], apply("abs", own[index]))
-            for at in (at for at, each in enumerate(self._case.outputs.values()) if each.kind == "when"):
-                # As in `largest_gaps`: a time that only one model has reached is off by at least the time since.
-                now = self._record(step)[TIME]
-                first, second = (where(is_finite(each[at]), each[at], now) for each in (own, rich))
-                peaks[at] = greater(peaks[at], apply("abs", first - second))
+            own, rich = self._record(step), self._rich_records() + step * self.rich.number("record")
+            with when((own[DT].equals(0.0)) | self._rows()[step * self._width + part_column(self._case)].equals(0.0)):
+                self._raise_peaks(own + OUTPUTS, rich + OUTPUTS, own[TIME])
         return self.rich.reals("sums")
+
+    def _raise_peaks(self, own: Value, rich: Value, now: Value) -> None:
+        peaks = self._peaks()
+        for index in span(self._outputs):  # in this order, NaN is passed over
+            peaks[index] = greater(peaks[index], apply("abs", own[index] - rich[index]))
+            peaks[self._outputs + index] = greater(peaks[self._outputs + index], apply("abs", own[index]))
+        for at in (at for at, each in enumerate(self._case.outputs.values()) if each.kind == "when"):
+            # As in `largest_gaps`: a time that only one model has reached is off by at least the time since.
+            first, second = (where(is_finite(each[at]), each[at], now) for each in (own, rich))
+            peaks[at] = greater(peaks[at], apply("abs", first - second))
 
     @routine
     def estimate(self) -> None:
@@ -287,8 +367,10 @@ class DriverCode:
         # The field's tolerance is for a whole run: in its first steps, the field has hardly begun to vary.
         with when((self.clock()[Clock.TIME] < self.clock()[Clock.END]) & is_finite(estimates[0])):
             estimates[1 + self._outputs] = 0.0
+        is_over = where(self.clock()[Clock.TIME] < self.clock()[Clock.END], 0, 1)
+        self.corrected.call("conclude", self.step_estimates(), self.clock()[Clock.TOL], is_over)
 
     def resume(self) -> None:
         self._share_parameters()
-        self.model.call("resume")
-        self.rich.call("resume")
+        for model in (self.model, self.rich, self.corrected):
+            model.call("resume")

@@ -20,6 +20,7 @@ from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.jit.memory import Data, working
 from ale_heat.jit.trace import LANES, Operand, Value, Variable, apply, lesser, number, reals, routine, span, when
+from ale_heat.kernel.history import corrects, rate_shift
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import Reduction, Sizes
 
@@ -120,6 +121,12 @@ class Enthalpy:
                 self._evaluate(heat := self._vector("older heat"), reals(state))
                 scale(heat, weights[order], heat, self._length)
                 self._add(reals("right"), MASS, heat)
+        with when(corrects()):
+            self._add(reals("right"), MASS, self.rate_shift()[0])
+
+    def rate_shift(self) -> tuple[Value, Value]:
+        """Its part of the rates' shift, and the length of that."""
+        return rate_shift() + number(("first rate", self._index)), self._length
 
     def add_residual(self, state: Value, weight: Operand, tangent: bool) -> None:
         """With `tangent`, the enthalpy is linearised about the previous iterate.

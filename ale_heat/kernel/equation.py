@@ -95,6 +95,23 @@ class Equation:
         else:
             copy(jacobian_matrix(), matrix, number("area"))
 
+    @routine
+    def evaluate(self, matrix: Value, entries: Value, weights: Value) -> None:
+        """Puts the residual at `state` in `residual`."""
+        self._begin_step(entries, weights)
+        self._residual(matrix, state_vector("state"), weights[0])
+
+    @routine
+    def _begin_step(self, entries: Value, weights: Value) -> None:
+        self._set_right_side(entries)
+        for enthalpy in self.enthalpies:
+            enthalpy.begin_step(weights)
+
+    def solve_roughly(self, result: Value, residual: Value) -> None:
+        """With the inverse that the latest step has left. The result has no lifting."""
+        clear(result, number("stride"))
+        multiply(result, self._inverse(), residual, number("modes"), number("modes"))
+
     def choose_order(self, restarts: Value) -> None:
         memory = solver_memory()
         with when(~memory[Remembered.SIDE].equals(side := where(restarts, 1.0, 0.0))):

@@ -46,6 +46,16 @@ def past_state(name: str) -> Value:
     return persistent(name, number("stride"))
 
 
+def rate_shift() -> Value:
+    """While the kernel `corrects`, this is added to the step's rates. `rates.py` has its layout."""
+    return working("rate shift", number("rates"))
+
+
+def corrects() -> Value:
+    """Whether this memory solves a model's steps again, without their defect."""
+    return working("corrects", 1)[0] > 0
+
+
 def solver_memory() -> Value:
     return persistent("memory", LANES)
 

@@ -12,7 +12,7 @@ from ale_heat.jit.dense import in_panels, multiply
 from ale_heat.jit.memory import Data, working
 from ale_heat.jit.trace import Value, Variable, number, reals, span, when
 from ale_heat.kernel.enthalpy import Enthalpy
-from ale_heat.kernel.history import past_state, state_vector
+from ale_heat.kernel.history import corrects, past_state, rate_shift, state_vector
 from ale_heat.modelfile.reduction import Reduction, Sizes
 
 
@@ -37,12 +37,15 @@ def interface_flow(case: Case, name: str, entries: Value, weights: Value, enthal
     """At `state`, before it is committed. `weights` are those of the step's BDF formula."""
     flow = Variable(0.0)
 
-    def tested(operator: Operator, state: Value) -> Value:
+    def tested(operator: Operator, state: Value | None) -> Value:
+        """With no state, the rates' shift is tested."""
         count, modes, total = number(("count", operator.name)), reals(("flow modes", operator.name)), Variable(0.0)
         if not operator.is_load:
-            vector, length = (
-                (state, number("width")) if operator.enthalpy is None else enthalpies[operator.enthalpy].at(state)
-            )
+            if operator.enthalpy is None:
+                vector, length = rate_shift() if state is None else state, number("width")
+            else:
+                enthalpy = enthalpies[operator.enthalpy]
+                vector, length = enthalpy.rate_shift() if state is None else enthalpy.at(state)
             multiply(products := working("flow products", count), modes, vector, count, length)
             modes = products
         own = (reals("entries") if operator.nonlinear else entries) + number(("first", operator.name))
@@ -57,4 +60,6 @@ def interface_flow(case: Case, name: str, entries: Value, weights: Value, enthal
         for order, state in enumerate((state_vector("state"), past_state("latest"), past_state("earlier"))):
             with when(~weights[order].equals(0.0)):
                 flow += weights[order] * tested(operator, state)
+        with when(corrects()):
+            flow += tested(operator, None)
     return flow.get()

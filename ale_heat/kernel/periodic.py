@@ -35,8 +35,8 @@ class CycleCode(NamedTuple):
 
     # (record, row, state): the first record, from this state [2, coefficient] or with None from the initial field.
     begin: Callable[[Value, Value, Value | None], Value]
-    # (records, rows, count)
-    steps: Callable[[Value, Value, Value], Value]
+    # (records, rows, count, the model's records of the same steps)
+    steps: Callable[[Value, Value, Value, Value], Value]
     # (record, row, weight): weight · M + A, linearised at a record's state.
     linearise: Callable[[Value, Value, Operand], Value]
     # (records, count): the field's `Sum`s.
@@ -52,10 +52,10 @@ class PeriodicStart:
         """After `settle`: the states at the cycle's start and one step before."""
         return self._search.start
 
-    def settle(self, records: Value, rows: Value, steps: Value) -> Value:
+    def settle(self, records: Value, rows: Value, steps: Value, others: Value) -> Value:
         """`rows` has a cycle's first time and its `steps`; `records` is room for as many.
 
-        Returns a failure, or zero.
+        If this memory `corrects`, `others` are the model's records of its periodic cycle. Returns a failure, or zero.
         """
         search, stride = self._search, number("stride")
         reset_derived(self._case)
@@ -67,7 +67,7 @@ class PeriodicStart:
         copy(search.start + stride, search.start, stride)
         search.begin()
         with repeat():
-            failure.set(self._run_cycle(records, rows, steps))
+            failure.set(self._run_cycle(records, rows, steps, others))
             with when(failure.equals(Status.DONE)):
                 search.measure()
                 search.advance()
@@ -77,11 +77,13 @@ class PeriodicStart:
         return where(search.search[Search.OUTCOME].equals(int(Outcome.FOUND)), Status.DONE, Status.NO_PERIODIC_STATE)
 
     @routine
-    def _run_cycle(self, records: Value, rows: Value, steps: Value) -> Value | int:
+    def _run_cycle(self, records: Value, rows: Value, steps: Value, others: Value) -> Value | int:
         search, stride, modes = self._search, number("stride"), number("modes")
         failure = self._kernel.begin(records, rows, search.start)
         give_if(~failure.equals(Status.DONE), failure)
-        failure = self._kernel.steps(records + number("record"), rows + row_width(self._case), steps)
+        failure = self._kernel.steps(
+            records + number("record"), rows + row_width(self._case), steps, others + number("record")
+        )
         give_if(~failure.equals(Status.DONE), failure + STATUSES)
         copy(search.end, past_state("latest"), stride)
         copy(search.end + stride, past_state("earlier"), stride)

@@ -12,12 +12,12 @@ from ale_heat.jit.memory import persistent, working
 from ale_heat.jit.trace import Operand, Value, Variable, greater, lesser, number, reals, routine, span
 from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.extremes import extreme
-from ale_heat.kernel.history import state_vector
+from ale_heat.kernel.history import corrects, state_vector
 from ale_heat.kernel.interfaces import interface_flow
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import flow_outputs
-from ale_heat.timeline.derived import commit_derived, derive
+from ale_heat.timeline.derived import Corrections, commit_derived, derive, integrates_flows
 from ale_heat.timeline.rows import DT, TIME
 
 # A record starts as a row does, with TIME and DT. The outputs follow.
@@ -38,6 +38,26 @@ class Records:
     def state(self, record: Value) -> Value:
         return self.volumes(record) + number(("count", "volume"))
 
+    def measured(self, record: Value) -> Value:
+        """The outputs before any is derived. Only a case that `integrates_flows` has them."""
+        return self.state(record) + number("stride")
+
+    def flow_corrections(self) -> Value:
+        """As `Corrections` has them."""
+        return working("flow corrections", 3 * len(self._case.outputs))
+
+    def _read(self) -> None:
+        multiply(
+            self._readings(), reals("functionals"), state_vector("state"), number("functional rows"), number("width")
+        )
+
+    def measure_flows(self, result: Value, entries: Value, weights: Value) -> None:
+        """At `state`, whose residual is known. `result` has a place for each output."""
+        self._read()
+        for index, (name, output) in enumerate(self._case.outputs.items()):
+            if output.kind == "heat_flow":
+                result[index] = self._output(name, entries, weights, 0, solved=True)
+
     @staticmethod
     def _readings() -> Value:
         """The linear functionals of the state: for outputs, and for the range of u."""
@@ -46,15 +66,17 @@ class Records:
     @routine
     def fill(self, record: Value, row: Value, entries: Value, weights: Value, slot: Value, solved: bool) -> None:
         """From `state`. The initial one was not `solved`."""
-        state, width = state_vector("state"), number("width")
-        multiply(self._readings(), reals("functionals"), state, number("functional rows"), width)
+        state, width, count = state_vector("state"), number("width"), len(self._case.outputs)
+        self._read()
         if (sampling := self._of_state).stages:
             multiply(sampling.u(), reals((sampling.nodes, "basis")), state, number(sampling.nodes), width)
             sampling.run(Stage.STATE)
         record[TIME], record[DT] = row[TIME], row[DT]
         for index, name in enumerate(self._case.outputs):
             record[OUTPUTS + index] = self._output(name, entries, weights, slot, solved)
-        derive(self._case, record + OUTPUTS, row)
+        if integrates_flows(self._case):
+            copy_exactly(self.measured(record), record + OUTPUTS, count)
+        derive(self._case, record + OUTPUTS, row, Corrections(corrects(), self.flow_corrections()))
         copy_exactly(self.volumes(record), entries + number(("first", "volume")), number(("count", "volume")))
         copy(self.state(record), state, width)
 
@@ -70,7 +92,7 @@ class Records:
             for node in span(number("range nodes")):
                 seen[0], seen[1] = lesser(seen[0], readings[node]), greater(seen[1], readings[node])
 
-    def _output(self, name: str, entries: Value, weights: Value, slot: Value, solved: bool) -> Operand:
+    def _output(self, name: str, entries: Value, weights: Value, slot: Operand, solved: bool) -> Operand:
         output = self._case.outputs[name]
         if name in self._fixed_points.points:
             return self._fixed_points.value(name, slot)

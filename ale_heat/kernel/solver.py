@@ -50,7 +50,7 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.kernel.equation import Equation, Status, residual_vector
-from ale_heat.kernel.history import History, Remembered, past_state, solver_memory, state_vector
+from ale_heat.kernel.history import History, Remembered, corrects, past_state, solver_memory, state_vector
 from ale_heat.kernel.propagator import flow_residuals, is_worthwhile, propagate
 from ale_heat.kernel.sampling import Sampling
 
@@ -64,6 +64,8 @@ _WEIGHT_FACTOR = 2.0
 _NONLINEAR_LEEWAY = 10.0
 # However short the steps, no iteration gets a tolerance below this.
 _FINEST_TOLERANCE = 1e-12
+# A fixed number of iterations leaves an error that shrinks with Δt too. A corrected step repeats them so often.
+_CORRECTING_ROUNDS = 2
 
 
 def _for_this_step(tolerance: Value) -> Value:
@@ -76,7 +78,7 @@ def accepted_rate() -> Value:
     return working("accepted rate", 1)
 
 
-def _suits(weight: Value) -> Value:
+def suits(weight: Value) -> Value:
     """Whether the kept inverse is usable for this BDF weight.
 
     That of a far shorter step gives tiny corrections, which would be mistaken for convergence.
@@ -109,9 +111,7 @@ class Solver(Equation):
 
     def _solve_equation(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
         weight = weights[0]
-        self._set_right_side(entries)
-        for enthalpy in self.enthalpies:
-            enthalpy.begin_step(weights)
+        self._begin_step(entries, weights)
         if self._case.nonlinear:
             return self._solve_nonlinear(matrix, weight, flows=flows)
         status = self._solve_linear(matrix, entries, weight)
@@ -124,7 +124,7 @@ class Solver(Equation):
         """Richardson's iteration with an earlier step's inverse, for as long as that is cheaper than a new one."""
         state, modes, memory = state_vector("state"), number("modes"), solver_memory()
         if not self.is_constant:
-            with when(_suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
+            with when(suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
                 goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
                 for iteration in span(_MOST_REFINEMENTS):
                     self._residual(matrix, state, weight)
@@ -150,6 +150,8 @@ class Solver(Equation):
         if solver.iterations:
             copy(state, past_state("latest"), width)
             status = Variable(self._iterate(matrix, weight, newton=solver.newton, count=solver.iterations))
+            for _ in span(where(corrects(), _CORRECTING_ROUNDS, 0)):
+                status.set(self._iterate(matrix, weight, newton=solver.newton, count=solver.iterations))
         else:
             # Picard's and Newton's methods have the same solution, so the faster is tried first, whichever the case
             # names. At a phase change, Newton's steps with an old Jacobian are of no use.
@@ -273,7 +275,7 @@ class Solver(Equation):
         memory = solver_memory()
         modes, width = number("modes"), number("width")
         self._residual(matrix, state, weight)
-        with when(~_suits(weight)):
+        with when(~suits(weight)):
             memory[Remembered.INVERTED] = float("nan")
         for _ in span(2 * NEWTON_ITERATIONS):
             fresh = ~is_finite(memory[Remembered.INVERTED])

@@ -10,6 +10,8 @@ Each step takes a row of the timeline, and fills a record. The entries of the pr
 | `try_step` | One step, which a later try replaces. Then `commit` it, or `discard` all trace of the tries. |
 | `resume`, `retune` | What depends on the parameters: after the history was restored, and after they have changed. |
 | `follow` | In a richer model: the error equation, at some of a poorer one's steps. Only if it `may_skip_steps`. |
+| `measure_part`, `keep_rates` | For `time.tol`: the error of the part that was tried; and, if that is accepted, its rates. |
+| `begin_correction`, `correct`, `conclude` | In a memory that `corrects`: the error of a model's time steps. |
 | `compare`, `estimate` | The distance from a poorer model's records, and the error estimates that follow from it. |
 """
 
@@ -33,6 +35,7 @@ from ale_heat.jit.trace import (
     Program,
     Value,
     Variable,
+    give,
     give_if,
     is_finite,
     lesser,
@@ -43,10 +46,11 @@ from ale_heat.jit.trace import (
     when,
     where,
 )
+from ale_heat.kernel.correction import Correction, StepCode
 from ale_heat.kernel.equation import STATUSES, Status, jacobian_matrix
 from ale_heat.kernel.error_equation import ErrorEquation, may_skip_steps
 from ale_heat.kernel.estimate import Sum, estimate
-from ale_heat.kernel.history import History, past_state, state_vector
+from ale_heat.kernel.history import History, corrects, past_state, rate_shift, state_vector
 from ale_heat.kernel.initial import (
     balance_initial_heat,
     meeting_quantities,
@@ -54,16 +58,18 @@ from ale_heat.kernel.initial import (
     set_lifting,
     start_from_nearest_sample,
 )
+from ale_heat.kernel.local_error import measure_part
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.periodic import CycleCode, PeriodicStart
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.propagator import forget_propagators
 from ale_heat.kernel.radiation import guard_step
+from ale_heat.kernel.rates import Rates
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import Sampling, all_entries, segment
 from ale_heat.kernel.solver import Solver
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
-from ale_heat.timeline.rows import DT, RATIO, bdf_weights, recorded_interval, row_width, scalar_array
+from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, recorded_interval, row_width, scalar_array
 
 # The matrices of so many steps are formed in one pass over their projected modes, which is what takes the time.
 BLOCK = 4
@@ -101,8 +107,10 @@ class Kernel:
         self.may_skip_steps = may_skip_steps(case) and not self.equation.propagates
         self._errors = ErrorEquation(case, self.radiation, self._block, self._check) if self.may_skip_steps else None
         self._periodic = PeriodicStart(
-            case, CycleCode(self._begin_cycle, self._advance, self._jacobian_at, self._own_sums)
+            case, CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums)
         )
+        self._rates, code = Rates(self.equation.enthalpies), StepCode(self._follow_steps, self._form_at)
+        self._correction = Correction(case, self.equation, self._records, self._rates, code)
         self.program = self._recorded()
 
     def _recorded(self) -> Program:
@@ -118,6 +126,11 @@ class Kernel:
             program.add_entry("discard", self._history.undo)
             program.add_entry("resume", self._apply_parameters)
             program.add_entry("retune", self._retune)
+            program.add_entry("measure_part", self._measure_part)
+            program.add_entry("keep_rates", lambda: self._rates.push(self._rates.tried()))
+            program.add_entry("begin_correction", self._correction.begin, ("int", "reals", "reals", "reals"))
+            program.add_entry("correct", self._correction.correct, ("reals", "reals", "int", "reals"))
+            program.add_entry("conclude", self._correction.conclude, ("reals", "real", "int"))
         if self._errors:
             program.add_entry(
                 "follow",
@@ -125,7 +138,7 @@ class Kernel:
                 ("reals", "reals", "int", "reals", "int", "reals", "int", "int", "int", "int"),
             )
         if case.periodic:
-            program.add_entry("settle", self._periodic.settle, ("reals", "reals", "int"))
+            program.add_entry("settle", self._periodic.settle, ("reals", "reals", "int", "reals"))
         return program
 
     @functools.cached_property
@@ -171,6 +184,8 @@ class Kernel:
     def _reset(self) -> None:
         self._history.reset()
         self._records.reset()
+        if self._case.time and not self._case.periodic:
+            self._rates.reset()
         self.fixed_points.reset()
         self._apply_parameters()
 
@@ -241,14 +256,34 @@ class Kernel:
         return Status.DONE
 
     def _advance(self, records: Value, rows: Value, count: Operand) -> Value:
-        return self._steps(records, rows, count, True, False)
+        return self._steps(records, rows, count, True, False, records)
+
+    def _follow_steps(self, records: Value, rows: Value, count: Operand, commits: Operand, others: Value) -> Value:
+        return self._steps(records, rows, count, commits, False, others)
+
+    @routine
+    def _cycle_steps(self, records: Value, rows: Value, count: Value, others: Value) -> Value:
+        with when(corrects()):
+            self._correction.wrap(rows, count, others)
+            give(self._correction.steps(records, rows, count, others))
+        return self._advance(records, rows, count)
+
+    def _measure_part(self) -> None:
+        matrix = self._matrix(self._place(self._row(), 0))
+        measure_part(self.equation, self._rates, matrix, all_entries(), self._weights(0), self._row())
+
+    def _form_at(self, row: Value, matrix: Value) -> None:
+        self._update(row, 0, False)
+        self._weights(0)[0] = 0.0
+        self._set_factors(0)
+        multiply(matrix, reals("matrix modes"), self._factors(), number("area"), number("matrices"))
 
     def _check(self, records: Value, rows: Value, count: Operand) -> Value:
-        return self._steps(records, rows, count, True, True)
+        return self._steps(records, rows, count, True, True, records)
 
     def _try_step(self, record: Value, row: Value) -> Value:
         self._history.before_a_try()
-        return self._steps(record, row, 1, False, False)
+        return self._steps(record, row, 1, False, False, record)
 
     @routine
     def _commit(self, solved: bool) -> None:
@@ -260,7 +295,7 @@ class Kernel:
     @routine
     def _linearise(self, record: Value, row: Value, weight: Value) -> None:
         weights, state, width = self._weights(0), state_vector("state"), number("width")
-        self._update(row, 0)
+        self._update(row, 0, False)
         weights[0], weights[1], weights[2] = weight, 0.0, 0.0
         self._set_factors(0)
         multiply(self._matrix(0), reals("matrix modes"), self._factors(), number("area"), number("matrices"))
@@ -297,14 +332,16 @@ class Kernel:
         return working("row", row_width(self._case))
 
     @routine
-    def _update(self, row: Value, slot: Value) -> None:
+    def _update(self, row: Value, slot: Value, is_shifted: Value) -> None:
         copy_exactly(self._row(), row, row_width(self._case))
+        with when(is_shifted):
+            self._correction.shift_signals(self._row(), defect_columns(self._case).shifts)
         self._run(Stage.STEP, initial=False)
         self.fixed_points.locate(slot, self._block)
 
     def _sample(self, row: Value, slot: Operand, solved: bool) -> Value:
         """Whether the entries at the row's time are sound. At the first time, no equation needs them."""
-        self._update(row, slot)
+        self._update(row, slot, corrects())
         faults, entries = self.each_step.faults, all_entries()
         sound = is_finite(dot(entries, entries, number("sampled") if solved else 0))
         if "tangled" in faults:
@@ -320,10 +357,13 @@ class Kernel:
         return working("slots", self._block * sampled) + slot * sampled if self._block > 1 else all_entries()
 
     @routine
-    def _steps(self, records: Value, rows: Value, count: Value, commits: Value, checks: Value) -> Operand:
+    def _steps(
+        self, records: Value, rows: Value, count: Value, commits: Value, checks: Value, others: Value
+    ) -> Operand:
         """Returns zero; or STATUSES times the number of good steps, plus the `Status` of the one that failed.
 
-        With `checks`, they are one block of steps of the error equation.
+        With `checks`, they are one block of steps of the error equation. If this memory `corrects`, `others` are the
+        model's records.
         """
         stride, width = number("record"), row_width(self._case)
         for first in span(count, step=self._block):
@@ -343,11 +383,15 @@ class Kernel:
                 if self._errors:
                     with when(checks):
                         self._errors.before_solving(slot)
+                if self._case.time:
+                    with when(corrects()):
+                        self._correction.before_solving(others + (first + slot) * stride, row, self._weights(slot))
                 status = self._solve(row, entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
                 self._records.fill(
                     records + (first + slot) * stride, row, entries, self._weights(slot), slot, solved=True
                 )
+                self._correction.after_solving()
                 with when(commits):
                     self._commit(solved=True)
             give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
@@ -415,6 +459,8 @@ class Kernel:
             self.equation.choose_order(row[RATIO].equals(0.0))
         scale(state_vector("past"), weights[1], past_state("latest"), width)
         add(state_vector("past"), weights[2], past_state("earlier"), width)
+        with when(corrects()):
+            add(state_vector("past"), 1.0, rate_shift(), width)
         if not self.radiation:  # its guard has chosen one
             copy(first, past_state("guess"), width)
         set_lifting(first, entries)

@@ -204,3 +204,7 @@ def _check_case(case: Case) -> None:
     _require(case.symmetry is None or SYMMETRIES[case.symmetry.kind][0] == axes, "the symmetry")
     _require(len(case.motion) == axes and case.motion_names <= known, "the motion")
     _require(case.time is None or 1 <= case.time.steps <= limits.STEPS, "the number of steps")
+    _require(case.time is None or case.time.first is None or case.time.first.names <= set(scalars), "the first step")
+    _require(
+        case.time is None or case.time.tol is None or (case.time.tol > 0 and not case.periodic), "the step tolerance"
+    )

@@ -56,7 +56,7 @@ from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, T
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.tables.moments import ZONES, Calendar, Moment
 
-FORMAT, VERSION = "ale-heat model", 8
+FORMAT, VERSION = "ale-heat model", 9
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -176,6 +176,8 @@ _CASE = record(
             scheme=one_of("bdf1", "bdf2"),
             periodic=FLAG,
             starts_steady=FLAG,
+            first=optional(_FORMULA),
+            tol=optional(REAL),
         )
     ),
     solver=record(
@@ -237,6 +239,7 @@ _TRAINING = record(
     other_steps=WHOLE,
     follows_strokes=FLAG,
     check_interval=WHOLE,
+    mesh_changes=optional(named(REAL)),
 )
 
 

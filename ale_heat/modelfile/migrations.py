@@ -47,6 +47,9 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
         case["units"]["symbol"], header["fields"] = "u", {}
     if header["version"] < 8:
         header["training"]["check_interval"] = 1
+    if header["version"] < 9:
+        case["time"] = case["time"] and case["time"] | {"first": None, "tol": None}
+        header["training"]["mesh_changes"] = None
     return header
 
 

@@ -99,6 +99,11 @@ class Reduction:
     range_nodes: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     @cached_property
+    def peak_nodes(self) -> Ints:
+        """For each column of the basis, the node at which it is largest in size."""
+        return np.array([np.abs(column).argmax() for column in self.basis.T], dtype=int)
+
+    @cached_property
     def boundary(self) -> NodalData:
         return boundary_values(self.case, self.space)
 

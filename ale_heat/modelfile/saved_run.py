@@ -15,10 +15,11 @@ from ale_heat.base.npz import DAMAGE, Archive, archive_bytes
 from ale_heat.modelfile.codecs import REAL, TEXT, WHOLE, named, several
 from ale_heat.modelfile.reduction import TrainedModel
 
-FORMAT, VERSION = "ale-heat run", 5
+FORMAT, VERSION = "ale-heat run", 6
 _CLOCK = {"since": REAL, "dt": REAL, "count": WHOLE, "time": REAL}
 # The version that added each array. If an earlier file lacks one, the run keeps that array's initial contents.
 _SINCE = {"second inverse": 2, "derived": 2, "peaks": 3, "doubt": 3, "short steps": 4}
+_SINCE |= dict.fromkeys(("corrected", "latest rates", "earlier rates", "known rates"), 6)
 _digests: weakref.WeakKeyDictionary[TrainedModel, str] = weakref.WeakKeyDictionary()
 
 
@@ -81,7 +82,7 @@ class SavedRun:
     def copy_into(self, arrays: Mapping[str, Floats], cells: int) -> None:
         """The integers among them are cell numbers, which the kernel trusts, so they are checked."""
         for name, array in arrays.items():
-            if self.version < _SINCE.get(name.rpartition("/")[2], 1):
+            if self.version < max(_SINCE.get(part, 1) for part in name.split("/")):
                 continue
             saved = self.arrays.get(name, np.zeros(0, dtype=bool))
             fits = saved.shape == array.shape and saved.dtype.kind == array.dtype.kind

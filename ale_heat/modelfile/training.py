@@ -53,3 +53,5 @@ class Training:
     follows_strokes: bool = True
     # The richer model checks one in so many of the model's steps.
     check_interval: int = 1
+    # Each output's largest change on a refined mesh, if training has checked that.
+    mesh_changes: dict[str, float] | None = None

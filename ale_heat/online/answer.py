@@ -10,7 +10,7 @@ from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.online.core import ModelCore, Request
 from ale_heat.online.estimate import Difference, Estimate, magnitudes
 from ale_heat.online.workspace import BreakdownError, Trajectory, idle_workspace, solve
-from ale_heat.timeline.rows import DT
+from ale_heat.timeline.step_estimates import StepEstimate
 
 
 class Answer:
@@ -18,24 +18,47 @@ class Answer:
 
     def __init__(self, core: ModelCore, request: Request) -> None:
         self.core, self.timeline, self.extrapolated = core, request.timeline, list(request.beyond)
+        self.step_tol = request.timeline.step_tol
         if self.extrapolated:
             check_whole_mesh(core.reduction.movement(self.timeline))
         self._sound_steps = len(self.timeline.rows) if self.extrapolated else 0
         trajectory = solve(core.system, self.timeline)
-        self._records = trajectory.records
-        self.outputs: dict[str, Floats] = dict(zip(core.case.outputs, trajectory.outputs.T.copy(), strict=True))
+        self._records, self._rows_solved, whole = trajectory.records, trajectory.timeline, trajectory.without_parts()
+        self.timeline = whole.timeline
+        self.outputs: dict[str, Floats] = dict(zip(core.case.outputs, whole.outputs.T.copy(), strict=True))
         self.range_warnings = list(core.coverage.beyond_u(trajectory.u_range))
         self.extrapolated += ["u"] * len(self.range_warnings)
-        self._step_warnings = list(core.step_checks.warnings(trajectory, extrapolates=bool(request.beyond)))
+        if self.step_tol is None:
+            self._step_warnings = list(core.step_checks.warnings(trajectory, extrapolates=bool(request.beyond)))
+        else:
+            self._step_warnings = []
+            for message in core.steps_beyond(trajectory.timeline).values() if "steps" not in request.beyond else ():
+                self.extrapolated.append("steps")
+                self.range_warnings.append(message)
         self._estimate: Estimate | None = None
+        self._step_estimate: StepEstimate | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """For process pools."""
-        return {name: value for name, value in vars(self).items() if name != "trajectory"}
+        return {name: value for name, value in vars(self).items() if name not in ("trajectory", "_in_parts")}
+
+    @cached_property
+    def _in_parts(self) -> Trajectory:
+        return Trajectory(self.core.system, self._rows_solved, self._records)
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        return Trajectory(self.core.system, self.timeline, self._records)
+        """At the times of the results."""
+        return self._in_parts.without_parts()
+
+    @property
+    def parts(self) -> int:
+        return len(self._records) - 1
+
+    def step_estimate(self) -> StepEstimate:
+        if self._step_estimate is None:
+            self._step_estimate = self._in_parts.step_estimate(self.step_tol)
+        return self._step_estimate
 
     def warnings(self) -> list[str]:
         """Of steps that are too long, and of points that are never inside the body. The full model has these too."""
@@ -50,13 +73,13 @@ class Answer:
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
-            own, core, names = self.trajectory, self.core, self.core.case.outputs
+            own, core, names = self._in_parts, self.core, self.core.case.outputs
             try:
                 difference = own.error_against(core.rich_system, core.check_interval)
             except BreakdownError:
                 difference = Difference.unknown(len(names))
             peaks, result = np.concatenate([difference.gaps, magnitudes(own.outputs)]), np.empty(2 + 2 * len(names))
-            penalty = core.coverage.dt_penalty(self.timeline.values, float(self.timeline.rows[-1, DT]))
+            penalty = core.coverage.dt_penalty(own.timeline)
             idle_workspace(core.system).memory.call(
                 "estimate", result, difference.sums, peaks, core.calibration, penalty
             )

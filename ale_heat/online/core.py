@@ -12,18 +12,15 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import warn
 from ale_heat.case.case import Case
 from ale_heat.case.time_signals import TimeSignals
-from ale_heat.jit.machine import Machine
 from ale_heat.jit.memory import Data, Layout
-from ale_heat.kernel.driver import DriverCode
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Sizes, TrainedModel
 from ale_heat.online.coverage import MAY_BE_POOR, Coverage
 from ale_heat.online.estimate import calibration_table, iteration_leeway, shortfall
+from ale_heat.online.parts import MODELS, driver_machine
 from ale_heat.online.step_checks import StepChecks
 from ale_heat.online.system import ReducedSystem
-from ale_heat.timeline.follower import follower_plan
 from ale_heat.timeline.given import Given, Inputs, parameters_and_inputs
-from ale_heat.timeline.rows import DT
 from ale_heat.timeline.timeline import Timeline, plan
 
 
@@ -94,15 +91,12 @@ class ModelCore:
             "check interval": self.check_interval,
         }
 
-    @cached_property
-    def driver_machine(self) -> Machine:
-        timeline = follower_plan(self.case).machine.interface
-        return Machine(DriverCode(self.case, self.kernel.program.interface, timeline).program())
-
     def driver_layout(self, has_rich: bool) -> Layout:
         if has_rich not in self._driver_layouts:
-            parts = {"model": self.system.layout, "rich": (self.rich_system if has_rich else self.system).layout}
-            self._driver_layouts[has_rich] = Layout(self.driver_machine.interface, self.driver_data(has_rich), parts)
+            parts = dict.fromkeys(MODELS, self.system.layout) | ({"rich": self.rich_system.layout} if has_rich else {})
+            self._driver_layouts[has_rich] = Layout(
+                driver_machine(self.system).interface, self.driver_data(has_rich), parts
+            )
         return self._driver_layouts[has_rich]
 
     def warn_if_missed(self) -> None:
@@ -113,27 +107,41 @@ class ModelCore:
             warn("This model broke down on a validation sample in training. Mind its estimates.")
 
     def request(
-        self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, given: Given
+        self,
+        parameters: Mapping[str, float] | None,
+        steps: int | None,
+        end: float | None,
+        given: Given,
+        step_tol: float | None = None,
+        refinement: int = 1,
     ) -> Request:
         """It gives no warning yet."""
         values = self.case.trained_values(parameters)
-        timeline, beyond = plan(self.case, values, steps, end, given), self._outside(values)
+        timeline, beyond = plan(self.case, values, steps, end, given, step_tol, refinement), self._outside(values)
         beyond |= {name: sentence + MAY_BE_POOR for name, sentence in timeline.beyond.items()}
         beyond |= dict(zip(["motion"], self.step_checks.unlearned_strokes(timeline.rows), strict=False))
         if end is not None and end > self.case.interval(values)[1]:
             signals = TimeSignals(self.case, values)
             beyond |= {} if (time := signals.first_out_of_range(end)) is None else {"t": signals.warning(time)}
-        return Request(timeline, beyond | self.steps_beyond(timeline) if steps else beyond)
+        has_other_steps = (
+            steps or refinement > 1 or (end is not None and self.case.has_uneven_steps)
+        ) and not timeline.adaptation
+        return Request(timeline, beyond | self.steps_beyond(timeline) if has_other_steps else beyond)
 
     def steps_beyond(self, timeline: Timeline) -> dict[str, str]:
-        messages = self.coverage.beyond_steps(timeline.values, float(timeline.rows[-1, DT]))
+        messages = self.coverage.beyond_steps(timeline.values, *timeline.step_lengths())
         return dict(zip(["steps"], messages, strict=False))
 
     def request_and_warn(
-        self, parameters: Mapping[str, float] | None, steps: int | None, end: float | None, inputs: Inputs | None
+        self,
+        parameters: Mapping[str, float] | None,
+        steps: int | None,
+        end: float | None,
+        inputs: Inputs | None,
+        step_tol: float | None = None,
     ) -> Request:
         parameters, given = parameters_and_inputs(self.case, parameters, inputs)
-        request = self.request(parameters, steps, end, given)
+        request = self.request(parameters, steps, end, given, step_tol)
         self.warn_if_missed()
         return request.warn()
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.kernel.driver import FEW_SHORT_STEPS
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import solve
-from ale_heat.timeline.timeline import plan
+from ale_heat.timeline.rows import DT
+from ale_heat.timeline.timeline import Timeline, plan
 
 MAY_BE_POOR = "; the result and its error estimate may be poor."
 # u may exceed the samples' range by U_MARGIN of it, because training explores beyond it. Files before version 3 get the
@@ -79,17 +81,26 @@ class Coverage:
         low, high = self.relative_dt_limits
         if self.case.time is None or (low, high) == (0.0, math.inf):
             return low, high
-        start, end = self.case.interval(values)
-        own = (end - start) / self.case.time.steps
-        return own * low, own * high
+        first, last = self.case.step_lengths(values)
+        return first * low, last * high
 
-    def beyond_steps(self, values: Mapping[str, float], dt: float) -> Iterator[str]:
+    def beyond_steps(self, values: Mapping[str, float], shortest: float, longest: float) -> Iterator[str]:
         low, high = self.dt_limits(values)
-        if not low <= dt <= high:
-            limit = f"no shorter than {low:.3g}" if dt < low else f"no longer than {high:.3g}"
+        if shortest < low or longest > high:
+            dt, limit = (
+                (shortest, f"no shorter than {low:.3g}") if shortest < low else (longest, f"no longer than {high:.3g}")
+            )
             yield f"The steps are {dt:.3g} long, and training validated only those {limit}{MAY_BE_POOR}"
 
-    def dt_penalty(self, values: Mapping[str, float], dt: float) -> float:
-        """The factor by which Δt is beyond its limits. The estimates are multiplied by it."""
-        low, high = self.dt_limits(values)
-        return max(1.0, low / dt, dt / high) if dt else 1.0
+    def dt_penalty(self, timeline: Timeline) -> float:
+        """The factor by which Δt is beyond its limits. The estimates are multiplied by it.
+
+        Short parts of steps count only as far as there are many.
+        """
+        if self.case.time is None:
+            return 1.0
+        (low, high), (shortest, longest) = self.dt_limits(timeline.values), timeline.step_lengths()
+        short_parts = (
+            np.count_nonzero(timeline.rows[1:, DT] < low) - FEW_SHORT_STEPS if timeline.has_parts else math.inf
+        )
+        return max(1.0, min(low / shortest, short_parts), longest / high)

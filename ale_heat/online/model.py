@@ -37,6 +37,7 @@ class ReducedModel:
             name: math.inf if each.error is None else each.error for name, each in training.outputs.items()
         }
         self.output_tols: dict[str, float | None] = {name: each.tol for name, each in training.outputs.items()}
+        self.mesh_changes: dict[str, float] | None = training.mesh_changes and dict(training.mesh_changes)
         self.samples: int = len(training.samples)
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
@@ -56,9 +57,12 @@ class ReducedModel:
         steps: int | None = None,
         end: float | None = None,
         inputs: Inputs | None = None,
+        step_tol: float | None = None,
     ) -> ReducedSolution:
         """Parameters and inputs that are not given keep their defaults. Another `end` keeps Δt."""
-        return ReducedSolution(Answer(self._core, self._core.request_and_warn(parameters, steps, end, inputs)))
+        return ReducedSolution(
+            Answer(self._core, self._core.request_and_warn(parameters, steps, end, inputs, step_tol))
+        )
 
     def sweep(
         self,
@@ -66,6 +70,7 @@ class ReducedModel:
         steps: int | None = None,
         end: float | None = None,
         inputs: Inputs | None = None,
+        step_tol: float | None = None,
     ) -> list[ReducedSolution]:
         """One solve for each row of parameters, on all cores. A row may also give inputs of its own."""
 
@@ -85,7 +90,7 @@ class ReducedModel:
             try:
                 parameters, own = parameters_and_raw_inputs(self.case, row, None)
                 given = synchronised(self.case, shared | own) if own else alone
-                requests.append(self._core.request(parameters, steps, end, given).warn())
+                requests.append(self._core.request(parameters, steps, end, given, step_tol).warn())
             except InputError as error:
                 requests.append(error)
                 break
@@ -95,21 +100,31 @@ class ReducedModel:
         return [ReducedSolution(answer, batch) for batch in batches for answer in batch]
 
     def start(
-        self, parameters: Mapping[str, float] | None = None, dt: float | None = None, inputs: Inputs | None = None
+        self,
+        parameters: Mapping[str, float] | None = None,
+        dt: float | None = None,
+        inputs: Inputs | None = None,
+        step_tol: float | None = None,
     ) -> ReducedRun:
         """A run at the first time. `dt` is by default the case's own."""
-        return ReducedRun(self._core, self._stepping(parameters, dt, inputs))
+        return ReducedRun(self._core, self._stepping(parameters, dt, inputs, step_tol))
 
     def resume(self, saved: bytes) -> ReducedRun:
         """The run whose `save` gave these bytes."""
         state = SavedRun.from_bytes(saved, self._core.trained)
         return ReducedRun(self._core, self._stepping(state.parameters, None, None), state)
 
-    def _stepping(self, parameters: Mapping[str, float] | None, dt: float | None, inputs: Inputs | None) -> Stepping:
+    def _stepping(
+        self,
+        parameters: Mapping[str, float] | None,
+        dt: float | None,
+        inputs: Inputs | None,
+        step_tol: float | None = None,
+    ) -> Stepping:
         parameters, given = parameters_and_inputs(self.case, parameters, inputs)
         values = self._core.checked_values(parameters)
         self._core.warn_if_missed()
-        return Stepping(self.case, values, dt, given)
+        return Stepping(self.case, values, dt, given, step_tol)
 
     def state_space(self, parameters: Mapping[str, float] | None = None) -> Any:
         """A scipy.signal.StateSpace, of a linear model on a fixed mesh whose inputs enter linearly.

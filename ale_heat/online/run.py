@@ -16,6 +16,7 @@ from ale_heat.online.core import ModelCore
 from ale_heat.online.driver import Driver, RunCoverage
 from ale_heat.online.estimate import Estimate
 from ale_heat.results.run import Run
+from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
 
 
@@ -30,9 +31,12 @@ class ReducedRun(Run):
         if saved is not None:
             self._driver.restore(saved)
             self._coverage.extrapolated = list(saved.extrapolated)
-        self._strokes, self._count = self._checks.stroke_check() if self._checks.has_strokes else None, 0
+        self._strokes, self._count = (
+            self._checks.stroke_check() if self._checks.has_strokes and not stepping.tol else None,
+            0,
+        )
         self._travel: TravelWatch | None = None
-        if self._checks.has_travel:
+        if self._checks.has_travel and not stepping.tol:
             self._travel = TravelWatch(self._space, core.reduction.movement, stepping.timeline(), stepping.end)
         self.outputs = self._outputs()
 
@@ -75,6 +79,17 @@ class ReducedRun(Run):
             except BaseException:
                 driver.discard()
                 raise
+
+    def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
+        try:
+            self._driver.step_in_parts(inputs, dt)
+        finally:
+            self.outputs = self._outputs()
+        if self._coverage.extrapolated or self._driver.tried_inputs_are_beyond:
+            self._checked_moment()
+
+    def _step_estimate(self) -> StepEstimate:
+        return self._driver.step_estimate()
 
     def _commit(self) -> dict[str, float]:
         if self._strokes:  # its check needs three states, and the model keeps two

@@ -8,6 +8,7 @@ from ale_heat.base.errors import warn
 from ale_heat.online.answer import Answer
 from ale_heat.online.estimate import Estimate
 from ale_heat.results.solution import Solution
+from ale_heat.timeline.step_estimates import StepEstimate
 
 
 class ReducedSolution(Solution):
@@ -45,6 +46,9 @@ class ReducedSolution(Solution):
         for message in estimate.warnings(self._answer.core.trained) if owed else ():
             warn(message)
         return estimate
+
+    def _step_estimate(self) -> StepEstimate:
+        return self._answer.step_estimate()
 
     def _values(self, index: int) -> Floats:
         return self._answer.values(index)

@@ -13,7 +13,7 @@ from ale_heat.case.kinds import KINDS, Role
 from ale_heat.expressions.formula import INPUT, OUTPUT, OUTPUT_RATE, RATE
 from ale_heat.online.core import ModelCore
 from ale_heat.online.driver import Driver
-from ale_heat.timeline.rows import DT, NAMED, TIME, row_width
+from ale_heat.timeline.rows import DT, NAMED, TIME, part_column, row_width
 from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline
 
@@ -103,7 +103,11 @@ class _Step:
         case, row = self._system.case, np.zeros((1, row_width(self._system.case)))
         known = {**self._values, "t": self._time} | {INPUT + n: x for n, x in zip(case.inputs, inputs, strict=True)}
         row[0, TIME], row[0, DT] = self._time + self.dt, self.dt
-        row[0, NAMED:] = [*inputs, *(0 * inputs), *(each.formula.number(known) for each in case.signals)]
+        row[0, NAMED : part_column(case)] = [
+            *inputs,
+            *(0 * inputs),
+            *(each.formula.number(known) for each in case.signals),
+        ]
         self._workspace.advance(Timeline(case, self._values, row), self._record, slice(1))
 
 

@@ -23,10 +23,13 @@ from ale_heat.kernel.extremes import extreme_data
 from ale_heat.kernel.initial import meeting_data
 from ale_heat.kernel.interfaces import interface_data
 from ale_heat.kernel.norms import norm_data
+from ale_heat.kernel.rates import rate_data
 from ale_heat.kernel.records import OUTPUTS
 from ale_heat.kernel.rows import Rows
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
+from ale_heat.timeline.derived import integrates_flows
+from ale_heat.timeline.step_estimates import output_traits
 
 
 class ReducedSystem:
@@ -80,12 +83,16 @@ class ReducedSystem:
         self.data["sloped"] = self.data["nonlinear"] + sum(len(each.entries) for each in cubatures.values())
         self._add_functionals(projected_modes)
         self.data |= enthalpy_data(reduction, sizes, projected_modes, self.rows)
+        values = [self.data["values", index] for index in range(len(reduction.enthalpies))]
+        self.data |= rate_data(reduction, self.columns, values) | {"output traits": output_traits(self.case)}
         with_constant = np.r_[self.columns, -1]
         self.data |= norm_data(reduction.norm[:, with_constant[:, None], with_constant], mixes["volume"])
         self.outputs = slice(OUTPUTS, OUTPUTS + len(self.case.outputs))
         self.state = slice(start := self.outputs.stop + len(mixes["volume"]), start + self.width)
         self.data["first of state"] = start
-        self.data["record"] = self.record = start + padded(self.width)
+        self.data["record"] = self.record = (
+            start + padded(self.width) + len(self.case.outputs) * integrates_flows(self.case)
+        )
         self.data |= {"sample states": np.ascontiguousarray(reduction.sample_states, dtype=float)}
         self.data |= dict(zip(("sample count", "sample length"), reduction.sample_states.shape, strict=True))
         if self.case.periodic:

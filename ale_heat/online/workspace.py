@@ -1,6 +1,6 @@
 """The kernel's memory for one system, and whole solves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,11 @@ from ale_heat.jit.memory import Memory
 from ale_heat.kernel.equation import STATUSES, Status
 from ale_heat.kernel.estimate import Sum
 from ale_heat.online.estimate import Difference, largest_gaps
+from ale_heat.online.parts import solve_in_parts
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, search_error
 from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, set_scalars
+from ale_heat.timeline.step_estimates import StepEstimate, has_step_errors
 from ale_heat.timeline.timeline import Timeline
 
 CAUSES = {
@@ -48,7 +50,7 @@ class Workspace:
         set_scalars(memory, self._case, timeline.values)
         if self._case.periodic:
             cycle = records if len(records) == len(rows) else np.empty((len(rows), records.shape[1]))
-            if failure := memory.call("settle", cycle, rows, len(rows) - 1):
+            if failure := memory.call("settle", cycle, rows, len(rows) - 1, cycle):
                 raise self.explain(failure, timeline)
         if failure := memory.call("start", records, rows, min(len(records) - 1, STEPS_AT_ONCE)):
             raise self.explain(failure, timeline)
@@ -58,6 +60,19 @@ class Workspace:
     def advance(self, timeline: Timeline, records: Floats, steps: slice) -> None:
         if failure := self.memory.call("advance", records[steps], rows := timeline.rows[steps], len(rows)):
             raise self.explain(failure, timeline.during(steps))
+
+    def step_estimate(self, timeline: Timeline, others: Floats, step_tol: float | None) -> StepEstimate:
+        """Of a model's records. From then on, this memory serves for nothing else."""
+        rows, memory, case = timeline.rows, self.memory, self._case
+        records = np.empty_like(others if case.periodic else others[:STEPS_AT_ONCE])
+        set_scalars(memory, case, timeline.values)
+        memory["corrects"][0] = 1.0
+        failure = memory.call("settle", records, rows, len(rows) - 1, others) if case.periodic else 0
+        memory.call("begin_correction", failure or memory.call("start", records, rows, 0), records, rows, others)
+        for steps in (slice(first, first + STEPS_AT_ONCE) for first in range(1, len(rows), STEPS_AT_ONCE)):
+            memory.call("correct", records, rows[steps], len(rows[steps]), others[steps])
+        memory.call("conclude", result := np.empty(2 * len(case.outputs)), step_tol or 0.0, True)
+        return StepEstimate.read(result, case, step_tol)
 
     def compare(self, records: Floats, poorer: ReducedSystem, others: Floats) -> Floats:
         """This system's ∫1, ∫u and ∫u² over some records, and the squared distance from those of a poorer one."""
@@ -99,8 +114,19 @@ class Trajectory:
 
     @property
     def outputs(self) -> Floats:
-        """[time, output]"""
-        return self.records[:, self.system.outputs]
+        """[time, output]. A part of a step has NaN, since users do not see it."""
+        outputs = self.records[:, self.system.outputs]
+        return self.timeline.at_whole_steps(outputs) if self.timeline.has_parts else outputs
+
+    def without_parts(self) -> "Trajectory":
+        if not self.timeline.has_parts:
+            return self
+        return replace(self, timeline=self.timeline.without_parts(), records=self.records[self.timeline.whole_steps])
+
+    def step_estimate(self, step_tol: float | None) -> StepEstimate:
+        if not has_step_errors(self.system.case):
+            return StepEstimate.none(self.system.case)
+        return idle_workspace(self.system, "corrected").step_estimate(self.timeline, self.records, step_tol)
 
     def difference_from(self, richer: "Trajectory") -> Difference:
         steps = counted_steps(len(self.records))
@@ -109,7 +135,7 @@ class Trajectory:
 
     def error_against(self, richer: ReducedSystem, interval: int) -> Difference:
         """The difference from a richer system, which checks one step in `interval`."""
-        if interval == 1:
+        if interval == 1 or self.timeline.has_parts:
             return self.difference_from(solve(richer, self.timeline))
         workspace, rows, system = idle_workspace(richer), self.timeline.rows, self.system
         workspace.start(self.timeline, first := np.empty((1, richer.record)))
@@ -128,14 +154,20 @@ class Trajectory:
         return self.system.reduction.basis @ self.system.widened(self.records[steps, self.system.state]).T
 
 
-def idle_workspace(system: ReducedSystem) -> Workspace:
+def idle_workspace(system: ReducedSystem, use: str = "model") -> Workspace:
     """This thread's, for whatever needs one only until it returns."""
-    if not hasattr(system.idle, "workspace"):
-        system.idle.workspace = Workspace(system)
-    return system.idle.workspace
+    if not hasattr(system.idle, use):
+        setattr(system.idle, use, Workspace(system))
+    return getattr(system.idle, use)
 
 
 def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
-    records, workspace = np.empty((len(timeline.rows), system.record)), idle_workspace(system)
-    workspace.start(timeline, records)
+    """If the steps are to be cut, the trajectory has a timeline of its own, with their parts."""
+    workspace = idle_workspace(system)
+    if timeline.adaptation:
+        timeline, records, failure = solve_in_parts(system, workspace.memory, timeline)
+        if failure:
+            raise workspace.explain(failure, timeline)
+    else:
+        workspace.start(timeline, records := np.empty((len(timeline.rows), system.record)))
     return Trajectory(system, timeline, records, workspace.u_range.copy())

@@ -1,7 +1,7 @@
 """The picture of a solution: its field above its outputs and inputs, as a PNG or an animated GIF."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from ale_heat.base.files import replacing
 from ale_heat.base.progress import track
 from ale_heat.discrete.space import Space
 from ale_heat.results import drawing
+from ale_heat.results.error_bars import ErrorBars
 from ale_heat.results.fields import Moment, field_panels
 from ale_heat.results.solution import Spool, Step
 from ale_heat.results.views import Field
@@ -28,11 +29,11 @@ _FILM_DPI, _MILLISECONDS, _ALMOST_WHITE = 90, 100, 244
 
 
 class FieldPlot:
-    """Keeps only the steps that it will draw. `estimates` are those of the outputs."""
+    """Keeps only the steps that it will draw. `error_bars` is called after the last."""
 
-    def __init__(self, path: Path, timeline: Timeline, space: Space, estimates: Mapping[str, float]) -> None:
+    def __init__(self, path: Path, timeline: Timeline, space: Space, error_bars: Callable[[], ErrorBars]) -> None:
         self._path, self._timeline, self._case, self._space = path, timeline, timeline.case, space
-        self._estimates, self._is_film = estimates, path.suffix.lower() == ".gif"
+        self._error_bars, self._is_film = error_bars, path.suffix.lower() == ".gif"
         kept = _LINES if space.mesh.dimension == 1 else _FRAMES if self._is_film else 1
         self._wanted = set(np.linspace(len(timeline.times) - 1, 0, kept).round().astype(int).tolist())
         self._times, self._fields, self._peak = list[float](), Spool(), list[Moment]()
@@ -108,7 +109,7 @@ class FieldPlot:
         elif case.outputs[name].kind == "when":
             self._draw_event(axes, name, float(values[-1]))
         else:
-            drawing.draw_series(axes, times, values, self._estimates.get(name))
+            drawing.draw_series(axes, times, values, None if is_input else self._error_bars().total(name))
         unit = case.units.names.get(name, "") if is_input else case.outputs[name].unit
         axes.set_ylabel(drawing.label(name, unit, 18))
         axes.set_title(
@@ -126,7 +127,10 @@ class FieldPlot:
         axes.text(side, 0.5, drawing.text(words), ha="center", va="center", transform=axes.transAxes)
 
     def _error_label(self, name: str) -> str:
-        return f"± {self._estimates[name]:.2g} {self._case.outputs[name].unit}" if name in self._estimates else ""
+        if (total := (bars := self._error_bars()).total(name)) is None:
+            return ""
+        size = f"± {total:.2g} {self._case.outputs[name].unit}"
+        return f"{size.rstrip()}, {bars.source(name)}" if self._case.time else size
 
     def _write_values(self, part: Any, series: list[tuple[str, Any]], rows: int, columns: int) -> None:
         for at, (name, (value,)) in enumerate(series):

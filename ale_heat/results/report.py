@@ -62,13 +62,13 @@ def _outputs(found: ReportData) -> str:
         error, estimate = (max(x[key][name] for x in found.samples) for key in ("output_errors", "output_estimates"))
         tol, values = found.output_tols.get(name), np.concatenate([own[name][1] for own in found.series if own])
         allowed = ["" if tol is None else f"{tol:.2g}" + ", missed" * (error > tol)] * has_tols
-        rows.append([name, each.unit, f"{error:.2g}", f"{estimate:.2g}", *allowed, _span(values)])
+        change = [f"{found.mesh_changes[name]:.2g}"] if found.mesh_changes else []
+        rows.append([name, each.unit, f"{error:.2g}", f"{estimate:.2g}", *allowed, *change, _span(values)])
         if np.isfinite(values).sum() > 1:
             panels.append(_panel(name, f"Off by up to {error:.2g} {each.unit}", figures.output(found, name)))
     shown = "Each is drawn in the sample where it is furthest off." if found.case.time else ""
-    table = _table(
-        ["output", "unit", "largest error", "largest estimate", *["tolerance"] * has_tols, "its values"], rows
-    )
+    optional = ["tolerance"] * has_tols + ["change on a finer mesh"] * bool(found.mesh_changes)
+    table = _table(["output", "unit", "largest error", "largest estimate", *optional, "its values"], rows)
     return _chapter("Outputs", shown, table, _grid("thirds", panels))
 
 

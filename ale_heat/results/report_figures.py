@@ -35,6 +35,7 @@ class ReportData:
     # For each sample and output: rows of times, full values and reduced ones. Empty if the model broke down.
     series: Sequence[Mapping[str, Floats]]
     output_tols: Mapping[str, float | None]
+    mesh_changes: Mapping[str, float] | None
     seconds: Mapping[str, float]
     training_samples: int
     reduced_cells: Ints

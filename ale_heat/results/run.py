@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import warn
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
 
 
@@ -14,7 +16,7 @@ class Run(ABC):
     outputs: dict[str, float]
 
     def __init__(self, space: Space, stepping: Stepping) -> None:
-        self._space, self._stepping = space, stepping
+        self._space, self._stepping, self._owes_step_warning = space, stepping, True
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -30,13 +32,26 @@ class Run(ABC):
         """The size of the next step, unless that is given another."""
         return self._stepping.dt
 
+    @property
+    def step_estimates(self) -> dict[str, float]:
+        """Of each output's largest error from the time steps so far, in its unit. Asking for it warns if one is large."""
+        estimate = self._step_estimate()
+        if estimate.warning and self._owes_step_warning:
+            self._owes_step_warning = False
+            warn(estimate.warning)
+        return estimate.outputs
+
     def step(self, inputs: Mapping[str, float] | None = None, dt: float | None = None) -> dict[str, float]:
         """One step on, to these values of the inputs; gives its outputs.
 
-        A new `dt` holds from here on. If the step fails, the run is as it was.
+        A new `dt` holds from here on. If the step fails, the run is as it was; or with a `time.tol`, at the end of
+        the step's last good part.
         """
-        self._try_step(inputs, dt)
-        self.outputs = self._commit()
+        if self._stepping.tol is None:
+            self._try_step(inputs, dt)
+            self.outputs = self._commit()
+        else:
+            self._step_in_parts(inputs, dt)
         self._stepping.warn_of_step()
         self._warn_of_step()
         return self.outputs
@@ -56,6 +71,13 @@ class Run(ABC):
     @abstractmethod
     def _commit(self) -> dict[str, float]:
         """Make the step that was tried the latest, and return its outputs."""
+
+    @abstractmethod
+    def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
+        """Take and commit all parts of the next step, and set the `outputs`."""
+
+    @abstractmethod
+    def _step_estimate(self) -> StepEstimate: ...
 
     @abstractmethod
     def _warn_of_step(self) -> None:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError
+from ale_heat.base.errors import InputError, warn
 from ale_heat.base.files import writing
 from ale_heat.discrete.space import Space
+from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.timeline import Timeline
 
 _MEMORY_BYTES = 2**26
@@ -21,13 +22,14 @@ _MEMORY_BYTES = 2**26
 
 @dataclass(frozen=True)
 class Step:
-    """The state at one time. `vertices` is where the mesh's vertices are."""
+    """The state at one time. `vertices` is where the mesh's vertices are. Users get none that `is_part` of a step."""
 
     index: int
     time: float
     values: Floats
     vertices: Floats
     outputs: dict[str, float]
+    is_part: bool = False
 
 
 class Solution(ABC):
@@ -36,7 +38,18 @@ class Solution(ABC):
     def __init__(self, space: Space, timeline: Timeline, outputs: dict[str, Floats]) -> None:
         # Copies, since a caller may change them before asking for a field.
         self.parameters, self.times, self.outputs = dict(timeline.values), timeline.times.copy(), outputs
-        self._space, self._timeline = space, timeline
+        self._space, self._timeline, self._owes_step_warning = space, timeline, True
+
+    @property
+    def step_estimates(self) -> dict[str, float]:
+        """Of each output's largest error from the time steps, in its unit. Asking for it warns if one is large."""
+        estimate, owed, self._owes_step_warning = self._step_estimate(), self._owes_step_warning, False
+        if owed and estimate.warning:
+            warn(estimate.warning)
+        return dict(estimate.outputs)
+
+    @abstractmethod
+    def _step_estimate(self) -> StepEstimate: ...
 
     @property
     def inputs(self) -> dict[str, Floats]:

@@ -37,7 +37,11 @@ class FollowerPlan:
 
     def __init__(self, case: Case) -> None:
         rows = RowProgram(case)
-        self.machine, self.kept_size = Machine(timeline_program(case, rows)), rows.kept
+        self.machine, self.kept_size, self.first_used = (
+            Machine(timeline_program(case, rows)),
+            rows.kept,
+            rows.first_used,
+        )
         self._signals, self._inputs = case.signals, [INPUT + each for each in case.inputs]
         self._treatments: dict[tuple[InputKind, ...], Data] = {}
         self.default_kinds = tuple(_kind_of_formula(item.default) for item in case.inputs.values())
@@ -108,7 +112,7 @@ class Follower:
         self._case, self._plan = case, follower_plan(case)
         self.memory = Memory(self._plan.machine, self._plan.layout)
         set_scalars(self.memory, case, values)
-        self.kept_size = self._plan.kept_size
+        self.kept_size, self.first_used = self._plan.kept_size, self._plan.first_used
         self.tables: list[Series | None] = [None] * len(case.inputs)
         self._table_kinds, self._held = list(self._plan.default_kinds), [item.hold for item in case.inputs.values()]
         self._table_fields: list[tuple[Any, ...]] = [_NO_TABLE] * len(case.inputs)

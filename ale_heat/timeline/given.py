@@ -18,6 +18,7 @@ from ale_heat.case.inputs import Series
 from ale_heat.case.log_columns import input_quantity, time_axis, usual_time_columns
 from ale_heat.case.logs import NO_OPTIONS, LogOptions, checked_origin, read_log
 from ale_heat.case.origin import on_one_clock
+from ale_heat.case.steps import subdivided
 from ale_heat.expressions.formula import OUTPUT
 from ale_heat.tables.moments import Moment
 
@@ -142,7 +143,7 @@ def as_series(subject: str, pair: Any, other_forms: str = "") -> Series:
 def tabulated(name: str, function: Function, times: Floats) -> Series:
     """A function as a table: one row per step if it is smooth, and otherwise more rows that include its jumps."""
     readings = max(2, min(_READINGS, _MOST_READINGS // len(times)))
-    fine = np.append(times[:-1, None] + np.diff(times)[:, None] * (np.arange(readings) / readings), times[-1])
+    fine = subdivided(times, readings)
     values = _read(name, function, fine)
     if np.abs(np.diff(values, 4)).max(initial=0.0) <= _SMOOTH * np.ptp(values) + 1e-13 * np.abs(values).max():
         return Series(times, values[::readings].copy())

@@ -35,8 +35,19 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.timeline import tally
+from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, shifted_signals
 from ale_heat.timeline.motion import MotionProgram
-from ale_heat.timeline.rows import DT, NAMED, RATIO, STEADY_GROWTH, TIME, lead, recorded_scalars, row_width
+from ale_heat.timeline.rows import (
+    DT,
+    NAMED,
+    RATIO,
+    STEADY_GROWTH,
+    TIME,
+    defect_columns,
+    lead,
+    recorded_scalars,
+    row_width,
+)
 from ale_heat.timeline.sources import Sources, load_interval, store_interval
 from ale_heat.timeline.tally import Kept, StepTally, Within
 
@@ -56,6 +67,8 @@ _AT_A_KINK = 0.05
 _LEEWAY = 1e-6
 # An input has jumped in a short step if, at that speed, it would cross this share of its range in the next.
 _JUMPED = 1.0
+# A slow shift below this share of the signal's range is left out. That of a smooth signal is far below it.
+_ROUGH = 0.005
 
 
 class InputKept(IntEnum):
@@ -68,6 +81,21 @@ class Treatment(IntEnum):
     AS_IT_IS, WATCHED, AVERAGED = range(3)
 
 
+class Cutting(IntEnum):
+    """The array `cutting`, for a row that is a part of a step. Otherwise MARGIN is zero.
+
+    Signals are read MARGIN before the row's time, so that a jump there belongs to the next part. If one jumps or peaks
+    within the part by more than SHARE of its range, CUT gets an earlier time for the part's end, at least SHORTEST
+    after its start.
+    """
+
+    MARGIN, SHORTEST, SHARE, CUT = range(4)
+
+
+def cutting_array() -> Value:
+    return working("cutting", len(Cutting))
+
+
 class Finding(IntFlag):
     BEYOND, MISSED = 1, 2
 
@@ -76,8 +104,8 @@ class RowProgram:
     """`fill` takes rows whose time, Δt and ratio are given, and returns a `Finding`. A Δt of zero starts a run.
 
     The array `kept` has what one row hands to the next: the time, the number of steps that could not be integrated,
-    each input's `InputKept`, each signal's `Kept`, and the motion's part. To integrate a step's signals, its intervals
-    may be halved `max bisections` times; if that is zero, nothing looks between the steps. `verdicts` gets, for each
+    each input's `InputKept`, each signal's `Kept`, the motion's part, and from `first_used` on the two latest values
+    that each signal gave a step. To integrate a step's signals, its intervals may be halved `max bisections` times; if that is zero, nothing looks between the steps. `verdicts` gets, for each
     input, whether it has left its range and its rate; then for each signal, whether the steps have missed it.
 
     It loops over the inputs and signals at run time. Unrolled, a hundred of them would take gigabytes to compile.
@@ -88,7 +116,8 @@ class RowProgram:
         self._watched = tuple(index for index, signal in enumerate(case.signals) if signal.use != "exact")
         self._inside, self._at_ends = Sources(case, "inside"), Sources(case, "at ends")
         self.motion = MotionProgram(case, first := self._signal_place(self._signals), self._at_ends)
-        self.kept = first + self.motion.kept
+        self.first_used = first + self.motion.kept
+        self.kept = self.first_used + 2 * self._signals
 
     def kept_array(self) -> Value:
         return working("kept", self.kept)
@@ -105,6 +134,9 @@ class RowProgram:
 
     def _signal_place(self, index: Operand) -> Operand:
         return self.input_place(self._inputs) + index * len(Kept)
+
+    def _used(self, index: Value) -> Value:
+        return self.kept_array() + self.first_used + 2 * index
 
     def _signals_used(self, *uses: Use) -> Iterator[Value]:
         """A loop over the signals that have one of these uses."""
@@ -130,9 +162,15 @@ class RowProgram:
         for step in span(count):
             row = rows + step * row_width(self._case)
             time, dt, inputs, points = row[TIME], row[DT], row + NAMED, row + NAMED + 2 * self._inputs
-            self._at_ends.move_to(time + _SNAP * dt + _EPSILON * apply("abs", time))
-            self._at_ends.read(time, inputs)
-            self._evaluate(time, inputs, points, which=tuple(range(self._signals)))
+            margin, after = cutting_array()[Cutting.MARGIN], time + _SNAP * dt + _EPSILON * apply("abs", time)
+            self._at_ends.move_to(where(margin > 0, time - margin, after))
+            self._at_ends.read(time - margin, inputs)
+            self._evaluate(time - margin, inputs, points, which=tuple(range(self._signals)))
+            with when(margin > 0):
+                self._at_ends.move_to(after)
+                self._at_ends.read(time, inputs)
+            for column in span(row_width(self._case), start=defect_columns(self._case).is_rough):
+                row[column] = 0.0
             with when(dt.equals(0.0)):
                 self._start(inputs, points)
             with when(row[RATIO] > STEADY_GROWTH):
@@ -141,6 +179,9 @@ class RowProgram:
                 self._look_between(row, points)
             with when((dt > 0) & number("max bisections").equals(0)):
                 self._skip(points)
+            for index in span(self._signals):
+                used = self._used(index)
+                used[0], used[1] = points[index], where(dt > 0, used[0], points[index])
             self._close_inputs(row)
             self.motion.fill(row)
             kept[0] = time
@@ -219,10 +260,18 @@ class RowProgram:
         """Replaces the loads and means among the `points` by values that give the step their true integrals."""
         for _, own in self._tallies(points):
             own.open()
-        covered = self._integrate(self.kept_array()[0], row[TIME], points)
+        covered, cutting = self._integrate(self.kept_array()[0], row[TIME], points), cutting_array()
+        with when((cutting[Cutting.MARGIN] > 0) & (row[DT] > 2 * cutting[Cutting.SHORTEST])):
+            for _, own in self._tallies(points, "watched", "load"):
+                is_whole = cutting[Cutting.CUT] >= row[TIME]
+                with when(is_whole & (own.hidden_peak() > cutting[Cutting.SHARE] * own.reach())):
+                    cutting[Cutting.CUT] = row[TIME] - 0.5 * row[DT]
         for index, own in self._tallies(points, "load"):
             with when(_is_averaged(index) & own.overshoots(own.mean(covered), row[RATIO])):
                 row[RATIO] = 0.0
+        if any(shifted_signals(self._case)):
+            for index, own in self._tallies(points, "watched", "load"):
+                self._set_shifts(row, index, own, covered)
         for _, own in self._tallies(points, "watched"):
             own.close(covered, row[DT])
         for index, own in self._tallies(points, "load"):
@@ -232,6 +281,29 @@ class RowProgram:
             before = self.kept_array()[self._signal_place(index) + Kept.POINT]
             points[index] = where(_is_averaged(index) | ~is_finite(before), own.mean(covered), (before + own.point) / 2)
             own.close(covered, row[DT])
+
+    def _set_shifts(self, row: Value, index: Value, own: StepTally, covered: Value) -> None:
+        """Together, the two make up for the defect that a step's rates show because of the signal's roughness."""
+        at, before, ratio = defect_columns(self._case), self._used(index), row[RATIO]
+        exact, averaged = own.led(own.mean(covered), ratio), _is_averaged(index)
+        used = where(averaged, exact, own.point)
+        weights = defect_weights(lesser(ratio, LARGEST_DEFECT_RATIO), where(ratio > 0, 1.0, 0.0))
+        shift = where(averaged, own.felt_point(covered) - used, 0.0)
+        slow = exact - used - shift - (weights[0] * used + weights[1] * before[0] + weights[2] * before[1])
+        counts = constants("shifted", np.array(shifted_signals(self._case), dtype=float))[index] > 0
+        counts &= reals("treatments")[index] > float(Treatment.AS_IT_IS)
+        row[at.shifts + index] = where(counts & is_finite(shift), shift, 0.0)
+        with when(counts & is_finite(slow) & (apply("abs", slow) > _ROUGH * own.reach())):
+            row[at.slow_shifts + index], row[at.is_rough] = slow, 1.0
+
+    def _find_jump(self, at: Value, start: Value, end: Value, points: Value, samples: list[Value]) -> None:
+        """Cuts the part at the start of this interval, if a signal jumps there."""
+        cutting = cutting_array()
+        is_inside = (at >= start + cutting[Cutting.SHORTEST]) & (at < end - cutting[Cutting.MARGIN])
+        for index, own in self._tallies(points, "watched", "load"):
+            jump = own.jump_into([each[index] for each in samples], at <= start + cutting[Cutting.MARGIN])
+            with when(is_inside & (jump > cutting[Cutting.SHARE] * own.reach())):
+                cutting[Cutting.CUT] = at
 
     def _integrate(self, start: Value, end: Value, points: Value) -> Value:
         """Integrate over intervals that end at the tables' rows and are halved until smooth.
@@ -250,8 +322,10 @@ class RowProgram:
         samples = [
             working("samples", len(_NODES) * self._signals) + node * self._signals for node in range(len(_NODES))
         ]
+        is_part = cutting_array()[Cutting.MARGIN] > 0
         with repeat():
             leave_if((at >= end) | (halvings >= number("max bisections")))
+            leave_if(is_part & (cutting_array()[Cutting.CUT] < end))
             self._inside.move_to(at.get())
             stop = self._inside.end(where(width < end - at, at + width, end))
             length = stop - at
@@ -271,6 +345,8 @@ class RowProgram:
                 for index, counted in self._tallies(points):
                     for time, weight, sampled in zip(times, _WEIGHTS, samples, strict=True):
                         counted.add(sampled[index], weight * length, (time - start) * per_dt, counts)
+                with when(is_part & counts):
+                    self._find_jump(at.get(), start, end, points, samples)
                 self._note_ranges(at.get(), stop, inputs[1])
                 at.set(stop)
             halvings += where(halved, 1, 0)

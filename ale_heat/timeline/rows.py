@@ -1,7 +1,7 @@
 """What each step is given, as one row of numbers, and the BDF formulas that follow from it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ale_heat.case.case import Case
 from ale_heat.jit.graph import RECORDED
@@ -20,8 +20,35 @@ TINY_STEP = 1e-10
 STEPS_AT_ONCE = 4096
 
 
-def row_width(case: Case) -> int:
+def part_column(case: Case) -> int:
+    """It follows the named columns, and is 1 if the row is a part of a step other than its last."""
     return NAMED + len(case.timed_names)
+
+
+class DefectColumns(NamedTuple):
+    """What the step estimate needs of the signals. docs/error-control.md derives it.
+
+    From `shifts` on, each signal has what it lacks of its value at the step's end. From `slow_shifts` on, it has what
+    only the modes that are slower than the step lack beside that. `is_rough` is 1 if any of the latter is not zero.
+    """
+
+    is_rough: int
+    shifts: int
+    slow_shifts: int
+
+
+def defect_columns(case: Case) -> DefectColumns:
+    first = part_column(case) + 1
+    return DefectColumns(first, first + 1, first + 1 + len(case.signals))
+
+
+def signal_column(case: Case) -> int:
+    """That of the first signal."""
+    return NAMED + 2 * len(case.inputs)
+
+
+def row_width(case: Case) -> int:
+    return defect_columns(case).slow_shifts + len(case.signals)
 
 
 def columns(case: Case) -> dict[str, int]:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, warn
+from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
@@ -15,11 +16,13 @@ from ale_heat.timeline.clock import NO_PROGRESS, Clock
 from ale_heat.timeline.follower import Follower, InputKind
 from ale_heat.timeline.given import Given, input_name
 from ale_heat.timeline.motion import completed_motion
-from ale_heat.timeline.rows import NAMED, TIME, row_width, set_scalars
-from ale_heat.timeline.timeline import Timeline, constant, gaps, plan
+from ale_heat.timeline.parts import Verdict
+from ale_heat.timeline.rows import TIME, part_column, row_width, set_scalars, signal_column
+from ale_heat.timeline.timeline import Timeline, checked_step_tol, constant, gaps, plan
 
 # In a saved run: what an input follows.
 _FORMULA, _STEPPED, _TABLE = range(3)
+_OF_PARTS = [Clock.GROWTH, Clock.TOL, Clock.PART, Clock.LOW, Clock.HIGH]
 
 
 def checked_dt(dt: float | None) -> float:
@@ -37,11 +40,21 @@ class Stepping:
     Compiled code that calls the clock itself needs `request` before each try, and `note_commit` after a commit.
     """
 
-    def __init__(self, case: Case, values: Mapping[str, float], dt: float | None, given: Given) -> None:
+    def __init__(
+        self,
+        case: Case,
+        values: Mapping[str, float],
+        dt: float | None,
+        given: Given,
+        step_tol: float | None = None,
+        quiet: bool = False,
+    ) -> None:
+        """It is `quiet` for a whole solve, whose plan has given the warnings."""
         if case.time is None:
             raise InputError("This case is steady, so it cannot be stepped. Use solve, or give it a [time] table.")
         self.case, self.values, (start, self.end), first_dt = case, values, case.interval(values), checked_dt(dt)
-        self._follower = Follower(case, values)
+        case.first_step(values)
+        self._follower, self._quiet = Follower(case, values), quiet
         self.memory = memory = self._follower.memory
         self._clock, self._requests = memory["clock"], memory["requests"]
         self.row, self.tried_row = (memory[name][: row_width(case)] for name in ("row", "tried row"))
@@ -54,7 +67,7 @@ class Stepping:
         for name, item in case.inputs.items():
             self._follow(name, given.get(name, item.table))
         self._follower.update_treatments()
-        memory.call("begin", first_dt)
+        memory.call("begin", first_dt, checked_step_tol(case, step_tol) or 0.0)
         self._say(scale_warnings(case, values))
         self._warn_of_gaps(start, -math.inf)
         # The period that a periodic case has been through before it starts.
@@ -65,6 +78,15 @@ class Stepping:
             if memory.call("run_cycle", np.empty_like(self.cycle.rows), steps) == NO_PROGRESS:
                 raise self.no_progress()
             self._warn_of_gaps(math.inf, self.end)
+
+    @classmethod
+    def for_parts_of(cls, timeline: Timeline) -> "Stepping":
+        """For a whole solve, which calls `aim_at` before each step."""
+        assert timeline.adaptation is not None
+        return cls(timeline.case, timeline.values, None, timeline.adaptation.given, timeline.adaptation.tol, quiet=True)
+
+    def aim_at(self, time: float) -> None:
+        self.memory["goal"][0] = time
 
     def _follow(self, name: str, signal: object) -> None:
         index, held = self._indices[name], self.case.inputs[name].hold
@@ -81,7 +103,36 @@ class Stepping:
 
     @property
     def dt(self) -> float:
-        return self._clock.item(Clock.DT)
+        """Of the next step."""
+        return self._clock.item(Clock.DT) * self._clock.item(Clock.GROWTH) ** self._clock.item(Clock.COUNT)
+
+    @property
+    def tol(self) -> float | None:
+        return self._clock.item(Clock.TOL) or None
+
+    @property
+    def is_within_step(self) -> bool:
+        return self.time < self._clock.item(Clock.GOAL)
+
+    def judge(self, error: float, change: float, low: float, high: float) -> Verdict:
+        """As the clock's `judge`. It raises if the step has too many parts."""
+        if (verdict := Verdict(self.memory.call("judge", error, change, low, high))) == Verdict.TOO_MANY:
+            self.abandon()
+            raise self.too_many_parts()
+        return verdict
+
+    def take_clock_of(self, other: "Stepping") -> None:
+        """So that the next try is of the part that the other has just chosen."""
+        self._clock[:] = other.memory["clock"]
+
+    def abandon(self) -> None:
+        self.memory.call("abandon")
+
+    def too_many_parts(self) -> SolveError:
+        return SolveError(
+            f"time.tol = {self.tol:g} takes more than {limits.PARTS_OF_A_STEP:,} parts in one step, or "
+            f"{limits.PARTS:,} in all, by t = {self.time:g}. Give a larger one."
+        )
 
     def retune(self, values: Mapping[str, float]) -> None:
         """Use other parameters from here on. The times stay."""
@@ -132,7 +183,7 @@ class Stepping:
             return
         time = self.time
         self._warn_of_gaps(math.inf, time)
-        if time >= self._next_judgement:
+        if time >= self._next_judgement and self.tol is None:
             missed = self._follower.missed(self.dt)
             self._next_judgement = math.inf if missed else time + self._length
             self._say(missed)
@@ -144,7 +195,7 @@ class Stepping:
                 self._say(gaps(name, table, start, end, self.dt))
 
     def _say(self, messages: list[str]) -> None:
-        for message in (message for message in messages if message not in self._said):
+        for message in (message for message in messages if message not in self._said and not self._quiet):
             self._said.add(message)
             warn(message)
 
@@ -155,7 +206,8 @@ class Stepping:
     def saved(self) -> tuple[tuple[float, float, int, float], dict[str, Floats]]:
         """The clock and the arrays of a saved run."""
         since, dt, count, time = self._clock[: Clock.LAST_DT].tolist()
-        arrays, follower = {"row": self.row, "smooth time": self._clock[[Clock.SMOOTH_TIME]]}, self._follower
+        follower, row = self._follower, self.row[: part_column(self.case)]
+        arrays = {"row": row, "smooth time": self._clock[[Clock.SMOOTH_TIME]], "parts": self._clock[_OF_PARTS]}
         if self.case.timed_names:
             follower.set_stepped(self._stepped)
             sources = [
@@ -163,31 +215,41 @@ class Stepping:
                 for index, table in enumerate(follower.tables)
             ]
             arrays |= {"signals": self._signals(), "inputs": np.array([sources, follower.input_kinds], dtype=float)}
+            arrays["used signals"] = self._used_signals()
             for index, (table, item) in enumerate(zip(follower.tables, self.case.inputs.values(), strict=True)):
                 if sources[index] == _TABLE and table is not None and table is not item.table:
                     arrays[f"inputs/{index}"] = np.array([table.times, table.values])
         return (since, dt, int(count), time), arrays
 
     def _signals(self) -> Floats:
-        return self.memory["signals"][: self._follower.kept_size]
+        return self.memory["signals"][: self._follower.first_used]
+
+    def _used_signals(self) -> Floats:
+        return self.memory["signals"][self._follower.first_used : self._follower.kept_size]
 
     def restore(self, clock: tuple[float, ...], last_dt: float, arrays: Mapping[str, Floats]) -> None:
         """From a saved run. Raises ValueError or LookupError if it does not fit."""
         case, follower, has_motion = self.case, self._follower, "smooth time" in arrays  # both from version 4 on
         self._clock[: Clock.START] = *clock, last_dt, arrays["smooth time"].item() if has_motion else math.inf
-        self._next_judgement = max(self.end, self.time)
+        self._clock[Clock.GOAL], self._next_judgement = self.time, max(self.end, self.time)
+        if "parts" in arrays:  # from version 6 on
+            self._clock[_OF_PARTS] = growth, tol, part, _, _ = arrays["parts"]
+            if not (1 <= growth < math.inf and 0 <= tol < math.inf and part > 0):
+                raise ValueError("its clock is not sound")
         if "row" not in arrays:  # in version 1, so the signals start afresh
             self.row[TIME] = self.time
             follower.fill(self.row[None])
             self.memory["signals"][:] = self.memory["kept"]
             return
-        self.row[: None if has_motion else NAMED + 2 * len(case.inputs) + len(case.signals)] = arrays["row"]
+        signal_columns = slice(signal_column(case), signal_column(case) + len(case.signals))
+        self.row[: part_column(case) if has_motion else signal_columns.stop] = arrays["row"]
         if not case.timed_names:
             return
         signals = arrays["signals"]
         if case.moving_axes and not has_motion:
             signals = np.r_[signals, completed_motion(case, self.row, self._signals()[len(signals) :])]
         self._signals()[:] = signals
+        self._used_signals()[:] = arrays.get("used signals", np.repeat(self.row[signal_columns], 2))
         sources, kinds = arrays["inputs"]
         for index, (item, kind) in enumerate(zip(case.inputs.values(), kinds, strict=True)):
             if (rows := arrays.get(f"inputs/{index}")) is not None:

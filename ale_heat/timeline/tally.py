@@ -1,6 +1,7 @@
 """Compiled code that keeps statistics of a signal, and says whether the time steps resolve it."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum, auto
 
 from ale_heat.jit.trace import Operand, Value, apply, greater, is_finite, lesser, when, where
@@ -20,6 +21,11 @@ _NOISE = 0.03
 _LOGGED_NOISE, _CREST, _OUTSTANDING = 0.025, 4.0, 8.0
 # A signal whose total variation is below this many times its range counts as monotonic.
 _TURNING = 1.5
+# The end of a ramp is √3 standard deviations from its mean.
+_FELT = 2.0
+_LEAST_REACH = 1e-6
+# From the difference of the outer two Gauss samples to the change from the middle of their interval to its end.
+_TO_END = 0.25 / math.sqrt(0.15)
 
 
 class Kept(IntEnum):
@@ -41,9 +47,12 @@ def size_so_far(kept: Value) -> Value:
 
 
 class Within(IntEnum):
-    """A signal's sums over the step so far, its least and largest sample, and an upper bound."""
+    """A signal's sums over the step so far, its least and largest sample, and an upper bound.
 
-    SUM, SQUARES, OFF_CHORD, LOW, HIGH, SIZE = range(6)
+    If steps are cut into parts, it also has its values just after the step's start, and at the latest interval's end.
+    """
+
+    SUM, SQUARES, OFF_CHORD, LOW, HIGH, SIZE, FIRST, LATEST = range(8)
 
 
 class StepTally:
@@ -93,6 +102,32 @@ class StepTally:
         slack = _SPAN_SLACK * lesser(self.high - self.low, kept[Kept.SPAN]) + _RANGE_SLACK * whole
         slack += _ROUNDING * apply("abs", mean)
         return (load < self.low - slack) | (load > self.high + slack)
+
+    def felt_point(self, covered: Value) -> Value:
+        """The value at the step's end, as far as the body has felt it: a jump at the very end does not count."""
+        mean = self.mean(covered)
+        variance = self._within[Within.SQUARES] * (1 / covered) - (mean - self._base) * (mean - self._base)
+        reach = _FELT * apply("sqrt", greater(variance, 0.0))
+        return mean + lesser(greater(self.point - mean, -reach), reach)
+
+    def reach(self) -> Value:
+        """The signal's range so far, with this step. It is never below the signal's rounding."""
+        low, high = lesser(self.low, self._kept[Kept.LOW]), greater(self._kept[Kept.HIGH], self.high)
+        return greater(high - low, _LEAST_REACH * greater(high, -low))
+
+    def hidden_peak(self) -> Value:
+        """How far the signal goes beyond its values at the step's ends."""
+        first = self._within[Within.FIRST]
+        return greater(self.high - greater(first, self.point), lesser(first, self.point) - self.low)
+
+    def jump_into(self, samples: Sequence[Value], is_first: Value) -> Value:
+        """The jump at the start of an interval, given its three Gauss samples. Call it for each interval in turn."""
+        slope, bend = (samples[2] - samples[0]) * _TO_END, (samples[0] + samples[2] - 2 * samples[1]) * (5 / 6)
+        left, within = samples[1] - slope + bend, self._within
+        jump = where(is_first, 0.0, apply("abs", left - within[Within.LATEST]))
+        within[Within.FIRST] = where(is_first, left, within[Within.FIRST])
+        within[Within.LATEST] = samples[1] + slope + bend
+        return jump
 
     def close(self, covered: Value, dt: Value) -> None:
         kept, mean, before, point = self._kept, self.mean(covered), self._before, self.point

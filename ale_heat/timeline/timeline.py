@@ -3,36 +3,52 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
-from ale_heat.base.errors import warn
+from ale_heat.base.errors import InputError, warn
+from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
 from ale_heat.case.mesh_velocity import ABRUPTNESS
 from ale_heat.case.radiation import scale_warnings
+from ale_heat.case.steps import check_adaptable, subdivided
 from ale_heat.timeline.follower import Follower, InputKind
 from ale_heat.timeline.given import Given, tabulated
 from ale_heat.timeline.program import Finding
 from ale_heat.timeline.repetition import check_repeats
-from ale_heat.timeline.rows import DT, NAMED, RATIO, TIME, bdf_weights, columns, row_width
+from ale_heat.timeline.rows import DT, NAMED, RATIO, STEADY_GROWTH, TIME, bdf_weights, columns, part_column, row_width
 
 # A table's row is on a step if it is within this share of Δt: times are saved with few digits.
 _ON_A_STEP = 1e-3
 _MOST_ABRUPT = 2
+# For steps that are cut into parts, a function becomes a table of about so many rows.
+_ROWS_FOR_PARTS = 5000
+
+
+class Adaptation(NamedTuple):
+    """What a solve needs to cut the steps into parts: the tolerance, and the inputs as tables or numbers."""
+
+    tol: float
+    given: Given
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """`rows` is [step, column]. `beyond` has a sentence on each input that leaves its trained limits."""
+    """`rows` is [step, column]. `beyond` has a sentence on each input that leaves its trained limits.
+
+    With an `adaptation`, the steps are still to be cut. The solve that does so gives a timeline with a row for each part.
+    """
 
     case: Case
     values: Mapping[str, float]
     rows: Floats
     beyond: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    adaptation: Adaptation | None = None
+    has_parts: bool = False
 
     @property
     def times(self) -> Floats:
@@ -57,6 +73,40 @@ class Timeline:
         steps = np.argsort(-abruptness, kind="stable")[: min(_MOST_ABRUPT, np.count_nonzero(abruptness))]
         return np.union1d(steps, np.minimum(steps + 1, len(self.rows) - 1))
 
+    @property
+    def step_tol(self) -> float | None:
+        return self.adaptation.tol if self.adaptation else None
+
+    @cached_property
+    def whole_steps(self) -> Ints:
+        """The rows at which results are given."""
+        return np.flatnonzero(self.rows[:, part_column(self.case)] == 0)
+
+    def at_whole_steps(self, series: Floats) -> Floats:
+        """A copy of [row, ...] with NaN at the parts."""
+        masked = np.full(series.shape, np.nan)
+        masked[self.whole_steps] = series[self.whole_steps]
+        return masked
+
+    def error_weights(self) -> Floats:
+        """How much each row counts in a norm over time: its Δt, over the mean one."""
+        if len(self.rows) == 1 or not (self.has_parts or self.case.has_uneven_steps):
+            return np.ones(len(self.rows))
+        lengths = np.diff(self.times)
+        return np.r_[1.0, lengths / lengths.mean()]
+
+    def step_lengths(self) -> tuple[float, float]:
+        """The shortest and the longest."""
+        if self.has_parts or self.case.has_uneven_steps:
+            return float(self.rows[1:, DT].min()), float(self.rows[1:, DT].max())
+        return (self.rows.item(-1, DT),) * 2
+
+    def in_parts(self, rows: Floats) -> "Timeline":
+        return replace(self, rows=rows, adaptation=None, has_parts=True)
+
+    def without_parts(self) -> "Timeline":
+        return replace(self, rows=self.rows[self.whole_steps], has_parts=False) if self.has_parts else self
+
     def during(self, steps: slice | Ints | list[int]) -> "Timeline":
         return Timeline(self.case, self.values, self.rows[steps])
 
@@ -72,9 +122,33 @@ def plan(
     steps: int | None = None,
     end: float | None = None,
     given: Given | None = None,
+    step_tol: float | None = None,
+    refinement: int = 1,
 ) -> Timeline:
-    """A timeline of equal steps. Inputs that are not `given` follow their defaults."""
-    times = case.times(values, steps, end)
+    """A timeline of the case's steps. Inputs that are not `given` follow their defaults.
+
+    A `refinement` cuts each step into so many equal ones, and tightens a tolerance as much as that gains.
+    """
+    times, tol = case.times(values, steps, end), checked_step_tol(case, step_tol)
+    times = times if refinement == 1 else subdivided(times, refinement)
+    return _planned(case, values, times, given, tol and tol / refinement**2)
+
+
+def checked_step_tol(case: Case, step_tol: float | None) -> float | None:
+    """The one that is given, or else the case's own."""
+    if step_tol is None:
+        return case.time.tol if case.time else None
+    if case.time is None:
+        raise InputError("step_tol: this case is steady, so it has no time steps.")
+    if not finite_number("step_tol", step_tol) > 0:
+        raise InputError(f"step_tol must be positive, not {step_tol:g}.")
+    check_adaptable("step_tol", case.periodic, case.solver.iterations)
+    return float(step_tol)
+
+
+def _planned(
+    case: Case, values: Mapping[str, float], times: Floats, given: Given | None, step_tol: float | None
+) -> Timeline:
     rows = np.zeros((len(times), row_width(case)))
     rows[:, TIME] = times
     warnings = scale_warnings(case, values)
@@ -82,8 +156,14 @@ def plan(
         return Timeline(case, values, rows, warnings=tuple(warnings))
     rows[1:, DT] = dt = float(times[-1] - times[0]) / (len(times) - 1)
     rows[2 - case.periodic :, RATIO] = case.time.scheme == "bdf2"
+    if is_graded := case.time.first is not None:
+        rows[1:, DT] = np.diff(times)
+        is_gradual = rows[2:, DT] <= STEADY_GROWTH * rows[1:-1, DT]
+        rows[2:, RATIO] *= np.where(is_gradual, rows[2:, DT] / rows[1:-1, DT], 0.0)
     warnings += _never_started(case, values, float(times[-1]), dt)
-    timeline = Timeline(case, values, rows, warnings=tuple(warnings))
+    tables = dict(given or {})
+    adaptation = None if step_tol is None else Adaptation(step_tol, tables)
+    timeline = Timeline(case, values, rows, warnings=tuple(warnings), adaptation=adaptation)
     if not case.timed_names:
         if case.periodic:
             check_repeats(case, values, times, {})
@@ -92,14 +172,15 @@ def plan(
     for index, (name, item) in enumerate(case.inputs.items()):
         signal = given.get(name, item.table) if given else item.table
         if callable(signal):
+            if adaptation:
+                tables[name] = tabulated(name, signal, subdivided(times, max(_ROWS_FOR_PARTS // len(times), 1)))
             signal = tabulated(name, signal, times)
             follower.follow(
                 index, signal, InputKind.AT_STEPS if len(signal.times) == len(times) else InputKind.UNEVEN, held=False
             )
         elif isinstance(signal, Series):
-            kind = (
-                InputKind.AT_STEPS if not item.hold and _has_one_row_per_step(signal, times, dt) else InputKind.UNEVEN
-            )
+            is_at_steps = not (item.hold or is_graded) and _has_one_row_per_step(signal, times, dt)
+            kind = InputKind.AT_STEPS if is_at_steps else InputKind.UNEVEN
             follower.follow(index, signal, kind if len(signal.times) > 1 else InputKind.CONSTANT, item.hold)
             warnings += gaps(name, signal, float(times[0]), float(times[-1]), dt)
         elif signal is not None:
@@ -117,7 +198,7 @@ def plan(
     found = follower.fill(rows[int(case.periodic) :])
     if not found and not warnings:
         return timeline
-    warnings += follower.missed(dt) if found & Finding.MISSED else ()
+    warnings += follower.missed(float(rows[-1, DT])) if found & Finding.MISSED and not adaptation else ()
     return replace(timeline, beyond=dict(follower.beyond()), warnings=tuple(warnings))
 
 

@@ -22,6 +22,7 @@ from ale_heat.case.load import CaseLike, as_case
 from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
 from ale_heat.full.solve_checks import STROKE
 from ale_heat.modelfile.format import write_model
+from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.online.estimate import shortfall
 from ale_heat.online.model import ReducedModel, core_of
 from ale_heat.parallel.jobs import Demand, announce, run
@@ -30,6 +31,7 @@ from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario, check_limits, draw
 from ale_heat.timeline.timeline import plan
+from ale_heat.training.mesh_check import check_refinable, mesh_changes
 from ale_heat.training.selection.finish import finish, unfinished
 from ale_heat.training.selection.greedy import Greedy
 from ale_heat.training.selection.outlook import expected_seconds
@@ -63,6 +65,7 @@ class _Job(NamedTuple):
     is_kept: bool
     started: float
     demand: Demand
+    check_mesh: bool
 
     def description(self) -> str:
         """All that shapes the search, beside what names the case's folder."""
@@ -85,18 +88,22 @@ def train(
     checkpoint: PathLike | None = None,
     comm: MPI.Intracomm | None = None,
     jobs: int | None = None,
+    check_mesh: bool = False,
 ) -> ReducedModel:
     """A reduced model whose error on unseen parameters is within `tol` (1e-3), or which has `modes` modes.
 
     Finished samples are saved in the folder `checkpoint`, and a later call takes them from there.
     Under mpirun all ranks of `comm` (by default, of the world) must call this; each gets the model.
     Otherwise it starts `jobs` ranks of its own: by default, as many as there are cores and memory for.
+    With `check_mesh`, a few samples are also solved on a refined mesh, for the model's `mesh_changes`.
     """
     started, ranks, case = time.time(), or_world(comm), as_case(case)
     settings = Settings.checked(tol, modes, time_tol, parameter_tol, seed)
     if case.nonlinear and case.time is None and case.solver.iterations:
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
+    if check_mesh:
+        check_refinable(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)
     # Those options are about transient samples. With nothing to vary, one transient solve is the least work.
     asks_for_samples = any(
@@ -106,7 +113,19 @@ def train(
     is_default = settings.tol is not None and samples is None and samples_from is None
     with folder_or_temporary(ranks, checkpoint) as folder:
         demand = _demand(case, len(first), may_shift)
-        job = _Job(case, settings, first, is_default, most, may_shift, folder, checkpoint is not None, started, demand)
+        job = _Job(
+            case,
+            settings,
+            first,
+            is_default,
+            most,
+            may_shift,
+            folder,
+            checkpoint is not None,
+            started,
+            demand,
+            check_mesh,
+        )
         with track("Training", 0):
             return run(functools.partial(_train, job), demand, ranks, comm is not None, jobs)
 
@@ -128,11 +147,20 @@ def _train(job: _Job, comm: MPI.Intracomm) -> ReducedModel:
         store = open_store(comm, job.folder, job.case, job.settings)
         record = journal.Journal(store.folder if job.is_kept else None, job.description())
         search, last, limit = _search(job, Tools(job.case, job.settings, store, record, comm))
-        model = ReducedModel(finish(search, last, job.started, comm))
+        trained = finish(search, last, job.started, comm)
+        model = ReducedModel(_with_mesh_changes(trained, job, comm) if job.check_mesh else trained)
     on_first_rank(comm, lambda: journal.clear(store.folder))
     for message in _warnings(search, last, limit, model) if comm.rank == 0 else ():
         warn(message)
     return model
+
+
+def _with_mesh_changes(trained: TrainedModel, job: _Job, comm: MPI.Intracomm) -> TrainedModel:
+    if isinstance(changes := mesh_changes(job.case, job.settings.seed, comm), dict):
+        return replace(trained, training=replace(trained.training, mesh_changes=changes))
+    if comm.rank == 0:
+        warn(f"The mesh could not be checked, so its error stays unknown. {changes}")
+    return trained
 
 
 def _search(job: _Job, tools: Tools) -> tuple[Search, Round, str]:

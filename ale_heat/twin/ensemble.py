@@ -48,13 +48,19 @@ class Member:
         """The state, and then the outputs."""
         return np.concatenate([*self._committed, self.outputs])
 
-    def try_step(self, inputs: Mapping[str, float] | None, dt: float | None, guess: Floats | None = None) -> Floats:
+    def try_step(
+        self,
+        inputs: Mapping[str, float] | None,
+        dt: float | None,
+        guess: Floats | None = None,
+        chooses_part: bool = False,
+    ) -> Floats:
         """Returns what `result` would be after the step.
 
         By default its iteration starts from the latest coefficients.
         """
         self._guess[:] = (self._committed[0] if guess is None else guess)[: len(self._guess)]
-        self.driver.try_step(inputs, dt)
+        (self.driver.try_part if chooses_part else self.driver.try_step)(inputs, dt)
         return np.concatenate(self._tried)
 
 
@@ -97,11 +103,20 @@ class Ensemble:
         changes = [each.result() - self.main.result() for each in self._nudged]
         return np.nan_to_num(np.reshape(changes, (len(changes), len(self.main.result()))).T / self._nudges())
 
-    def step(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> Floats:
+    def step(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> tuple[Floats, Floats]:
         """Take a step, and propagate `offsets` [state, column] to [state and outputs, column].
 
-        If it fails, nothing changes.
+        It also returns the step's `parameter_slopes`. If it fails, nothing changes, but for the parts before.
         """
+        moved, slopes, count = self._part(inputs, dt, offsets), self.parameter_slopes(), offsets.shape[1]
+        while self.main.driver.stepping.is_within_step:
+            both = self._part(inputs, dt, np.hstack([moved, slopes])[: len(offsets)])
+            moved, slopes = both[:, :count], both[:, count:] + self.parameter_slopes()
+        self.main.driver.stepping.warn_of_step()
+        return moved, slopes
+
+    def _part(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> Floats:
+        """The same for the whole step; or with a tolerance, for its next part."""
         for member, values in zip(self._members, self._settings(), strict=True) if self._nudged else ():
             if member in self._nudged:
                 member.driver.take_state_of(self.main.driver)
@@ -118,13 +133,15 @@ class Ensemble:
         if not has_unaided:
             self.unaided.driver.stepping.commit()
             self.unaided.driver.take_state_of(self.main.driver)
-        self.main.driver.stepping.warn_of_step()
         return moved
 
     def _try_steps(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> tuple[Floats, bool]:
         """Leaves each member with its own step tried. Also returns whether the unaided run's step succeeded."""
         main, width = self.main, self._width
-        state, result = main.state, main.try_step(inputs, dt)
+        in_parts = main.driver.stepping.tol is not None
+        state, result = main.state, main.try_step(inputs, dt, chooses_part=in_parts)
+        for member in self._members[1:] if in_parts else ():
+            member.driver.stepping.take_clock_of(main.driver.stepping)
         sizes = np.linalg.norm(offsets[:width], axis=0)
         scales = _NUDGE * self.spread / np.maximum(sizes, _NUDGE * self.spread)
         moved = np.empty((offsets.shape[1], len(result)))
@@ -147,7 +164,7 @@ def _shapes(system: ReducedSystem, length: int) -> tuple[Floats, float]:
     case, states = system.case, [np.zeros((0, system.modes))]
     for scenario in (Scenario(case.values(None)), *draw(case, _SCENARIOS, 0, DrawnFor.CANDIDATES)):
         with suppress(InputError, SolveError):
-            records = solve(system, scenario.timeline(case)).records
+            records = solve(system, scenario.timeline(case)).without_parts().records
             states.append(records[:: 1 + len(records) // _STATES_OF_EACH, system.state][:, : system.modes])
     if not len(rows := np.vstack(states)) or not np.ptp(rows, axis=0).any():
         rows = np.vstack([np.eye(system.modes), -np.eye(system.modes)])

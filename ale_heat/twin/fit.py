@@ -17,24 +17,25 @@ from ale_heat.base.words import line_ranges, listed
 from ale_heat.case.logs import Codes, LogOptions
 from ale_heat.online.model import ModelLike, ReducedModel, as_model
 from ale_heat.timeline.given import Inputs, parameters_and_raw_inputs
-from ale_heat.twin.intervals import Intervals, intervals
+from ale_heat.twin.best_fit import best_fit, screened
+from ale_heat.twin.intervals import Intervals
 from ale_heat.twin.measurements import Data, held_until, lines_of, logged, say_rejected, steady_rows, within
-from ale_heat.twin.minimising import POOLED_NOISE, SAME_POINT, Minima, default_point, minimise, spreads
+from ale_heat.twin.minimising import POOLED_NOISE, SAME_POINT, spreads
 from ale_heat.twin.misfit import LogMisfit, Misfit, RowMisfit
 
 STARTS = 6
-# Outliers are searched for again after each new fit, up to this many times.
-_SCREENINGS = 3
 # Warn if the model's error exceeds _MATTERS of the misfit, or if a misfit that is not noise exceeds _POOR_FIT of the
 # data's spread.
 _MATTERS, _POOR_FIT = 1 / 3, 0.25
+# Warn if the steps' error stays at this many times what is aimed at. It then moves a parameter by half its interval's half.
+_BIASED = 2.0
 
 
 @dataclass(frozen=True)
 class Fit(Record):
     """`parameters` includes the fixed ones, and `intervals` has only the fitted ones.
 
-    `rejected` has the outliers' lines.
+    `rejected` has the outliers' lines, and `steps` the number of time steps that were taken.
     """
 
     parameters: dict[str, float]
@@ -45,6 +46,7 @@ class Fit(Record):
     output_estimates: dict[str, float]
     extrapolated: list[str]
     rejected: dict[str, list[int]]
+    steps: int | None = None
 
 
 def fit(
@@ -72,12 +74,10 @@ def fit(
     if not whole.free:
         raise InputError("There is nothing to fit: every parameter with a range is fixed.")
     starts, seed = limits.whole_number("starts", starts, 1, limits.SAMPLES), limits.whole_number("seed", seed, 0, 2**63)
-    bad, minima = _robust_fit(whole, starts, seed)
-    misfit, point = whole.without(bad), minima.points[0]
-    rejected = _rejected(whole, bad, point)
-    found = intervals(misfit, minima.weights, minima.points)
-    result = _result(misfit, point, found, rejected)
-    for message in _warnings(misfit, point, found, result):
+    whole, bad, point, found, excess = best_fit(whole, starts, seed, may_refine=steps is None)
+    misfit = whole.without(bad)
+    result = _result(misfit, point, found, _rejected(whole, bad, point))
+    for message in (*_warnings(misfit, point, found, result), *_of_steps(result, excess, steps is not None)):
         warn(message)
     if target is not None:
         from ale_heat.results.twin_charts import plot_fit  # Matplotlib is slow to import
@@ -120,24 +120,12 @@ def _misfit(
     return LogMisfit(model, fixed, readings, held_until(case, given, start, end), steps, end)
 
 
-def _robust_fit(whole: Misfit, starts: int, seed: int) -> tuple[Floats, Minima]:
-    """The readings that are rejected as outliers, and the minima of the misfit without them."""
-    bad, outlying = _screened(whole, default_point(whole)), np.zeros(len(whole.data), dtype=bool)
-    minima = minimise(whole.without(bad), starts, seed)
-    for _ in range(_SCREENINGS):
-        outlying[~bad] |= minima.outlying
-        if np.array_equal(found := _screened(whole, minima.points[0]) | outlying, bad):
-            break
-        minima = minimise(whole.without(bad := found), starts, seed)
-    return bad, minima
-
-
 def _rejected(whole: Misfit, bad: Floats, point: Floats) -> dict[str, list[int]]:
     """The lines of the rejected readings.
 
     Where a log drifts away from the model smoothly, the sensor may well be right.
     """
-    faulty = bad & _screened(whole, point) if whole.is_timed else bad
+    faulty = bad & screened(whole, point) if whole.is_timed else bad
     say_rejected(whole.readings, {name: faulty[part] for name, part in whole.parts.items()})
     for name, part in whole.parts.items():
         if lines := lines_of(whole.readings[name])[(bad & ~faulty)[part]].tolist():
@@ -146,10 +134,6 @@ def _rejected(whole: Misfit, bad: Floats, point: Floats) -> dict[str, list[int]]
                 "Unless the sensor was disturbed, the fit may be biased: try more --steps, and check the case."
             )
     return {name: lines_of(whole.readings[name])[bad[part]].tolist() for name, part in whole.parts.items()}
-
-
-def _screened(misfit: Misfit, point: Floats) -> Floats:
-    return np.concatenate(list(misfit.faulty(point, may_step=False).values()))
 
 
 def _result(misfit: Misfit, point: Floats, found: Intervals, rejected: dict[str, list[int]]) -> Fit:
@@ -166,7 +150,14 @@ def _result(misfit: Misfit, point: Floats, found: Intervals, rejected: dict[str,
         output_estimates={name: max(each.output_estimates[name] for each in solutions) for name in misfit.parts},
         extrapolated=list(dict.fromkeys(name for each in solutions for name in each.extrapolated)),
         rejected=rejected,
+        steps=len(solutions[0].times) - 1 if misfit.is_timed else None,
     )
+
+
+def _of_steps(result: Fit, excess: float, are_given: bool) -> Iterator[str]:
+    if excess > _BIASED:
+        remedy = "Leave out --steps, or give more" if are_given else "Train with more steps, or with a time.tol"
+        yield f"With {result.steps:,} time steps, their error biases the fit, and the intervals do not allow for it. {remedy}."
 
 
 def _warnings(misfit: Misfit, point: Floats, found: Intervals, result: Fit) -> Iterator[str]:

@@ -26,12 +26,16 @@ _FEWEST_TIMES = 8
 
 @dataclass(frozen=True)
 class Intervals:
-    """`rivals` are other points that fit as well as the best one."""
+    """`rivals` are other points that fit as well as the best one.
+
+    `influence` [reading, parameter] is how far each reading moves the best one, per unit of its change.
+    """
 
     low: Floats
     high: Floats
     undetermined: Floats
     rivals: list[Floats]
+    influence: Floats
 
 
 def intervals(misfit: Misfit, weights: Floats, minima: Sequence[Floats]) -> Intervals:
@@ -58,7 +62,7 @@ def intervals(misfit: Misfit, weights: Floats, minima: Sequence[Floats]) -> Inte
             rivals.append(other)
             undetermined |= apart
             low, high = np.minimum(low, other - widths), np.maximum(high, other + widths)
-    return Intervals(np.clip(low, 0, 1), np.clip(high, 0, 1), undetermined, rivals)
+    return Intervals(np.clip(low, 0, 1), np.clip(high, 0, 1), undetermined, rivals, weights[:, None] * influence)
 
 
 def _slopes(misfit: Misfit, point: Floats) -> Floats:

@@ -71,7 +71,7 @@ class KalmanFilter:
             raise InputError("This model is steady, so there is nothing to track. Use fit.")
         parameters, given = parameters_and_inputs(case, parameters, inputs)
         values = core.checked_values(parameters)
-        self._names, self._estimated = list(case.outputs), _estimated(case, estimate, values)
+        self._names, self._estimated = list(case.outputs), estimated_names(case, estimate, values)
         core.warn_if_missed()
         self.ensemble = ensemble = Ensemble(core, values, self._estimated, dt, given)
         self.sensors = {name: _Sensor(own, self.time) for name, own in _noises(case, sensors, ensemble.spread).items()}
@@ -160,7 +160,8 @@ class KalmanFilter:
         added[self._state, parameters:] = drift_size * ensemble.spread * ensemble.shapes
         added[self._parameters, :parameters] = _PARAMETER_DRIFT * drift_size * np.eye(parameters) * (not self._pending)
         root = np.hstack([self._root, added])
-        moved = ensemble.step(inputs, dt, root[self._state]) + ensemble.parameter_slopes() @ root[self._parameters]
+        moved, slopes = ensemble.step(inputs, dt, root[self._state])
+        moved = moved + slopes @ root[self._parameters]
         # The drift acts throughout the step.
         root[self._before] = np.hstack([self._root[self._now], moved[self._now, self._root.shape[1] :]])
         root[: len(moved)] = moved
@@ -241,7 +242,7 @@ class KalmanFilter:
         self._root = self._root @ directions[:, squares > _NEGLIGIBLE**2][:, -_RANK - len(self._estimated) :]
 
 
-def _estimated(case: Case, names: Iterable[str], values: Mapping[str, float]) -> list[str]:
+def estimated_names(case: Case, names: Iterable[str], values: Mapping[str, float]) -> list[str]:
     estimated = list(dict.fromkeys([names] if isinstance(names, str) else names))
     for name in estimated:
         if name not in case.parameters:

@@ -10,13 +10,18 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.inputs import Series
+from ale_heat.online.answer import Answer
 from ale_heat.online.model import ReducedModel, core_of
 from ale_heat.online.solution import ReducedSolution
 from ale_heat.online.workspace import solve
 from ale_heat.timeline.given import Given
-from ale_heat.timeline.timeline import plan
+from ale_heat.timeline.timeline import Timeline, plan
 from ale_heat.twin.measurements import Rows, scatter
 from ale_heat.twin.screening import bad_readings
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 class Misfit(ABC):
@@ -101,15 +106,24 @@ class LogMisfit(Misfit):
         end: float | None,
     ) -> None:
         super().__init__(model, fixed, readings)
-        self._given, self._steps, self._end = given, steps, end
+        self._given, self._steps, self._end, self.refinement = given, steps, end, 1
+
+    def refined(self, refinement: int) -> "LogMisfit":
+        """A copy that cuts each of the case's steps into so many."""
+        other = copy.copy(self)
+        other.refinement = refinement
+        return other
+
+    def timeline(self, values: Mapping[str, float]) -> Timeline:
+        whole = self.case.trained_values(values)
+        return plan(self.case, whole, self._steps, self._end, self._given, refinement=self.refinement)
 
     def _predicted(self, values: Mapping[str, float]) -> Floats:
-        timeline = plan(self.case, self.case.trained_values(values), self._steps, self._end, self._given)
-        times, outputs, names = (
-            timeline.times,
-            solve(core_of(self.model).system, timeline).outputs,
+        solved, names = (
+            solve(core_of(self.model).system, self.timeline(values)).without_parts(),
             list(self.case.outputs),
         )
+        times, outputs = solved.timeline.times, solved.outputs
         parts = []
         for name, places in self.places.items():
             series = outputs[:, names.index(name)].copy()
@@ -120,7 +134,10 @@ class LogMisfit(Misfit):
         return np.concatenate(parts)
 
     def solutions(self, point: Floats) -> list[ReducedSolution]:
-        return [self.model.solve(self.values(point), self._steps, self._end, self._given)]
+        core = core_of(self.model)
+        request = core.request(self.values(point), self._steps, self._end, self._given, refinement=self.refinement)
+        core.warn_if_missed()
+        return [ReducedSolution(Answer(core, request.warn()))]
 
 
 class RowMisfit(Misfit):

@@ -22,6 +22,9 @@ from ale_heat.jit.trace import (
     give_if,
     greater,
     is_finite,
+    leave_if,
+    lesser,
+    repeat,
     routine,
     span,
     when,
@@ -42,12 +45,13 @@ _MAY_BE_POOR = "the result and its error estimate may be poor."
 class Failure(IntEnum):
     """Beside the kernel's `Status`."""
 
-    NO_INTERVAL, NO_STEP = STATUSES, STATUSES + 1
+    NO_INTERVAL, NO_STEP, TOO_MANY_PARTS = range(STATUSES, STATUSES + 3)
 
 
 FAILURES = {
-    Failure.NO_INTERVAL: "time.end is not after time.start for these parameters",
+    Failure.NO_INTERVAL: "time.end is not after time.start, or time.first is not positive, for these parameters",
     Failure.NO_STEP: "the step is too short to move the time on, or too long to be cut into the model's own",
+    Failure.TOO_MANY_PARTS: "time.tol takes too many parts in one step",
 }
 
 
@@ -57,7 +61,7 @@ class Alert(IntEnum):
     From MISSED_SIGNALS on they are no extrapolation: the full model would take those steps as badly.
     """
 
-    STEPS, U, TIME, UNLEARNED_STROKE, MISSED_SIGNALS, ABRUPT_MOTION, FAST_LOAD = range(7)
+    STEPS, U, TIME, UNLEARNED_STROKE, MISSED_SIGNALS, ABRUPT_MOTION, FAST_LOAD, STEP_ERROR = range(8)
 
 
 ALERTS = {
@@ -70,15 +74,18 @@ ALERTS = {
     Alert.ABRUPT_MOTION: "The mesh may have moved too far for one step, and the result may be poor. Use shorter steps.",
     Alert.FAST_LOAD: "A load may travel further than its own width in a step, and the result may be poor. "
     "Use shorter steps.",
+    Alert.STEP_ERROR: "The time steps leave a large error: mind the step estimates. Use shorter steps, or train with a "
+    "time.tol or a smaller one.",
 }
 
 
 class CoSimulationCode(DriverCode):
-    """`settings` has the parameters and the inputs. `results` has the outputs, and then the estimates."""
+    """`settings` has the parameters and the inputs. `results` has the outputs, the estimates and the step estimates."""
 
     def __init__(self, case: Case, kernel: Interface, timeline: Interface, limits: StepLimits) -> None:
         super().__init__(case, kernel, timeline)
         self._limits, self._parameters, self._inputs = limits, len(case.parameters), len(case.inputs)
+        self._tol = (case.time and case.time.tol) or 0.0
 
     def program(self) -> Program:
         program = Program()
@@ -92,7 +99,7 @@ class CoSimulationCode(DriverCode):
         return persistent("settings", self._parameters + self._inputs)
 
     def _results(self) -> Value:
-        return persistent("results", 1 + 2 * self._outputs)
+        return persistent("results", 1 + 3 * self._outputs)
 
     def _alerts(self) -> Value:
         return persistent("alerts", self._parameters + self._inputs + len(Alert))
@@ -102,8 +109,8 @@ class CoSimulationCode(DriverCode):
             self._alerts()[self._parameters + self._inputs + alert] = 1.0
 
     def _prepare(self) -> None:
-        self.model.call("prepare")
-        self.rich.call("prepare")
+        for model in (self.model, self.rich, self.corrected):
+            model.call("prepare")
 
     def _initialise(self) -> Operand:
         """From the settings. Like `_do_step`, it returns zero, a `Status` or a `Failure`."""
@@ -115,36 +122,45 @@ class CoSimulationCode(DriverCode):
         for at, value in enumerate(case.constants.values(), start=self._parameters):
             scalars[at] = float(value)
         copy_exactly(self.timeline.reals("requests"), settings + self._parameters, self._inputs)
-        self.timeline.call("begin", math.nan)
+        self.timeline.call("begin", math.nan, self._tol)
         duration = clock[Clock.END] - clock[Clock.START]
-        give_if(~(is_finite(duration) & (duration > 0)), Failure.NO_INTERVAL)
+        give_if(~(is_finite(duration) & (duration > 0) & (clock[Clock.OWN_FIRST] > 0)), Failure.NO_INTERVAL)
         steps = self._own_steps * case.periodic
         rows = working("cycle rows", (1 + steps) * self._width)
         # The second cycle has a step before its first.
         for _ in range(2 * case.periodic):
             give_if(self.timeline.call("run_cycle", rows, steps).equals(NO_PROGRESS), Failure.NO_STEP)
-        failure = self.start(working("cycle records", (1 + steps) * self.rich.number("record")), rows, steps)
+        failure = self.start(working("cycle records", 2 * (1 + steps) * self.rich.number("record")), rows, steps)
         self._publish()
         return failure % STATUSES
 
     def _do_step(self, length: Value) -> Operand:
-        """In equal steps, none longer than the case's own. An input that ramps takes all of them to reach its value."""
-        parts, wanted = (
-            greater(-apply("floor", _LONGER - length / self.usual_dt()), 1.0),
+        """In steps no longer than the case's own at that time. An input that ramps takes all of them to reach its value."""
+        clock, wanted, before = (
+            self.clock(),
             self._settings() + self._parameters,
+            working("inputs before", self._inputs),
         )
-        give_if(~(parts <= _MOST_PARTS), Failure.NO_STEP)
-        dt, before = length / parts, working("inputs before", self._inputs)
-        dt = where(apply("abs", dt - self.clock()[Clock.DT]) > _SAME_DT * dt, dt, self.clock()[Clock.DT])
+        left = Variable(length)
         copy_exactly(before, self.timeline.reals("row") + NAMED, self._inputs)
-        for part in span(parts + 0.5, start=1.0):
+        with repeat():
+            own = clock[Clock.OWN_FIRST] + (clock[Clock.OWN_GROWTH] - 1) * (clock[Clock.TIME] - clock[Clock.START])
+            steps = greater(-apply("floor", _LONGER - left / lesser(own, clock[Clock.OWN_LAST])), 1.0)
+            give_if(~(left / clock[Clock.OWN_LAST] <= _MOST_PARTS), Failure.NO_STEP)
+            dt = where(
+                apply("abs", left / steps - clock[Clock.DT]) > _SAME_DT * left / steps, left / steps, clock[Clock.DT]
+            )
+            left.set(left * ((steps - 1) / steps))
             for index in span(self._inputs):
-                left = where(self.timeline.reals("jumps")[index] > 0, 0.0, (parts - part) / parts)
-                self.timeline.reals("requests")[index] = wanted[index] + (before[index] - wanted[index]) * left
-            failure = self.try_step(dt)
-            give_if(~failure.equals(Status.DONE), where(failure.equals(NO_PROGRESS), Failure.NO_STEP, failure))
-            self.commit()
+                share = where(self.timeline.reals("jumps")[index] > 0, 0.0, left / length)
+                self.timeline.reals("requests")[index] = wanted[index] + (before[index] - wanted[index]) * share
+            failure = self.step_in_parts(dt) if self._tol else self.try_step(dt)
+            give_if(failure < 0, where(failure.equals(NO_PROGRESS), Failure.NO_STEP, Failure.TOO_MANY_PARTS))
+            give_if(~failure.equals(Status.DONE), failure)
+            if not self._tol:
+                self.commit()
             self._check_step()
+            leave_if(steps <= 1)
         self._publish()
         return Status.DONE
 
@@ -152,6 +168,8 @@ class CoSimulationCode(DriverCode):
         case, limits, clock, row = self._case, self._limits, self.clock(), self.timeline.reals("row")
         elapsed = (clock[Clock.TIME] - clock[Clock.START]) / (clock[Clock.END] - clock[Clock.START])
         self._alert_if(Alert.TIME, elapsed > limits.intervals)
+        if self._tol:  # the parts follow the motion, the loads and the signals
+            return
         self._alert_if(Alert.FAST_LOAD, row[DT] > limits.dt)
         if case.moving_axes:
             abruptness, by_positions = (row[columns(case)[name]] for name in (ABRUPTNESS, BY_POSITIONS))
@@ -178,6 +196,9 @@ class CoSimulationCode(DriverCode):
         self.estimate()
         count, too_large = 1 + self._outputs, Variable(0)
         copy_exactly(self._results() + self._outputs, self.estimates(), count)
+        copy_exactly(self._results() + self._outputs + count, self.step_estimates(), self._outputs)
+        for index in span(self._outputs):
+            self._alert_if(Alert.STEP_ERROR, self.step_estimates()[self._outputs + index] > 0)
         for index in span(count):
             too_large += where(self.estimates()[count + index] > 0, 1, 0)
         return too_large

@@ -64,7 +64,7 @@ def describe(case: Case, identifier: str, guid: str) -> bytes:
     # After the start, a result changes with a step only, so an FMU in a feedback loop makes no algebraic loop.
     for section, dependencies in (("Outputs", ""), ("InitialUnknowns", " ".join(map(str, range(1, given + 1))))):
         unknowns = _add(structure, section)
-        for index in range(given, len(variables) - 1):
+        for index in (at for at, each in enumerate(variables) if each.get("causality") == "output"):
             SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=dependencies)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
@@ -102,6 +102,9 @@ def _add_variables(variables: Element, case: Case) -> None:
     add("extrapolated", "output", "discrete", "Whether the run has left what training covered", "Boolean")
     taken.remove(_TIME)
     add(_TIME, "independent", "continuous", "The importer's time", unit=importer_unit(case))
+    for name, output in case.outputs.items():
+        description = f"The estimated largest error of {name} from the time steps so far"
+        add(f"{name}_step_estimate", "output", "continuous", description, unit=output.unit)
 
 
 def _add(parent: Element | None, tag: str, **attributes: object) -> Element:

@@ -17,7 +17,7 @@ from ale_heat.kernel.vertices import vertex_data
 from ale_heat.modelfile.reduction import Extreme
 from ale_heat.online.heights import Visited, heights
 from ale_heat.online.system import ReducedSystem
-from ale_heat.online.workspace import Workspace
+from ale_heat.online.workspace import Workspace, solve
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario, at_points, draw
 from ale_heat.sampling.unit_cube import corners
@@ -53,7 +53,9 @@ def _trials(system: ReducedSystem) -> tuple[list[Visited], Ints]:
     cells = workspace.memory["cells"].view(np.int32)[:count]
     for scenario in (Scenario(case.values(None)), *ends, *draw(case, _SCENARIOS, 0, DrawnFor.CANDIDATES)):
         with suppress(InputError, SolveError):
-            rows, stride = (timeline := scenario.timeline(case)).rows, 1 + len(timeline.rows) // _STEPS_OF_EACH
+            if (timeline := scenario.timeline(case)).adaptation:
+                timeline = solve(system, timeline).timeline
+            rows, stride = timeline.rows, 1 + len(timeline.rows) // _STEPS_OF_EACH
             records = np.zeros((len(rows), system.record))
             workspace.start(timeline, records[:1])
             for step in range(1, len(rows), stride if count else len(rows)):

@@ -31,7 +31,8 @@ class StepLimits(NamedTuple):
 def step_limits(core: ModelCore) -> StepLimits:
     """The strictest limits that are found at the default parameters, and at some corners of the ranges."""
     checks, system, abruptness, dt = core.step_checks, core.system, math.inf, math.inf
-    for scenario in checks.scenarios() if checks.has_strokes or checks.has_travel else ():
+    in_parts = bool(core.case.time and core.case.time.tol)
+    for scenario in checks.scenarios() if (checks.has_strokes or checks.has_travel) and not in_parts else ():
         with suppress(InputError, SolveError):
             trajectory = solve(system, timeline := scenario.timeline(core.case))
             if (check := checks.strokes(trajectory)) and (worst := check.worst):

@@ -43,6 +43,7 @@ def sources(core: ModelCore) -> dict[str, str]:
     parts = {"timeline": Layout(timeline.interface, _held_inputs(case))}
     for (name, system), excerpt in zip(systems.items(), excerpts(list(systems.values())), strict=True):
         parts[name] = Layout(kernel.interface, system.data | excerpt)
+    parts["corrected"] = parts["model"]
     parts["driver"] = Layout(driver.interface, core.driver_data(has_rich=True), dict(parts))
     texts = {each.name: each.read_text("ascii") for each in files(__package__).joinpath("c").iterdir()}
     programs = {"kernel": kernel, "timeline": timeline, "driver": driver}

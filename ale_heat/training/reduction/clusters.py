@@ -48,7 +48,7 @@ def _snapshots(
     for solved, offset in zip(samples, offsets.tolist(), strict=True):
         (fields, history), timeline = (
             store.read(solved.sample, "fields", "history"),
-            solved.scenario.timeline(problem.case),
+            solved.timeline(problem.case),
         )
         # More of them early, when a front moves fastest.
         for step in np.unique((((np.arange(of_each) + offset) / of_each) ** 1.5 * history.shape[1]).astype(int)):

@@ -84,7 +84,7 @@ class CubatureLearner:
         problem, assembler, count = self._problem, self._problem.assembler, -(-_STATES // len(samples))
         nodes = problem.domain.nodes
         for index, solved in enumerate(samples):
-            timeline = solved.scenario.timeline(self._case)
+            timeline = solved.timeline(self._case)
             modes, history = self._store.read(solved.sample, "fields", "history")
             last = len(timeline.rows) - 1
             shares = ((np.arange(count) + (index + 0.5) / len(samples)) / count) ** _EARLY

@@ -225,7 +225,7 @@ class OperatorLearner:
         """Groups of snapshots: at a sample's fields, at fields a little beyond them, and with other parameters and
         time.
         """
-        case, timeline = self._case, solved.scenario.timeline(self._case)
+        case, timeline = self._case, solved.timeline(self._case)
         modes, history = self._store.read(solved.sample, "fields", "history")
         count = int(np.clip(_NUMBERS_OF_EACH // len(self._quantities.all[name].entries), _FEWEST_STATES, _MOST_STATES))
         steps = self._spread(name, len(timeline.rows), count, index)

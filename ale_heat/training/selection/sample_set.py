@@ -86,7 +86,9 @@ class SampleSet:
         own_steps = case.time.steps if case.time else 1
         steps = sum(each.scenario.steps or own_steps for each in due)
         # The very first solve also pays for compiling.
-        per_step = min((each.summary.seconds / len(each.outputs) for each in sweep.all), default=0.0)
+        per_step = min(
+            (each.summary.seconds / len(each.scenario.timeline(case).rows) for each in sweep.all), default=0.0
+        )
         return expected_seconds(case, per_step * own_steps, steps / own_steps)
 
     def solve_first(self) -> None:

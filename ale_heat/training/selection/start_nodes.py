@@ -41,7 +41,8 @@ def find_extremes(
     def some_states(index: int) -> tuple[Floats, Floats]:
         """The rows of some steps, and their states."""
         with suppress(InputError, SolveError):
-            states = solve(system, timeline := scenarios[index].timeline(case)).records[:, system.state]
+            trajectory = solve(system, scenarios[index].timeline(case))
+            states, timeline = trajectory.records[:, system.state], trajectory.timeline
             # The first steps are always among them: their fields are unlike the later ones.
             stride = 1 + len(states) // max(_STEPS_OF_EACH, _FIELDS // len(scenarios))
             steps = np.union1d(np.arange(len(states))[:2], np.arange(len(states))[index % stride :: stride])

@@ -50,7 +50,7 @@ class Tolerances:
 
 def output_scales(problem: Problem, solved: Solved, store: Store) -> Floats:
     """How much each output changes for a unit change in u, at one sample's last step; zero if that is unknown."""
-    case, assembler, timeline = problem.case, problem.assembler, solved.scenario.timeline(problem.case)
+    case, assembler, timeline = problem.case, problem.assembler, solved.timeline(problem.case)
     modes, history = store.read(solved.sample, "fields", "history")
     frame, _ = next(problem.frames(timeline.during([-1])))
     assembler.move(frame)

@@ -22,7 +22,7 @@ from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots import journal
 from ale_heat.training.snapshots.recording import SampleSummary
 
-FORMAT, VERSION = "ale-heat sample", 4
+FORMAT, VERSION = "ale-heat sample", 5
 # Folder names hash this version, so that its samples are still found.
 _NAMED_AS = 1
 _NAME = r"[0-9a-f]{24}"

@@ -12,10 +12,13 @@ from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.solve_checks import SolveChecks
 from ale_heat.timeline.derived import Derived
+from ale_heat.timeline.rows import part_column
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import Settings
 
+# The parts of steps may add so many modes in time to those of the steps themselves.
+_MODES_OF_PARTS = 500
 _CUT = "The full model had to cut a step into parts. A reduced model does not, so the two differ there: use more steps."
 
 
@@ -52,22 +55,27 @@ class RunningSize:
 
 
 def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[SampleSummary, dict[str, Floats]]:
-    """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output]."""
-    case, space, times = problem.case, problem.space, timeline.times
+    """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output].
+
+    If the steps are cut, each part counts as a time, with NaN for its outputs, and `parts` has the start of its row.
+    """
+    case, space, most = problem.case, problem.space, len(timeline.rows) + _MODES_OF_PARTS * bool(timeline.adaptation)
     roots, size = np.sqrt(space.node_weights), RunningSize(space.node_weights)
-    solution = rom.Stream(space.size, settings.kept_accuracy, len(times), remember=True)
-    outputs, seconds, clock = np.empty((len(times), len(case.outputs))), 0.0, time.perf_counter()
+    solution = rom.Stream(space.size, settings.kept_accuracy, most, remember=True)
+    outputs, seconds, clock = [], 0.0, time.perf_counter()
     march = March(problem, timeline.values)
     march.watch = watch = SolveChecks(problem, timeline)
     for step, _ in march.through(timeline):
         seconds += time.perf_counter() - clock
         solution.add(roots * step.values, size.add(step.values))
-        outputs[step.index], clock = [step.outputs[name] for name in case.outputs], time.perf_counter()
-    basis = solution.basis()
+        outputs.append([math.nan if step.is_part else step.outputs[name] for name in case.outputs])
+        clock = time.perf_counter()
+    basis, timeline = solution.basis(), march.taken(timeline)
     fields, history = basis.modes.T / roots, basis.coefficients
     with np.errstate(all="ignore"):
         divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
-    arrays = {"fields": fields, "history": history, "outputs": outputs}
+    arrays = {"fields": fields, "history": history, "outputs": np.array(outputs)}
+    arrays |= {"parts": timeline.rows[:, : part_column(case) + 1]} if timeline.has_parts else {}
     warnings = watch.warnings() | ({"cut": _CUT} if march.has_cut else {})
     return SampleSummary(seconds, divisor, size.contrast, warnings), arrays
 

@@ -29,6 +29,8 @@ from ale_heat.parallel.sharing import balanced, share
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.timeline.given import parameters_and_inputs
+from ale_heat.timeline.rows import row_width
+from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.recording import RunningSize, SampleSummary, record, replayed_outputs
@@ -67,6 +69,15 @@ class Solved:
     peaks: Ints
     # The root mean square about its mean, in the weights of the POD.
     spread: float
+    # If its steps were cut: the start of each part's row.
+    parts: Floats | None
+
+    def timeline(self, case: Case) -> Timeline:
+        """With a row for each of its times."""
+        planned = self.scenario.timeline(case)
+        if self.parts is None:
+            return planned
+        return planned.in_parts(np.pad(self.parts, ((0, 0), (0, row_width(case) - self.parts.shape[1]))))
 
     @property
     def scenario(self) -> Scenario:
@@ -136,7 +147,8 @@ class Sweep:
         if version < _WITH_STROKES and _moves_abruptly(problem.case, sample.scenario):
             return None  # its mesh velocity missed what happened between the steps
         if version >= _WITH_OUTPUTS:
-            return self._described(sample, summary, *self._store.read(sample, "fields", "history", "outputs"))
+            names = ["fields", "history", "outputs", *["parts"] * bool(problem.case.time and problem.case.time.tol)]
+            return self._described(sample, summary, *self._store.read(sample, *names))
         fields, history = self._store.read(sample, "fields", "history")
         if problem.case.solver.iterations and problem.outputs.shares:
             return None  # its heat flows are those of an iterate that was not saved
@@ -160,7 +172,13 @@ class Sweep:
         return self._described(sample, summary, **arrays)
 
     def _described(
-        self, sample: Sample, summary: SampleSummary, fields: Floats, history: Floats, outputs: Floats
+        self,
+        sample: Sample,
+        summary: SampleSummary,
+        fields: Floats,
+        history: Floats,
+        outputs: Floats,
+        parts: Floats | None = None,
     ) -> Solved:
         size, ends, nodes = RunningSize(self._problem.space.node_weights), [], []
         for steps in chunks(np.arange(history.shape[1]), _STEPS_AT_ONCE):
@@ -170,14 +188,14 @@ class Sweep:
             nodes.append(np.array([block.argmin(), block.argmax()]) % block.shape[1])
         (lows, highs), spread = np.transpose(ends), size.spread / math.sqrt(history.shape[1])
         peaks = np.array([nodes[lows.argmin()][0], nodes[highs.argmax()][1], *nodes[len(nodes) // 2]])
-        return Solved(sample, summary, outputs, (float(lows.min()), float(highs.max())), peaks, spread)
+        return Solved(sample, summary, outputs, (float(lows.min()), float(highs.max())), peaks, spread, parts)
 
     def errors(self, samples: Sequence[Solved], system: ReducedSystem) -> Floats:
         """A system's true errors [sample, the field and then each output]; infinite where it breaks down."""
 
         def error(solved: Solved) -> Floats:
             try:
-                trajectory = solve(system, solved.scenario.timeline(system.case))
+                trajectory = solve(system, solved.timeline(system.case))
             except BreakdownError:
                 return np.full(1 + len(system.case.outputs), math.inf)
             fields, history = self._store.read(solved.sample, "fields", "history")
@@ -197,7 +215,7 @@ class Sweep:
 
         def difference(solved: Solved) -> Floats:
             try:
-                found = solve(system, solved.scenario.timeline(system.case)).error_against(richer, check_interval)
+                found = solve(system, solved.timeline(system.case)).error_against(richer, check_interval)
             except BreakdownError:
                 return np.full(1 + len(system.case.outputs), math.inf)
             return np.r_[found.relative(), found.gaps]

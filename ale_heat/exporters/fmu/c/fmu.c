@@ -3,7 +3,8 @@
    This is the FMI shell only: the run itself is the rendered driver, in driver.h.
 
    Value references count through the parameters, the inputs, the outputs, the field's estimate, each output's
-   estimate, the Boolean `extrapolated`, and last the time. Messages name a variable as #r<reference>#.
+   estimate, the Boolean `extrapolated`, the time, and each output's step estimate. Messages name a variable as
+   #r<reference>#.
 
    The functions' names start with the model's identifier, as FMI asks of sources. For a shared library, define
    FMI2_OVERRIDE_FUNCTION_PREFIX. */
@@ -23,7 +24,7 @@
 
 #include "parts.h"
 
-enum { FIRST_RESULT = PARAMETERS + INPUTS, FIRST_ESTIMATE = FIRST_RESULT + OUTPUTS, EXTRAPOLATED = FIRST_ESTIMATE + 1 + OUTPUTS, CLOCK };
+enum { FIRST_RESULT = PARAMETERS + INPUTS, FIRST_ESTIMATE = FIRST_RESULT + OUTPUTS, EXTRAPOLATED = FIRST_ESTIMATE + 1 + OUTPUTS, CLOCK, FIRST_STEP_ESTIMATE };
 enum Mode { INSTANTIATED, INITIALISING, STEPPING, TERMINATED, FAILED };
 
 /* Doubles only, so that it has no padding. Times are the importer's. */
@@ -80,7 +81,9 @@ static void warn_of_limits(Instance *self) {
 }
 
 static void estimate(Instance *self) {
-  if (!driver_estimate(self->driver) || self->progress.said_estimate) return;
+  const int64_t too_large = driver_estimate(self->driver);
+  if (self->progress.mode >= STEPPING) warn_of_limits(self);
+  if (!too_large || self->progress.said_estimate) return;
   self->progress.said_estimate = 1;
   say(self, fmi2Warning, "An estimated error is above its tolerance. Mind the estimates, or train with a smaller tolerance.");
 }
@@ -218,10 +221,11 @@ fmi2Status fmi2GetReal(fmi2Component component, const fmi2ValueReference referen
       values[at] = self->progress.now;
       continue;
     }
-    if (which >= EXTRAPOLATED) return none_of(self, 1);
+    if (which == EXTRAPOLATED || which >= FIRST_STEP_ESTIMATE + OUTPUTS) return none_of(self, 1);
     if (which >= FIRST_RESULT && start_if_due(self) != fmi2OK) return fmi2Error;
     if (which >= FIRST_ESTIMATE && !has_estimates++) estimate(self);
-    values[at] = which < FIRST_RESULT ? self->settings[which] : self->results[which - FIRST_RESULT];
+    if (which >= FIRST_STEP_ESTIMATE) values[at] = self->results[1 + 2 * OUTPUTS + which - FIRST_STEP_ESTIMATE];
+    else values[at] = which < FIRST_RESULT ? self->settings[which] : self->results[which - FIRST_RESULT];
   }
   return fmi2OK;
 }

@@ -1,4 +1,4 @@
-/* The memory of the rendered programs: the driver, the timeline, and the kernel for each of the two models.
+/* The memory of the rendered programs: the driver, the timeline, and the kernel for each of the three models.
    Each part has a block of doubles that starts with its persistent arrays, and a directory of fields. */
 
 typedef struct {

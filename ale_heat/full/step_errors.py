@@ -1,0 +1,222 @@
+"""The full model's error from its time steps: that of one step, and all of it, carried through each step's matrix.
+
+docs/error-control.md has the method. An array of `rates` or of errors is [1 + enthalpy, node].
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.base.errors import InputError, SolveError
+from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.full.assembly import Frame
+from ale_heat.full.linear import Corrector
+from ale_heat.full.periodic import SlowPart
+from ale_heat.full.problem import Problem, Readings
+from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, RATE_OF_ROUNDING, defect_weights, fill_opening_row
+from ale_heat.timeline.derived import Derived, integrates_flows
+from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, part_column, signal_column
+from ale_heat.timeline.step_estimates import StepTally
+from ale_heat.timeline.timeline import Timeline
+
+
+class SolvedStep(NamedTuple):
+    """`row` has the ratio that was really used. `earlier` are the states before `state`, the latest first.
+
+    The `solver` holds the step's matrix, unless that `is_stale`. `measured` are the outputs before any is derived.
+    """
+
+    frame: Frame
+    readings: Readings
+    row: Floats
+    state: Floats
+    earlier: list[Floats]
+    solver: Corrector
+    is_stale: bool
+    measured: Mapping[str, float]
+
+
+class RateHistory:
+    """The rates of the two latest steps. Before the first step they are zero."""
+
+    def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
+        self._problem, self._assembler, case = problem, problem.assembler, problem.case
+        assert case.time is not None
+        self._least_dt = RATE_OF_ROUNDING * float(np.ptp(case.interval(values))) / case.time.steps
+        self.latest = self._earlier = np.zeros((1 + len(case.enthalpies), len(problem.domain.nodes)))
+
+    def rates_of(self, step: SolvedStep) -> Floats:
+        """It also brings the assembler and the solver to the whole step, if that was solved in another way."""
+        if step.is_stale:
+            self._assembler.move(step.frame, bdf_weights(step.row[DT], step.row[RATIO]), step.earlier)
+            step.solver.set_matrix(self._assembler.step_matrix(step.state))
+        return self.latest if step.row[DT] < self._least_dt else self._assembler.rates(step.state)
+
+    def defect(self, rates: Floats, row: Floats) -> Floats:
+        weights = defect_weights(min(row[RATIO], LARGEST_DEFECT_RATIO), row[RATIO] > 0)
+        return weights[0] * rates + weights[1] * self.latest + weights[2] * self._earlier
+
+    def push(self, rates: Floats) -> None:
+        self.latest, self._earlier = rates, self.latest
+
+    def local_error(self, step: SolvedStep, rates: Floats) -> float:
+        """The largest error in u that this step alone adds."""
+        try:
+            error = step.solver.solve_roughly(self._assembler.masses_times(self.defect(rates, step.row)))
+        except NoConvergenceError:
+            return math.inf
+        return float(np.abs(self._problem.domain.gather(error)).max())
+
+
+class CarriedError:
+    """Give it each step that is committed, while the assembler is still at that step. It leaves the assembler shifted."""
+
+    def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
+        self._problem, self._assembler, self._case = problem, problem.assembler, problem.case
+        self._history, self._derived = RateHistory(problem, values), Derived(problem.case, values)
+        self.tally, self._has_failed = StepTally(problem.case), False
+        self._errors = [np.zeros_like(self._history.latest)] * 2
+        self._slopes, self._cycle_start = np.ones_like(self._errors[0]), self._errors[0][0]
+        self._first: SolvedStep | None = None
+        self._columns, self._part = defect_columns(problem.case), part_column(problem.case)
+        self._has_flows, self._cycles = bool(problem.outputs.shares or problem.outputs.interfaces), 0
+        # As `Corrections` has them.
+        self._flows, self._integrates = np.zeros((3, len(problem.case.outputs))), integrates_flows(problem.case)
+
+    def add(self, step: SolvedStep, field: Floats, outputs: Mapping[str, float]) -> None:
+        if self._has_failed:
+            return
+        try:
+            measured = self._carry(step, field) if step.row[DT] else self._begin(step, field)
+        except NoConvergenceError:
+            self._has_failed = True
+            self.tally.fail()
+            return
+        corrected = self._derived.try_step(measured, step.row, self._flows)
+        self._derived.commit()
+        if not step.row[self._part]:
+            self.tally.note(step.row, *(np.array(list(each.values())) for each in (outputs, corrected)), field)
+
+    def after_cycle(self, slow_part: SlowPart) -> None:
+        """Brings the error nearer to its own periodic state. That of the first cycle is only the guess's."""
+        self._cycles += 1
+        if self._has_failed or self._cycles == 1:
+            self._errors, self._has_failed = [0 * self._slopes] * 2, False
+            return
+        shift = self._slopes * slow_part(self._errors[0][0] - self._cycle_start)
+        self._errors = [each + shift for each in self._errors]
+
+    def _begin(self, step: SolvedStep, field: Floats) -> Mapping[str, float]:
+        if not self._case.periodic:
+            self._first = step
+            return step.measured
+        self._cycle_start = self._errors[0][0]
+        corrected = field + self._problem.domain.gather(self._cycle_start)
+        return self._problem.outputs(step.frame, corrected, step.readings, first=True)
+
+    def _carry(self, step: SolvedStep, field: Floats) -> Mapping[str, float]:
+        assembler, row, count = self._assembler, step.row, len(self._case.signals)
+        rates, weights = self._history.rates_of(step), bdf_weights(row[DT], row[RATIO])
+        if assembler.heat:
+            self._slopes[1:] = assembler.heat.tables.at(step.state)[1]
+        if self._integrates:
+            self._flows[0], self._flows[1], self._flows[2] = self._listed(step.measured), 0.0, math.nan
+        if self._first:
+            self._open(self._first, step, rates)
+        shifts = weights[1] * self._errors[0] + weights[2] * self._errors[1] - self._history.defect(rates, row)
+        self._history.push(rates)
+        if row[self._columns.is_rough]:
+            change, flows = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
+            shifts, self._flows[1] = shifts - change, flows - self._flows[0]
+            self._return_to(step)
+        residual = self._shifted_residual(step, shifts, row[self._columns.shifts :][:count])
+        error = self._solved(step, residual)
+        self._errors = [self._slopes * error, self._errors[0]]
+        corrected = field + self._problem.domain.gather(error)
+        if not math.isfinite(corrected.sum()):
+            raise NoConvergenceError("the error has no bound")
+        if self._has_flows and self._case.nonlinear:
+            assembler.freeze(step.state + error)
+        return self._problem.outputs(
+            step.frame, corrected, step.readings, False, lambda _: residual + self._times_matrix(step, error)
+        )
+
+    def _slowly_shifted(self, step: SolvedStep, rates: Floats) -> Floats:
+        """Gives the assembler the signals' slow shifts, and returns the state with the prescribed values of those."""
+        problem, row, state, count = self._problem, step.row.copy(), step.state.copy(), len(self._case.signals)
+        row[signal_column(self._case) :][:count] += (shifts := row[self._columns.slow_shifts :][:count])
+        self._assembler.shift_signals(shifts)
+        if len(problem.boundary.nodes):
+            moment = problem.movement(Timeline(self._case, step.frame.moment.values, row[None]))
+            with suppress(InputError, SolveError):  # a shifted signal may leave the values that make sense
+                state[problem.prescribed] = problem.boundary(moment)[problem.boundary_rows, 0]
+            self._assembler.shift_rates(rates - self._assembler.rates(state))
+        return state
+
+    def _shifted_residual(self, step: SolvedStep, shifts: Floats, of_signals: Floats) -> Floats:
+        """The step's residual, with its rates and signals shifted. So is the assembler then, if heat flows need it."""
+        assembler = self._assembler
+        if of_signals.any() or self._case.solver.iterations or (self._case.mass and self._case.mass.nonlinear):
+            assembler.shift_rates(shifts)
+            if of_signals.any():
+                assembler.shift_signals(of_signals)
+            return assembler.true_residual(step.state)
+        residual = assembler.masses_times(shifts)
+        if self._problem.outputs.reads_residual:
+            residual += assembler.final_residual(step.state)
+        if self._problem.outputs.interfaces:
+            assembler.shift_rates(shifts)
+        return residual
+
+    def _solved(self, step: SolvedStep, residual: Floats) -> Floats:
+        if not step.solver.iterates:
+            return step.solver.solve(-residual)
+        guess = self._errors[0][0] + min(step.row[RATIO], 1.0) * (self._errors[0][0] - self._errors[1][0])
+        return guess - step.solver.solve_roughly(residual + self._times_matrix(step, guess))
+
+    def _times_matrix(self, step: SolvedStep, vector: Floats) -> Floats:
+        assert step.solver.entries is not None
+        return self._assembler.pattern.multiply(step.solver.entries, vector)
+
+    def _open(self, first: SolvedStep, step: SolvedStep, rates: Floats) -> None:
+        """Finds the rates just after the start, as far as the first step can feel them."""
+        assembler, opening, self._first = self._assembler, first.row.copy(), None
+        fill_opening_row(self._case, opening, step.row)
+        weights, change = bdf_weights(step.row[DT], 0.0), 0 * rates
+        with suppress(InputError, SolveError):  # data may be infinite at the first time
+            frame, _ = next(self._problem.frames(Timeline(self._case, step.frame.moment.values, opening[None])))
+            assembler.move(frame, weights, [first.state])
+            assembler.shift_rates(rates)
+            change, self._flows[2] = self._slow_response(first.state, step.solver, weights[0])
+        self._history.push(rates + change)
+        self._return_to(step)
+
+    def _slow_response(self, state: Floats, solver: Corrector, weight: float) -> tuple[Floats, Floats]:
+        """The change in the rates that takes up the assembler's residual in the slow modes, and the heat flows then.
+
+        In the fast modes, a change in the state takes it up.
+        """
+        assembler, unknown = self._assembler, np.full(len(self._case.outputs), math.nan)
+        residual = assembler.true_residual(state)
+        if not math.isfinite(assembler.domain.total(residual.sum())):
+            return 0 * self._slopes, unknown
+        once = solver.solve_roughly(-residual)
+        twice = weight * solver.solve_roughly(assembler.masses_times(self._slopes * once))
+        change = weight * self._slopes * (3 * once - 2 * twice)
+        if not self._integrates:
+            return change, unknown
+        shifted = state + once - 2 * twice
+        assembler.shift_rates(change + assembler.rates(state) - assembler.rates(shifted))
+        assembler.freeze(shifted)
+        return change, self._listed(self._problem.outputs.flows(shifted))
+
+    def _return_to(self, step: SolvedStep) -> None:
+        self._assembler.move(step.frame, bdf_weights(step.row[DT], step.row[RATIO]), step.earlier)
+        self._assembler.freeze(step.state)
+
+    def _listed(self, outputs: Mapping[str, float]) -> Floats:
+        return np.array([outputs.get(name, math.nan) for name in self._case.outputs])

@@ -1,0 +1,44 @@
+"""The defect of a BDF step, from which its error follows. docs/error-control.md has the method.
+
+A BDF rate is not the true rate at the step's end, but a weighted mean of it over the latest steps. The defect is that
+mean less the end's value. These functions work on numbers, on arrays and in compiled code.
+"""
+
+from typing import Any
+
+from ale_heat.case.case import Case
+from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
+from ale_heat.case.operators import InEquation, OnEnthalpy
+from ale_heat.expressions.formula import RATE
+from ale_heat.timeline.rows import columns
+
+# The rate of a step that is far shorter than the next is mostly rounding, or a jump's. It counts at most so often.
+LARGEST_DEFECT_RATIO = 5.0
+# In a step below this share of the case's Δt, the rate is mostly rounding. The one before it stands in.
+RATE_OF_ROUNDING = 1e-9
+
+
+def defect_weights(ratio: Any, is_second_order: Any) -> tuple[Any, Any, Any]:
+    """The defect of a series is Σ weight · value, from the step's end back. `is_second_order` is 0 or 1."""
+    share = 1 / (2.0 + is_second_order)
+    return -share, share * (1 + ratio), -share * ratio
+
+
+def fill_opening_row(case: Case, opening: Any, second: Any) -> None:
+    """Makes a copy of the first row that of the moment just after it.
+
+    The rates of tables and a velocity from positions are unknown at the first time, so those of the `second` row count.
+    """
+    at = columns(case)
+    for name in (*(RATE + each for each in case.inputs), *((BY_POSITIONS, *WEIGHTS) if case.moving_axes else ())):
+        opening[at[name]] = second[at[name]]
+    for name in case.motion_variables if case.moving_axes else ():
+        opening[at[earlier(name, 1)]] = opening[at[earlier(name, 2)]] = 2 * opening[at[name]] - second[at[name]]
+
+
+def shifted_signals(case: Case) -> list[bool]:
+    """Whether each signal enters the equation's terms or a prescribed value, without moving the mesh."""
+    terms = [each for each in case.operators.values() if isinstance(each.purpose, InEquation | OnEnthalpy)]
+    used = frozenset().union(*(each.names for each in terms), *(each.formula.names for each in case.nodal.values()))
+    used = used.union(*(each.value.names for each in case.boundaries if each.value))
+    return [name in used and name not in case.motion_variables for name in case.signal_formulas]

@@ -1,0 +1,223 @@
+"""From the gaps between a solution's outputs and their corrected values to the step estimates, and to their warnings.
+
+Both models and an FMU run this code.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
+from ale_heat.jit.machine import Machine
+from ale_heat.jit.memory import Layout, Memory, persistent
+from ale_heat.jit.trace import (
+    Operand,
+    Program,
+    Value,
+    apply,
+    greater,
+    is_finite,
+    lesser,
+    number,
+    reals,
+    span,
+    when,
+    where,
+)
+from ale_heat.timeline.rows import DT, TIME
+
+# The gap follows the error closely while steps are short, and falls behind it as they get long.
+_FACTOR = 1.25
+# An error is large if it stays above _LARGE of the output's range for _LASTING steps. That of a shock is gone by then.
+_LARGE, _LASTING = 0.05, 3
+# An output's range counts as no less than this share of u's, or if it is no temperature, of its own size.
+_LEAST_RANGE = 1e-2
+# An error below this share of an output's size is that of the solver.
+_NOISE = 1e-7
+# A temperature's estimate may be so many times `time.tol`.
+_TOL_LEEWAY = 2.0 * _FACTOR
+_NAMED_OUTPUTS = 3
+
+
+class _Kind(IntEnum):
+    TEMPERATURE, TIME, OTHER = range(3)
+
+
+class _Run(IntEnum):
+    """The start of the tally. HAS_FAILED is 1 once the error could not be carried on."""
+
+    STEPS, START, NOW, LOW, HIGH, HAS_FAILED = range(6)
+
+
+class _Output(IntEnum):
+    """The rest of it, for each output: its largest gap, the largest that lasted, the two latest, and its range."""
+
+    PEAK, LASTING, GAP, EARLIER_GAP, LOW, HIGH = range(6)
+
+
+class Flag(IntEnum):
+    FINE, ABOVE_TOL, LARGE = range(3)
+
+
+def output_traits(case: Case) -> Floats:
+    """Each output's `_Kind`, and its own tolerance or zero."""
+    return np.array(
+        [
+            (
+                _Kind.TEMPERATURE if each.is_temperature else _Kind.TIME if each.kind == "when" else _Kind.OTHER,
+                each.tol or 0,
+            )
+            for each in case.outputs.values()
+        ],
+        dtype=float,
+    ).ravel()
+
+
+class StepTallyCode:
+    """For `count` outputs, with their `output_traits`."""
+
+    def __init__(self, count: Operand, traits: Value) -> None:
+        self._count, self._traits = count, traits
+        self._run = persistent("step tally", len(_Run) + len(_Output) * count)
+
+    def _outputs(self) -> Iterator[tuple[Value, Value, Value]]:
+        for index in span(self._count):
+            yield index, self._run + len(_Run) + index * len(_Output), self._traits[2 * index]
+
+    def reset(self, time: Value) -> None:
+        for at in span(len(_Run) + len(_Output) * self._count):
+            self._run[at] = 0.0
+        self._run[_Run.START], self._run[_Run.LOW], self._run[_Run.HIGH] = time, math.inf, -math.inf
+        for _, own, _ in self._outputs():
+            own[_Output.LOW], own[_Output.HIGH] = math.inf, -math.inf
+
+    def fail(self) -> None:
+        self._run[_Run.HAS_FAILED] = 1.0
+
+    def has_failed(self) -> Value:
+        return self._run[_Run.HAS_FAILED] > 0
+
+    def note_range(self, low: Operand, high: Operand) -> None:
+        """Of u."""
+        run = self._run
+        run[_Run.LOW], run[_Run.HIGH] = lesser(low, run[_Run.LOW]), greater(run[_Run.HIGH], high)
+
+    def note(self, row: Value, outputs: Value, corrected: Value) -> None:
+        """After a whole step, and at the first time. In the order of these comparisons, NaN is passed over."""
+        self._run[_Run.STEPS] += where(row[DT] > 0, 1.0, 0.0)
+        self._run[_Run.NOW] = now = row[TIME]
+        for index, own, kind in self._outputs():
+            # A time that only one of the two has reached is off by at least the time since.
+            is_time = kind.equals(float(_Kind.TIME))
+            value, other = (where(is_time & ~is_finite(each[index]), now, each[index]) for each in (outputs, corrected))
+            gap = greater(0.0, apply("abs", value - other))
+            lasted = lesser(gap, lesser(own[_Output.GAP], own[_Output.EARLIER_GAP]))
+            own[_Output.PEAK], own[_Output.LASTING] = (
+                greater(own[_Output.PEAK], gap),
+                greater(own[_Output.LASTING], lasted),
+            )
+            own[_Output.GAP], own[_Output.EARLIER_GAP] = gap, own[_Output.GAP]
+            own[_Output.LOW], own[_Output.HIGH] = lesser(value, own[_Output.LOW]), greater(own[_Output.HIGH], value)
+
+    def conclude(self, result: Value, step_tol: Value, is_over: Value) -> None:
+        """`result` [2, output] gets the estimates and their `Flag`s. Ranges mean little until the run `is_over`."""
+        run = self._run
+        for index, own, kind in self._outputs():
+            size, is_temperature = greater(own[_Output.HIGH], -own[_Output.LOW]), kind.equals(float(_Kind.TEMPERATURE))
+            least = _LEAST_RANGE * where(is_temperature, run[_Run.HIGH] - run[_Run.LOW], size)
+            reach = greater(own[_Output.HIGH] - own[_Output.LOW], least)
+            reach = where(kind.equals(float(_Kind.TIME)), run[_Run.NOW] - run[_Run.START], reach)
+            lasting = _FACTOR * where(run[_Run.STEPS] < _LASTING, own[_Output.GAP], own[_Output.LASTING])
+            result[index] = estimate = where(self.has_failed(), math.inf, _FACTOR * own[_Output.PEAK])
+            allowed = greater(self._traits[2 * index + 1], where(is_temperature, _TOL_LEEWAY * step_tol, 0.0))
+            is_large = is_over & (lasting > greater(greater(_LARGE * reach, _NOISE * size), allowed)) & (size >= 0)
+            is_above = is_temperature & (step_tol > 0) & (estimate > _TOL_LEEWAY * step_tol)
+            flag = where(is_above, float(Flag.ABOVE_TOL), float(Flag.FINE))
+            result[self._count + index] = where(is_large | self.has_failed(), float(Flag.LARGE), flag)
+
+
+@dataclass(frozen=True)
+class StepEstimate:
+    """Each output's estimated largest error from the time steps, and the warning if some are too large."""
+
+    outputs: dict[str, float]
+    warning: str | None = None
+
+    @classmethod
+    def none(cls, case: Case) -> "StepEstimate":
+        """That of a case without steps or without outputs."""
+        return cls(dict.fromkeys(case.outputs, 0.0))
+
+    @classmethod
+    def read(cls, result: Floats, case: Case, step_tol: float | None) -> "StepEstimate":
+        values, flags = result[: 2 * len(case.outputs)].reshape(2, -1).tolist()
+        outputs, remedy = dict(zip(case.outputs, values, strict=True)), step_remedy(case, step_tol)
+        if not any(flags):
+            return cls(outputs)
+        if math.inf in values:
+            return cls(outputs, f"The time steps are too long for their error to be estimated. {remedy}")
+        errors = [
+            f"{float(f'{value:.2g}'):g} {output.unit}".rstrip() + f" in {name}"
+            for (name, output), value, flag in zip(case.outputs.items(), values, flags, strict=True)
+            if flag
+        ]
+        listed = ", ".join(errors[:_NAMED_OUTPUTS]) + " and more in other outputs" * (len(errors) > _NAMED_OUTPUTS)
+        cause = "which is a large share of the range" if Flag.LARGE in flags else f"for a time.tol of {step_tol:g}"
+        return cls(
+            outputs, f"The time steps are too long: they leave an estimated error of {listed}, {cause}. {remedy}"
+        )
+
+
+def has_step_errors(case: Case) -> bool:
+    return case.time is not None and bool(case.outputs)
+
+
+def step_remedy(case: Case, step_tol: float | None) -> str:
+    if step_tol:
+        return "Give a smaller time.tol or --step-tol."
+    if case.periodic or case.solver.iterations:
+        return "Use more steps."
+    return "Use more steps, or give the error that they may leave as time.tol or --step-tol."
+
+
+@functools.cache
+def _machine() -> Machine:
+    def code() -> StepTallyCode:
+        return StepTallyCode(number("outputs"), reals("output traits"))
+
+    def note(row: Value, outputs: Value, corrected: Value, low: Value, high: Value) -> None:
+        with when(row[DT].equals(0.0)):
+            code().reset(row[TIME])
+        code().note_range(low, high)
+        code().note(row, outputs, corrected)
+
+    program = Program()
+    program.add_entry("note", note, ("reals", "reals", "reals", "real", "real"))
+    program.add_entry("fail", lambda: code().fail())
+    program.add_entry(
+        "conclude", lambda result, tol, over: code().conclude(result, tol, over > 0), ("reals", "real", "int")
+    )
+    return Machine(program)
+
+
+class StepTally:
+    """That of one run of the full model."""
+
+    def __init__(self, case: Case) -> None:
+        data = {"outputs": len(case.outputs), "output traits": output_traits(case)}
+        self._case, self._memory = case, Memory(_machine(), Layout(_machine().interface, data))  # type: ignore[arg-type]
+
+    def note(self, row: Floats, outputs: Floats, corrected: Floats, field: Floats) -> None:
+        self._memory.call("note", row, outputs, corrected, field.min(), field.max())
+
+    def fail(self) -> None:
+        self._memory.call("fail")
+
+    def estimate(self, step_tol: float | None, is_over: bool = True) -> StepEstimate:
+        self._memory.call("conclude", result := np.empty(2 * len(self._case.outputs)), step_tol or 0.0, is_over)
+        return StepEstimate.read(result, self._case, step_tol)
