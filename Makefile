@@ -2,7 +2,7 @@ BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 SEED ?= 0
 
-.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-builds gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-builds gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -46,6 +46,9 @@ bench-training: setup
 
 bench-generated: setup
 	$(BIN)/python -m benchmarks.generated $(SEED)
+
+bench-steps: setup
+	$(BIN)/python -m benchmarks.step_errors
 
 bench-builds: setup
 	VENV=build/conda DOLFINX=conda sh scripts/setup.sh

@@ -319,7 +319,8 @@ class Case:
         least = max(limits.SHORTEST_FIRST_STEP * (end - start) / self.time.steps, 1e-12 * abs(start))
         if not least <= first <= end - start:
             raise InputError(
-                f"time.first ({first:g}) must be from {least:g} to the run's duration, {end - start:g}{describe(values)}."
+                f"time.first ({first:g}) must be at least {least:g}, and at most the run's duration "
+                f"({end - start:g}){describe(values)}."
             )
         return first
 

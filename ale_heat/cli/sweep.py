@@ -176,9 +176,8 @@ def _warn_of_rows(case: Case, answers: list[_Answer]) -> None:
                 f"{len(answers)} rows, first on line {lines[0]}. {REMEDY}"
             )
     if rough := [answer for answer in answers if answer.step_estimate.warning]:
-        warn(
-            f"In {len(rough)} of {len(answers)} rows, first on line {rough[0].row.line}: {rough[0].step_estimate.warning}"
-        )
+        line, warning = rough[0].row.line, rough[0].step_estimate.warning
+        warn(f"In {len(rough)} of {len(answers)} rows, first on line {line}: {warning}")
     said: dict[str, list[int]] = {}
     for answer in answers:
         for message in answer.warnings:

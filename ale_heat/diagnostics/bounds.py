@@ -21,8 +21,9 @@ from ale_heat.expressions.formula import Formula
 
 # A field may pass its bounds by ALLOWED of its range. A range below _ROUNDING of its size is rounding.
 ALLOWED, _ROUNDING = 0.02, 1e-7
-# Beyond the bounds, they are worked out again each time that the excess has grown by this factor.
-_GROWTH = 1.2
+# The bounds are worked out again when the field passes them by _NOTICED of its range, while the load that did so still
+# acts; and then each time that the excess has grown by the factor _GROWTH.
+_NOTICED, _GROWTH = 0.002, 1.2
 _LEAPS, _LEAP, _BISECTIONS = 4, 8.0, 10
 
 
@@ -65,18 +66,19 @@ class Bounds:
         for side, extreme in zip(self._sides, (values.max(), -values.min()) if len(values) else (), strict=False):
             side.bound = max(side.bound, float(extreme))
 
-    def add(self, moment: Movement, field: Floats) -> None:
+    def add(self, moment: Movement, field: Floats, is_shown: bool = True) -> None:
+        """A field that is not shown only moves the bounds, by the loads that it had."""
         extremes = float(field.max()), -float(field.min())
         for side, extreme in zip(self._sides, extremes, strict=True):
             side.extreme = max(side.extreme, extreme)
         for side, extreme, other in zip(self._sides, extremes, self._sides[::-1], strict=True):
-            if self._applies and extreme > side.bound + max(ALLOWED * self.range, _GROWTH * side.confirmed):
+            if self._applies and extreme > side.bound + max(_NOTICED * self.range, _GROWTH * side.confirmed):
                 start = max(side.bound, -other.extreme)
                 side.bound = max(
                     [start, *(self._reach(site, side.sign, start, extreme, moment) for site in self._loads)]
                 )
-                side.confirmed = max(extreme - side.bound, 0.0)
-            if side.confirmed and extreme - side.bound > (side.worst.size if side.worst else 0.0):
+                side.confirmed = max(extreme - side.bound, 0.0) if is_shown else side.confirmed
+            if is_shown and side.confirmed and extreme - side.bound > (side.worst.size if side.worst else 0.0):
                 node = int((side.sign * field).argmax())
                 side.worst = Excursion(extreme - side.bound, side.sign * side.bound, node, moment, field)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
 from ale_heat.full.parts import BoundForm, Part, Pattern
+from ale_heat.full.stretched_mass import StretchedMass
 from ale_heat.timeline.rows import NAMED, RATIO, TIME, part_column
 
 # A solve is ill-conditioned if rounding in the matrix could shift u by this share of itself.
@@ -146,7 +148,7 @@ class Assembler:
 
         The forms see that sum as `weight` · u + `history`.
         """
-        self._moment, self.scheme = frame.moment, (weights, earlier)
+        self._moment, self._stretch, self.scheme = frame.moment, frame.stretch, (weights, earlier)
         self.domain.move(frame.vertices, self._moved_axes)
         for axis, function in self._forms.mesh_velocity.items():
             function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
@@ -393,7 +395,13 @@ class FusedAssembler(Assembler):
             self._linear_system = self._matrix[1], self._parts["load"].assemble(self._scalars).copy()
         return self._linear_system
 
+    @cached_property
+    def stretched_mass(self) -> StretchedMass | None:
+        return StretchedMass(self.case, self.domain) if StretchedMass.applies(self.case) else None
+
     def _mass_times(self, rate: Floats) -> Floats:
+        if self.stretched_mass and not self.case.solver.stabilize:
+            return self.stretched_mass.times(self._moment, self._stretch, rate)
         load, history = self.linear_share()[1], self.history.copy()
         self.history += rate
         product = load - self._parts["load"].assemble(self._scalars)

@@ -2,17 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.record import Record
 from ale_heat.case.kinds import MASS, BalanceTerm
 from ale_heat.case.operators import ForBalance, operator_name
-from ale_heat.discrete.patch import Patch
-from ale_heat.expressions.formula import Formula, is_timed
 from ale_heat.full.assembly import Assembler, Frame, FusedAssembler
 from ale_heat.full.outputs import prescribed_shares
 from ale_heat.timeline.rows import lead
@@ -62,25 +59,8 @@ class Accounts:
             for each in case.operators.values()
         )
         self._fused = isinstance(assembler, FusedAssembler)
-        self._by_stretch = self._masses_by_stretch() if self._fused else None
-        self._timed_mass = self._fused and case.operators[MASS.name].timed
+        self._by_stretch = assembler.stretched_mass if isinstance(assembler, FusedAssembler) else None
         self._sums: dict[str, tuple[object, Floats]] = {}
-
-    def _masses_by_stretch(self) -> list[tuple[Formula, Any]] | None:
-        """If the capacity is uniform in each material, the nodal masses follow from the cells' stretch, with no
-        assembly.
-        """
-        case, domain, found = self.assembler.case, self.assembler.domain, []
-        scalars, own = {*case.parameters, *case.constants}, domain.owns_cells()
-        for term in case.operators[MASS.name].plain_terms:
-            if not all(name in scalars or is_timed(name) for name in term.coefficients[0].names):
-                return None
-            cells = (cells := case.entities(term.site))[own[cells]]
-            patch = Patch(domain.space, cells, False)
-            shares = np.outer(patch.weights @ patch.shapes, domain.space.volumes[cells])
-            places = np.array([domain.local_nodes()[patch.nodes].ravel(), np.tile(cells, len(shares))], np.int32)
-            found.append((term.coefficients[0], csr_array((shares.ravel(), places), (len(domain.nodes), len(own)))))
-        return found
 
     def _summed(self, name: str) -> Floats:
         """An operator's column sums. For a load it is the vector itself, whose array is reused."""
@@ -95,9 +75,7 @@ class Accounts:
         """The nodal weights of the heat content: those that multiply u, then those of each enthalpy."""
         assembler = self.assembler
         if self._by_stretch is not None:
-            known = frame.moment.known if self._timed_mass else frame.moment.values
-            first, *others = (formula(known) * (shares @ frame.stretch) for formula, shares in self._by_stretch)
-            first = sum(others, first)
+            first = self._by_stretch.at_nodes(frame.moment, frame.stretch)
         else:
             first = self._summed(_FUSED_MASS).copy() if self._fused else self._summed(MASS.name)
         on_enthalpies = assembler.heat.operators if assembler.heat else ()

@@ -24,7 +24,7 @@ _SMALL = 1500
 # In 3D, factors grow too fast to be worth it beyond these sizes, even if they are made only once.
 _LARGEST_3D_LU, _LARGEST_3D_CHOLESKY = 30_000, 50_000
 # A Krylov solve stops when its error is about this share of the field's variation.
-_ACCURACY, _ROUGH_ACCURACY = 1e-10, 2e-2
+_ACCURACY, _ROUGH_ACCURACY = 1e-10, 0.1
 # A user's solver is applied again to its own residual while that shrinks at _SLOWEST_RATE or faster, until it is below
 # _TRUE_RESIDUAL of the first one or is only rounding.
 _SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
@@ -121,7 +121,7 @@ class Corrector(Protocol):
     def solve(self, residual: Floats) -> Floats: ...
 
     def solve_roughly(self, residual: Floats) -> Floats:
-        """To about two digits, which is enough for an estimate."""
+        """To about one digit, which is enough to correct an estimate."""
 
     @property
     def iterates(self) -> bool:

@@ -24,9 +24,10 @@ from ale_heat.full.balance import Booking, Ledger
 from ale_heat.full.fallbacks import Cut, Fallbacks
 from ale_heat.full.periodic import periodic_state
 from ale_heat.full.problem import Problem, Readings
+from ale_heat.full.rates import LocalErrors, SolvedStep
 from ale_heat.full.solve_checks import SolveChecks
 from ale_heat.full.steady import check_unique, level_guess
-from ale_heat.full.step_errors import CarriedError, RateHistory, SolvedStep
+from ale_heat.full.step_errors import CarriedError
 from ale_heat.full.steppers import Methods, full_methods
 from ale_heat.results.solution import Step
 from ale_heat.timeline.derived import Derived
@@ -37,8 +38,6 @@ from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline
 
 _EXTRAPOLATED_STEPS = 8
-# In place of an error that is not finite, for a part that does have a solution.
-_HUGE = 1e100
 _Result = TypeVar("_Result")
 
 
@@ -138,19 +137,11 @@ class March:
             if stepping.judge(math.inf, 0.0, math.inf, -math.inf) == Verdict.REJECTED:
                 return None
             trial = self.try_step(methods, frame, readings)
-        field, before = trial.step.values, self._problem.domain.gather(self._recent[0])
-        with np.errstate(all="ignore"):
-            rates = self._rates.rates_of(trial.solved)
-            error = np.nan_to_num(self._rates.local_error(trial.solved, rates), nan=_HUGE, posinf=_HUGE)
-        low, high = min(field.min(), before.min()), max(field.max(), before.max())
-        if stepping.judge(error, np.abs(field - before).max(), low, high) == Verdict.REJECTED:
-            return None
-        self._rates.push(rates)
-        return trial
+        return trial if self._local_errors.accepts(trial.solved, trial.step.values, stepping) else None
 
     @cached_property
-    def _rates(self) -> RateHistory:
-        return RateHistory(self._problem, self._values)
+    def _local_errors(self) -> LocalErrors:
+        return LocalErrors(self._problem, self._values)
 
     def settle(self, timeline: Timeline, methods: Methods) -> None:
         """Go to the start of the periodic state's cycle."""

@@ -61,7 +61,8 @@ class FullRun(Run):
 
     def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
         with self._readable_errors():
-            for self._step, _ in self._march.in_parts(self._methods, self._stepping, inputs, dt):
+            for step, _ in self._march.in_parts(self._methods, self._stepping, inputs, dt):
+                self._step = step
                 self.outputs = self._outputs()
 
     def _step_estimate(self) -> StepEstimate:

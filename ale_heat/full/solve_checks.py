@@ -77,6 +77,7 @@ class SolveChecks:
     def add_part(self, frame: Frame, field: Floats) -> None:
         """Of a step that is cut. Users do not see its field."""
         self._bounds.allow(frame.boundary)
+        self._bounds.add(frame.moment, field, is_shown=False)
         self._before = field
 
     def step_warnings(self) -> dict[str, str]:

@@ -1,79 +1,33 @@
-"""The full model's error from its time steps: that of one step, and all of it, carried through each step's matrix.
+"""The full model's error from its time steps, carried through each step's matrix.
 
-docs/error-control.md has the method. An array of `rates` or of errors is [1 + enthalpy, node].
+docs/time-steps.md has the method. An array of rates or of errors is [1 + enthalpy, node].
 """
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.discrete.iteration import NoConvergenceError
-from ale_heat.full.assembly import Frame
 from ale_heat.full.linear import Corrector
 from ale_heat.full.periodic import SlowPart
-from ale_heat.full.problem import Problem, Readings
-from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, RATE_OF_ROUNDING, defect_weights, fill_opening_row
+from ale_heat.full.problem import Problem
+from ale_heat.full.rates import RateHistory, SolvedStep
+from ale_heat.timeline.defects import fill_opening_row
 from ale_heat.timeline.derived import Derived, integrates_flows
 from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, part_column, signal_column
 from ale_heat.timeline.step_estimates import StepTally
 from ale_heat.timeline.timeline import Timeline
 
 
-class SolvedStep(NamedTuple):
-    """`row` has the ratio that was really used. `earlier` are the states before `state`, the latest first.
-
-    The `solver` holds the step's matrix, unless that `is_stale`. `measured` are the outputs before any is derived.
-    """
-
-    frame: Frame
-    readings: Readings
-    row: Floats
-    state: Floats
-    earlier: list[Floats]
-    solver: Corrector
-    is_stale: bool
-    measured: Mapping[str, float]
-
-
-class RateHistory:
-    """The rates of the two latest steps. Before the first step they are zero."""
-
-    def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
-        self._problem, self._assembler, case = problem, problem.assembler, problem.case
-        assert case.time is not None
-        self._least_dt = RATE_OF_ROUNDING * float(np.ptp(case.interval(values))) / case.time.steps
-        self.latest = self._earlier = np.zeros((1 + len(case.enthalpies), len(problem.domain.nodes)))
-
-    def rates_of(self, step: SolvedStep) -> Floats:
-        """It also brings the assembler and the solver to the whole step, if that was solved in another way."""
-        if step.is_stale:
-            self._assembler.move(step.frame, bdf_weights(step.row[DT], step.row[RATIO]), step.earlier)
-            step.solver.set_matrix(self._assembler.step_matrix(step.state))
-        return self.latest if step.row[DT] < self._least_dt else self._assembler.rates(step.state)
-
-    def defect(self, rates: Floats, row: Floats) -> Floats:
-        weights = defect_weights(min(row[RATIO], LARGEST_DEFECT_RATIO), row[RATIO] > 0)
-        return weights[0] * rates + weights[1] * self.latest + weights[2] * self._earlier
-
-    def push(self, rates: Floats) -> None:
-        self.latest, self._earlier = rates, self.latest
-
-    def local_error(self, step: SolvedStep, rates: Floats) -> float:
-        """The largest error in u that this step alone adds."""
-        try:
-            error = step.solver.solve_roughly(self._assembler.masses_times(self.defect(rates, step.row)))
-        except NoConvergenceError:
-            return math.inf
-        return float(np.abs(self._problem.domain.gather(error)).max())
-
-
 class CarriedError:
-    """Give it each step that is committed, while the assembler is still at that step. It leaves the assembler shifted."""
+    """Give it each step that is committed, while the assembler is still at that step.
+
+    It leaves the assembler shifted.
+    """
 
     def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
         self._problem, self._assembler, self._case = problem, problem.assembler, problem.case
@@ -99,7 +53,7 @@ class CarriedError:
         corrected = self._derived.try_step(measured, step.row, self._flows)
         self._derived.commit()
         if not step.row[self._part]:
-            self.tally.note(step.row, *(np.array(list(each.values())) for each in (outputs, corrected)), field)
+            self.tally.note(step.row, self._listed(outputs), self._listed(corrected), field)
 
     def after_cycle(self, slow_part: SlowPart) -> None:
         """Brings the error nearer to its own periodic state. That of the first cycle is only the guess's."""
@@ -204,8 +158,8 @@ class CarriedError:
         residual = assembler.true_residual(state)
         if not math.isfinite(assembler.domain.total(residual.sum())):
             return 0 * self._slopes, unknown
-        once = solver.solve_roughly(-residual)
-        twice = weight * solver.solve_roughly(assembler.masses_times(self._slopes * once))
+        once = solver.solve(-residual)
+        twice = weight * solver.solve(assembler.masses_times(self._slopes * once))
         change = weight * self._slopes * (3 * once - 2 * twice)
         if not self._integrates:
             return change, unknown

@@ -1,7 +1,7 @@
 """The kernel's code that estimates the error of a model's time steps, by deferred correction.
 
 A second memory follows the model's records. It takes each step again, less the defect that the model's rates show, so
-that its outputs differ from the model's by the error. docs/error-control.md has the method.
+that its outputs differ from the model's by the error. docs/time-steps.md has the method.
 """
 
 import math
@@ -15,6 +15,8 @@ from ale_heat.jit.trace import (
     Operand,
     Value,
     Variable,
+    apply,
+    give,
     give_if,
     greater,
     is_finite,
@@ -29,12 +31,12 @@ from ale_heat.jit.trace import (
     where,
 )
 from ale_heat.kernel.equation import STATUSES, Status, residual_vector
-from ale_heat.kernel.history import corrects, past_state, rate_shift, state_vector
+from ale_heat.kernel.history import Remembered, corrects, past_state, rate_shift, solver_memory, state_vector
 from ale_heat.kernel.initial import set_lifting
 from ale_heat.kernel.rates import Rates, watched_range
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import all_entries
-from ale_heat.kernel.solver import Solver, suits
+from ale_heat.kernel.solver import Solver
 from ale_heat.timeline.defects import fill_opening_row, shifted_signals
 from ale_heat.timeline.derived import integrates_flows
 from ale_heat.timeline.rows import DT, RATIO, TIME, bdf_weights, defect_columns, part_column, row_width, signal_column
@@ -44,6 +46,9 @@ from ale_heat.timeline.step_estimates import StepTallyCode
 _RANGE_INTERVAL = 8
 # The rates of a cycle's last two steps need so many of its states.
 _STEPS_TO_WRAP = 4
+# The response to slow shifts must cancel most of a defect, so its inverse is for the step's BDF weight within this
+# share.
+_SAME_WEIGHT = 0.02
 
 
 class StepCode(NamedTuple):
@@ -53,6 +58,8 @@ class StepCode(NamedTuple):
     steps: Callable[[Value, Value, Operand, Operand, Value], Value]
     # (row, matrix): samples the entries of a row as it is, and forms its matrix without the mass.
     form_at: Callable[[Value, Value], None]
+    # How many long steps it takes at once; zero if this case cannot skip steps.
+    long_steps: int
 
 
 class Correction:
@@ -87,7 +94,7 @@ class Correction:
         self._tally().reset(row[TIME])
         with when(~failure.equals(Status.DONE)):
             self._tally().fail()
-        self._note(record, row, other, 0)
+        self._note(record, row, other, 0, False)
         if not self._case.periodic:
             for state in self._followed():
                 copy(state, self._records.state(other), number("stride"))
@@ -101,18 +108,81 @@ class Correction:
             self._tally().fail()
         for step in span(count):
             at = step * number("record")
-            self._note(records + at, rows + step * self._width, others + at, step)
+            self._note(records + at, rows + step * self._width, others + at, step, True)
+
+    @staticmethod
+    def _long_slot() -> Value:
+        """While a block of long steps is solved: the number of the next, from 1. Otherwise it is zero."""
+        return working("long slot", 1, integers=True)
+
+    def _before_long_step(self) -> None:
+        slot, stride = self._long_slot()[0] - 1, number("stride")
+        copy(rate_shift(), self._of_long_step("long shifts", slot), stride)
+        for guess in (past_state("guess"), state_vector("first iterate")):
+            copy(guess, past_state("latest"), stride)
+            add(guess, 1.0, self._of_long_step("long changes", slot), stride)
+        self._long_slot()[0] = slot + 2
+
+    def _of_long_step(self, name: str, slot: Operand) -> Value:
+        return working(name, self._kernel.long_steps * number("stride")) + slot * number("stride")
+
+    def correct_in_long_steps(self, rows: Value, count: Value, others: Value, interval: Value) -> None:
+        """For the rest of a whole solve with equal steps: it takes one step in `interval` of the model's.
+
+        That is a backward Euler step of the error alone, with the mean defect of the steps that it spans.
+        """
+        stride, length, block = number("stride"), number("record"), self._kernel.long_steps
+        own_rows, checked = working("long rows", block * self._width), working("long others", block * length)
+        records, weights = working("long records", block * length), working("prepared weights", 3)
+        start, due = state_vector("long start"), Variable(0)
+        copy(start, self._followed()[0], stride)
+        give_if(self._tally().has_failed())
+        for first in span(count, step=interval):
+            shift, last = self._of_long_step("long shifts", due), lesser(first + interval, count) - 1
+            clear(shift, stride)
+            for step in span(last + 1, start=first):
+                self._follow(
+                    others + step * length,
+                    rows + step * self._width,
+                    self._weights_of(weights, rows + step * self._width),
+                )
+                add(shift, 1.0 / (last + 1 - first), rate_shift(), stride)
+            row, change = own_rows + due * self._width, self._of_long_step("long changes", due)
+            copy_exactly(row, rows + last * self._width, self._width)
+            copy_exactly(checked + due * length, others + last * length, length)
+            row[DT], row[RATIO] = row[DT] * (last + 1 - first), 0.0
+            copy(change, self._followed()[0], stride)
+            add(change, -1.0, start, stride)
+            copy(start, self._followed()[0], stride)
+            # The model's own rate takes the place of its mean rate over the long step.
+            add(shift, 1.0, self._rates.tried(), stride)
+            add(shift, -1.0 / row[DT], change, stride)
+            due += 1
+            with when(due.equals(block) | last.equals(count - 1)):
+                self._long_slot()[0] = 1
+                failure = self._kernel.steps(records, own_rows, due, True, checked)
+                self._long_slot()[0] = 0
+                with when(~failure.equals(Status.DONE)):
+                    self._tally().fail()
+                    give()
+                for slot in span(due):
+                    self._note(
+                        records + slot * length, own_rows + slot * self._width, checked + slot * length, slot, False
+                    )
+                due.set(0)
 
     def conclude(self, result: Value, step_tol: Value, is_over: Value) -> None:
         self._tally().conclude(result, step_tol, is_over > 0)
 
     @routine
-    def _note(self, record: Value, row: Value, other: Value, step: Value) -> None:
+    def _note(self, record: Value, row: Value, other: Value, step: Value, is_calm: Value) -> None:
         with when((step % _RANGE_INTERVAL).equals(0)):
             watched_range(ends := working("watched range", 2), self._records.state(other), number("width"))
             self._tally().note_range(ends[0], ends[1])
         with when(row[part_column(self._case)].equals(0.0)):
-            self._tally().note(row, other + OUTPUTS, record + OUTPUTS)
+            self._tally().note(
+                row, other + OUTPUTS, record + OUTPUTS, is_calm & row[self._columns.is_rough].equals(0.0)
+            )
 
     def wrap(self, rows: Value, count: Value, others: Value) -> None:
         """Before a cycle, whose first steps follow its last."""
@@ -162,7 +232,9 @@ class Correction:
             weights, state = self._weights_of(working("prepared weights", 3), row), self._records.state(other)
             if self._case.switches_order:
                 self._equation.choose_order(row[RATIO].equals(0.0))
-            with when(~suits(weights[0])):  # a plain try leaves the step's inverse
+            inverted = solver_memory() + Remembered.INVERTED
+            with when(~(apply("abs", inverted[0] - weights[0]) < _SAME_WEIGHT * weights[0])):
+                inverted[0] = math.nan  # so a plain try leaves the step's own inverse
                 reals("corrects")[0] = 0.0
                 failure.set(self._kernel.steps(record, row, 1, False, other))
                 reals("corrects")[0] = 1.0
@@ -249,10 +321,19 @@ class Correction:
         copy(latest, state, number("stride"))
 
     def before_solving(self, other: Value, row: Value, weights: Value) -> None:
+        if self._kernel.long_steps:
+            with when(self._long_slot()[0] > 0):
+                self._before_long_step()
+        with when(self._long_slot()[0].equals(0)):
+            self._before_step(other, row, weights)
+
+    @routine
+    def _before_step(self, other: Value, row: Value, weights: Value) -> None:
         """Sets the step's shift, and its guess: the model's state, and the error as it would go on."""
         guess, stride, onward = past_state("guess"), number("stride"), lesser(row[RATIO], 1.0)
         copy(guess, self._records.state(other), stride)
-        for factor, own, followed in zip((1 + onward, -onward), ("latest", "earlier"), self._followed(), strict=True):
+        errors = zip((1 + onward, -onward), ("latest", "earlier"), self._followed(), strict=True)
+        for factor, own, followed in errors if not self._equation.propagates else ():
             add(guess, factor, past_state(own), stride)
             add(guess, -factor, followed, stride)
         copy(state_vector("first iterate"), guess, stride)

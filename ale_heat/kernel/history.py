@@ -133,7 +133,8 @@ class History:
         if solved:
             solver_memory()[Remembered.STEPS] += 1.0
         if extrapolates:
-            self._extrapolate(state)
+            with when(~corrects()):  # that has a better guess
+                self._extrapolate(state)
         else:
             copy(past_state("guess"), state, width)
 

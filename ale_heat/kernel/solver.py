@@ -78,7 +78,7 @@ def accepted_rate() -> Value:
     return working("accepted rate", 1)
 
 
-def suits(weight: Value) -> Value:
+def _suits(weight: Value) -> Value:
     """Whether the kept inverse is usable for this BDF weight.
 
     That of a far shorter step gives tiny corrections, which would be mistaken for convergence.
@@ -124,7 +124,7 @@ class Solver(Equation):
         """Richardson's iteration with an earlier step's inverse, for as long as that is cheaper than a new one."""
         state, modes, memory = state_vector("state"), number("modes"), solver_memory()
         if not self.is_constant:
-            with when(suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
+            with when(_suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
                 goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
                 for iteration in span(_MOST_REFINEMENTS):
                     self._residual(matrix, state, weight)
@@ -275,7 +275,7 @@ class Solver(Equation):
         memory = solver_memory()
         modes, width = number("modes"), number("width")
         self._residual(matrix, state, weight)
-        with when(~suits(weight)):
+        with when(~_suits(weight)):
             memory[Remembered.INVERTED] = float("nan")
         for _ in span(2 * NEWTON_ITERATIONS):
             fresh = ~is_finite(memory[Remembered.INVERTED])

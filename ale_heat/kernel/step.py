@@ -10,8 +10,9 @@ Each step takes a row of the timeline, and fills a record. The entries of the pr
 | `try_step` | One step, which a later try replaces. Then `commit` it, or `discard` all trace of the tries. |
 | `resume`, `retune` | What depends on the parameters: after the history was restored, and after they have changed. |
 | `follow` | In a richer model: the error equation, at some of a poorer one's steps. Only if it `may_skip_steps`. |
-| `measure_part`, `keep_rates` | For `time.tol`: the error of the part that was tried; and, if that is accepted, its rates. |
+| `measure_part`, `keep_rates` | For `time.tol`: the error of the part that was tried; and its rates, to keep. |
 | `begin_correction`, `correct`, `conclude` | In a memory that `corrects`: the error of a model's time steps. |
+| `correct_in_long_steps` | The same at some of its steps. Only if it `may_skip_steps`. |
 | `compare`, `estimate` | The distance from a poorer model's records, and the error estimates that follow from it. |
 """
 
@@ -109,7 +110,10 @@ class Kernel:
         self._periodic = PeriodicStart(
             case, CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums)
         )
-        self._rates, code = Rates(self.equation.enthalpies), StepCode(self._follow_steps, self._form_at)
+        self._rates, code = (
+            Rates(self.equation.enthalpies),
+            StepCode(self._follow_steps, self._form_at, self._block * self.may_skip_steps),
+        )
         self._correction = Correction(case, self.equation, self._records, self._rates, code)
         self.program = self._recorded()
 
@@ -132,6 +136,9 @@ class Kernel:
             program.add_entry("correct", self._correction.correct, ("reals", "reals", "int", "reals"))
             program.add_entry("conclude", self._correction.conclude, ("reals", "real", "int"))
         if self._errors:
+            program.add_entry(
+                "correct_in_long_steps", self._correction.correct_in_long_steps, ("reals", "int", "reals", "int")
+            )
             program.add_entry(
                 "follow",
                 self._errors.follow,

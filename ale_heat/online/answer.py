@@ -57,7 +57,7 @@ class Answer:
 
     def step_estimate(self) -> StepEstimate:
         if self._step_estimate is None:
-            self._step_estimate = self._in_parts.step_estimate(self.step_tol)
+            self._step_estimate = self._in_parts.step_estimate(self.step_tol, self.core.check_interval)
         return self._step_estimate
 
     def warnings(self) -> list[str]:

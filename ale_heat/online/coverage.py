@@ -101,6 +101,6 @@ class Coverage:
             return 1.0
         (low, high), (shortest, longest) = self.dt_limits(timeline.values), timeline.step_lengths()
         short_parts = (
-            np.count_nonzero(timeline.rows[1:, DT] < low) - FEW_SHORT_STEPS if timeline.has_parts else math.inf
+            int(np.count_nonzero(timeline.rows[1:, DT] < low)) - FEW_SHORT_STEPS if timeline.has_parts else math.inf
         )
         return max(1.0, min(low / shortest, short_parts), longest / high)

@@ -18,7 +18,7 @@ from ale_heat.online.estimate import Difference, largest_gaps
 from ale_heat.online.parts import solve_in_parts
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, search_error
-from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, set_scalars
+from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, defect_columns, set_scalars
 from ale_heat.timeline.step_estimates import StepEstimate, has_step_errors
 from ale_heat.timeline.timeline import Timeline
 
@@ -61,16 +61,25 @@ class Workspace:
         if failure := self.memory.call("advance", records[steps], rows := timeline.rows[steps], len(rows)):
             raise self.explain(failure, timeline.during(steps))
 
-    def step_estimate(self, timeline: Timeline, others: Floats, step_tol: float | None) -> StepEstimate:
-        """Of a model's records. From then on, this memory serves for nothing else."""
+    def step_estimate(self, timeline: Timeline, others: Floats, step_tol: float | None, interval: int) -> StepEstimate:
+        """Of a model's records. From then on, this memory serves for nothing else.
+
+        After the first few steps, it may take only one in `interval`.
+        """
         rows, memory, case = timeline.rows, self.memory, self._case
         records = np.empty_like(others if case.periodic else others[:STEPS_AT_ONCE])
         set_scalars(memory, case, timeline.values)
         memory["corrects"][0] = 1.0
         failure = memory.call("settle", records, rows, len(rows) - 1, others) if case.periodic else 0
         memory.call("begin_correction", failure or memory.call("start", records, rows, 0), records, rows, others)
-        for steps in (slice(first, first + STEPS_AT_ONCE) for first in range(1, len(rows), STEPS_AT_ONCE)):
+        # The error changes fastest at first, and where a signal is rough.
+        early = min(1 + interval, len(rows))
+        if interval == 1 or timeline.has_parts or rows[early:, defect_columns(case).is_rough].any():
+            early = len(rows)
+        for steps in (slice(first, min(first + STEPS_AT_ONCE, early)) for first in range(1, early, STEPS_AT_ONCE)):
             memory.call("correct", records, rows[steps], len(rows[steps]), others[steps])
+        for steps in (slice(first, first + STEPS_AT_ONCE) for first in range(early, len(rows), STEPS_AT_ONCE)):
+            memory.call("correct_in_long_steps", rows[steps], len(rows[steps]), others[steps], interval)
         memory.call("conclude", result := np.empty(2 * len(case.outputs)), step_tol or 0.0, True)
         return StepEstimate.read(result, case, step_tol)
 
@@ -123,10 +132,10 @@ class Trajectory:
             return self
         return replace(self, timeline=self.timeline.without_parts(), records=self.records[self.timeline.whole_steps])
 
-    def step_estimate(self, step_tol: float | None) -> StepEstimate:
+    def step_estimate(self, step_tol: float | None, interval: int) -> StepEstimate:
         if not has_step_errors(self.system.case):
             return StepEstimate.none(self.system.case)
-        return idle_workspace(self.system, "corrected").step_estimate(self.timeline, self.records, step_tol)
+        return idle_workspace(self.system, "corrected").step_estimate(self.timeline, self.records, step_tol, interval)
 
     def difference_from(self, richer: "Trajectory") -> Difference:
         steps = counted_steps(len(self.records))

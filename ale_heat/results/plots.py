@@ -26,6 +26,8 @@ _FRAMES, _LINES, _MOST_SERIES = 41, 201, 48
 # In inches.
 _WIDTH, _FILM_WIDTH, _SERIES_HEIGHT, _TEXT_HEIGHT, _TITLE_HEIGHT = 11.0, 9.0, 1.9, 0.2, 0.4
 _FILM_DPI, _MILLISECONDS, _ALMOST_WHITE = 90, 100, 244
+# Time is drawn on a logarithmic axis if the mean step is so many times the first.
+_LOGARITHMIC = 30
 
 
 class FieldPlot:
@@ -109,7 +111,9 @@ class FieldPlot:
         elif case.outputs[name].kind == "when":
             self._draw_event(axes, name, float(values[-1]))
         else:
-            drawing.draw_series(axes, times, values, None if is_input else self._error_bars().total(name))
+            drawing.draw_series(axes, times, values, self._error_bars().total(name))
+        if case.time and case.time.first and times[0] == 0 and times[-1] > _LOGARITHMIC * times[1] * len(times):
+            axes.set(xscale="log", xlim=(times[1], times[-1]))
         unit = case.units.names.get(name, "") if is_input else case.outputs[name].unit
         axes.set_ylabel(drawing.label(name, unit, 18))
         axes.set_title(

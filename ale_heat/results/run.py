@@ -34,7 +34,10 @@ class Run(ABC):
 
     @property
     def step_estimates(self) -> dict[str, float]:
-        """Of each output's largest error from the time steps so far, in its unit. Asking for it warns if one is large."""
+        """Of each output's largest error from the time steps so far, in its unit.
+
+        Asking for it warns if one is large.
+        """
         estimate = self._step_estimate()
         if estimate.warning and self._owes_step_warning:
             self._owes_step_warning = False

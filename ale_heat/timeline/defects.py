@@ -1,4 +1,4 @@
-"""The defect of a BDF step, from which its error follows. docs/error-control.md has the method.
+"""The defect of a BDF step, from which its error follows. docs/time-steps.md has the method.
 
 A BDF rate is not the true rate at the step's end, but a weighted mean of it over the latest steps. The defect is that
 mean less the end's value. These functions work on numbers, on arrays and in compiled code.
@@ -7,6 +7,7 @@ mean less the end's value. These functions work on numbers, on arrays and in com
 from typing import Any
 
 from ale_heat.case.case import Case
+from ale_heat.case.kinds import HEAT_EXCHANGE
 from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.operators import InEquation, OnEnthalpy
 from ale_heat.expressions.formula import RATE
@@ -42,3 +43,10 @@ def shifted_signals(case: Case) -> list[bool]:
     used = frozenset().union(*(each.names for each in terms), *(each.formula.names for each in case.nodal.values()))
     used = used.union(*(each.value.names for each in case.boundaries if each.value))
     return [name in used and name not in case.motion_variables for name in case.signal_formulas]
+
+
+def has_nonlinear_loads(case: Case) -> bool:
+    """Whether a load follows the temperature."""
+    return any(each.nonlinear for each in case.heat_exchange) or any(
+        each.role in HEAT_EXCHANGE for each in case.nodal.values()
+    )

@@ -119,12 +119,12 @@ def _earlier_values(case: Case, index: int) -> Value:
 
 
 def _defect(earlier: Value, now: Operand, row: Value) -> Value:
-    """That of a series, which then moves on by a step. It is zero while the series has too few values."""
+    """That of a series, which then moves on by a step. It is NaN while the series has too few values."""
     ratio = row[RATIO]
     weights = defect_weights(lesser(ratio, LARGEST_DEFECT_RATIO), where(ratio > 0, 1.0, 0.0))
     defect = weights[0] * now + weights[1] * earlier[0] + where(ratio > 0, weights[2] * earlier[1], 0.0)
     earlier[0], earlier[1] = now, earlier[0]
-    return where(is_finite(defect), defect, 0.0)
+    return defect
 
 
 def _flow_defect(case: Case, index: int, corrections: Corrections | None, row: Value) -> Operand:
@@ -137,7 +137,8 @@ def _flow_defect(case: Case, index: int, corrections: Corrections | None, row: V
         earlier[0] = earlier[1] = math.nan
     with when(corrections.applies & (row[DT] > 0)):
         earlier[0] = where(is_finite(opening), opening, earlier[0])
-        defect.set(_defect(earlier, flow, row) + slow)
+        known = _defect(earlier, flow, row)
+        defect.set(where(is_finite(known), known, 0.0) + slow)
     return defect.get()
 
 
@@ -146,7 +147,9 @@ def _rate_defect(case: Case, index: int, corrections: Corrections | None, rate: 
         return 0.0
     defect, earlier = Variable(0.0), _earlier_values(case, len(case.outputs) + index)
     with when(corrections.applies & ((row[DT] > 0) | (not case.periodic))):
-        defect.set(_defect(earlier, rate, row))
+        # The first step's rate is of first order, so it says nothing of the defect of those after it.
+        is_first = row[RATIO].equals(0.0) & ~is_finite(earlier[0]) & bool(case.time and case.time.scheme == "bdf2")
+        defect.set(_defect(earlier, where(is_first, math.nan, rate), row))
     return defect.get()
 
 
@@ -165,7 +168,7 @@ def _with_hidden_peak(
     with when(corrections.applies):
         rise, last_dt, slope = earlier[0], earlier[1], sign * (now - before) / dt
         middle, bend = (rise * dt + slope * last_dt) / (dt + last_dt), 2 * (rise - slope) / (dt + last_dt)
-        with when((rise > 0) & (slope < 0) & (earlier[2] > 0)):
+        with when((rise > 0) & (slope <= 0) & (earlier[2] > 0)):
             # A series that jumps and then stays has no such peak. It did not bend in the step before.
             result.set(before + sign * lesser(earlier[2] / bend, 1.0) * middle * middle / (2 * bend))
         earlier[0], earlier[1], earlier[2] = where(dt > 0, slope, 0.0), dt, where(dt > 0, bend, 0.0)

@@ -1,4 +1,4 @@
-"""Compiled code for the rules by which `time.tol` cuts a step into parts. docs/method.md explains them."""
+"""Compiled code for the rules by which `time.tol` cuts a step into parts. docs/time-steps.md explains them."""
 
 from enum import IntEnum
 
@@ -12,7 +12,8 @@ _SHARE, _LEAST_CHANGE = 1.0, 0.01
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _WORTH_GROWING = 0.8, 0.1, 4.0, 1.3
 # The margin is _MARGIN of the step, and no less than the rounding of its time. The shortest part has so many margins.
 _MARGIN, _ROUNDING, _MARGINS = 1e-9, 1e-14, 100
-# Parts follow a signal to within a share of its range: _SIGNAL_LEEWAY times the tolerance over u's range, within limits.
+# Parts follow a signal to within a share of its range: _SIGNAL_LEEWAY times the tolerance over u's range, within
+# limits.
 _SIGNAL_LEEWAY, _SIGNAL_SHARES = 4.0, (1e-3, 0.05)
 
 
@@ -42,6 +43,9 @@ def length_factor(excess: Value) -> Value:
 
 
 def next_part(longest: Value, dt: Value, wanted: Value) -> Value:
-    """After a part of length `dt` has passed. It may have been shorter than the `longest`, to end on a jump or a step."""
+    """After a part of length `dt` has passed.
+
+    It may have been shorter than the `longest`, to end on a jump or a step.
+    """
     kept = where(wanted < _WORTH_GROWING * longest, lesser(wanted, longest), wanted)
     return where(wanted >= _MOST_FACTOR * dt, greater(kept, lesser(longest, _MOST_FACTOR * wanted)), kept)

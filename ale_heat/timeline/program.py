@@ -35,7 +35,7 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.timeline import tally
-from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, shifted_signals
+from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, has_nonlinear_loads, shifted_signals
 from ale_heat.timeline.motion import MotionProgram
 from ale_heat.timeline.rows import (
     DT,
@@ -69,6 +69,8 @@ _LEEWAY = 1e-6
 _JUMPED = 1.0
 # A slow shift below this share of the signal's range is left out. That of a smooth signal is far below it.
 _ROUGH = 0.005
+# A signal that is read at the steps alone has jumped if it changes by this share of its size.
+_JUMP_AT_STEPS = 0.1
 
 
 class InputKept(IntEnum):
@@ -105,8 +107,9 @@ class RowProgram:
 
     The array `kept` has what one row hands to the next: the time, the number of steps that could not be integrated,
     each input's `InputKept`, each signal's `Kept`, the motion's part, and from `first_used` on the two latest values
-    that each signal gave a step. To integrate a step's signals, its intervals may be halved `max bisections` times; if that is zero, nothing looks between the steps. `verdicts` gets, for each
-    input, whether it has left its range and its rate; then for each signal, whether the steps have missed it.
+    that each signal gave a step. To integrate a step's signals, its intervals may be halved `max bisections` times; if
+    that is zero, nothing looks between the steps. `verdicts` gets, for each input, whether it has left its range and
+    its rate; then for each signal, whether the steps have missed it.
 
     It loops over the inputs and signals at run time. Unrolled, a hundred of them would take gigabytes to compile.
     """
@@ -181,6 +184,8 @@ class RowProgram:
                 self._skip(points)
             for index in span(self._signals):
                 used = self._used(index)
+                if has_nonlinear_loads(self._case):
+                    self._mark_jump(row, index, used[0], points[index])
                 used[0], used[1] = points[index], where(dt > 0, used[0], points[index])
             self._close_inputs(row)
             self.motion.fill(row)
@@ -295,6 +300,13 @@ class RowProgram:
         row[at.shifts + index] = where(counts & is_finite(shift), shift, 0.0)
         with when(counts & is_finite(slow) & (apply("abs", slow) > _ROUGH * own.reach())):
             row[at.slow_shifts + index], row[at.is_rough] = slow, 1.0
+
+    def _mark_jump(self, row: Value, index: Value, before: Value, now: Value) -> None:
+        """In a signal that is read at the steps alone. The step estimate must not take its effect for a runaway."""
+        size = greater(apply("abs", before), apply("abs", now))
+        is_as_it_is = reals("treatments")[index].equals(float(Treatment.AS_IT_IS))
+        with when(is_as_it_is & (row[DT] > 0) & (apply("abs", now - before) > _JUMP_AT_STEPS * size)):
+            row[defect_columns(self._case).is_rough] = 1.0
 
     def _find_jump(self, at: Value, start: Value, end: Value, points: Value, samples: list[Value]) -> None:
         """Cuts the part at the start of this interval, if a signal jumps there."""

@@ -29,7 +29,8 @@ from ale_heat.jit.trace import (
     when,
     where,
 )
-from ale_heat.timeline.rows import DT, TIME
+from ale_heat.timeline.defects import has_nonlinear_loads
+from ale_heat.timeline.rows import DT, TIME, defect_columns
 
 # The gap follows the error closely while steps are short, and falls behind it as they get long.
 _FACTOR = 1.25
@@ -41,11 +42,17 @@ _LEAST_RANGE = 1e-2
 _NOISE = 1e-7
 # A temperature's estimate may be so many times `time.tol`.
 _TOL_LEEWAY = 2.0 * _FACTOR
+# A temperature has run away within a step if, with no jump in the data, it changes _FASTER times as much as in the
+# step before, and by _SUDDEN of u's range. The moment of that is not known to a step, so half of the change may be
+# error.
+_FASTER, _SUDDEN = 3.0, 0.15
 _NAMED_OUTPUTS = 3
 
 
 class _Kind(IntEnum):
-    TEMPERATURE, TIME, OTHER = range(3)
+    """A load that follows the temperature, as in boiling or in a reaction, may make that one UNSTABLE."""
+
+    TEMPERATURE, UNSTABLE, TIME, OTHER = range(4)
 
 
 class _Run(IntEnum):
@@ -55,9 +62,12 @@ class _Run(IntEnum):
 
 
 class _Output(IntEnum):
-    """The rest of it, for each output: its largest gap, the largest that lasted, the two latest, and its range."""
+    """The rest of it, for each output: its largest gap, the largest that lasted, the two latest, and its range.
 
-    PEAK, LASTING, GAP, EARLIER_GAP, LOW, HIGH = range(6)
+    Its latest value and change follow, and the largest change that was sudden.
+    """
+
+    PEAK, LASTING, GAP, EARLIER_GAP, LOW, HIGH, VALUE, CHANGE, SUDDEN = range(9)
 
 
 class Flag(IntEnum):
@@ -66,16 +76,12 @@ class Flag(IntEnum):
 
 def output_traits(case: Case) -> Floats:
     """Each output's `_Kind`, and its own tolerance or zero."""
-    return np.array(
-        [
-            (
-                _Kind.TEMPERATURE if each.is_temperature else _Kind.TIME if each.kind == "when" else _Kind.OTHER,
-                each.tol or 0,
-            )
-            for each in case.outputs.values()
-        ],
-        dtype=float,
-    ).ravel()
+    temperature = _Kind.UNSTABLE if has_nonlinear_loads(case) else _Kind.TEMPERATURE
+    kinds = [
+        temperature if each.is_temperature else _Kind.TIME if each.kind == "when" else _Kind.OTHER
+        for each in case.outputs.values()
+    ]
+    return np.array([kinds, [each.tol or 0 for each in case.outputs.values()]], dtype=float).T.ravel()
 
 
 class StepTallyCode:
@@ -107,8 +113,12 @@ class StepTallyCode:
         run = self._run
         run[_Run.LOW], run[_Run.HIGH] = lesser(low, run[_Run.LOW]), greater(run[_Run.HIGH], high)
 
-    def note(self, row: Value, outputs: Value, corrected: Value) -> None:
-        """After a whole step, and at the first time. In the order of these comparisons, NaN is passed over."""
+    def note(self, row: Value, outputs: Value, corrected: Value, is_calm: Value) -> None:
+        """After a whole step, and at the first time. It `is_calm` if it is a single step in which no data jumps.
+
+        In the order of these comparisons, NaN is passed over.
+        """
+        is_calm &= (self._run[_Run.STEPS] >= _LASTING) & (row[TIME] - self._run[_Run.NOW] < 1.001 * row[DT])
         self._run[_Run.STEPS] += where(row[DT] > 0, 1.0, 0.0)
         self._run[_Run.NOW] = now = row[TIME]
         for index, own, kind in self._outputs():
@@ -123,17 +133,25 @@ class StepTallyCode:
             )
             own[_Output.GAP], own[_Output.EARLIER_GAP] = gap, own[_Output.GAP]
             own[_Output.LOW], own[_Output.HIGH] = lesser(value, own[_Output.LOW]), greater(own[_Output.HIGH], value)
+            change = apply("abs", value - own[_Output.VALUE])
+            with when(is_calm & kind.equals(float(_Kind.UNSTABLE)) & (change > _FASTER * own[_Output.CHANGE])):
+                own[_Output.SUDDEN] = greater(own[_Output.SUDDEN], change)
+            own[_Output.VALUE], own[_Output.CHANGE] = value, change
 
     def conclude(self, result: Value, step_tol: Value, is_over: Value) -> None:
         """`result` [2, output] gets the estimates and their `Flag`s. Ranges mean little until the run `is_over`."""
         run = self._run
         for index, own, kind in self._outputs():
-            size, is_temperature = greater(own[_Output.HIGH], -own[_Output.LOW]), kind.equals(float(_Kind.TEMPERATURE))
+            size, is_temperature = greater(own[_Output.HIGH], -own[_Output.LOW]), kind <= float(_Kind.UNSTABLE)
             least = _LEAST_RANGE * where(is_temperature, run[_Run.HIGH] - run[_Run.LOW], size)
             reach = greater(own[_Output.HIGH] - own[_Output.LOW], least)
             reach = where(kind.equals(float(_Kind.TIME)), run[_Run.NOW] - run[_Run.START], reach)
             lasting = _FACTOR * where(run[_Run.STEPS] < _LASTING, own[_Output.GAP], own[_Output.LASTING])
-            result[index] = estimate = where(self.has_failed(), math.inf, _FACTOR * own[_Output.PEAK])
+            sudden = where(
+                own[_Output.SUDDEN] > _SUDDEN * (run[_Run.HIGH] - run[_Run.LOW]), own[_Output.SUDDEN] / 2, 0.0
+            )
+            lasting, largest = greater(lasting, sudden), greater(_FACTOR * own[_Output.PEAK], sudden)
+            result[index] = estimate = where(self.has_failed(), math.inf, largest)
             allowed = greater(self._traits[2 * index + 1], where(is_temperature, _TOL_LEEWAY * step_tol, 0.0))
             is_large = is_over & (lasting > greater(greater(_LARGE * reach, _NOISE * size), allowed)) & (size >= 0)
             is_above = is_temperature & (step_tol > 0) & (estimate > _TOL_LEEWAY * step_tol)
@@ -190,14 +208,14 @@ def _machine() -> Machine:
     def code() -> StepTallyCode:
         return StepTallyCode(number("outputs"), reals("output traits"))
 
-    def note(row: Value, outputs: Value, corrected: Value, low: Value, high: Value) -> None:
+    def note(row: Value, outputs: Value, corrected: Value, low: Value, high: Value, is_rough: Value) -> None:
         with when(row[DT].equals(0.0)):
             code().reset(row[TIME])
         code().note_range(low, high)
-        code().note(row, outputs, corrected)
+        code().note(row, outputs, corrected, is_rough.equals(0.0))
 
     program = Program()
-    program.add_entry("note", note, ("reals", "reals", "reals", "real", "real"))
+    program.add_entry("note", note, ("reals", "reals", "reals", "real", "real", "real"))
     program.add_entry("fail", lambda: code().fail())
     program.add_entry(
         "conclude", lambda result, tol, over: code().conclude(result, tol, over > 0), ("reals", "real", "int")
@@ -209,11 +227,12 @@ class StepTally:
     """That of one run of the full model."""
 
     def __init__(self, case: Case) -> None:
+        self._is_rough = defect_columns(case).is_rough
         data = {"outputs": len(case.outputs), "output traits": output_traits(case)}
         self._case, self._memory = case, Memory(_machine(), Layout(_machine().interface, data))  # type: ignore[arg-type]
 
     def note(self, row: Floats, outputs: Floats, corrected: Floats, field: Floats) -> None:
-        self._memory.call("note", row, outputs, corrected, field.min(), field.max())
+        self._memory.call("note", row, outputs, corrected, field.min(), field.max(), row[self._is_rough])
 
     def fail(self) -> None:
         self._memory.call("fail")

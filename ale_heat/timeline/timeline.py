@@ -39,7 +39,8 @@ class Adaptation(NamedTuple):
 class Timeline:
     """`rows` is [step, column]. `beyond` has a sentence on each input that leaves its trained limits.
 
-    With an `adaptation`, the steps are still to be cut. The solve that does so gives a timeline with a row for each part.
+    With an `adaptation`, the steps are still to be cut. The solve that does so gives a timeline with a row for each
+    part.
     """
 
     case: Case

@@ -16,14 +16,15 @@ from ale_heat.twin.misfit import LogMisfit, rms
 
 # A 95% interval reaches so many standard deviations to each side.
 _DEVIATIONS = 1.96
-# Constant parameters explain a log if their misfit is below _EXPLAINED of the readings' spread, and after the first fifth
-# of the log below _AS_GOOD times that of the model with the filter's changing ones.
+# Constant parameters explain a log if their misfit is below _EXPLAINED of the readings' spread, and after the first
+# fifth of the log below _AS_GOOD times that of the model with the filter's changing ones.
 _EXPLAINED, _AS_GOOD = 0.1, 1.5
 
 
 class ConstantParameters:
     def __init__(self, fitted: BestFit) -> None:
-        assert isinstance(misfit := fitted.whole.without(fitted.bad), LogMisfit)
+        misfit = fitted.whole.without(fitted.bad)
+        assert isinstance(misfit, LogMisfit)
         self.misfit, self.point, self._found = misfit, fitted.point, fitted.intervals
         self.values = misfit.values(self.point)
 

@@ -27,7 +27,8 @@ STARTS = 6
 # Warn if the model's error exceeds _MATTERS of the misfit, or if a misfit that is not noise exceeds _POOR_FIT of the
 # data's spread.
 _MATTERS, _POOR_FIT = 1 / 3, 0.25
-# Warn if the steps' error stays at this many times what is aimed at. It then moves a parameter by half its interval's half.
+# Warn if the steps' error stays at this many times what is aimed at. It then moves a parameter by half its interval's
+# half.
 _BIASED = 2.0
 
 
@@ -157,7 +158,10 @@ def _result(misfit: Misfit, point: Floats, found: Intervals, rejected: dict[str,
 def _of_steps(result: Fit, excess: float, are_given: bool) -> Iterator[str]:
     if excess > _BIASED:
         remedy = "Leave out --steps, or give more" if are_given else "Train with more steps, or with a time.tol"
-        yield f"With {result.steps:,} time steps, their error biases the fit, and the intervals do not allow for it. {remedy}."
+        yield (
+            f"With {result.steps:,} time steps, their error biases the fit, and the intervals do not allow for it. "
+            f"{remedy}."
+        )
 
 
 def _warnings(misfit: Misfit, point: Floats, found: Intervals, result: Fit) -> Iterator[str]:

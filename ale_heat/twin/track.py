@@ -36,7 +36,7 @@ _LEAST_NOISE = 1e-4
 # _OVER_THE_NOISE times their noise.
 _UNEXPLAINED, _OVER_THE_NOISE = 0.1, 10.0
 # Warn if the steps' error stays at this many times what is aimed at.
-_TOO_COARSE = 3.0
+_TOO_COARSE = 2.0
 # The fit of constant parameters starts from so many points.
 _STARTS = 2
 
@@ -183,7 +183,7 @@ def _filtered(log: _Log, values: Mapping[str, float], estimated: list[str], part
 def _of_steps(excess: float, are_given: bool) -> Iterator[str]:
     if excess > _TOO_COARSE:
         remedy = "Leave out --steps, or give more" if are_given else "Give more --steps, or train with a time.tol"
-        yield f"The time steps' error is as large as the model's misfit, and the deviations do not allow for it. {remedy}."
+        yield f"The time steps' error is as large as the misfit, and the deviations do not allow for it. {remedy}."
 
 
 def _row(tracker: KalmanFilter) -> tuple[dict[str, float], ...]:

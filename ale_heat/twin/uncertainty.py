@@ -67,6 +67,7 @@ class _Study:
         self.failures: list[InputError | SolveError] = []
         self.beyond: dict[str, None] = {}
         self.outside, self.warned = 0, list[str]()
+        self.step_warning: str | None = None
 
     def draw(self, varied: Mapping[str, Any], samples: int, seed: int) -> None:
         self.names, count = list(varied), len(varied)
@@ -229,7 +230,9 @@ def _estimates(study: _Study, last: Floats) -> dict[str, float]:
         order = np.argsort(own := last[:, :2, at].ravel())[: np.isfinite(own).sum()]
         for draw in order[np.array(_ESTIMATED) * len(order) // 100] if len(order) else ():
             with suppress(InputError, SolveError):
-                worst[name] = max(worst[name], study.solution(*divmod(int(draw), 2)).estimate().outputs[name])
+                answer = study.solution(*divmod(int(draw), 2))
+                worst[name] = max(worst[name], answer.estimate().outputs[name])
+                study.step_warning = study.step_warning or answer.step_estimate().warning
     return worst
 
 
@@ -240,6 +243,8 @@ def _warnings(study: _Study, last: Floats, result: Uncertainty) -> Iterator[str]
             f"{result.outside:.1%} of the draws are outside what training covered ({listed(list(study.beyond))}), "
             "so the percentiles on that side may be poor. Train with wider ranges."
         )
+    if study.step_warning:
+        yield f"In some of the draws: {study.step_warning}"
     if study.failures:
         yield f"{result.failed:.1%} of the draws cannot be solved, and are left out. The first: {study.failures[0]}"
     if len(study.warned) > _UNSAID * draws:

@@ -16,11 +16,13 @@ BODIES = {
     "bar": (1, None), "cylinder": (1, "cylinder"), "sphere": (1, "sphere"), "plate": (2, None),
     "about-x": (2, "about-x"), "about-y": (2, "about-y"), "block": (3, None),
 }  # fmt: skip
-STEPS = 24
+# With `many` steps, the richer model may skip some.
+STEPS, MANY_STEPS = 24, 48
 # For one, two and three axes.
 CELLS = {"P1": [[16], [12, 3], [8, 2, 2]], "P2": [[8], [6, 2], [4, 1, 1]]}
 # What training may leave in a temperature, in kelvin; and in any other output, as a share of its usual size.
 KELVIN, SHARE = 0.5, 0.02
+STEP_TOL = 0.5
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,7 @@ class _Builder:
             speed = (1 if level == "flowing" else 4) * self.k / (self.c * self.length)
             # With no temperature at its inlet, a fast flow would settle thousands of kelvin higher, if at all.
             settles = level == "stabilized" and {"steady", "periodic", "from-steady"} & self.levels
-            speed *= -1 if settles and {"flux", "gradient", "radiation", "emissivity"} & self.levels else 1
+            speed *= -1 if settles and {"flux", "gradient", "radiation", "emissivity", "natural"} & self.levels else 1
             self.equation["velocity"] = [-speed, 0, 0][: self.axes]
             self.tables["solver"]["stabilize"] = level == "stabilized"
 
@@ -180,6 +182,11 @@ class _Builder:
             "transfer": {"transfer": 2 * self.h, "ambient": f"{self.room} + 70*{drive}"},
             "radiation": {"flux": f"{self.flux}*{drive} + 0.8*5.67e-8*({hot}^4 - (u + {self.kelvin})^4)"},
             "emissivity": {"power": f"{self.flux * self.area}*drive", "emissivity": 0.8, "ambient": self.room},
+            "natural": {
+                "flux": f"{self.flux}*{drive}",
+                "transfer": f"{self.h / 4}*abs(u - {self.room})^0.25",
+                "ambient": self.room,
+            },
         }[level]
 
     def load(self, level):
@@ -203,6 +210,10 @@ class _Builder:
                 "scheme": scheme,
                 "periodic": level == "periodic",
             }
+
+    def steps(self, level):
+        own = {"many": {"steps": MANY_STEPS}, "graded": {"first": self.duration / 200}, "adaptive": {"tol": STEP_TOL}}
+        self.tables.get("time", {}).update(own.get(level, {}))
 
     def outputs(self, level):
         point = [self.inner + 0.7 * self.length, 0.2 * self.length, 0.3 * self.length][: self.axes]

@@ -15,9 +15,10 @@ FACTORS = {
     "source": ("no-source", "powered", "mapped"),
     "start": ("uniform", "by-region", "from-steady"),
     "flow": ("still", "with-mesh", "flowing", "stabilized"),
-    "boundary": ("value", "flux", "gradient", "transfer", "radiation", "emissivity"),
+    "boundary": ("value", "flux", "gradient", "transfer", "radiation", "emissivity", "natural"),
     "load": ("unchanging", "wave", "switched", "input", "held", "logged"),
     "time": ("steady", "bdf1", "bdf2", "periodic"),
+    "steps": ("equal", "many", "graded", "adaptive"),
     "outputs": ("points", "sums", "flows", "running", "parts", "events"),
 }
 MOVING = {"smooth", "kinked", "driven", "displaced"}
@@ -26,6 +27,8 @@ INPUTS = {"input", "held", "logged"}
 EXCLUDED = [
     ({"steady"}, {"smooth", "kinked", "driven", "wave", "switched", "running", "events", "with-mesh", *INPUTS}),
     ({"steady", "periodic"}, {"by-region", "from-steady"}),
+    ({"steady"}, {"many"}),
+    ({"steady", "periodic"}, {"graded", "adaptive"}),
     ({"anisotropic"}, {"bar", "cylinder", "sphere"}),
     ({"with-mesh"}, {"fixed", "shaped"}),
 ]

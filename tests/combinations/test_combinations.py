@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 
 import ale_heat
+from ale_heat.online.model import core_of
+from benchmarks.finer_steps import finer_solution, step_errors
 from benchmarks.importer import imported
-from tests.combinations.cases import STEPS, example, mesh_moves
+from tests.combinations.cases import STEP_TOL, STEPS, example, mesh_moves
 from tests.combinations.features import all_pairs, covering_set, is_possible
-from tests.helpers import ENVIRONMENT, ROOT, fields
+from tests.helpers import ENVIRONMENT, ROOT, fields, may_warn
 
 SEED, TOL = int(os.environ.get("ALE_HEAT_SEED", "0")), 1e-2
 COMBINATIONS = covering_set(SEED)
@@ -29,6 +31,7 @@ def test_the_set_has_every_pair():
     assert covering_set(SEED) == COMBINATIONS != covering_set(SEED + 1)
 
 
+@may_warn("The time steps are too long")
 @pytest.mark.parametrize(
     "levels",
     [pytest.param(each, id=".".join(each), marks=[pytest.mark.slow] * (each not in QUICK)) for each in COMBINATIONS],
@@ -40,6 +43,7 @@ def test_features_together(levels, tmp_path, monkeypatch):
     model = ale_heat.load_model(tmp_path / "model.rom")
     fast = meets_its_tolerance(case, model, full)
     if "steady" not in levels:
+        knows_the_error_of_its_steps(case, full, fast)
         steps_as_it_solves(case, model, full, fast)
         exports_as_it_steps(case, model, tmp_path / "model.fmu")
     monkeypatch.setenv("ALE_HEAT_CHECK_BOUNDS", "1")
@@ -56,7 +60,7 @@ def closes_its_balance(case):
 
     solution = model.solve(case.parameters, inputs=case.inputs)
     if mesh_moves(case.levels):  # it is then the error of the time steps
-        finer = imbalance(model.solve(case.parameters, 8 * STEPS, inputs=case.inputs))
+        finer = imbalance(model.solve(case.parameters, 8 * (len(solution.times) - 1), inputs=case.inputs))
         assert finer < (1e-2 if "bdf1" in case.levels else 1e-3)
     else:
         assert imbalance(solution) < 1e-7
@@ -70,8 +74,24 @@ def meets_its_tolerance(case, model, full):
     # Nodal values stand in for the norm, in which the nodes on a wall count for less.
     assert np.sqrt(np.mean((fields(fast) - exact) ** 2)) <= 2 * TOL * exact.std()
     for name, series in full.outputs.items():
-        assert fast.outputs[name] == pytest.approx(series, abs=case.tables["outputs"][name]["tol"], nan_ok=True), name
+        allowed = case.tables["outputs"][name]["tol"]
+        if "adaptive" in case.levels:  # each has chosen its own parts
+            allowed += fast.step_estimates[name] + full.step_estimates[name]
+        assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name
     return fast
+
+
+def knows_the_error_of_its_steps(case, full, fast):
+    loaded = ale_heat.load_case(case.tables)
+    finer = finer_solution(loaded, case.parameters, case.inputs, 4 if "adaptive" in case.levels else 8)
+    if "adaptive" in case.levels:
+        assert np.abs(fields(finer)[::4] - fields(full)).max() <= 2 * STEP_TOL
+    for name, (error, reach) in step_errors(loaded, full, finer).items():
+        tol = case.tables["outputs"][name]["tol"]
+        # At the very time of a jump in a prescribed value, a rate is infinite.
+        if error > max(0.01 * reach, 0.1 * tol) and not (name in ("warming", "reached") and "value" in case.levels):
+            assert min(full.step_estimates[name], fast.step_estimates[name]) > error / 3, name
+        assert fast.step_estimates[name] == pytest.approx(full.step_estimates[name], rel=0.6, abs=tol), name
 
 
 def assert_same(case, outputs, expected):
@@ -84,7 +104,7 @@ def steps_as_it_solves(case, model, full, fast):
     full_run, run = (
         each.start(case.parameters, inputs=case.inputs) for each in (ale_heat.FullModel(model.case), model)
     )
-    for step in range(1, STEPS + 1):
+    for step in range(1, len(full.times)):
         if step == STEPS // 3:
             resumed = model.resume(run.save())
         for each, solution in ((full_run, full), (run, fast)):
@@ -93,6 +113,15 @@ def steps_as_it_solves(case, model, full, fast):
             np.testing.assert_equal(resumed.step(), run.outputs)
     assert resumed.error_estimate == pytest.approx(run.error_estimate)
     assert run.error_estimate == pytest.approx(fast.error_estimate, rel=0.05, abs=1e-3 * TOL)
+    assert resumed.step_estimates == run.step_estimates
+    # A whole solve may skip steps for its step estimates.
+    assert_alike(case, run.step_estimates, fast.step_estimates, 0.5 if core_of(model).check_interval > 1 else 0.05)
+    assert_alike(case, full_run.step_estimates, full.step_estimates, 0.05)
+
+
+def assert_alike(case, estimates, expected, share):
+    for name, value in expected.items():
+        assert estimates[name] == pytest.approx(value, rel=share, abs=0.02 * case.tables["outputs"][name]["tol"]), name
 
 
 def stays_within_its_arrays(case, model, full, fast):
@@ -126,23 +155,30 @@ def tries_leave_no_trace(case, model):
 def exports_as_it_steps(case, model, path):
     """An input is held over each step of an FMU, so our run gets a staircase. One that moves the mesh ramps in both."""
     ale_heat.export(model, path, platforms=["linux64"])
-    dt, first = case.tables["time"]["end"] / STEPS, dict.fromkeys(model.case.inputs, 0.5)
+    times, first = model.case.times(model.case.values(None)), dict.fromkeys(model.case.inputs, 0.5)
     # The FMU's periodic state is that of its start values.
-    levels = 0.5 + 0.3 * np.sin(np.arange(STEPS) / 2) * ("periodic" not in case.levels)
+    levels = 0.5 + 0.3 * np.sin(12 * times[:-1] / times[-1]) * ("periodic" not in case.levels)
     # A prescribed value is read at the step's end, which must still be on its stair.
-    jumps = np.repeat(np.arange(STEPS + 1) + 1e-7 * ("value" in case.levels), 2)[1:-1] * dt
+    delay = 1e-7 * ("value" in case.levels and "adaptive" not in case.levels) * np.diff(times, prepend=0)
+    jumps = np.repeat(times + delay, 2)[1:-1]
     staircase = {"drive": (jumps, np.repeat(levels, 2))} if "drive" in first else {}
     run = model.start(case.parameters, inputs=first | staircase)
     with imported(path, case.parameters | first) as fmu:
-        for level in levels.tolist():
+        for level, dt in zip(levels.tolist(), np.diff(times).tolist(), strict=True):
             fmu.step(dict.fromkeys(first, level), dt)
             assert_same(case, fmu.get(*model.case.outputs), run.step({"push": level} if "push" in first else None))
         assert fmu.get("error_estimate")["error_estimate"] == pytest.approx(
             run.error_estimate, rel=0.05, abs=1e-3 * TOL
         )
-        assert (fmu.said, fmu.extrapolated) == ([], False)
+        estimates = fmu.get(*(f"{name}_step_estimate" for name in model.case.outputs))
+        assert_alike(case, dict(zip(model.case.outputs, estimates.values(), strict=True)), run.step_estimates, 0.05)
+        assert (
+            [each for each in fmu.said if "The time steps leave a large error" not in str(each)],
+            fmu.extrapolated,
+        ) == ([], False)
 
 
+@may_warn("The time steps are too long")
 @pytest.mark.slow
 def test_two_ranks_give_what_one_does():
     script = f"""
@@ -150,11 +186,13 @@ import json, warnings, ale_heat
 from mpi4py import MPI
 from tests.combinations.cases import example
 warnings.simplefilter("error", UserWarning)
+warnings.filterwarnings("ignore", "The time steps are too long")
 for levels in {COMBINATIONS[::4]}:
     case = example(levels, {SEED})
-    outputs = ale_heat.FullModel(case.tables, MPI.COMM_WORLD).solve(case.parameters, inputs=case.inputs).outputs
+    solution = ale_heat.FullModel(case.tables, MPI.COMM_WORLD).solve(case.parameters, inputs=case.inputs)
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps({{name: series.tolist() for name, series in outputs.items()}}))
+        outputs = {{name: series.tolist() for name, series in solution.outputs.items()}}
+        print(json.dumps([outputs, solution.step_estimates]))
 """
     line = ["mpirun", "-n", "2", sys.executable, "-c", script]
     done = subprocess.run(line, cwd=ROOT, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True)
@@ -162,11 +200,14 @@ for levels in {COMBINATIONS[::4]}:
     for levels, printed in zip(COMBINATIONS[::4], done.stdout.splitlines(), strict=True):
         case = example(levels, SEED)
         alone = ale_heat.FullModel(case.tables).solve(case.parameters, inputs=case.inputs)
-        assert_same(case, json.loads(printed), alone.outputs)
+        outputs, estimates = json.loads(printed)
+        assert_same(case, outputs, alone.outputs)
+        assert_alike(case, estimates, alone.step_estimates, 0.05)
 
 
+@may_warn("The time steps are too long")
 @pytest.mark.slow
 def test_an_fmu_finds_a_periodic_state_far_from_that_of_the_defaults(tmp_path):
     body = ("plate", "P1", "grid", "displaced", "c-curve", "no-source", "uniform")
-    case = example((*body, "flowing", "flux", "input", "periodic", "running"), 2)
+    case = example((*body, "flowing", "flux", "input", "periodic", "equal", "running"), 2)
     exports_as_it_steps(case, ale_heat.train(case.tables, tol=TOL, jobs=1), tmp_path / "model.fmu")

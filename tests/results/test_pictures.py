@@ -9,10 +9,12 @@ from PIL import Image
 import ale_heat
 from ale_heat.results import drawing, section
 from ale_heat.results.charts import Swept, plot_sweep
+from ale_heat.results.error_bars import ErrorBars
 from ale_heat.results.plots import FieldPlot
 from ale_heat.results.raster import Canvas, rasterise
 from tests.helpers import solve
 from tests.results.test_files import stretching, write
+from tests.timeline.slabs import heated_slab
 
 # An off-centre spot inside a block is heated for half of the time.
 BLOCK = {
@@ -39,7 +41,7 @@ def figures(monkeypatch):
 
 
 def still(result, figures, estimates=None):
-    plot = FieldPlot(Path("u.png"), result._timeline, result._space, estimates or {})
+    plot = FieldPlot(Path("u.png"), result._timeline, result._space, lambda: ErrorBars(estimates))
     for step in result._steps():
         plot.add(step)
     plot.finish(complete=True)
@@ -72,6 +74,17 @@ def test_a_still_has_the_hot_spot_and_every_series(figures):
         pytest.approx(0.4),
     )
     assert {axis.get_offset_text().get_text() for axes in panels for axis in (axes.xaxis, axes.yaxis)} == {""}
+
+
+def test_growing_steps_get_a_logarithmic_axis_and_the_band_says_what_it_is(figures):
+    result = solve(heated_slab(end=3, steps=60, first=1e-5))
+    plot = FieldPlot(Path("u.png"), result._timeline, result._space, lambda: ErrorBars({"face": 1e-4}, {"face": 2e-3}))
+    for step in result._steps():
+        plot.add(step)
+    plot.finish(complete=True)
+    (axes,) = (each for each in figures[-1].axes if each.get_ylabel() == "face")
+    assert (axes.get_xscale(), axes.get_xlim()) == ("log", pytest.approx((1e-5, 3)))
+    assert axes.get_title("right") == "± 0.0021, mostly from the time steps"
 
 
 def test_a_steady_round_body_is_mirrored_and_its_outputs_are_written(figures):

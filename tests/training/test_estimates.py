@@ -151,12 +151,13 @@ def test_a_missed_tolerance_is_said_at_every_use(tmp_path):
 def test_the_commands_show_each_outputs_estimate(tmp_path):
     (model := trained("lagging")).save(path := tmp_path / "wall.rom")
     expected, done = model.solve().output_estimates, run("predict", path)
-    assert (without_progress(done.stderr), f"± {expected['lost']:.2g}" in done.stdout) == ("", True)
+    total = expected["lost"] + model.solve().step_estimates["lost"]
+    assert (without_progress(done.stderr), f"± {total:.2g}" in done.stdout) == ("", True)
     assert run_json("predict", path)["output_estimates"] == pytest.approx(expected)
     (tmp_path / "rows.csv").write_text("h\n1000\n")
     run("predict", path, "--sweep", tmp_path / "rows.csv", "--out", tmp_path / "out.csv")
     (row,) = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
-    assert list(row)[-4:] == ["error_estimate", "extrapolated", "lost_estimate", "taken_estimate"]
+    assert list(row)[-6:-2] == ["error_estimate", "extrapolated", "lost_estimate", "taken_estimate"]
     assert float(row["lost_estimate"]) == pytest.approx(expected["lost"])
     result = run_json("validate", path, "--samples", 1)
     (sample,) = result["samples"]

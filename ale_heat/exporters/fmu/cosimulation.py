@@ -135,7 +135,10 @@ class CoSimulationCode(DriverCode):
         return failure % STATUSES
 
     def _do_step(self, length: Value) -> Operand:
-        """In steps no longer than the case's own at that time. An input that ramps takes all of them to reach its value."""
+        """In steps no longer than the case's own at that time.
+
+        An input that ramps takes all of them to reach its value.
+        """
         clock, wanted, before = (
             self.clock(),
             self._settings() + self._parameters,

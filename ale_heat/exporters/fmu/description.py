@@ -34,7 +34,7 @@ def guid_of(case: Case, identifier: str, sources: Mapping[str, str]) -> str:
 
 
 def describe(case: Case, identifier: str, guid: str) -> bytes:
-    """The variables are in the order of their value references, which `c/fmu.c` gives."""
+    """`c/fmu.c` gives the order of the value references."""
     assert case.time is not None
     root = _add(
         None,
@@ -64,7 +64,7 @@ def describe(case: Case, identifier: str, guid: str) -> bytes:
     # After the start, a result changes with a step only, so an FMU in a feedback loop makes no algebraic loop.
     for section, dependencies in (("Outputs", ""), ("InitialUnknowns", " ".join(map(str, range(1, given + 1))))):
         unknowns = _add(structure, section)
-        for index in (at for at, each in enumerate(variables) if each.get("causality") == "output"):
+        for index in range(given, len(variables) - 1):
             SubElement(unknowns, "Unknown", index=str(index + 1), dependencies=dependencies)
     ElementTree.indent(root)
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
@@ -100,11 +100,15 @@ def _add_variables(variables: Element, case: Case) -> None:
             unit=output.unit,
         )
     add("extrapolated", "output", "discrete", "Whether the run has left what training covered", "Boolean")
-    taken.remove(_TIME)
-    add(_TIME, "independent", "continuous", "The importer's time", unit=importer_unit(case))
-    for name, output in case.outputs.items():
+    # The time is listed last, and keeps the value reference that it had before there were step estimates.
+    of_time = len(variables)
+    for at, (name, output) in enumerate(case.outputs.items(), start=of_time + 1):
         description = f"The estimated largest error of {name} from the time steps so far"
         add(f"{name}_step_estimate", "output", "continuous", description, unit=output.unit)
+        variables[-1].set("valueReference", str(at))
+    taken.remove(_TIME)
+    add(_TIME, "independent", "continuous", "The importer's time", unit=importer_unit(case))
+    variables[-1].set("valueReference", str(of_time))
 
 
 def _add(parent: Element | None, tag: str, **attributes: object) -> Element:
