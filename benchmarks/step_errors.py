@@ -16,7 +16,7 @@ from ale_heat.timeline.timeline import plan
 from benchmarks.finer_steps import finer_solution, step_errors
 from benchmarks.measure import side_by_side
 from benchmarks.tables import markdown, publish
-from tests.combinations.cases import STEP_TOL, example
+from tests.combinations.cases import STEP_TOL, example, is_infinite
 from tests.combinations.features import covering_set
 
 _CELLS = {"channel": [40, 20], "channel-nonlinear": [40, 20], "piston": [8, 8, 8]}
@@ -41,6 +41,7 @@ class _Trial(NamedTuple):
     case: Case
     parameters: Any = None
     inputs: Any = None
+    levels: frozenset[str] = frozenset()
 
 
 def _built_in() -> Iterator[_Trial]:
@@ -50,19 +51,21 @@ def _built_in() -> Iterator[_Trial]:
 
 def _generated(seed: int) -> Iterator[_Trial]:
     for own in (example(levels, seed) for levels in covering_set(seed) if "steady" not in levels):
-        yield _Trial(ale_heat.load_case(own.tables), own.parameters, own.inputs)
+        yield _Trial(ale_heat.load_case(own.tables), own.parameters, own.inputs, own.levels)
 
 
 def _honesty(label: str, trials: Iterator[_Trial], refinement: int) -> list[str]:
     ratios, shares, excesses, warned = [], [], [], 0
-    for count, (case, parameters, inputs) in enumerate(trials, start=1):  # noqa: B007
+    for count, (case, parameters, inputs, levels) in enumerate(trials, start=1):  # noqa: B007
         solution, cuts = ale_heat.FullModel(case).solve(parameters, inputs=inputs), bool(case.time and case.time.tol)
         finer = finer_solution(case, parameters, inputs, 4 if cuts else refinement)
         with warnings.catch_warnings(record=True, action="always") as caught:
             estimates = solution.step_estimates
         warned += bool(caught)
         for name, (error, reach) in step_errors(case, solution, finer).items():
-            if error > _NOISE * np.nanmax(np.abs(solution.outputs[name]), initial=0.0):
+            if error > _NOISE * np.nanmax(np.abs(solution.outputs[name]), initial=0.0) and not is_infinite(
+                name, levels
+            ):
                 ratios.append(estimates[name] / error)
                 shares.append(error / (reach or np.inf))
         for step in range(len(solution.times)) if cuts else ():

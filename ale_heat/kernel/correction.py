@@ -16,7 +16,6 @@ from ale_heat.jit.trace import (
     Value,
     Variable,
     apply,
-    give,
     give_if,
     greater,
     is_finite,
@@ -58,8 +57,8 @@ class StepCode(NamedTuple):
     steps: Callable[[Value, Value, Operand, Operand, Value], Value]
     # (row, matrix): samples the entries of a row as it is, and forms its matrix without the mass.
     form_at: Callable[[Value, Value], None]
-    # How many long steps it takes at once; zero if this case cannot skip steps.
-    long_steps: int
+    # How many steps it takes at once.
+    block: int
 
 
 class Correction:
@@ -109,67 +108,6 @@ class Correction:
         for step in span(count):
             at = step * number("record")
             self._note(records + at, rows + step * self._width, others + at, step, True)
-
-    @staticmethod
-    def _long_slot() -> Value:
-        """While a block of long steps is solved: the number of the next, from 1. Otherwise it is zero."""
-        return working("long slot", 1, integers=True)
-
-    def _before_long_step(self) -> None:
-        slot, stride = self._long_slot()[0] - 1, number("stride")
-        copy(rate_shift(), self._of_long_step("long shifts", slot), stride)
-        for guess in (past_state("guess"), state_vector("first iterate")):
-            copy(guess, past_state("latest"), stride)
-            add(guess, 1.0, self._of_long_step("long changes", slot), stride)
-        self._long_slot()[0] = slot + 2
-
-    def _of_long_step(self, name: str, slot: Operand) -> Value:
-        return working(name, self._kernel.long_steps * number("stride")) + slot * number("stride")
-
-    def correct_in_long_steps(self, rows: Value, count: Value, others: Value, interval: Value) -> None:
-        """For the rest of a whole solve with equal steps: it takes one step in `interval` of the model's.
-
-        That is a backward Euler step of the error alone, with the mean defect of the steps that it spans.
-        """
-        stride, length, block = number("stride"), number("record"), self._kernel.long_steps
-        own_rows, checked = working("long rows", block * self._width), working("long others", block * length)
-        records, weights = working("long records", block * length), working("prepared weights", 3)
-        start, due = state_vector("long start"), Variable(0)
-        copy(start, self._followed()[0], stride)
-        give_if(self._tally().has_failed())
-        for first in span(count, step=interval):
-            shift, last = self._of_long_step("long shifts", due), lesser(first + interval, count) - 1
-            clear(shift, stride)
-            for step in span(last + 1, start=first):
-                self._follow(
-                    others + step * length,
-                    rows + step * self._width,
-                    self._weights_of(weights, rows + step * self._width),
-                )
-                add(shift, 1.0 / (last + 1 - first), rate_shift(), stride)
-            row, change = own_rows + due * self._width, self._of_long_step("long changes", due)
-            copy_exactly(row, rows + last * self._width, self._width)
-            copy_exactly(checked + due * length, others + last * length, length)
-            row[DT], row[RATIO] = row[DT] * (last + 1 - first), 0.0
-            copy(change, self._followed()[0], stride)
-            add(change, -1.0, start, stride)
-            copy(start, self._followed()[0], stride)
-            # The model's own rate takes the place of its mean rate over the long step.
-            add(shift, 1.0, self._rates.tried(), stride)
-            add(shift, -1.0 / row[DT], change, stride)
-            due += 1
-            with when(due.equals(block) | last.equals(count - 1)):
-                self._long_slot()[0] = 1
-                failure = self._kernel.steps(records, own_rows, due, True, checked)
-                self._long_slot()[0] = 0
-                with when(~failure.equals(Status.DONE)):
-                    self._tally().fail()
-                    give()
-                for slot in span(due):
-                    self._note(
-                        records + slot * length, own_rows + slot * self._width, checked + slot * length, slot, False
-                    )
-                due.set(0)
 
     def conclude(self, result: Value, step_tol: Value, is_over: Value) -> None:
         self._tally().conclude(result, step_tol, is_over > 0)
@@ -320,15 +258,8 @@ class Correction:
         copy(earlier, latest, number("stride"))
         copy(latest, state, number("stride"))
 
-    def before_solving(self, other: Value, row: Value, weights: Value) -> None:
-        if self._kernel.long_steps:
-            with when(self._long_slot()[0] > 0):
-                self._before_long_step()
-        with when(self._long_slot()[0].equals(0)):
-            self._before_step(other, row, weights)
-
     @routine
-    def _before_step(self, other: Value, row: Value, weights: Value) -> None:
+    def before_solving(self, other: Value, row: Value, weights: Value) -> None:
         """Sets the step's shift, and its guess: the model's state, and the error as it would go on."""
         guess, stride, onward = past_state("guess"), number("stride"), lesser(row[RATIO], 1.0)
         copy(guess, self._records.state(other), stride)

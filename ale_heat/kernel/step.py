@@ -60,6 +60,7 @@ from ale_heat.kernel.initial import (
     start_from_nearest_sample,
 )
 from ale_heat.kernel.local_error import measure_part
+from ale_heat.kernel.long_correction import LongCorrection
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.periodic import CycleCode, PeriodicStart
 from ale_heat.kernel.points import FixedPoints
@@ -112,9 +113,11 @@ class Kernel:
         )
         self._rates, code = (
             Rates(self.equation.enthalpies),
-            StepCode(self._follow_steps, self._form_at, self._block * self.may_skip_steps),
+            StepCode(self._follow_steps, self._form_at, self._block),
         )
-        self._correction = Correction(case, self.equation, self._records, self._rates, code)
+        self._correction = (LongCorrection if self.may_skip_steps else Correction)(
+            case, self.equation, self._records, self._rates, code
+        )
         self.program = self._recorded()
 
     def _recorded(self) -> Program:
@@ -135,10 +138,11 @@ class Kernel:
             program.add_entry("begin_correction", self._correction.begin, ("int", "reals", "reals", "reals"))
             program.add_entry("correct", self._correction.correct, ("reals", "reals", "int", "reals"))
             program.add_entry("conclude", self._correction.conclude, ("reals", "real", "int"))
-        if self._errors:
+        if isinstance(self._correction, LongCorrection):
             program.add_entry(
                 "correct_in_long_steps", self._correction.correct_in_long_steps, ("reals", "int", "reals", "int")
             )
+        if self._errors:
             program.add_entry(
                 "follow",
                 self._errors.follow,

@@ -279,3 +279,11 @@ def _loss_map(axes, start, length):
 
 def mesh_moves(levels):
     return bool(MOVING & set(levels)) and "steady" not in levels
+
+
+def is_infinite(output, levels):
+    """A prescribed value may jump at the very end of the run.
+
+    Rates and flows then grow without bound as steps shrink.
+    """
+    return output in ("warming", "reached", "gain", "net") and "value" in levels and bool({"switched", "held"} & levels)

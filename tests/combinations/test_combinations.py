@@ -15,7 +15,7 @@ import ale_heat
 from ale_heat.online.model import core_of
 from benchmarks.finer_steps import finer_solution, step_errors
 from benchmarks.importer import imported
-from tests.combinations.cases import STEP_TOL, STEPS, example, mesh_moves
+from tests.combinations.cases import STEP_TOL, STEPS, example, is_infinite, mesh_moves
 from tests.combinations.features import all_pairs, covering_set, is_possible
 from tests.helpers import ENVIRONMENT, ROOT, fields, may_warn
 
@@ -88,8 +88,7 @@ def knows_the_error_of_its_steps(case, full, fast):
         assert np.abs(fields(finer)[::4] - fields(full)).max() <= 2 * STEP_TOL
     for name, (error, reach) in step_errors(loaded, full, finer).items():
         tol = case.tables["outputs"][name]["tol"]
-        # At the very time of a jump in a prescribed value, a rate is infinite.
-        if error > max(0.01 * reach, 0.1 * tol) and not (name in ("warming", "reached") and "value" in case.levels):
+        if error > max(0.01 * reach, 0.1 * tol) and not is_infinite(name, case.levels):
             assert min(full.step_estimates[name], fast.step_estimates[name]) > error / 3, name
         assert fast.step_estimates[name] == pytest.approx(full.step_estimates[name], rel=0.6, abs=tol), name
 

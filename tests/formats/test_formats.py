@@ -47,7 +47,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize("version", range(2, 9))
+@pytest.mark.parametrize("version", range(2, 10))
 def test_model(version):
     model, parameters = (
         ale_heat.load_model(HERE / f"model-{version}.rom"),
@@ -103,3 +103,31 @@ def test_run_5_goes_on_between_two_checks():
         run.step()
     assert core_of(model).check_interval > 1
     assert (run.time, run.error_estimate) == (pytest.approx(1), pytest.approx(whole.error_estimate, rel=1e-3))
+
+
+def test_a_run_from_before_version_6_estimates_the_error_of_its_steps_from_there_on():
+    model = ale_heat.load_model(HERE / "model-8.rom")
+    run = model.resume((HERE / "run-5.saved").read_bytes())
+    assert run.step_estimates == {"mean": 0}
+    for _ in range(29):
+        run.step()
+    assert 0.1 < run.step_estimates["mean"] / model.solve({"k": 1.3}).step_estimates["mean"] < 2
+
+
+def test_run_6_goes_on_with_its_parts_and_its_step_estimates():
+    """It was saved from `model-9.rom` with k = 1.3, after three steps."""
+    model = ale_heat.load_model(HERE / "model-9.rom")
+    run, whole = model.resume((HERE / "run-6.saved").read_bytes()), model.solve({"k": 1.3})
+    for _ in range(3):
+        run.step()
+    assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-3)
+    assert (run.time, run.step_estimates) == (1, pytest.approx(whole.step_estimates, rel=0.5))
+    assert list(model.mesh_changes) == ["mean", "lost"]
+
+
+def test_checkpoint_5_has_the_parts_of_its_steps(tmp_path):
+    shutil.copytree(HERE / "checkpoint-5", tmp_path / "saved")
+    case = ale_heat.load_case(HERE / "case-9.toml", constants={"k": 1.5})
+    model = ale_heat.train(case, checkpoint=tmp_path / "saved")
+    assert (model.resumed > 0, model.full_solves) == (True, 0)
+    agrees_with_the_full_model(model, {})
