@@ -350,7 +350,10 @@ class Assembler:
         """The residual's derivative at the frozen u."""
         matrix = self.linear_share()[0] + (self.heat.jacobian() if self.heat else 0.0)
         if "u" in self._parts:
-            matrix += self._parts["u"].assemble(self._scalars)
+            slopes = self._parts["u"].assemble(self._scalars)
+            # A term such as abs(u − 300)^0.25 has no slope at 300. Picard's entries stand in there.
+            is_known = np.isfinite(slopes)
+            matrix += slopes if is_known.all() else np.where(is_known, slopes, self._sum(self._nonlinear)[0])
         for name, item in self.case.nodal.items():
             if name in self._parts:  # the chain rule through a coefficient's nodal values
                 assert item.slope is not None

@@ -17,7 +17,8 @@ from ale_heat.full.periodic import SlowPart
 from ale_heat.full.problem import Problem
 from ale_heat.full.rates import RateHistory, SolvedStep
 from ale_heat.timeline.defects import fill_opening_row
-from ale_heat.timeline.derived import Derived, integrates_flows
+from ale_heat.timeline.derived import Derived
+from ale_heat.timeline.derived_defects import integrates_flows
 from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, part_column, signal_column
 from ale_heat.timeline.step_estimates import StepTally
 from ale_heat.timeline.timeline import Timeline

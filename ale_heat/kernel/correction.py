@@ -37,7 +37,7 @@ from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import all_entries
 from ale_heat.kernel.solver import Solver
 from ale_heat.timeline.defects import fill_opening_row, shifted_signals
-from ale_heat.timeline.derived import integrates_flows
+from ale_heat.timeline.derived_defects import integrates_flows
 from ale_heat.timeline.rows import DT, RATIO, TIME, bdf_weights, defect_columns, part_column, row_width, signal_column
 from ale_heat.timeline.step_estimates import StepTallyCode
 

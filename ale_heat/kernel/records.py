@@ -17,7 +17,8 @@ from ale_heat.kernel.interfaces import interface_flow
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import flow_outputs
-from ale_heat.timeline.derived import Corrections, commit_derived, derive, integrates_flows
+from ale_heat.timeline.derived import commit_derived, derive
+from ale_heat.timeline.derived_defects import Corrections, integrates_flows
 from ale_heat.timeline.rows import DT, TIME
 
 # A record starts as a row does, with TIME and DT. The outputs follow.

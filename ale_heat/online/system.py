@@ -28,7 +28,7 @@ from ale_heat.kernel.records import OUTPUTS
 from ale_heat.kernel.rows import Rows
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
-from ale_heat.timeline.derived import integrates_flows
+from ale_heat.timeline.derived_defects import integrates_flows
 from ale_heat.timeline.step_estimates import output_traits
 
 

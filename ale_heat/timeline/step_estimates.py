@@ -19,6 +19,7 @@ from ale_heat.jit.trace import (
     Operand,
     Program,
     Value,
+    Variable,
     apply,
     greater,
     is_finite,
@@ -50,9 +51,12 @@ _NAMED_OUTPUTS = 3
 
 
 class _Kind(IntEnum):
-    """A load that follows the temperature, as in boiling or in a reaction, may make that one UNSTABLE."""
+    """A temperature is UNSTABLE if a load follows it, as in boiling or in a reaction.
 
-    TEMPERATURE, UNSTABLE, TIME, OTHER = range(4)
+    A heat flow or an expression is a BALANCE: its terms may cancel, and leave only rounding.
+    """
+
+    TEMPERATURE, UNSTABLE, TIME, BALANCE, OTHER = range(5)
 
 
 class _Run(IntEnum):
@@ -77,11 +81,15 @@ class Flag(IntEnum):
 def output_traits(case: Case) -> Floats:
     """Each output's `_Kind`, and its own tolerance or zero."""
     temperature = _Kind.UNSTABLE if has_nonlinear_loads(case) else _Kind.TEMPERATURE
+    others = {"when": _Kind.TIME, "heat_flow": _Kind.BALANCE, "expression": _Kind.BALANCE}
     kinds = [
-        temperature if each.is_temperature else _Kind.TIME if each.kind == "when" else _Kind.OTHER
-        for each in case.outputs.values()
+        temperature if each.is_temperature else others.get(each.kind, _Kind.OTHER) for each in case.outputs.values()
     ]
     return np.array([kinds, [each.tol or 0 for each in case.outputs.values()]], dtype=float).T.ravel()
+
+
+def _size(output: Value) -> Value:
+    return greater(output[_Output.HIGH], -output[_Output.LOW])
 
 
 class StepTallyCode:
@@ -140,9 +148,13 @@ class StepTallyCode:
 
     def conclude(self, result: Value, step_tol: Value, is_over: Value) -> None:
         """`result` [2, output] gets the estimates and their `Flag`s. Ranges mean little until the run `is_over`."""
-        run = self._run
+        run, largest_balance = self._run, Variable(0.0)
+        has_changed = run[_Run.HIGH] - run[_Run.LOW] > _NOISE * greater(run[_Run.HIGH], -run[_Run.LOW])
+        for _, own, kind in self._outputs():
+            largest_balance.set(greater(largest_balance, where(kind.equals(float(_Kind.BALANCE)), _size(own), 0.0)))
         for index, own, kind in self._outputs():
-            size, is_temperature = greater(own[_Output.HIGH], -own[_Output.LOW]), kind <= float(_Kind.UNSTABLE)
+            size, is_temperature = _size(own), kind <= float(_Kind.UNSTABLE)
+            is_rounding = kind.equals(float(_Kind.BALANCE)) & (~has_changed | (size < _NOISE * largest_balance))
             least = _LEAST_RANGE * where(is_temperature, run[_Run.HIGH] - run[_Run.LOW], size)
             reach = greater(own[_Output.HIGH] - own[_Output.LOW], least)
             reach = where(kind.equals(float(_Kind.TIME)), run[_Run.NOW] - run[_Run.START], reach)
@@ -153,7 +165,7 @@ class StepTallyCode:
             lasting, largest = greater(lasting, sudden), greater(_FACTOR * own[_Output.PEAK], sudden)
             result[index] = estimate = where(self.has_failed(), math.inf, largest)
             allowed = greater(self._traits[2 * index + 1], where(is_temperature, _TOL_LEEWAY * step_tol, 0.0))
-            is_large = is_over & (lasting > greater(greater(_LARGE * reach, _NOISE * size), allowed)) & (size >= 0)
+            is_large = is_over & (lasting > greater(greater(_LARGE * reach, _NOISE * size), allowed)) & ~is_rounding
             is_above = is_temperature & (step_tol > 0) & (estimate > _TOL_LEEWAY * step_tol)
             flag = where(is_above, float(Flag.ABOVE_TOL), float(Flag.FINE))
             result[self._count + index] = where(is_large | self.has_failed(), float(Flag.LARGE), flag)

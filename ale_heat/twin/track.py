@@ -74,8 +74,11 @@ def track(
     missing: Codes | None = None,
     origin: datetime.date | str | None = None,
 ) -> Track:
-    """Each value uses the readings up to its time. By default every output in the data is a sensor, with the noise
-    that its readings show. `parameters` is the first guess for those in `estimate`."""
+    """Each value uses the readings up to its time, unless a note says that constant parameters were fitted.
+
+    By default every output in the data is a sensor, with the noise that its readings show. `parameters` is the first
+    guess for those in `estimate`.
+    """
     target, model = None if plot is None else check_writable(plot, (".png",)), as_model(model)
     if (case := model.case).time is None:
         raise InputError("This model is steady, so there is nothing to track. Use fit.")
@@ -175,9 +178,8 @@ def _filtered(log: _Log, values: Mapping[str, float], estimated: list[str], part
         {name: np.array([row[part][name] for row in rows]) for name in rows[0][part]} for part in range(4)
     )
     noises = {name: each.noise for name, each in tracker.sensors.items()}
-    return Track(log.times, outputs, deviations, parameters, of_parameters, noises, tracker.extrapolated, {}), np.array(
-        unaided
-    )
+    result = Track(log.times, outputs, deviations, parameters, of_parameters, noises, tracker.extrapolated, {})
+    return result, np.array(unaided)
 
 
 def _of_steps(excess: float, are_given: bool) -> Iterator[str]:

@@ -62,7 +62,7 @@ def test_the_terminal_gives_a_peak_between_its_rows(tmp_path):
         )
     )
     lines = [line.split() for line in run("solve", tmp_path / "pulse.toml").stdout.splitlines()]
-    assert "p K 6.33 ± 0 6.33 ± 0 1 7 ± 0 0.33".split() in lines
+    assert ["p", "K", "6.33", "±", "0", "6.33", "±", "0", "1", "7", "±", "0", "0.33"] in lines
 
 
 def test_info(rod_file, tmp_path):

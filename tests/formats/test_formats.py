@@ -111,7 +111,7 @@ def test_a_run_from_before_version_6_estimates_the_error_of_its_steps_from_there
     assert run.step_estimates == {"mean": 0}
     for _ in range(29):
         run.step()
-    assert 0.1 < run.step_estimates["mean"] / model.solve({"k": 1.3}).step_estimates["mean"] < 2
+    assert 0 < run.step_estimates["mean"] < model.solve({"k": 1.3}).step_estimates["mean"]
 
 
 def test_run_6_goes_on_with_its_parts_and_its_step_estimates():

@@ -98,6 +98,20 @@ def test_an_outputs_own_tolerance_silences_the_warning():
     assert ale_heat.FullModel(case).solve().step_estimates["die"] > 10
 
 
+@pytest.mark.parametrize("start", [300, 350])
+def test_outputs_that_are_only_rounding_draw_no_warning(start):
+    """The two ends lose the same. From 300, nothing happens at all."""
+    case = interval(boundary={"left": {"value": 300}, "right": {"value": 300}}, time={"end": 0.2, "steps": 100})
+    case["equation"] |= {"initial": f"300 + {start - 300}*sin(pi*x)", "diffusion": 0.7}
+    case["outputs"] = {
+        "one": {"heat_flow": "left"},
+        "other": {"heat_flow": "right"},
+        "both": {"expression": "one - other"},
+    }
+    for model in both_models(case):
+        assert model.solve().step_estimates["both"] < 1e-3
+
+
 def test_a_run_warns_when_it_has_reached_the_end():
     run = ale_heat.FullModel(switched_contact()).start()
     for _ in range(19):

@@ -20,6 +20,8 @@ _OF_ITS_RANGE = 3.0
 # A nearly constant output is judged against what the field's range would make of it, and not against its own range.
 # That holds below the share _HARDLY of it, or _HARDLY_A_FLOW for a heat flow; and below _CONSTANT of its own size.
 _HARDLY, _HARDLY_A_FLOW, _CONSTANT = 1e-2, 1e-5, 1e-7
+# An expression is only rounding below this share of the outputs that it is made of.
+_CANCELLED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ def tolerances(
     for name in graphlib.TopologicalSorter(uses).static_order():
         at, output = names.index(name), outputs[name]
         least = (_HARDLY_A_FLOW if output.kind == "heat_flow" else _HARDLY) * natural[at]
+        least = max([least, *(_CANCELLED * sizes[names.index(each)] for each in uses[name])])
         varies[name] = ranges[at] > max(least, _CONSTANT * sizes[at]) and any(map(varies.get, uses[name])) >= bool(
             uses[name]
         )
