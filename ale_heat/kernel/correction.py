@@ -31,7 +31,7 @@ from ale_heat.jit.trace import (
 )
 from ale_heat.kernel.equation import STATUSES, Status, residual_vector
 from ale_heat.kernel.history import Remembered, corrects, past_state, rate_shift, solver_memory, state_vector
-from ale_heat.kernel.initial import set_lifting
+from ale_heat.kernel.initial import prescribe
 from ale_heat.kernel.rates import Rates, watched_range
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import all_entries
@@ -213,7 +213,7 @@ class Correction:
         stride, length, first = number("stride"), number("rates"), residual_vector("first residual")
         self._kernel.form_at(row, self._matrix())
         copy(own, state, stride)
-        set_lifting(own, all_entries())
+        prescribe(own, all_entries())
         copy(rate_shift(), self._rates.tried(), length)
         self._evaluate()
         copy(first, residual_vector(), number("rows"))

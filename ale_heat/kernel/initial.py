@@ -35,9 +35,16 @@ def set_initial_state(state: Value, is_projected: bool) -> None:
         multiply(amplitudes := working("projected", rows), matrix, scratch, rows, count)
     clear(state, number("stride"))
     multiply(state, reals("initial modes"), amplitudes, modes, count)
-    set_lifting(state, reals("entries"))
-    # The modes hold the initial field less its lifting.
-    multiply(change := state_vector("change"), reals("lifting overlaps"), state + modes, modes, number("width") - modes)
+    prescribe(state, reals("entries"))
+
+
+def prescribe(state: Value, entries: Value) -> None:
+    """Gives a state the sampled Dirichlet values. The modes make up for the lifting's change inside the body."""
+    modes, change = number("modes"), state_vector("change")
+    multiply(change, reals("lifting overlaps"), state + modes, modes, number("width") - modes)
+    add(state, 1.0, change, modes)
+    set_lifting(state, entries)
+    multiply(change, reals("lifting overlaps"), state + modes, modes, number("width") - modes)
     add(state, -1.0, change, modes)
 
 

@@ -62,6 +62,6 @@ def test_a_runaway_fails_with_what_was_tried_and_no_advice_to_try_it():
 def test_natural_convection_that_starts_at_the_ambient_with_an_enthalpy():
     """Its coefficient has no slope there. The wall settles where 2 θ^1.25 = 64, so at θ = 16."""
     wall = {"flux": 64, "transfer": "2*abs(u - 300)^0.25", "ambient": 300}
-    case = interval(boundary={"right": wall}, time={"end": 40, "steps": 40})
+    case = interval(boundary={"right": wall}, time={"end": 40, "steps": 40, "scheme": "bdf1"})
     case["equation"] |= {"initial": 300, "latent": {"heat": 5, "range": [305, 307]}}
     assert solve(case).values() == pytest.approx(316, abs=1e-3)
