@@ -60,6 +60,11 @@ def may_skip_steps(case: Case) -> bool:
     return not (case.enthalpies or case.solver.iterations or has_memory(case))
 
 
+def solve_loosely() -> None:
+    """Before a long step of an error. Newton's earlier rate of convergence says little after so long."""
+    solver_memory()[Remembered.RATE], accepted_rate()[0] = 1.0, _ACCEPTED_RATE
+
+
 class ErrorEquation:
     """`advance` takes records, rows and their count. It takes so many steps at once, at most `block`."""
 
@@ -85,8 +90,7 @@ class ErrorEquation:
         return working("long checks", self._block, integers=True)
 
     def before_solving(self, slot: Operand) -> None:
-        # Newton's earlier rate of convergence says little after so long, and its tolerance is loose here.
-        solver_memory()[Remembered.RATE], accepted_rate()[0] = 1.0, _ACCEPTED_RATE
+        solve_loosely()
         with when(self.is_long()[slot] > 0):
             for guess in (past_state("guess"), state_vector("first iterate")):
                 copy(guess, past_state("latest"), number("stride"))

@@ -15,6 +15,7 @@ from ale_heat.jit.trace import (
 )
 from ale_heat.kernel.correction import Correction
 from ale_heat.kernel.equation import Status
+from ale_heat.kernel.error_equation import solve_loosely
 from ale_heat.kernel.history import past_state, rate_shift, state_vector
 from ale_heat.timeline.rows import DT, RATIO
 
@@ -33,6 +34,7 @@ class LongCorrection(Correction):
 
     def _before_long_step(self) -> None:
         slot, stride = self._long_slot()[0] - 1, number("stride")
+        solve_loosely()
         copy(rate_shift(), self._of_long_step("long shifts", slot), stride)
         for guess in (past_state("guess"), state_vector("first iterate")):
             copy(guess, past_state("latest"), stride)

@@ -14,7 +14,7 @@ from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.memory import Memory
 from ale_heat.kernel.equation import STATUSES, Status
 from ale_heat.kernel.estimate import Sum
-from ale_heat.online.estimate import Difference, largest_gaps
+from ale_heat.online.estimate import Difference, iteration_leeway, largest_gaps
 from ale_heat.online.parts import solve_in_parts
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, search_error
@@ -43,6 +43,7 @@ class Workspace:
         self.memory = Memory(system.kernel.machine, system.layout)
         self.u_range = self.memory["u range"][:2]
         self.memory.call("prepare")
+        self._rough_tolerance = iteration_leeway(self._case, 1) * system.data["tolerance"]
 
     def start(self, timeline: Timeline, records: Floats) -> None:
         """Fill so many of the timeline's first records as there is room for."""
@@ -70,12 +71,12 @@ class Workspace:
         records = np.empty_like(others if case.periodic else others[:STEPS_AT_ONCE])
         set_scalars(memory, case, timeline.values)
         memory["corrects"][0] = 1.0
+        memory.bind("tolerance", self._rough_tolerance)
         failure = memory.call("settle", records, rows, len(rows) - 1, others) if case.periodic else 0
         memory.call("begin_correction", failure or memory.call("start", records, rows, 0), records, rows, others)
         # The error changes fastest at first, and where a signal is rough.
-        early = min(1 + interval, len(rows))
-        if interval == 1 or timeline.has_parts or rows[early:, defect_columns(case).is_rough].any():
-            early = len(rows)
+        last_rough = int(np.flatnonzero(rows[:, defect_columns(case).is_rough] > 0).max(initial=0))
+        early = len(rows) if interval == 1 or timeline.has_parts else min(1 + max(interval, last_rough), len(rows))
         for steps in (slice(first, min(first + STEPS_AT_ONCE, early)) for first in range(1, early, STEPS_AT_ONCE)):
             memory.call("correct", records, rows[steps], len(rows[steps]), others[steps])
         for steps in (slice(first, first + STEPS_AT_ONCE) for first in range(early, len(rows), STEPS_AT_ONCE)):

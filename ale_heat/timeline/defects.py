@@ -4,19 +4,25 @@ A BDF rate is not the true rate at the step's end, but a weighted mean of it ove
 mean less the end's value. These functions work on numbers, on arrays and in compiled code.
 """
 
+import math
 from typing import Any
 
 from ale_heat.case.case import Case
+from ale_heat.case.inputs import Signal
 from ale_heat.case.kinds import HEAT_EXCHANGE
 from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.operators import InEquation, OnEnthalpy
-from ale_heat.expressions.formula import RATE
+from ale_heat.case.signals import switches_on
+from ale_heat.expressions.formula import INPUT, RATE
 from ale_heat.timeline.rows import columns
 
 # The rate of a step that is far shorter than the next is mostly rounding, or a jump's. It counts at most so often.
 LARGEST_DEFECT_RATIO = 5.0
 # In a step below this share of the case's Δt, the rate is mostly rounding. The one before it stands in.
 RATE_OF_ROUNDING = 1e-9
+# Slow shifts cost three more solves. They count from _ROUGH of the range of a signal that may jump, and from
+# _UNRESOLVED of that of a smooth one.
+_ROUGH, _UNRESOLVED = 0.005, 0.05
 
 
 def defect_weights(ratio: Any, is_second_order: Any) -> tuple[Any, Any, Any]:
@@ -43,6 +49,20 @@ def shifted_signals(case: Case) -> list[bool]:
     used = frozenset().union(*(each.names for each in terms), *(each.formula.names for each in case.nodal.values()))
     used = used.union(*(each.value.names for each in case.boundaries if each.value))
     return [name in used and name not in case.motion_variables for name in case.signal_formulas]
+
+
+def least_slow_shifts(case: Case) -> list[float]:
+    """For each signal, the share of its range below which a slow shift is left out; infinite if it is not shifted."""
+
+    def least(signal: Signal) -> float:
+        may_jump = (
+            signal.use == "load"
+            or switches_on(signal.formula)
+            or any(name.startswith(INPUT) for name in signal.formula.names)
+        )
+        return _ROUGH if may_jump else _UNRESOLVED
+
+    return [least(each) if own else math.inf for each, own in zip(case.signals, shifted_signals(case), strict=True)]
 
 
 def has_nonlinear_loads(case: Case) -> bool:

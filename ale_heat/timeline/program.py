@@ -35,7 +35,13 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.timeline import tally
-from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, has_nonlinear_loads, shifted_signals
+from ale_heat.timeline.defects import (
+    LARGEST_DEFECT_RATIO,
+    defect_weights,
+    has_nonlinear_loads,
+    least_slow_shifts,
+    shifted_signals,
+)
 from ale_heat.timeline.motion import MotionProgram
 from ale_heat.timeline.rows import (
     DT,
@@ -67,8 +73,6 @@ _AT_A_KINK = 0.05
 _LEEWAY = 1e-6
 # An input has jumped in a short step if, at that speed, it would cross this share of its range in the next.
 _JUMPED = 1.0
-# A slow shift below this share of the signal's range is left out. That of a smooth signal is far below it.
-_ROUGH = 0.005
 # A signal that is read at the steps alone has jumped if it changes by this share of its size.
 _JUMP_AT_STEPS = 0.1
 
@@ -295,18 +299,27 @@ class RowProgram:
         weights = defect_weights(lesser(ratio, LARGEST_DEFECT_RATIO), where(ratio > 0, 1.0, 0.0))
         shift = where(averaged, own.felt_point(covered) - used, 0.0)
         slow = exact - used - shift - (weights[0] * used + weights[1] * before[0] + weights[2] * before[1])
-        counts = constants("shifted", np.array(shifted_signals(self._case), dtype=float))[index] > 0
-        counts &= reals("treatments")[index] > float(Treatment.AS_IT_IS)
+        least = self._least_slow_shift(index)
+        counts = is_finite(least) & (reals("treatments")[index] > float(Treatment.AS_IT_IS))
         row[at.shifts + index] = where(counts & is_finite(shift), shift, 0.0)
-        with when(counts & is_finite(slow) & (apply("abs", slow) > _ROUGH * own.reach())):
+        with when(counts & is_finite(slow) & (apply("abs", slow) > least * own.reach())):
             row[at.slow_shifts + index], row[at.is_rough] = slow, 1.0
 
     def _mark_jump(self, row: Value, index: Value, before: Value, now: Value) -> None:
         """In a signal that is read at the steps alone. The step estimate must not take its effect for a runaway."""
         size = greater(apply("abs", before), apply("abs", now))
         is_as_it_is = reals("treatments")[index].equals(float(Treatment.AS_IT_IS))
-        with when(is_as_it_is & (row[DT] > 0) & (apply("abs", now - before) > _JUMP_AT_STEPS * size)):
-            row[defect_columns(self._case).is_rough] = 1.0
+        is_rough = row + defect_columns(self._case).is_rough
+        has_jumped = (
+            is_as_it_is
+            & is_finite(self._least_slow_shift(index))
+            & (apply("abs", now - before) > _JUMP_AT_STEPS * size)
+        )
+        with when(has_jumped & (row[DT] > 0) & is_rough[0].equals(0.0)):
+            is_rough[0] = -1.0
+
+    def _least_slow_shift(self, index: Value) -> Value:
+        return constants("least slow shifts", np.array(least_slow_shifts(self._case)))[index]
 
     def _find_jump(self, at: Value, start: Value, end: Value, points: Value, samples: list[Value]) -> None:
         """Cuts the part at the start of this interval, if a signal jumps there."""

@@ -29,8 +29,8 @@ class DefectColumns(NamedTuple):
     """What the step estimate needs of the signals. docs/time-steps.md derives it.
 
     From `shifts` on, each signal has what it lacks of its value at the step's end. From `slow_shifts` on, it has what
-    only the modes that are slower than the step lack beside that. `is_rough` is 1 if any of the latter is not zero, or
-    if a signal is known to jump.
+    only the modes that are slower than the step lack beside that. `is_rough` is 1 if any of the latter is not zero, and
+    else −1 if a signal that is read at the steps alone has jumped.
     """
 
     is_rough: int
