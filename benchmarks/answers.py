@@ -11,7 +11,7 @@ import numpy as np
 import ale_heat
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
-from ale_heat.full.model import FullSolution, as_reference
+from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
 from ale_heat.online.answer import Answer as Solved
 from ale_heat.online.core import Request
@@ -65,13 +65,13 @@ def answers(model: ReducedModel, count: int, seed: int = 7) -> Iterator[Answer]:
     core, problem, width = core_of(model), Problem(model.case), 1 + len(model.case.outputs)
     for scenario in questions(model.case, count, seed):
         timeline = scenario.timeline(model.case)
-        full = FullSolution.of(problem, timeline)
+        taken = steps_taken(full := FullSolution.of(problem, timeline))
         outputs = np.reshape(list(full.outputs.values()), (width - 1, len(full.times))).T
         sizes = np.r_[1.0, magnitudes(outputs)]
         try:
             with warnings.catch_warnings(record=True) as said:
                 warnings.simplefilter("always")
-                fast = ReducedSolution(solved := Solved(core, Request(timeline, core.steps_beyond(timeline))))
+                fast = ReducedSolution(solved := Solved(core, Request(taken, core.steps_beyond(taken))))
                 estimates = np.array([fast.error_estimate, *fast.output_estimates.values()])
         except ale_heat.SolveError:
             yield Answer(scenario, np.full(width, math.inf), np.full(width, math.inf), sizes, warned=True)

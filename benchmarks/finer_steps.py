@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.full.model import FullSolution
+from ale_heat.full.model import FullModel, FullSolution, Solve, problem_of
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
 from ale_heat.results.solution import Solution
@@ -27,3 +27,9 @@ def step_errors(case: Case, solution: Solution, finer: Solution) -> dict[str, tu
     ranges[[each.kind == "when" for each in case.outputs.values()]] = np.ptp(solution.times)
     errors = largest_gaps(case, solution.times, own, true)
     return dict(zip(case.outputs, zip(errors.tolist(), ranges.tolist(), strict=True), strict=True))
+
+
+def solve_without_estimates(model: FullModel) -> None:
+    """With the checks and the balance, as `solve` has them."""
+    for _ in Solve(problem_of(model), plan(model.case, model.case.values(None)), estimates=False):
+        pass

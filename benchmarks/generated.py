@@ -7,6 +7,7 @@ import warnings
 
 import ale_heat
 from benchmarks.answers import Verdict, answers
+from benchmarks.finer_steps import solve_without_estimates
 from benchmarks.measure import side_by_side
 from benchmarks.tables import markdown, publish
 from tests.combinations.cases import example
@@ -21,7 +22,7 @@ def measured(levels: tuple[str, ...], seed: int) -> tuple[float, bool, Verdict]:
     """Training's time in full solves; whether it met the tolerance; and how its answers did."""
     case = ale_heat.load_case(example(levels, seed, CELLS).tables)
     (full := ale_heat.FullModel(case)).solve()
-    (solve,), start = side_by_side((full.solve, 1)), time.perf_counter()
+    (solve,), start = side_by_side((lambda: solve_without_estimates(full), 1)), time.perf_counter()
     model = ale_heat.train(case, tol=TOL, jobs=1)
     solves, verdict = (time.perf_counter() - start) / solve, Verdict.of(model, list(answers(model, ANSWERS)))
     print(f"{'.'.join(levels)}: {solves:.0f} solves of {solve:.2g} s, met: {model.met}, {verdict}", flush=True)

@@ -26,6 +26,7 @@ from ale_heat.online.model import ReducedModel, core_of
 from ale_heat.results.solution import contents_of
 from ale_heat.timeline.timeline import plan
 from benchmarks import plain, reading, thermal_block
+from benchmarks.finer_steps import solve_without_estimates
 from benchmarks.importer import imported
 from benchmarks.measure import BIN, Process, command, side_by_side
 from benchmarks.signals import unseen_signals
@@ -374,7 +375,9 @@ def checks() -> Iterator[Row]:
         full = warm_full(name)
         timeline = plan(full.case, full.case.values(None))
         ours, bare = side_by_side(
-            (full.solve, 1), (functools.partial(FullSolution.of, problem_of(full), timeline), 1), rounds=7
+            (functools.partial(solve_without_estimates, full), 1),
+            (functools.partial(FullSolution.of, problem_of(full), timeline), 1),
+            rounds=7,
         )
         yield slower(f"Full `{name}` with its checks and balance", ours, "without", bare, 1.05)
     full = warm_full("engine")
