@@ -93,6 +93,10 @@ def warm_full(case: Any) -> Any:
     return model
 
 
+def _bare(full: Any) -> Any:
+    return functools.partial(solve_without_estimates, full)
+
+
 def unseen(model: Any, samples: int = 16) -> str:
     return f"{ale_heat.validate(model, samples).max_error:.1e}, worst of {samples} unseen"
 
@@ -142,7 +146,7 @@ def channel() -> Iterator[Row]:
     (FOLDER / "rows.csv").write_text("\n".join(["heater", *map(str, np.linspace(0.4, 1.2, 3000))]))
     sweep = functools.partial(command, "predict", path, "--sweep", FOLDER / "rows.csv", "--out", FOLDER / "results.csv")
     works = (model.solve, 100), (lambda: model.solve().error_estimate, 100)
-    ours, theirs, swept, reduced, estimated = side_by_side((full.solve, 1), (script, 1), (sweep, 1), *works)
+    ours, theirs, swept, reduced, estimated = side_by_side((_bare(full), 1), (script, 1), (sweep, 1), *works)
     yield faster(f"Reduced `channel`, {model.modes} modes", reduced, "plain script", theirs, 5000, unseen(model))
     yield faster("The same with its estimate", estimated, "plain script", theirs, 4500, "")
     works = model.solve, lambda: model.solve().error_estimate, functools.partial(stepped, model), nonlinear.solve
@@ -198,7 +202,7 @@ def fronts() -> Iterator[Row]:
     for name in ("freezing", "weld"):
         path, run = trained(name, "--tol", 1e-2, ranks=2)
         model, full = warm(path), warm_full(name)
-        reduced, ours = side_by_side((model.solve, 5), (full.solve, 1))
+        reduced, ours = side_by_side((model.solve, 5), (_bare(full), 1))
         yield faster(
             f"Reduced `{name}`, `--tol 1e-2`, {model.modes} modes", reduced, "full model", ours, 0, unseen(model)
         )
@@ -375,14 +379,14 @@ def checks() -> Iterator[Row]:
         full = warm_full(name)
         timeline = plan(full.case, full.case.values(None))
         ours, bare = side_by_side(
-            (functools.partial(solve_without_estimates, full), 1),
+            (_bare(full), 1),
             (functools.partial(FullSolution.of, problem_of(full), timeline), 1),
             rounds=7,
         )
         yield slower(f"Full `{name}` with its checks and balance", ours, "without", bare, 1.05)
     full = warm_full("engine")
     tables = full.case.tables | {"time": full.case.tables["time"] | {"periodic": False}}
-    ours, one = side_by_side((full.solve, 1), (warm_full(tables).solve, 1))
+    ours, one = side_by_side((_bare(full), 1), (_bare(warm_full(tables)), 1))
     yield slower("The periodic state of `engine`", ours, "one cycle", one, 12)
 
 
@@ -399,7 +403,7 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
     path, run = trained(name, *options, ranks=2)
     model = warm(path)
     full = warm_full(model.case)
-    reduced, ours = side_by_side((model.solve, 20), (full.solve, 1))
+    reduced, ours = side_by_side((model.solve, 20), (_bare(full), 1))
     work = f"Reduced `{name}`, {model.modes} modes, {full.dofs:,} unknowns"
     yield faster(work, reduced, "full model", ours, least, unseen(model, samples))
     yield training_row(name, run, ranks=2)

@@ -232,3 +232,17 @@ def test_a_convection_that_is_rough_in_u_needs_few_entries():
     verdict = Verdict.of(model := ale_heat.train(case), list(answers(model, 16)))
     assert (model.met, verdict.fooled, verdict.within, verdict.false_alarms) == (True, 0, verdict.at_own_steps, 0)
     assert model.operator_modes["flux"] + model.operator_modes.get("transfer", 0) < 25 / 2
+
+
+def test_an_output_that_is_zero_but_for_noise_asks_for_no_samples():
+    """In a steady state, the two flows cancel."""
+    case = {
+        "parameters": {"h": {"default": 2, "range": [1, 3]}},
+        "mesh": {"bounds": [[0, 1]], "cells": 50},
+        "equation": {"diffusion": "1 + u/50 + exp(-u/10)"},
+        "boundary": {"left": {"transfer": "h", "ambient": 0}, "right": {"flux": "30 - u^2/100"}},
+        "outputs": {"gain": {"heat_flow": "right"}, "loss": {"heat_flow": "left"}},
+    }
+    case["outputs"]["net"] = {"expression": "gain + loss", "tol": 0.5}
+    model = ale_heat.train(case, tol=1e-2, jobs=1)
+    assert (model.met, model.samples < 30) == (True, True)

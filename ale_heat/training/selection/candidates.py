@@ -18,6 +18,8 @@ FEWEST_CANDIDATES = 32
 _ON_A_SIDE = 4
 # A predicted extreme is worth a solve if it passes those of the samples by this share of their range.
 _FURTHER = 0.02
+# An output that hardly varies must also pass them by this share of its tolerance, or the model's noise would always do.
+_OF_THE_TOLERANCE = 0.1
 
 
 def candidates(case: Case, seed: int) -> tuple[list[Scenario], list[Scenario]]:
@@ -85,15 +87,17 @@ def _place(case: Case, scenario: Scenario) -> Floats:
 
 
 def unseen_extremes(
-    points: Sequence[Scenario], predicted: Floats, samples: Sequence[Solved], counted: Floats
+    points: Sequence[Scenario], predicted: Floats, samples: Sequence[Solved], limits: Floats
 ) -> list[Scenario]:
-    """The points where u, or a `counted` output, is predicted to go furthest beyond the range of the samples.
+    """The points where u, or an output with a tolerance, is predicted to go furthest beyond the range of the samples.
 
-    `predicted` is [point, least and largest, u and each output].
+    `predicted` is [point, least and largest, u and each output], and `limits` has their tolerances.
     """
     lows = np.fmin.reduce([np.r_[each.u_range[0], np.fmin.reduce(each.outputs, axis=0)] for each in samples])
     highs = np.fmax.reduce([np.r_[each.u_range[1], np.fmax.reduce(each.outputs, axis=0)] for each in samples])
     slack = _FURTHER * (highs - lows) + 1e-6 * np.maximum(-lows, highs)
+    counted = np.isfinite(limits)
+    slack[1:] = np.fmax(slack[1:], _OF_THE_TOLERANCE * limits[1:])
     with np.errstate(invalid="ignore"):
         further = np.hstack(
             [(predicted[:, 1] - highs - slack)[:, counted], (lows - slack - predicted[:, 0])[:, counted]]

@@ -231,9 +231,9 @@ class Greedy(Search):
     def _next_samples(self, last: Round, add_worst: bool) -> list[Scenario]:
         new, uses = [], self._samples.uses
         if self.case.learns_from_u:
-            points, counted = last.sizer.points[: last.candidates], np.isfinite(last.sizer.tolerances.limits)
+            points = last.sizer.points[: last.candidates]
             own = [each for each in self.training if not each.scenario.is_finer(self.case)]
-            extremes = unseen_extremes(points, last.extremes[: len(points)], own, counted)
+            extremes = unseen_extremes(points, last.extremes[: len(points)], own, last.sizer.tolerances.limits)
             new = [each for each in extremes if uses.get(each) != Use.TRAINING]
         if add_worst:
             is_near = last.worst_known <= 1
