@@ -43,7 +43,7 @@ class Workspace:
         self.memory = Memory(system.kernel.machine, system.layout)
         self.u_range = self.memory["u range"][:2]
         self.memory.call("prepare")
-        self._rough_tolerance = iteration_leeway(self._case, 1) * system.data["tolerance"]
+        self._tolerance = system.data["tolerance"]
 
     def start(self, timeline: Timeline, records: Floats) -> None:
         """Fill so many of the timeline's first records as there is room for."""
@@ -71,7 +71,8 @@ class Workspace:
         records = np.empty_like(others if case.periodic else others[:STEPS_AT_ONCE])
         set_scalars(memory, case, timeline.values)
         memory["corrects"][0] = 1.0
-        memory.bind("tolerance", self._rough_tolerance)
+        # Where steps are skipped, the estimate is rough anyway.
+        memory.bind("tolerance", self._tolerance * (iteration_leeway(case, 1) if interval > 1 else 1.0))
         failure = memory.call("settle", records, rows, len(rows) - 1, others) if case.periodic else 0
         memory.call("begin_correction", failure or memory.call("start", records, rows, 0), records, rows, others)
         # The error changes fastest at first, and where a signal is rough.
