@@ -73,7 +73,7 @@ class Correction:
         return past_state("followed latest"), past_state("followed earlier")
 
     def _first_row(self) -> Value:
-        """Until the first step, the row of the first time; and after it, 1 while that step is due."""
+        """The row of the initial time, followed by a flag that is 1 until the first step is taken."""
         return persistent("first row", self._width + 1)
 
     @staticmethod

@@ -51,10 +51,6 @@ class Answer:
         """At the times of the results."""
         return self._in_parts.without_parts()
 
-    @property
-    def parts(self) -> int:
-        return len(self._records) - 1
-
     def step_estimate(self) -> StepEstimate:
         if self._step_estimate is None:
             self._step_estimate = self._in_parts.step_estimate(self.step_tol, self.core.check_interval)

@@ -5,8 +5,8 @@ from enum import IntEnum
 from ale_heat.jit.trace import Value, apply, greater, is_finite, lesser, where
 from ale_heat.timeline.program import Cutting
 
-# A part may leave _SHARE of the tolerance, times the sum of _LEAST_CHANGE and its change in u over u's range.
-_SHARE, _LEAST_CHANGE = 1.0, 0.01
+# A part may leave the tolerance times the sum of _LEAST_CHANGE and its change in u over u's range.
+_LEAST_CHANGE = 0.01
 # A part aims at _SAFETY of the longest that would pass. It is from _LEAST_FACTOR to _MOST_FACTOR times the one before,
 # and grows only by _WORTH_GROWING or more, since each new length needs a new matrix.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _WORTH_GROWING = 0.8, 0.1, 4.0, 1.3
@@ -33,7 +33,7 @@ def set_cutting(cutting: Value, step: Value, time: Value, tol: Value, reach: Val
 
 def allowed_error(tol: Value, change: Value, reach: Value) -> Value:
     """Local errors add up, so each part gets the share of the tolerance that it has in the whole change."""
-    return _SHARE * tol * (lesser(change / greater(tol, reach), 1.0) + _LEAST_CHANGE)
+    return tol * (lesser(change / greater(tol, reach), 1.0) + _LEAST_CHANGE)
 
 
 def length_factor(excess: Value) -> Value:
