@@ -16,6 +16,8 @@ STEPS = 1_000_000
 PARTS_OF_A_STEP, PARTS = 100_000, 2_000_000
 # `time.first`, as a share of the mean step.
 SHORTEST_FIRST_STEP = 1e-9
+# The feedback loop's variables, a channel's cells and the points of its path, and the switchings in one step.
+LOOP_VARIABLES, CHANNEL_CELLS, PATH_POINTS, SWITCHINGS = 256, 64, 1000, 1000
 SAMPLES = 100_000
 DRAWS = 2**20
 CURVE_POINTS = 2000

@@ -8,6 +8,7 @@ import numpy as np
 
 from ale_heat.base.errors import InputError, warn
 from ale_heat.case.case import Case
+from ale_heat.case.channels import with_walls
 from ale_heat.case.field_files import read_fields
 from ale_heat.case.field_mapping import with_fields
 from ale_heat.case.geometry import build_mesh
@@ -15,8 +16,9 @@ from ale_heat.case.given import build_curve, build_inputs
 from ale_heat.case.layers import Stack
 from ale_heat.case.layout import Layout
 from ale_heat.case.logs import LogOptions
+from ale_heat.case.lumped import Starts, build_feedback
 from ale_heat.case.motion import build_motion, build_symmetry, positions
-from ale_heat.case.outputs import build_outputs
+from ale_heat.case.outputs import build_outputs, plain_expressions
 from ale_heat.case.parts import Parameter, Solver, Time, Units
 from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
@@ -28,7 +30,7 @@ from ale_heat.case.spellings import temperature_unit, uses_engineers_words
 from ale_heat.case.steps import check_adaptable
 from ale_heat.case.terms import starts_steady
 from ale_heat.case.weak_form import WeakForm
-from ale_heat.expressions.formula import CURRENT, FIELD, INPUT, REFERENCE
+from ale_heat.expressions.formula import CURRENT, FIELD, INPUT, LOOP, LOOP_RATE, REFERENCE
 from ale_heat.expressions.scope import Scope, reading
 from ale_heat.expressions.symbolic import lower
 from ale_heat.tables.times import TimeAxis
@@ -43,7 +45,18 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     parameters = {name: _parameter(name, table) for name, table in file.parameters.items() if table.range}
     constants = {name: table.default for name, table in file.parameters.items() if not table.range}
     curves = {name: build_curve(name, table, folder) for name, table in file.curves.items()}
-    scope = Scope(parameters, constants, file.definitions, file.inputs, curves, file.fields, file.outputs)
+    lumped = {"state": file.states, "node": file.node, "channel": file.channel}
+    scope = Scope(
+        parameters,
+        constants,
+        file.definitions,
+        file.inputs,
+        curves,
+        file.fields,
+        file.outputs,
+        lumped,
+        plain_expressions(file),
+    )
     if file.inputs and file.time is None:
         raise InputError(
             "inputs: this case is steady, so it has no signals. Give it a [time] table, or use parameters."
@@ -58,12 +71,15 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     mesh, grid = build_mesh(file.mesh, scope, folder, stack)
     field_data = read_fields(file, scope, folder, mesh)
     mesh = with_made_groups(mesh, file, scope, field_data)
+    file, outputs = with_walls(file, mesh), build_outputs(file, scope, mesh)
     typical, mapped = _typical_values(parameters, constants, file, time), positions(file, scope, mesh.dimension, stack)
+    starts = Starts(file, scope, outputs)
+    for name, start in starts.of.items():
+        typical |= {LOOP + name: float(np.nan_to_num(lower(start).number(typical))), LOOP_RATE + name: 0.0}
     symmetry = build_symmetry(file, mesh, mapped, typical)
     motion, displacements, calculus = build_motion(file, scope, mapped, symmetry)
     for name in file.boundary:
         check_boundary(f"boundary.{name}", mesh, name)
-    outputs = build_outputs(file, scope, mesh)
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
     mesh = with_used_groups(mesh, file, outputs.values())
@@ -104,6 +120,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         enthalpies=tuple(form.enthalpies),
         units=_units(file, scope),
         region_initials=tuple(None if each is None else lower(each) for each in initials),
+        feedback=build_feedback(file, scope, outputs, starts, form.exchanges),
     )
     case.times(case.values(None))
     _warn_of_missing_initial(case)

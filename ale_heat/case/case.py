@@ -23,6 +23,7 @@ from ale_heat.case.entities import (
     site_entities,
     vertices_of,
 )
+from ale_heat.case.feedback import Feedback
 from ale_heat.case.inputs import Input, Signal
 from ale_heat.case.kinds import DIFFUSION, INTEGRAND, KINDS, MASS, WEIGHT, Kind
 from ale_heat.case.mesh_velocity import step_names
@@ -86,6 +87,7 @@ class Case:
     fields: dict[str, Field] = field(default_factory=dict)
     # For each material, the initial temperature of its own table; empty if no region has one.
     region_initials: tuple[Formula | None, ...] = ()
+    feedback: Feedback = field(default_factory=Feedback)
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
@@ -220,13 +222,13 @@ class Case:
     @cached_property
     def moving_inputs(self) -> list[str]:
         """The inputs that move the mesh."""
-        used = frozenset().union(*(self.signal_formulas[name].names for name in self.motion_variables if name != "t"))
+        used = frozenset().union(*(each.names for n, each in self.signal_formulas.items() if n in self.motion_names))
         return [name for name in self.inputs if INPUT + name in used]
 
     @cached_property
     def inputs_with_rates(self) -> list[str]:
         """The inputs whose rate of change enters the equation."""
-        used = frozenset().union(*(each.names for each in self.operators.values()))
+        used = frozenset().union(*(each.names for each in (*self.operators.values(), *self.feedback.formulas())))
         return [name for name in self.inputs if RATE + name in used or name in self.moving_inputs]
 
     @cached_property
@@ -238,7 +240,8 @@ class Case:
     def timed_names(self) -> tuple[str, ...]:
         """What each step is given, beside its time."""
         of_motion = step_names(self.motion_variables) if self.moving_axes else ()
-        return (*(kind + name for kind in (INPUT, RATE) for name in self.inputs), *self.signal_formulas, *of_motion)
+        of_inputs = (kind + name for kind in (INPUT, RATE) for name in self.inputs)
+        return (*of_inputs, *self.signal_formulas, *of_motion, *self.feedback.column_names)
 
     def scalars(self, values: Mapping[str, float]) -> list[float]:
         """The parameters and then the constants, in the order in which compiled code reads them."""
@@ -247,7 +250,8 @@ class Case:
     @cached_property
     def switches_order(self) -> bool:
         """Whether a step of backward Euler may come between those of BDF-2."""
-        return self.time is not None and self.time.scheme == "bdf2" and any(s.use == "load" for s in self.signals)
+        is_switched = bool(self.feedback.switches) or any(each.use == "load" for each in self.signals)
+        return self.time is not None and self.time.scheme == "bdf2" and is_switched
 
     def weighted(self, output: str) -> str | None:
         """The operator that holds an output's weights at the nodes, if it has one."""
@@ -333,7 +337,12 @@ class Case:
 
     @property
     def has_uneven_steps(self) -> bool:
-        return self.time is not None and (self.time.first is not None or self.time.tol is not None)
+        return self.cuts_steps or (self.time is not None and self.time.first is not None)
+
+    @property
+    def cuts_steps(self) -> bool:
+        """Whether its steps are cut into parts: to a tolerance, or where a switch changes."""
+        return self.time is not None and (self.time.tol is not None or bool(self.feedback.switches))
 
     def interval(self, values: Mapping[str, float]) -> tuple[float, float]:
         assert self.time is not None

@@ -7,6 +7,7 @@ from ale_heat.case.parts import Boundary, Place, Site
 from ale_heat.expressions.formula import REFERENCE
 from ale_heat.expressions.symmetry import ON_AXIS, Symmetry
 from ale_heat.mesh.mesh import Mesh
+from ale_heat.mesh.paths import nearest_places
 
 
 def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
@@ -50,6 +51,9 @@ def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site)
     chosen = facets[site.boundary]
     if site.within is not None:
         chosen = np.intersect1d(chosen, mesh.boundaries[site.within])
+    if site.along is not None:
+        places = nearest_places(np.array(site.along.path), mesh.points[mesh.facet_vertices(chosen)].mean(axis=1))[0]
+        chosen = chosen[(site.along.start <= places) & (places < site.along.stop)]
     return chosen[inside[mesh.split(chosen)[0]]]
 
 

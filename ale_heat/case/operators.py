@@ -28,6 +28,11 @@ class ForOutput:
 
 
 @dataclass(frozen=True)
+class ForGauge(ForOutput):
+    """The same, for the heat that a wall gives to a node or a channel. `name` is no output's."""
+
+
+@dataclass(frozen=True)
 class ForProjection:
     """It is a part of the L² projection of the initial field."""
 
@@ -73,6 +78,8 @@ def operator_name(kind: Kind, purpose: Purpose = IN_EQUATION) -> str:
             return kind.name
         case OnEnthalpy(index):
             return f"{enthalpy_name(index)}.{kind.name}"
+        case ForGauge(name):
+            return f"loop.{name}.{kind.name}"
         case ForOutput(name):
             return f"outputs.{name}.{kind.name}"
         case ForProjection():

@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from ale_heat.base.errors import InputError
+from ale_heat.case.lumped import lumped_outputs
 from ale_heat.case.parts import Output, OutputKind
 from ale_heat.case.places import resolve_place, two_regions
 from ale_heat.case.schema import OUTPUT_KINDS, CaseFile, FlowTable, OutputTable, PlaceTable
 from ale_heat.case.spellings import temperature_unit
 from ale_heat.case.terms import check_length
 from ale_heat.expressions.calculus import U
-from ale_heat.expressions.formula import CURRENT, OUTPUT, REFERENCE, outputs_in
+from ale_heat.expressions.formula import CURRENT, LOOP, OUTPUT, REFERENCE, outputs_in
 from ale_heat.expressions.scope import Scope, reading, substitute
-from ale_heat.expressions.symbolic import Expr, lower, names_in
+from ale_heat.expressions.symbolic import Expr, lower, names_in, symbol
 from ale_heat.mesh.locate import locate
 from ale_heat.mesh.mesh import Mesh
 
@@ -30,8 +31,15 @@ _OPTIONS = {
 }
 
 
+def plain_expressions(file: CaseFile) -> dict[str, float | str]:
+    """The outputs that are expressions with no memory."""
+    plain = ((name, table) for name, table in file.outputs.items() if table.over_time is None and table.since is None)
+    return {name: table.expression for name, table in plain if table.expression is not None}
+
+
 def build_outputs(file: CaseFile, scope: Scope, mesh: Mesh) -> dict[str, Output]:
     outputs = {name: _output(f"outputs.{name}", table, file, scope, mesh) for name, table in file.outputs.items()}
+    outputs |= lumped_outputs(file)
     keys = {
         name: f"outputs.{name}.{each.kind}" for name, each in outputs.items() if each.kind in ("expression", "when")
     }
@@ -46,7 +54,8 @@ def build_outputs(file: CaseFile, scope: Scope, mesh: Mesh) -> dict[str, Output]
         for name, key in keys.items()
     }
     # An integral over time sees the inputs between the steps, also through other expressions.
-    written_out: dict[str, Expr] = {}
+    # A switch keeps its value throughout a step's part, so it is not averaged between the part's ends.
+    written_out = {OUTPUT + name: symbol(LOOP + name) for name, each in outputs.items() if each.kind == "switch"}
     for name in _in_order_of_use(expressions, keys):
         output = outputs[name]
         with reading(keys[name]):

@@ -13,8 +13,11 @@ from ale_heat.expressions.formula import Formula
 # The axes by which the test function is differentiated, and the trial function.
 Derivatives = tuple[tuple[int, ...], tuple[int, ...]]
 OutputKind = Literal[
-    "material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression", "when"
-]
+    "material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression", "when",
+    "state", "switch", "node",
+]  # fmt: skip
+# The outputs that the feedback loop's own tables give. A channel's outlet counts as a node.
+LUMPED_KINDS = ("state", "switch", "node")
 # The keys that have two spellings.
 ENGINEERS_WORDS = {
     "u": "temperature",
@@ -53,11 +56,20 @@ class Place:
 
 
 @dataclass(frozen=True)
+class Stretch:
+    """A part of a path, between two distances along it. A facet belongs to the place that is nearest to its centre."""
+
+    path: tuple[tuple[float, ...], ...]
+    start: float
+    stop: float
+
+
+@dataclass(frozen=True)
 class Site:
     """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group.
 
     Or else an output's `place`, whatever its materials. `region` keeps only what is in that region, and `without` only
-    what is not.
+    what is not. `along` keeps the facets of a stretch.
     """
 
     material: int
@@ -66,6 +78,7 @@ class Site:
     place: Place | None = None
     region: str | None = None
     without: str | None = None
+    along: Stretch | None = None
 
     @property
     def on_facets(self) -> bool:
@@ -168,8 +181,8 @@ class Output:
 
     @property
     def reads_u(self) -> bool:
-        """Whether it is a value of u, before any sum over time."""
-        return self.kind in ("material_point", "point", "mean", "max", "min") and self.of is None
+        """Whether it is a value of u or another temperature, before any sum over time."""
+        return self.kind in ("material_point", "point", "mean", "max", "min", "node") and self.of is None
 
     @property
     def is_temperature(self) -> bool:

@@ -1,5 +1,6 @@
 """Putting each table's terms on its cells or facets, and checking that it can apply there."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -37,9 +38,10 @@ def add_terms(
         for index, (boundary, condition) in enumerate(zip(boundaries, conditions, strict=True)):
             if boundary.value or not boundary.thermal or not form.layout.is_occupied(Site(material, index)):
                 continue
-            terms = form.add_boundary(boundary.name, condition, Site(material, index))
-            for name, output in outputs.items():
-                if output.is_boundary_flow and form.layout.is_occupied(site := Site(material, index, output.place)):
+            whole = Site(material, index)
+            parts = [(whole, form.add_boundary(boundary.name, condition, whole)), *form.exchanges.add_channel(whole)]
+            for (name, output), (part, terms) in itertools.product(outputs.items(), parts):
+                if output.is_boundary_flow and form.layout.is_occupied(site := replace(part, within=output.place)):
                     form.add_heat_flow(name, site, terms)
     _add_weights(form, outputs)
     form.finish()
@@ -91,13 +93,13 @@ def _add_weights(form: WeakForm, outputs: Mapping[str, Output]) -> None:
     """Plain means and integrals need no weights, as they follow from the cells' stretch."""
     layout = form.layout
     for name, output in outputs.items():
-        table, site = form.file.outputs[name], Site(0, place=Place(output.place, output.on_facets))
+        site = Site(0, place=Place(output.place, output.on_facets))
         is_sum = output.kind in ("mean", "integral")
-        if (is_sum and (layout.symmetry or output.of or table.weight is not None)) or (
+        if (is_sum and (layout.symmetry or output.of or form.file.outputs[name].weight is not None)) or (
             output.kind == "size" and not output.where
         ):
             on_axis = site.on_facets and bool(np.isin(layout.entities(site), layout.axis).all())
-            key, of = f"outputs.{name}.of", None
+            table, key, of = form.file.outputs[name], f"outputs.{name}.of", None
             if output.of and table.of is not None:
                 of = local_expression(key, table.of, form.file, form.scope, layout.mesh)
             form.add_weight(

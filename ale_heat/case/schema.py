@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError
-from ale_heat.case.parts import OutputKind, OverTime
+from ale_heat.case.parts import LUMPED_KINDS, OutputKind, OverTime
 from ale_heat.case.suggestions import unknown_key
 
 
@@ -240,7 +240,7 @@ class FlowTable(PlaceTable):
     between: TwoRegions | None = None
 
 
-OUTPUT_KINDS: tuple[OutputKind, ...] = typing.get_args(OutputKind)
+OUTPUT_KINDS: tuple[OutputKind, ...] = tuple(kind for kind in typing.get_args(OutputKind) if kind not in LUMPED_KINDS)
 
 
 class OutputTable(Table):
@@ -264,6 +264,34 @@ class OutputTable(Table):
     tol: Annotated[Number, Field(gt=0)] | None = None
 
 
+class LumpedTable(Table):
+    initial: Expression | None = None
+    column: str | None = None
+    unit: str = ""
+    tol: Annotated[Number, Field(gt=0)] | None = None
+
+
+class StateTable(LumpedTable):
+    rate: Expression | None = None
+    on: str | None = None
+    off: str | None = None
+
+
+class NodeTable(LumpedTable):
+    capacity: Expression = 0.0
+    power: Expression = 0.0
+
+
+class ChannelTable(LumpedTable):
+    wall: GroupName
+    path: list[Vector]
+    flow: Expression
+    inlet: Expression
+    convection: Expression
+    capacity: Expression = 0.0
+    cells: Annotated[int, Field(ge=1, le=limits.CHANNEL_CELLS)] = 16
+
+
 class CaseFile(Table):
     title: str = ""
     parameters: dict[str, Annotated[ParameterTable, BeforeValidator(_parameter)]] = {}
@@ -277,6 +305,9 @@ class CaseFile(Table):
     equation: EquationTable = EquationTable()
     region: dict[str, RegionTable] = {}
     boundary: dict[str, BoundaryTable] = {}
+    states: dict[str, StateTable] = {}
+    node: dict[str, NodeTable] = {}
+    channel: dict[str, ChannelTable] = {}
     time: TimeTable | None = None
     solver: SolverTable = SolverTable()
     outputs: dict[str, OutputTable] = {}

@@ -25,11 +25,12 @@ _DEFAULTS = {"capacity": 1.0, "velocity": [0.0], "latent": None}
 
 
 class Radiation(NamedTuple):
-    """`surroundings` is absolute, and `flux` is what enters the body."""
+    """`surroundings` is absolute, `partner` is the same as it was written, and `flux` is what enters the body."""
 
     emissivity: Given
     surroundings: Given
     flux: Expr
+    partner: Expr
 
 
 class Condition(NamedTuple):
@@ -214,15 +215,16 @@ class Shorthands:
         self._require_si(emissivity.key, "radiation")
         offset = number(self._to_kelvin(emissivity.key, "radiation"))
         share = self._scope.expression(*emissivity, self._everywhere)
-        absolute = self._scope.expression(*surroundings, self._of_place) + offset
+        absolute = (partner := self._scope.expression(*surroundings, self._of_place)) + offset
         with reading(emissivity.key):
             flux = share * STEFAN_BOLTZMANN * (power(absolute, number(4)) - (U + offset) ** 4)
-        return Radiation(Given(emissivity.key, share), Given(surroundings.key, absolute), flux)
+        return Radiation(Given(emissivity.key, share), Given(surroundings.key, absolute), flux, partner)
 
 
 def has_heat_condition(file: CaseFile, name: str) -> bool:
     table = file.boundary[name]
-    return any(getattr(table, key) is not None for key in table.model_fields_set - {"where", "between", "displacement"})
+    keys = table.model_fields_set - {"where", "between", "displacement"}
+    return any(getattr(table, key) is not None for key in keys) or any(c.wall == name for c in file.channel.values())
 
 
 def _has_factors(table: MaterialTable) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ale_heat.case.case import Case
+from ale_heat.case.feedback import Feedback
 from ale_heat.case.inputs import Signal, Use
 from ale_heat.case.kinds import HEAT_EXCHANGE, Kind
 from ale_heat.case.parts import AxisMotion, Coefficient, Output, Site, Term
@@ -41,6 +42,7 @@ def with_signals(case: Case) -> Case:
         },
         nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
         outputs={name: namer.output(name, item) for name, item in case.outputs.items()},
+        feedback=namer.feedback(case.feedback),
         signals=tuple(namer.signals),
     )
 
@@ -105,6 +107,25 @@ class _Namer:
         if motion is None:
             return None
         return AxisMotion(self.at_steps(motion.value, key, "watched"), self.at_steps(motion.rate, key, "exact"))
+
+    def feedback(self, feedback: Feedback) -> Feedback:
+        """A gain is a load too. Its terms in the heat balance are averaged as it is."""
+        uneven = dict.fromkeys(each.key for each in feedback.unknowns.values() if _may_be_uneven(each.gain))
+        groups = {key: group for group, key in enumerate(uneven, start=len(self._groups) + 1)}
+
+        def load(formula: Formula, key: str) -> Formula:
+            return (
+                self._as_sum(formula, key, "load", groups[key])
+                if key in groups
+                else self.at_steps(formula, key, "watched")
+            )
+
+        unknowns = {name: replace(each, gain=load(each.gain, each.key)) for name, each in feedback.unknowns.items()}
+        accounts = [
+            each if each.term == "stored" else replace(each, formula=load(each.formula, each.key))
+            for each in feedback.accounts
+        ]
+        return replace(feedback, unknowns=unknowns, accounts=tuple(accounts))
 
     def output(self, name: str, item: Output) -> Output:
         if item.over_step is None:

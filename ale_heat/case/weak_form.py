@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.enthalpy import NotSeparableError, by_state, liquid_fraction_slope
+from ale_heat.case.exchanges import Exchanges
 from ale_heat.case.kinds import (
     DIFFUSION,
     FLUX,
@@ -48,6 +49,7 @@ class WeakForm(Terms):
         self._axes, self._typical = calculus.axes, typical
         self._normal = [symbol(name) for name in NORMAL[: len(self._axes)]]
         self._materials: dict[int, Material] = {}
+        self.exchanges = Exchanges(self)
 
     def add_material(self, index: int, region: str | None) -> None:
         self._materials[index] = material = Material(self, index, region)
@@ -212,9 +214,14 @@ class WeakForm(Terms):
         elif flux:
             load = self.coefficient(Role.FLUX, *flux, site)[1]
         terms = {TRANSFER: transfer, FLUX: load + radiated + transfer * ambient}
+        convection = {TRANSFER: transfer}
         if self._is_one_load(plain):
-            terms = {TRANSFER: ZERO, FLUX: load + radiated + transfer * (ambient - U)}
+            convection = {FLUX: transfer * (ambient - U)}
+            terms = {TRANSFER: ZERO, FLUX: load + radiated + convection[FLUX]}
         with reading(f"boundary.{name}"):
+            self.exchanges.give(ambient, site, convection)
+            if radiation:
+                self.exchanges.give(radiation.partner, site, {FLUX: radiated})
             for kind, coefficient in terms.items():
                 self.add(kind, site, coefficient)
         return terms

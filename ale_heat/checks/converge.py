@@ -79,9 +79,9 @@ def converge(
         series = [*series[-1:], np.empty((len(times), len(case.outputs)))]
         # Long steps are meant in all but the last level of a study in time.
         muted = () if refine == "time" and level == levels - 1 else (STROKE,)
-        for step in Solve(problem, timeline, f"Level {level + 1} of {levels}", muted, estimates=False):
+        for step in (solve := Solve(problem, timeline, f"Level {level + 1} of {levels}", muted, estimates=False)):
             series[-1][step.index] = [step.outputs[name] for name in case.outputs]
-        space, moment = problem.space, problem.movement(timeline.during([-1]))
+        space, moment = problem.space, problem.movement(solve.taken.during([-1]))
         differences.append(None if before is None else distance(space, moment, step.values, *before))
         before = space, step.vertices, step.values
         errors: Any = exact_errors(space, moment, step.values) or differences[-1] or dict.fromkeys(_NORMS)

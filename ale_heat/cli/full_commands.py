@@ -99,7 +99,7 @@ def solve(
                     outputs[name].append(value)
                 yield step
             seconds = time.perf_counter() - start
-            errors = exact_errors(problem.space, problem.movement(timeline.during([-1])), step.values)
+            errors = exact_errors(problem.space, problem.movement(steps_taken.taken.during([-1])), step.values)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
             terminal.document["step_estimates"] = (estimate := steps_taken.step_estimate).outputs
             if estimate.warning:
@@ -110,7 +110,7 @@ def solve(
             if errors:
                 terminal.say(f"Error against the exact solution: {errors['l2']:.3e} in L², {errors['h1']:.3e} in H¹")
             in_steps = f" in {len(times) - 1:,} steps" if loaded.time else ""
-            in_steps += f" and {steps_taken.parts:,} parts" * bool(timeline.adaptation)
+            in_steps += f" and {len(steps_taken.taken.rows) - 1:,} parts" * bool(timeline.adaptation)
             terminal.say(f"Solved {problem.space.size:,} unknowns{in_steps}: {duration(seconds)}")
 
         deliver(terminal, recorded(), timeline, problem.space, out, plot, lambda: bars)

@@ -4,6 +4,7 @@ Time is the last axis of every array, and has length one for what does not chang
 in an axis of length one, or else has one vertex for each time.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -38,6 +39,12 @@ class Movement(ABC):
 
     @abstractmethod
     def during(self, steps: slice | Ints) -> "Movement": ...
+
+    def with_rows(self, timeline: Timeline) -> "Movement":
+        """For a timeline that differs only in what the motion does not follow."""
+        other = copy.copy(self)
+        other.timeline = timeline
+        return other
 
     def where(self, step: int = 0) -> str:
         """The time and the parameters, for the end of a message. A steady case has no time to name."""

@@ -7,8 +7,10 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.coupling import coupling
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.simplex import COLLAPSED, determinant
+from ale_heat.expressions.formula import LOOP
 from ale_heat.expressions.symmetry import ON_AXIS
 from ale_heat.jit.compiled import compiled
 from ale_heat.jit.trace import Value, span
@@ -50,7 +52,9 @@ def check_volumes(stretch: Floats, movement: Movement) -> None:
     where = movement.where(step)
     if not np.isfinite(stretch[:, step]).all():
         raise SolveError(f"The mesh has no position{where}: {key} gives NaN or infinity.")
-    raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.")
+    reached = [f"{name} = {movement.known[LOOP + name][step]:.6g}" for name in coupling(movement.case).moving]
+    cause = f" It follows {', '.join(reached)}: a front may have reached the end of its body." * bool(reached)
+    raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.{cause}")
 
 
 def all_positions(movement: Movement) -> Floats:

@@ -36,10 +36,17 @@ OUTPUT, OUTPUT_RATE = "output:", "output rate:"
 FIELD, FIELD_SLOPE = "field:", "field slope:"
 # The present size of a place that a `power` is spread over.
 SIZE = "size:"
+# A variable of the feedback loop, and its rate; and a sum over a wall that the loop's equations read.
+LOOP, LOOP_RATE, GAUGE = "loop:", "loop rate:", "gauge:"
 
 
 def is_timed(name: str) -> bool:
-    return name == "t" or name.startswith((INPUT, RATE, SIGNAL, STEP))
+    return name == "t" or name.startswith((INPUT, RATE, SIGNAL, STEP, LOOP, LOOP_RATE))
+
+
+def in_loop(names: Collection[str]) -> set[str]:
+    """The loop's variables whose values or rates are among a formula's names."""
+    return {name.partition(":")[2] for name in names if name.startswith((LOOP, LOOP_RATE))}
 
 
 def outputs_in(names: Collection[str]) -> list[str]:

@@ -96,8 +96,8 @@ def _remainder(left: Expr, right: Expr) -> Expr:
 def _rate(expression: Expr) -> Expr:
     if names_in(expression) & {"u", *CURRENT}:
         raise InputError(
-            "rate takes an expression of t, inputs, parameters and X, Y, Z. For a temperature's rate, make that "
-            "temperature an output, and write rate(NAME) in another output's `expression`."
+            "rate takes an expression of t, inputs, outputs, parameters and X, Y, Z. For a temperature's rate, make "
+            "that temperature an output, and write rate(NAME)."
         )
     check_extent(rate := rate_of(expression), {})  # each derivative may be many times larger than the one before
     return rate

@@ -8,7 +8,19 @@ from contextlib import contextmanager
 
 from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, nearest, unknown
-from ale_heat.expressions.formula import CURRENT, FIELD, INPUT, OUTPUT, OUTPUT_RATE, REFERENCE, is_timed
+from ale_heat.expressions.formula import (
+    CURRENT,
+    FIELD,
+    INPUT,
+    LOOP,
+    LOOP_RATE,
+    OUTPUT,
+    OUTPUT_RATE,
+    REFERENCE,
+    in_loop,
+    is_timed,
+    outputs_in,
+)
 from ale_heat.expressions.parser import FUNCTIONS, KEYWORDS, is_name, names_used, parse
 from ale_heat.expressions.symbolic import (
     Expr,
@@ -18,6 +30,7 @@ from ale_heat.expressions.symbolic import (
     lower,
     names_in,
     number,
+    rate_of,
     symbol,
 )
 
@@ -50,7 +63,17 @@ class Scope:
         curves: Mapping[str, Curve] | None = None,
         fields: Collection[str] = (),
         output_names: Collection[str] = (),
+        lumped: Mapping[str, Collection[str]] | None = None,
+        plain_outputs: Mapping[str, float | str] | None = None,
     ) -> None:
+        """`lumped` has the names of the states, the nodes and the channels, by their kind.
+
+        `plain_outputs` are the expressions among the outputs that have no memory. Feedback writes them out.
+        """
+        self._definitions, self._plain_outputs, self._pending = definitions, plain_outputs or {}, list[str]()
+        self._written_out: dict[str, Expr] = {}
+        # The outputs whose values or rates must be unknowns of the feedback loop.
+        self.fed_back: set[str] = set()
         self._constants, curves = constants, curves or {}
         self.parameters = {*varied, *constants}
         # Constants whose value went into the mesh or an output's position.
@@ -62,8 +85,9 @@ class Scope:
             "definition": definitions,
             "curve": curves,
             "field": fields,
+            **(lumped := lumped or {}),
         }
-        _check_names(own)
+        _check_names(own, output_names, lumped)
         self.own_names = {name for names in own.values() for name in names}
         # Whether an expression has written the temperature as T.
         self.uses_t_for_u, self._output_names = False, output_names
@@ -71,9 +95,15 @@ class Scope:
         self._meanings = {name: symbol(name) for name in (*varied, *constants, *_VARIABLES)}
         self._meanings |= {"pi": number(math.pi), **{name: symbol(INPUT + name) for name in inputs}}
         self._meanings |= {name: symbol(FIELD + name) for name in fields}
+        self._meanings |= {name: symbol(LOOP + name) for names in lumped.values() for name in names}
         self._known = [*definitions, *self._meanings, "T"]
         for name in _in_order_of_use(definitions):
-            self._meanings[name] = self._parse(f"definitions.{name}", definitions[name])
+            self._define(name)
+
+    def _define(self, name: str) -> Expr:
+        if name not in self._meanings:
+            self._meanings[name] = self._parse(f"definitions.{name}", self._definitions[name])
+        return self._meanings[name]
 
     def expression(
         self,
@@ -85,20 +115,37 @@ class Scope:
     ) -> Expr:
         """The expression at `key`, which may use the parameters and the `allowed` variables.
 
-        With `t` it may use the inputs, and with `X` the fields. One that is parsed already is returned as it is.
+        With `t` it may use the inputs, and with `X` the fields. With `X` or `u` it may use the loop's variables and
+        the outputs. One that is parsed already is returned as it is.
         """
         if not isinstance(text, float | int | str):
             return text
         expression = self._parse(key, text, outputs, condition)
+        if outputs:
+            looped = in_loop(names_in(expression))
+            pairs = ((LOOP, OUTPUT), (LOOP_RATE, OUTPUT_RATE))
+            expression = substitute(expression, {a + name: symbol(b + name) for name in looped for a, b in pairs})
+        return self._checked(key, expression, allowed, bool(outputs) or "X" in allowed or "u" in allowed)
+
+    def loop_expression(self, key: str, text: float | str, is_transient: bool, condition: bool = False) -> Expr:
+        """An expression in the equation of a state, a node or a channel. It reads the outputs as they are reported."""
+        expression = self._parse(key, text, condition=condition)
+        measured = in_loop(names_in(expression)) - self.own_names
+        expression = substitute(expression, {LOOP + name: symbol(OUTPUT + name) for name in measured})
+        return self._checked(key, expression, ("t",) * is_transient, has_feedback=True)
+
+    def _checked(self, key: str, expression: Expr, allowed: Collection[str], has_feedback: bool) -> Expr:
         for name in sorted(names_in(expression) - self.parameters - set(allowed)):
-            if not name.startswith(OUTPUT) and _needs(name) not in allowed:
-                usable = ", ".join(["parameters", *["outputs"] * bool(outputs), *map(self._as_written, allowed)])
+            is_feedback = name.startswith((OUTPUT, LOOP, *(OUTPUT_RATE, LOOP_RATE) * ("t" in allowed)))
+            if not (has_feedback if is_feedback else _needs(name) in allowed):
+                usable = ", ".join(["parameters", *["outputs"] * has_feedback, *map(self._as_written, allowed)])
                 raise InputError(f"{key}: {self._as_written(name)!r} cannot be used here, only {usable}.")
+        self.fed_back |= in_loop(names_in(expression)) - self.own_names
         return expression
 
     def _as_written(self, name: str) -> str:
-        if name.startswith(OUTPUT_RATE):
-            return f"rate({name.removeprefix(OUTPUT_RATE)})"
+        if name.startswith((OUTPUT_RATE, LOOP_RATE)):
+            return f"rate({name.partition(':')[2]})"
         return "T" if name == "u" and self.uses_t_for_u else name.rpartition(":")[2]
 
     def constant(self, key: str, text: float | str) -> float:
@@ -132,12 +179,14 @@ class Scope:
             return expression
 
     def _resolve(self, name: str, outputs: Collection[str]) -> Expr:
-        if name in outputs:
+        if name in outputs and name in self._output_names:
             if name in self._meanings and name not in ("u", *CURRENT, *REFERENCE):
                 raise InputError(f"{name!r} is an output, and also has another meaning. Rename the output.")
             return symbol(OUTPUT + name)
         if name in self._meanings:
             return self._meanings[name]
+        if name in self._definitions:
+            return self._define(name)
         if name in FUNCTIONS or name in self._curves:
             raise InputError(f"{name!r} is a function: write {name}(...).")
         if name == "T":
@@ -152,10 +201,25 @@ class Scope:
         if name == "steady":
             raise InputError('"steady" stands alone, as equation.initial.')
         if name in self._output_names:
-            raise InputError(f"{name!r} is an output. Only another output's `expression` or `when` can use it.")
+            return self._fed_back(name)
         if name.casefold() in _FOR_TEMPERATURE and not nearest(name, self.own_names, cutoff=0.8):
             raise InputError(f"unknown name {name!r}. Did you mean 'T', the temperature?")
-        raise InputError(unknown("name", name, [*outputs, *self._known]))
+        raise InputError(unknown("name", name, [*self._output_names, *self._known]))
+
+    def _fed_back(self, name: str) -> Expr:
+        """An expression is written out, so that a switched input in it is still integrated over the step."""
+        if name not in self._plain_outputs:
+            return symbol(LOOP + name)
+        if name in self._pending:
+            raise InputError(f"it is circular: {' -> '.join([*self._pending[self._pending.index(name) :], name])}.")
+        if name not in self._written_out:
+            self._pending.append(name)
+            own = self._parse(f"outputs.{name}.expression", self._plain_outputs[name], self._output_names)
+            others = {each: self._fed_back(each) for each in outputs_in(names_in(own))}
+            rates = {OUTPUT_RATE + n: rate_of(each) for n, each in others.items() if OUTPUT_RATE + n in names_in(own)}
+            self._written_out[name] = substitute(own, {OUTPUT + n: each for n, each in others.items()} | rates)
+            self._pending.pop()
+        return self._written_out[name]
 
 
 def substitute(expression: Expr, values: Mapping[str, Expr]) -> Expr:
@@ -173,11 +237,14 @@ def _needs(name: str) -> str:
     return "t" if is_timed(name) or name.startswith(OUTPUT_RATE) else "X" if name.startswith(FIELD) else name
 
 
-def _check_names(tables: Mapping[str, Collection[str]]) -> None:
+def _check_names(tables: Mapping[str, Collection[str]], outputs: Collection[str], lumped: Collection[str]) -> None:
     taken: dict[str, str] = {}
     for kind, names in tables.items():
         for name in names:
-            _check_name(key := f"{kind}s.{name}", name, FUNCTIONS if kind == "curve" else ())
+            key = f"{kind}.{name}" if kind in ("node", "channel") else f"{kind}s.{name}"
+            _check_name(key, name, FUNCTIONS if kind == "curve" else ())
+            if kind in lumped and name in outputs:
+                raise InputError(f"outputs.{name}: {key} is an output of that name already.")
             if (other := taken.setdefault(name, kind)) != kind:
                 raise InputError(f"{key}: {name!r} is already {'an' if other == 'input' else 'a'} {other}.")
 

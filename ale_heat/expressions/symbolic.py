@@ -21,6 +21,8 @@ from ale_heat.expressions.formula import (
     CURRENT,
     CURVES,
     INPUT,
+    LOOP,
+    LOOP_RATE,
     NUMPY,
     OUTPUT,
     OUTPUT_RATE,
@@ -172,12 +174,12 @@ def _derivative(expression: Expr, variable: Expr, known: dict[Expr, Expr]) -> Ex
 
 
 def rate_of(expression: Expr) -> Expr:
-    """The derivative by time, through the inputs and the outputs too."""
+    """The derivative by time, through the inputs, the outputs and the loop's variables too."""
     total = _derivative(expression, symbol("t"), {})
     for name in sorted(names_in(expression)):
-        if name.startswith((RATE, OUTPUT_RATE)):
+        if name.startswith((RATE, OUTPUT_RATE, LOOP_RATE)):
             raise InputError(f"the rate of rate({name.partition(':')[2]}) is needed here, and that is not known.")
-        for prefix, of_rate in ((INPUT, RATE), (OUTPUT, OUTPUT_RATE)):
+        for prefix, of_rate in ((INPUT, RATE), (OUTPUT, OUTPUT_RATE), (LOOP, LOOP_RATE)):
             if name.startswith(prefix):
                 total += expression.diff(symbol(name)) * symbol(of_rate + name.removeprefix(prefix))
     return total

@@ -1,7 +1,7 @@
 """The heat balance of a solve. docs/method.md says what each term is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,18 @@ _FUSED_MASS = operator_name(MASS, ForBalance(None))
 
 @dataclass(frozen=True)
 class Balance(Record):
-    """Stored heat and heat that comes in: totals over a run, or rates if steady. `imbalance` is their difference."""
+    """Stored heat and heat that comes in: totals over a run, or rates if steady. `imbalance` is their difference.
+
+    Nodes and channels count as a part of the body. `nodes` and `channels` have the heat that each gave to its walls.
+    """
 
     stored: float
     sources: float
     boundaries: dict[str, float]
     carried: float
     imbalance: float
+    nodes: dict[str, float] = field(default_factory=dict)
+    channels: dict[str, float] = field(default_factory=dict)
 
 
 class Accounts:
@@ -114,11 +119,13 @@ class Accounts:
 class Booking(NamedTuple):
     """What a step adds to the balance: its rates, of which the initial time has none.
 
-    On a moving mesh it also has the nodal masses and the nodal heat, for u and for each enthalpy.
+    On a moving mesh it also has the nodal masses and the nodal heat, for u and for each enthalpy. `accounts` are the
+    rates of the feedback's.
     """
 
     rates: Floats | float | None
     contents: list[tuple[Floats, Floats]]
+    accounts: Floats
 
 
 class Ledger:
@@ -126,7 +133,9 @@ class Ledger:
 
     def __init__(self, accounts: Accounts, values: Mapping[str, float]) -> None:
         self._accounts, self._case, self._values = accounts, accounts.assembler.case, values
-        self._mean, self._total = (np.zeros(_BOUNDARIES + len(accounts.boundaries)) for _ in range(2))
+        self._mean, self._total = np.zeros(
+            (2, _BOUNDARIES + len(accounts.boundaries) + len(self._case.feedback.accounts))
+        )
         # The weight of the mean rate before the first step, in the latest mean and in the total. In a periodic case,
         # that rate is the one of the cycle's last step.
         self._inherited, self._inherited_total = 1.0, 0.0
@@ -137,15 +146,18 @@ class Ledger:
         """The step's rates. The assembler must be at a step that this state solves."""
         return self._accounts.rates(state, self._accounts.masses(frame) if self._case.time else [])
 
-    def measure(self, frame: Frame, state: Floats, solved: bool, mean_rates: Floats | float | None) -> Booking:
+    def measure(
+        self, frame: Frame, state: Floats, solved: bool, mean_rates: Floats | float | None, accounts: Floats
+    ) -> Booking:
         """The assembler must be at this step. A step that was cut into substeps gets the mean of their rates."""
         masses = self._accounts.masses(frame) if self._case.time and (solved or self._case.moving_axes) else []
         rates = self._accounts.rates(state, masses) if solved and mean_rates is None else mean_rates
-        return Booking(rates, self._contents(state, masses) if self._case.moving_axes else [])
+        return Booking(rates, self._contents(state, masses) if masses and self._case.moving_axes else [], accounts)
 
     def book(self, booking: Booking, dt: float, ratio: float) -> None:
-        rates, now = booking
+        rates, now, accounts = booking
         if rates is not None:
+            rates = np.r_[rates, accounts] if len(accounts) else rates
             share = lead(ratio) / (1 + lead(ratio))
             self._mean = rates + share * (self._mean - rates)
             self._total += dt * self._mean
@@ -173,8 +185,22 @@ class Ledger:
 
     def close(self) -> Balance:
         total = self._total + self._inherited_total * self._mean / (1 - self._inherited)
-        if self._case.moving_axes:
+        if self._case.moving_axes and self._case.time:
             total[_STORED], total[_CARRIED] = self._gained, total[_CARRIED] + self._regrouped
-        stored, sources, carried, *flows = self._accounts.assembler.domain.total(total).tolist()
-        boundaries = dict(zip(self._accounts.boundaries.values(), flows, strict=True))
-        return Balance(stored, sources, boundaries, carried, stored - sources - carried - sum(flows))
+        own, of_loop = np.split(total, [_BOUNDARIES + len(self._accounts.boundaries)])
+        stored, sources, carried, *flows = self._accounts.assembler.domain.total(own).tolist()
+        terms, walls = (
+            {"stored": stored, "sources": sources, "carried": carried},
+            dict(zip(self._accounts.boundaries, flows, strict=True)),
+        )
+        given: dict[str, dict[str, float]] = {"node": {}, "channel": {}}
+        for account, heat in zip(self._case.feedback.accounts, of_loop.tolist(), strict=True):
+            kind, _, name = account.key.partition(".")
+            given[kind][name] = given[kind].get(name, 0.0) - heat * (account.boundary is not None)
+            if account.boundary is None:
+                terms[account.term] += heat
+            else:
+                walls[account.boundary] += heat
+        boundaries = {self._accounts.boundaries[index]: heat for index, heat in walls.items()}
+        imbalance = terms["stored"] - terms["sources"] - terms["carried"] - sum(walls.values())
+        return Balance(terms["stored"], terms["sources"], boundaries, terms["carried"], imbalance, *given.values())

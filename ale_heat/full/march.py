@@ -1,32 +1,30 @@
 """The full model's steps: one at a time, or all of a solve."""
 
+import functools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import SolveError, tell
+from ale_heat.base.errors import InputError, SolveError, describe, tell
 from ale_heat.base.progress import track
 from ale_heat.diagnostics.coefficients import check_coefficients
-from ale_heat.diagnostics.jumps import jump_in_u
 from ale_heat.discrete.iteration import NoConvergenceError
-from ale_heat.discrete.radiation import FAST_FALL, LEAST_FALL
-from ale_heat.discrete.stepping import extrapolated
 from ale_heat.full.assembly import Frame
 from ale_heat.full.balance import Booking, Ledger
-from ale_heat.full.fallbacks import Cut, Fallbacks
-from ale_heat.full.periodic import periodic_state
-from ale_heat.full.problem import Problem, Readings
+from ale_heat.full.fallbacks import Cut
+from ale_heat.full.feedback import ClosedLoop, Solved
+from ale_heat.full.field_step import FieldStep
+from ale_heat.full.periodic import CycleState, periodic_state
+from ale_heat.full.problem import Moment, Problem
 from ale_heat.full.rates import LocalErrors, SolvedStep
 from ale_heat.full.solve_checks import SolveChecks
-from ale_heat.full.steady import check_unique, level_guess
 from ale_heat.full.step_errors import CarriedError
 from ale_heat.full.steppers import Methods, full_methods
 from ale_heat.results.solution import Step
@@ -38,7 +36,6 @@ from ale_heat.timeline.stepping import Stepping
 from ale_heat.timeline.timeline import Timeline
 
 _EXTRAPOLATED_STEPS = 8
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -66,9 +63,11 @@ class March:
     ) -> None:
         self._problem, self._admissible = problem, admissible
         self._recent: deque[Floats] = deque(maxlen=_EXTRAPOLATED_STEPS)
-        self._prescribed = np.flatnonzero(problem.prescribed)
-        self._derived, self.count, self.has_cut = Derived(problem.case, values), 0, False
-        self._zero = problem.radiation.zero.number(values) if problem.radiation else 0.0
+        self._loop = ClosedLoop(problem, values) if problem.case.feedback.unknowns else None
+        self._derived, self._field = self._loop or Derived(problem.case, values), FieldStep(problem, values)
+        self.count, self.has_cut = 0, False
+        # Those that `through` has taken, if they differ from the planned ones.
+        self._rows: list[Floats] | None = None
         self.watch: SolveChecks | None = None
         self.ledger: Ledger | None = None
         self._errors: CarriedError | None = None
@@ -92,29 +91,32 @@ class March:
         with nullcontext(methods) if methods else full_methods(problem.assembler, problem.linear, equal) as own:
             if problem.case.periodic:
                 self.settle(timeline, own)
-            for frame, readings in problem.frames(timeline.during([0]) if timeline.adaptation else timeline):
-                yield self.commit(self.try_step(own, frame, readings)), frame
+            self._rows = [] if timeline.adaptation or self._loop else None
             if timeline.adaptation:
                 yield from self._through_parts(timeline, own)
+                return
+            for moment in problem.moments(timeline):
+                yield self.commit(trial := self.try_step(own, moment)), trial.solved.frame
 
     def _through_parts(self, timeline: Timeline, methods: Methods) -> Iterator[tuple[Step, Frame]]:
-        stepping, self._parts = Stepping.for_parts_of(timeline), [timeline.rows[0]]
+        stepping = Stepping.for_parts_of(timeline)
+        trial = self.try_step(methods, next(self._problem.moments(timeline.during([0]))))
+        stepping.take_solution(trial.solved.row, trial.step.outputs)
+        yield self.commit(trial), trial.solved.frame
         for row in timeline.rows[1:]:
             stepping.aim_at(row[TIME])
-            for step, frame in self.in_parts(methods, stepping, None, row[DT]):
-                self._parts.append(frame.moment.timeline.rows[0])
-                yield step, frame
+            yield from self.in_parts(methods, stepping, None, row[DT])
             if self.count > limits.PARTS:
                 raise stepping.too_many_parts()
 
     def taken(self, timeline: Timeline) -> Timeline:
-        """After `through`: its timeline, with a row for each part if the steps were cut."""
-        return timeline.in_parts(np.array(self._parts)) if timeline.adaptation else timeline
+        """After `through`: its timeline, with the loop's solution, and with a row for each part if steps were cut."""
+        return timeline if self._rows is None else timeline.as_taken(np.array(self._rows))
 
     def in_parts(
         self, methods: Methods, stepping: Stepping, inputs: Mapping[str, float] | None, dt: float | None
     ) -> Iterator[tuple[Step, Frame]]:
-        """Takes a step in the parts that its tolerance needs, and yields each. A failure leaves it at the latest."""
+        """Takes a step in the parts that it needs, and yields each. A failure leaves it at the latest."""
         try:
             while True:
                 stepping.try_step(inputs, dt)
@@ -130,90 +132,121 @@ class March:
             raise
 
     def _accepted_part(self, methods: Methods, stepping: Stepping) -> Trial | None:
-        (frame, readings), *_ = self._problem.frames(stepping.timeline(tried=True))
+        moment = next(self._problem.moments(stepping.timeline(tried=True)))
         try:
-            trial = self.try_step(methods, frame, readings, may_cut=False)
+            trial = self.try_step(methods, moment, may_cut=False)
         except NoConvergenceError:
             if stepping.judge(math.inf, 0.0, math.inf, -math.inf) == Verdict.REJECTED:
                 return None
-            trial = self.try_step(methods, frame, readings)
-        return trial if self._local_errors.accepts(trial.solved, trial.step.values, stepping) else None
+            trial = self.try_step(methods, moment)
+        return trial if self._local_errors.accepts(trial.solved, trial.step, stepping) else None
 
     @cached_property
     def _local_errors(self) -> LocalErrors:
-        return LocalErrors(self._problem, self._values)
+        return LocalErrors(self._problem, self._values, self._loop)
 
     def settle(self, timeline: Timeline, methods: Methods) -> None:
         """Go to the start of the periodic state's cycle."""
         problem, observers = self._problem, (self.watch, self.ledger)
 
-        def run(state: Floats) -> Iterator[tuple[Frame, Floats]]:
-            self._restart(state)
-            for frame, readings in problem.frames(timeline):
-                self.commit(self.try_step(methods, frame, readings))
-                yield frame, self._recent[0]
+        def run(state: CycleState | None) -> Iterator[tuple[Frame, Floats]]:
+            if state:
+                self._restart(state)
+            for moment in problem.moments(timeline):
+                self.commit(trial := self.try_step(methods, moment))
+                yield trial.solved.frame, self._recent[0]
             advance(1)
 
         self.watch = self.ledger = None
-        frame, _ = next(problem.frames(timeline.during([0])))
-        problem.assembler.move(frame)
-        first = problem.initial_field(frame)[problem.domain.nodes]
         with track("Cycles to the periodic state", 0) as advance, np.errstate(all="ignore"):
-            self._restart(
-                periodic_state(
-                    problem, timeline, run, first, self._errors.after_cycle if self._errors else lambda _: None
-                )
-            )
+            after_cycle = self._errors.after_cycle if self._errors else lambda _: None
+            self._restart(periodic_state(problem, timeline, run, self._loop, after_cycle))
         self.watch, self.ledger = observers
 
-    def _restart(self, state: Floats) -> None:
+    def _restart(self, state: CycleState) -> None:
         self._recent.clear()
-        self._recent.extend(map(self._admissible, state))
+        self._recent.extend(map(self._admissible, state.fields))
+        if self._loop:
+            self._loop.restart(state.unknowns)
         self.count = self._whole_steps = 0
 
-    def try_step(self, methods: Methods, frame: Frame, readings: Readings, may_cut: bool = True) -> Trial:
+    def try_step(self, methods: Methods, moment: Moment, may_cut: bool = True) -> Trial:
         """Solve the next step. The history stays as it was, so a step may fail, or be tried again with other data.
 
         Unless it `may_cut` the step, the first failure raises NoConvergenceError.
         """
         problem, case, recent = self._problem, self._problem.case, list(self._recent)
-        row, cut, first_solved = frame.moment.timeline.rows[0], None, int(case.time is not None)
-        solved, matrix = self.count >= first_solved, methods.solver().entries
+        row, is_solved = moment.timeline.rows[0].copy(), self.count >= (case.time is not None)
+        given, matrix = None if is_solved or not recent else recent.pop(0), methods.solver().entries
         with np.errstate(all="ignore"):
-            if row[RATIO] and self._falls_fast(recent):
-                (row := row.copy())[RATIO] = 0.0
-            weights = bdf_weights(row[DT], row[RATIO]) if row[DT] else (0.0,)
-            problem.assembler.move(frame, weights, recent[:2] if row[DT] else ())
-            if self.count <= first_solved:
-                check_coefficients(problem.space, frame.moment, initial=not solved)
-            if not solved and case.starts_steady:
-                check_coefficients(problem.space, frame.moment)
-                with full_methods(problem.assembler, problem.new_linear_solver(steady=True)) as steady:
-                    state = self._admissible(self._steady_state(frame, steady))
-                problem.assembler.freeze(state)
-            elif not solved:
-                state = (
-                    recent.pop(0) if recent else self._admissible(problem.initial_field(frame)[problem.domain.nodes])
-                )
-                problem.assembler.freeze(state)
-            elif case.time is None:
-                state = self._admissible(self._steady_state(frame, methods))
-            else:
-                state, cut = self._solve_step(frame, methods, recent, weights, may_cut)
-            field = problem.domain.gather(state)
-            measured = problem.outputs(frame, field, readings, first=not self.count)
+            if row[RATIO] and self._field.falls_fast(recent):
+                row[RATIO] = 0.0
+            solve = functools.partial(self._solve_field, methods, moment, row, recent, given)
+            solved, cut = self._close_loop(row, solve, may_cut) if self._loop else solve(None, may_cut)
+            frame, readings, state, field, measured = solved
             if cut:
-                (row := row.copy())[RATIO] = 0.0
+                row[RATIO] = 0.0
             if case.nonlinear:
                 problem.check_signs(frame.moment, field)
-            booking = self.ledger.measure(frame, state, solved, cut.mean if cut else None) if self.ledger else None
+            booking = None
+            if self.ledger:
+                accounts = self._loop.accounts() if self._loop else np.zeros(0)
+                booking = self.ledger.measure(frame, state, is_solved, cut.mean if cut else None, accounts)
         outputs, solver = self._derived.try_step(measured, row), methods.solver()
         step = Step(self._whole_steps, float(row[TIME]), field, frame.vertices, outputs, bool(row[self._part_column]))
         # Newton's method forms no matrix if its guess is good enough.
         is_stale = bool(cut) or (case.nonlinear and solver.entries is matrix)
-        solved_step = SolvedStep(frame, readings, row, state, recent[:2], solver, is_stale, measured)
+        solved_step = SolvedStep(moment, frame, readings, row, state, recent[:2], solver, is_stale, measured)
         self._latest_trial = Trial(step, solved_step, cut, booking)
         return self._latest_trial
+
+    def _close_loop(
+        self, row: Floats, solve: Callable[[Floats | None, bool], tuple[Solved, Cut | None]], is_last_try: bool
+    ) -> tuple[Solved, None]:
+        """The field is not cut into substeps here, since the loop would not follow those."""
+        assert self._loop is not None
+        try:
+            return self._loop.solve(row, lambda latest: solve(latest and latest.state, False)[0]), None  # type: ignore[arg-type]
+        except NoConvergenceError as error:
+            if not is_last_try:
+                raise
+            where = describe(self._values, row[TIME])
+            raise SolveError(f"The solve did not converge{where}: {error}. Use more steps, or a time.tol.") from None
+        except (InputError, SolveError) as error:
+            raise error if is_last_try else NoConvergenceError(str(error)) from None
+
+    def _solve_field(
+        self,
+        methods: Methods,
+        moment: Moment,
+        row: Floats,
+        recent: list[Floats],
+        given: Floats | None,
+        near: Floats | None,
+        may_cut: bool,
+    ) -> tuple[Solved, Cut | None]:
+        """For the loop's variables in this row. A cycle's first state is `given`."""
+        problem, case, cut = self._problem, self._problem.case, None
+        (frame, readings), ledger = problem.frame_at(moment, row if self._loop else None), self.ledger
+        weights, is_first = bdf_weights(row[DT], row[RATIO]) if row[DT] else (0.0,), bool(case.time) and not self.count
+        problem.assembler.move(frame, weights, recent[:2] if row[DT] else ())
+        if self.count <= bool(case.time) and near is None:
+            check_coefficients(problem.space, frame.moment, initial=is_first)
+        if is_first and case.starts_steady:
+            check_coefficients(problem.space, frame.moment)
+            with full_methods(problem.assembler, problem.new_linear_solver(steady=True)) as steady:
+                state = self._admissible(self._field.steady_state(frame, steady, near))
+        elif is_first:
+            state = self._admissible(problem.initial_field(frame)[problem.domain.nodes]) if given is None else given
+        elif case.time is None:
+            state = self._admissible(self._field.steady_state(frame, methods, near))
+        else:
+            measure = (lambda state: ledger.rates(frame, state)) if ledger else lambda _: 0.0
+            state, cut = self._field.step(frame, methods, recent, weights, near, measure if may_cut else None)
+        if is_first:
+            problem.assembler.freeze(state)
+        field = problem.domain.gather(state)
+        return Solved(frame, readings, state, field, problem.outputs(frame, field, readings, not self.count)), cut
 
     def commit(self, trial: Trial) -> Step:
         """Take the latest trial into the history, the balance and the checks."""
@@ -236,86 +269,10 @@ class March:
             tell(f"The step{frame.moment.where()} had no solution as it was, and was taken {parts}; so may later ones.")
             self.has_cut = True
         self._derived.commit()
+        if self._rows is not None:
+            self._rows.append(frame.moment.timeline.rows[0])
         if self.count or not recent:  # a cycle's first state is there already
             recent.appendleft(trial.solved.state)
         self.count, self._latest_trial = self.count + 1, None
         self._whole_steps += not step.is_part
         return step
-
-    def _falls_fast(self, recent: list[Floats]) -> bool:
-        if (nodes := self._problem.radiating) is None:
-            return False
-        now, before = recent[0][nodes], recent[1][nodes]
-        return bool(
-            self._problem.domain.total(
-                int((before - now > np.maximum(FAST_FALL * (now - self._zero), LEAST_FALL)).any())
-            )
-        )
-
-    def _objection(self, state: Floats, last: Floats) -> str:
-        problem = self._problem
-        if (nodes := problem.radiating) is not None and problem.radiation:
-            counts = np.array([(state[nodes] < self._zero).sum(), (last[nodes] <= self._zero).sum()])
-            below, was_below = problem.domain.total(counts)
-            if below and not was_below:
-                symbol = problem.case.units.symbol
-                return f"{symbol} falls below {self._zero:g}, which is absolute zero for {problem.radiation.key}"
-        return ""
-
-    def _with_prescribed(self, frame: Frame, state: Floats) -> Floats:
-        state[self._prescribed] = frame.boundary[self._problem.boundary_rows]
-        return state
-
-    def _steady_state(self, frame: Frame, methods: Methods) -> Floats:
-        problem, case = self._problem, self._problem.case
-        guess = problem.initial_field(frame)[problem.domain.nodes]
-        check_unique(problem.assembler, problem.boundary.nodes, frame.moment)
-        cold = problem.radiating is not None and problem.domain.total(
-            int((guess[problem.radiating] <= self._zero).any())
-        )
-        if (not case.initials or cold) and (case.nonlinear or len(frame.boundary)):
-            guess[~problem.prescribed] = level_guess(problem.assembler, frame.boundary, self._zero)
-        fallbacks = Fallbacks(problem.assembler, methods, self._objection)
-        try:
-            return fallbacks.attempt(methods.in_turn, [guess], guess)
-        except NoConvergenceError as error:
-            return self._or_fail(error, methods, frame, guess, lambda: fallbacks.in_stages(guess))
-
-    def _solve_step(
-        self, frame: Frame, methods: Methods, recent: list[Floats], weights: Sequence[float], may_cut: bool
-    ) -> tuple[Floats, Cut | None]:
-        problem, case, guesses = self._problem, self._problem.case, [self._with_prescribed(frame, recent[0].copy())]
-        # A good guess is worth its cost only to an iteration.
-        if len(recent) > 1 and (not case.solver.iterations if case.nonlinear else methods.solver().iterates):
-            guesses.insert(0, self._with_prescribed(frame, extrapolated(recent, problem.domain.dot)))
-        fallbacks = Fallbacks(problem.assembler, methods, self._objection)
-        try:
-            return fallbacks.attempt(methods.in_turn, guesses, recent[0]), None
-        except NoConvergenceError as error:
-            if not may_cut:
-                raise
-            dt, ledger = float(frame.moment.timeline.rows[0, DT]), self.ledger
-            measure = (lambda state: ledger.rates(frame, state)) if ledger else lambda _: 0.0
-            parts = (frame, weights, recent[:2], guesses[-1], dt, measure)
-            return self._or_fail(error, methods, frame, guesses[-1], lambda: fallbacks.in_parts(*parts))
-
-    def _or_fail(
-        self,
-        error: NoConvergenceError,
-        methods: Methods,
-        frame: Frame,
-        guess: Floats,
-        last_resort: Callable[[], _Result],
-    ) -> _Result:
-        problem = self._problem
-        check_coefficients(problem.space, frame.moment, field := problem.domain.gather(guess))
-        tried, reached = "", problem.domain.gather(problem.assembler.frozen_state)
-        if methods.damped is not None:
-            try:
-                return last_resort()
-            except NoConvergenceError as last:
-                tried = f" {last}."
-        fields = np.array([field, reached, problem.domain.gather(problem.assembler.frozen_state)])
-        if jump := jump_in_u(problem.space, frame.moment, fields):
-            raise SolveError(f"The solve did not converge{frame.moment.where()}: {jump}")
-        raise SolveError(f"The solve did not converge{frame.moment.where()}: {error}.{tried} {methods.advice}".strip())

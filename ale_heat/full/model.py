@@ -53,15 +53,21 @@ class FullSolution(Solution):
             timeline.without_parts(),
             (step for step, _ in march.through(timeline, methods) if not step.is_part),
         )
-        solution._estimate, solution._taken = march.step_estimate(timeline.step_tol), march.taken(timeline)
-        return solution
+        solution._estimate = march.step_estimate(timeline.step_tol)
+        return solution._with_steps(march.taken(timeline))
 
     @classmethod
     def checked(cls, problem: Problem, timeline: Timeline) -> "FullSolution":
         """With progress, warnings, the balance and the step estimates."""
         solution = cls(problem, timeline, solve := Solve(problem, timeline))
         solution.balance, solution._estimate = solve.balance, solve.step_estimate
-        return solution
+        return solution._with_steps(solve.taken)
+
+    def _with_steps(self, taken: Timeline) -> "FullSolution":
+        self._taken = taken
+        if self._problem.case.feedback:  # the mesh may have followed it
+            self._timeline = taken.without_parts()
+        return self
 
     def _step_estimate(self) -> StepEstimate:
         return self._estimate
@@ -124,7 +130,7 @@ def problem_of(model: FullModel) -> Problem:
 
 
 def steps_taken(solution: FullSolution) -> Timeline:
-    """For a solution that `of` has made: the timeline on which another model takes the very same steps and parts."""
+    """The timeline on which another model takes the very same steps and parts."""
     return solution._taken  # noqa: SLF001
 
 
@@ -137,12 +143,12 @@ def as_reference(solution: FullSolution) -> FullReference:
 class Solve:
     """The steps of a full solve, one at a time, with progress and warnings.
 
-    After the last it has its `balance`, its `step_estimate`, and the number of `parts` that it took.
+    After the last it has its `balance`, its `step_estimate`, and the timeline that it has `taken`.
     """
 
     balance: Balance
     step_estimate: StepEstimate
-    parts: int
+    taken: Timeline
 
     def __init__(
         self,
@@ -169,6 +175,6 @@ class Solve:
                 yield step
                 advance(1)
         self.balance, self.step_estimate = ledger.close(), march.step_estimate(timeline.step_tol)
-        self.parts = march.count - 1
+        self.taken = march.taken(timeline)
         for message in (*watch.warnings(self._muted).values(), *outside_warnings(timeline, never_inside)):
             warn(message)

@@ -121,6 +121,15 @@ class Outputs:
             return values | dict.fromkeys([*self.shares, *self.interfaces], np.nan)
         return values | self.flows(field[domain.nodes], residual) if self.shares or self.interfaces else values
 
+    def gauges(self, state: Floats) -> Floats:
+        """What the feedback loop reads of the walls, beside the outputs."""
+        gauges, assembler = self._case.feedback.gauges, self._assembler
+        weights = {name: assembler.entries_at(name, state) for name in dict.fromkeys(each.operator for each in gauges)}
+        own = np.array(
+            [weights[each.operator] @ state if each.of_u else weights[each.operator].sum() for each in gauges]
+        )
+        return assembler.domain.total(own) if gauges else own
+
     def flows(self, state: Floats, residual: Residual | None = None) -> dict[str, float]:
         between = {name: self._interface_flow(name, state) for name in self.interfaces}
         return between | self._heat_flows(state, residual or self._assembler.final_residual)

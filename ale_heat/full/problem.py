@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS
 from ale_heat.diagnostics.coefficients import SignCheck
 from ale_heat.discrete.initial_heat import balance_heat, meeting_nodes
@@ -25,9 +27,17 @@ from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
 from ale_heat.full.rules import make_space
 from ale_heat.full.steppers import correct
+from ale_heat.timeline.rows import solved_columns
 from ale_heat.timeline.timeline import Timeline
 
 Readings = dict[str, tuple[Ints, Floats]]
+
+
+class Moment(NamedTuple):
+    """A timeline of one row; and its frame, if that could be `planned`."""
+
+    timeline: Timeline
+    planned: tuple[Frame, Readings] | None = None
 
 
 class Problem:
@@ -51,7 +61,9 @@ class Problem:
         position = np.full(self.space.size, -1)
         position[self.boundary.nodes] = np.arange(len(self.boundary.nodes))
         self.prescribed = position[self.domain.nodes] >= 0
+        self._prescribed_nodes = np.flatnonzero(self.prescribed)
         self.boundary_rows = position[self.domain.nodes[self.prescribed]]
+        self._solved_columns = np.array(solved_columns(case), dtype=int)
         self.check_signs = SignCheck(case, self.space)
         self.radiation = radiation(case, self.space)
         # This rank's nodes that radiate and are not prescribed.
@@ -89,6 +101,24 @@ class Problem:
             for index in range(len(block.times)):
                 yield (frames[index] if frames else self._frames_of(self.movement(block.timeline.during([index])))[0])
 
+    def moments(self, timeline: Timeline) -> Iterator[Moment]:
+        """Those of the steps. Their frames are worked out ahead, unless they depend on the feedback loop."""
+        if coupling(self.case).framing:
+            self.assembler.start(timeline.values)
+            return (Moment(timeline.during(slice(at, at + 1))) for at in range(len(timeline.rows)))
+        return (Moment(frame.moment.timeline, (frame, readings)) for frame, readings in self.frames(timeline))
+
+    def frame_at(self, moment: Moment, row: Floats | None = None) -> tuple[Frame, Readings]:
+        """With the loop's variables of this row, or else with the moment's own."""
+        timeline = moment.timeline
+        if row is not None:
+            timeline = Timeline(self.case, timeline.values, timeline.rows.copy())
+            timeline.rows[0, self._solved_columns] = row[self._solved_columns]
+        if moment.planned is None:
+            return self._frames_of(self.movement(timeline))[0]
+        frame, readings = moment.planned
+        return frame if row is None else replace(frame, moment=frame.moment.with_rows(timeline)), readings
+
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):
             points, stretch = (array.T for array in whole_mesh(block))
@@ -112,6 +142,11 @@ class Problem:
             )
             for index in range(len(block.times))
         ]
+
+    def with_prescribed(self, frame: Frame, state: Floats) -> Floats:
+        """A copy of this rank's state, with the frame's prescribed values."""
+        (state := state.copy())[self._prescribed_nodes] = frame.boundary[self.boundary_rows]
+        return state
 
     def initial_field(self, frame: Frame) -> Floats:
         """The first field of a transient case, with the assembler at that frame."""

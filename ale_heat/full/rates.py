@@ -12,8 +12,10 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.assembly import Frame
+from ale_heat.full.feedback import ClosedLoop
 from ale_heat.full.linear import Corrector
-from ale_heat.full.problem import Problem, Readings
+from ale_heat.full.problem import Moment, Problem, Readings
+from ale_heat.results.solution import Step
 from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, RATE_OF_ROUNDING, defect_weights
 from ale_heat.timeline.parts import Verdict
 from ale_heat.timeline.rows import DT, RATIO, bdf_weights
@@ -24,11 +26,13 @@ _HUGE = 1e100
 
 
 class SolvedStep(NamedTuple):
-    """`row` has the ratio that was really used. `earlier` are the states before `state`, the latest first.
+    """`row` has the ratio that was really used, and the loop's solution. `earlier` are the states before `state`, the
+    latest first.
 
     The `solver` holds the step's matrix, unless that `is_stale`. `measured` are the outputs before any is derived.
     """
 
+    moment: Moment
     frame: Frame
     readings: Readings
     row: Floats
@@ -66,18 +70,25 @@ class RateHistory:
 class LocalErrors:
     """Those of the parts of one run, by which `time.tol` chooses them."""
 
-    def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
-        self._problem, self._history = problem, RateHistory(problem, values)
+    def __init__(self, problem: Problem, values: Mapping[str, float], loop: ClosedLoop | None) -> None:
+        self._problem, self._history, self._loop = problem, RateHistory(problem, values), loop
 
-    def accepts(self, part: SolvedStep, field: Floats, stepping: Stepping) -> bool:
+    def accepts(self, part: SolvedStep, step: Step, stepping: Stepping) -> bool:
         """Has the clock judge the part that was just solved. One that is accepted must then be committed."""
-        problem, before = self._problem, self._problem.domain.gather(part.earlier[0])
-        rates, error = self._history.rates_of(part), _HUGE
+        rates = self._history.rates_of(part)
+        measures = self._measures(part, step.values, rates) if stepping.tol else np.zeros(4)
+        if stepping.judge(*measures) == Verdict.REJECTED or not stepping.accepts(part.row, step.outputs):
+            return False
+        self._history.push(rates)
+        return True
+
+    def _measures(self, part: SolvedStep, field: Floats, rates: Floats) -> Floats:
+        problem, before, error = self._problem, self._problem.domain.gather(part.earlier[0]), _HUGE
         with np.errstate(all="ignore"), suppress(NoConvergenceError):
             load = problem.assembler.masses_times(self._history.defect(rates, part.row))
             error = np.fmin(np.abs(problem.domain.gather(part.solver.solve_roughly(load))).max(), _HUGE)
         low, high = min(field.min(), before.min()), max(field.max(), before.max())
-        if stepping.judge(error, np.abs(field - before).max(), low, high) == Verdict.REJECTED:
-            return False
-        self._history.push(rates)
-        return True
+        measures = np.array([error, np.abs(field - before).max(), low, high])
+        if self._loop:
+            self._loop.add_local_error(measures)
+        return measures

@@ -30,7 +30,7 @@ class FullRun(Run):
         # Each run has its own solver, so that runs and solves can be interleaved. It is closed when the run is
         # collected, or at exit before PETSc is finalised.
         weakref.finalize(self, (solvers := ExitStack()).close)
-        equal = not (stepping.tol or problem.case.has_uneven_steps)
+        equal = not (stepping.cuts_steps or problem.case.has_uneven_steps)
         self._methods = solvers.enter_context(full_methods(problem.assembler, problem.new_linear_solver(), equal))
         self._march.estimate_errors()
         if stepping.cycle:
@@ -39,6 +39,7 @@ class FullRun(Run):
         self._travel: TravelWatch | None = None
         self._tiny_step = tiny_step(problem.case, stepping.values)
         self._try_at(stepping.timeline())
+        stepping.take_solution(self._trial.solved.row, self._trial.step.outputs)
         self._step = self._march.commit(self._trial)
         self.outputs = self._step.outputs
         if travelling_loads(problem.case) and not stepping.tol:
@@ -53,11 +54,11 @@ class FullRun(Run):
     def _try_step(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
         self._stepping.try_step(inputs, dt)
         self._try_at(self._stepping.timeline(tried=True))
+        self._stepping.accepts(self._trial.solved.row, self._trial.step.outputs)
 
     def _try_at(self, timeline: Timeline) -> None:
         with self._readable_errors():
-            (frame, readings), *_ = self._problem.frames(timeline)
-            self._trial = self._march.try_step(self._methods, frame, readings)
+            self._trial = self._march.try_step(self._methods, next(self._problem.moments(timeline)))
 
     def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
         with self._readable_errors():

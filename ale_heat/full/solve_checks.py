@@ -32,8 +32,8 @@ class SolveChecks:
     """Checks the steps of a timeline. Without one it checks those of a stepped run, and examines ever fewer of them."""
 
     def __init__(self, problem: Problem, timeline: Timeline | None, in_parts: bool = False) -> None:
-        """Steps that are cut `in_parts` follow the motion and the loads, so those are not checked."""
-        in_parts |= bool(timeline and timeline.adaptation)
+        """Steps that are cut `in_parts` to a tolerance follow the motion and the loads, so those are not checked."""
+        in_parts |= bool(timeline and timeline.step_tol)
         self._space, self._case = space, case = problem.space, problem.case
         self._movement, self._timeline = problem.movement, None if in_parts else timeline
         cells = np.arange(len(case.mesh.cells))[:: 1 + len(case.mesh.cells) // _CELLS_FOR_STROKES]

@@ -3,6 +3,7 @@
 docs/time-steps.md has the method. An array of rates or of errors is [1 + enthalpy, node].
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,7 +12,10 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.coupling import coupling
+from ale_heat.case.feedback import HAS_SWITCHED
 from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.full.feedback import ClosedLoop, Solved
 from ale_heat.full.linear import Corrector
 from ale_heat.full.periodic import SlowPart
 from ale_heat.full.problem import Problem
@@ -19,7 +23,16 @@ from ale_heat.full.rates import RateHistory, SolvedStep
 from ale_heat.timeline.defects import fill_opening_row
 from ale_heat.timeline.derived import Derived
 from ale_heat.timeline.derived_defects import integrates_flows
-from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, part_column, signal_column
+from ale_heat.timeline.rows import (
+    DT,
+    RATIO,
+    bdf_weights,
+    columns,
+    defect_columns,
+    loop_columns,
+    part_column,
+    signal_column,
+)
 from ale_heat.timeline.step_estimates import StepTally
 from ale_heat.timeline.timeline import Timeline
 
@@ -32,7 +45,11 @@ class CarriedError:
 
     def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
         self._problem, self._assembler, self._case = problem, problem.assembler, problem.case
-        self._history, self._derived = RateHistory(problem, values), Derived(problem.case, values)
+        self._loop = ClosedLoop(problem, values) if problem.case.feedback.unknowns else None
+        self._history, self._derived = RateHistory(problem, values), self._loop or Derived(problem.case, values)
+        # The model's unknowns at its latest step.
+        self._followed = np.zeros(len(problem.case.feedback.unknowns))
+        self._latest: SolvedStep | None = None
         self.tally, self._has_failed = StepTally(problem.case), False
         self._errors = [np.zeros_like(self._history.latest)] * 2
         self._slopes, self._cycle_start = np.ones_like(self._errors[0]), self._errors[0][0]
@@ -45,13 +62,15 @@ class CarriedError:
     def add(self, step: SolvedStep, field: Floats, outputs: Mapping[str, float]) -> None:
         if self._has_failed:
             return
+        row = step.row.copy()
         try:
-            measured = self._carry(step, field) if step.row[DT] else self._begin(step, field)
-        except NoConvergenceError:
+            measured = self._carry(step, field, row) if step.row[DT] else self._begin(step, field, row)
+        except (InputError, SolveError, NoConvergenceError):
             self._has_failed = True
             self.tally.fail()
             return
-        corrected = self._derived.try_step(measured, step.row, self._flows)
+        self._latest, self._followed = step, self._unknowns(step)
+        corrected = self._derived.try_step(measured, row, self._flows)
         self._derived.commit()
         if not step.row[self._part]:
             self.tally.note(step.row, self._listed(outputs), self._listed(corrected), field)
@@ -61,25 +80,39 @@ class CarriedError:
         self._cycles += 1
         if self._has_failed or self._cycles == 1:
             self._errors, self._has_failed = [0 * self._slopes] * 2, False
+            if self._loop:
+                self._loop.reset()
+                self._followed[:] = 0.0
             return
         shift = self._slopes * slow_part(self._errors[0][0] - self._cycle_start)
         self._errors = [each + shift for each in self._errors]
 
-    def _begin(self, step: SolvedStep, field: Floats) -> Mapping[str, float]:
-        if not self._case.periodic:
-            self._first = step
-            return step.measured
-        self._cycle_start = self._errors[0][0]
-        corrected = field + self._problem.domain.gather(self._cycle_start)
-        return self._problem.outputs(step.frame, corrected, step.readings, first=True)
+    def _unknowns(self, step: SolvedStep) -> Floats:
+        return step.row[loop_columns(self._case).values :][: len(self._followed)].copy()
 
-    def _carry(self, step: SolvedStep, field: Floats) -> Mapping[str, float]:
-        assembler, row, count = self._assembler, step.row, len(self._case.signals)
+    def _begin(self, step: SolvedStep, field: Floats, row: Floats) -> Mapping[str, float]:
+        """`row` gets the corrected loop's unknowns, here and in `_carry`."""
+        measured, self._cycle_start = step.measured, self._errors[0][0]
+        if self._case.periodic:
+            field = field + self._problem.domain.gather(self._cycle_start)
+            measured = self._problem.outputs(step.frame, field, step.readings, first=True)
+        else:
+            self._first = step
+        if self._loop:  # it keeps its distance from the model, which a cycle may start elsewhere than the last ended
+            self._loop.restart(self._loop.state + (self._unknowns(step) - self._followed))
+            solved = Solved(step.frame, step.readings, step.state + self._cycle_start, field, measured)
+            self._loop.solve(row, lambda _: solved, corrects=True)
+        return measured
+
+    def _carry(self, step: SolvedStep, field: Floats, own_row: Floats) -> Mapping[str, float]:
+        assembler, row = self._assembler, step.row
         rates, weights = self._history.rates_of(step), bdf_weights(row[DT], row[RATIO])
         if assembler.heat:
             self._slopes[1:] = assembler.heat.tables.at(step.state)[1]
         if self._integrates:
             self._flows[0], self._flows[1], self._flows[2] = self._listed(step.measured), 0.0, math.nan
+        if self._case.feedback.switches and row[columns(self._case)[HAS_SWITCHED]]:
+            self._first = self._latest
         if self._first:
             self._open(self._first, step, rates)
         shifts = weights[1] * self._errors[0] + weights[2] * self._errors[1] - self._history.defect(rates, row)
@@ -88,17 +121,36 @@ class CarriedError:
             change, flows = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
             shifts, self._flows[1] = shifts - change, flows - self._flows[0]
             self._return_to(step)
-        residual = self._shifted_residual(step, shifts, row[self._columns.shifts :][:count])
-        error = self._solved(step, residual)
-        self._errors = [self._slopes * error, self._errors[0]]
-        corrected = field + self._problem.domain.gather(error)
+        correct = functools.partial(self._corrected, step, field, shifts, own_row)
+        solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct(None)
+        self._errors = [self._slopes * (solved.state - step.state), self._errors[0]]
+        return solved.measured
+
+    def _corrected(self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, _near: Solved | None) -> Solved:
+        """The step without its defect, for the loop's variables in this row."""
+        problem, assembler, (frame, readings), state = (
+            self._problem,
+            self._assembler,
+            (step.frame, step.readings),
+            step.state,
+        )
+        if has_ports := self._loop is not None and bool(coupling(self._case).ports):
+            frame, readings = problem.frame_at(step.moment, row)
+            assembler.move(frame, bdf_weights(row[DT], row[RATIO]), step.earlier)
+            state = problem.with_prescribed(frame, state)
+        residual = self._shifted_residual(
+            state, shifts, row[self._columns.shifts :][: len(self._case.signals)], has_ports
+        )
+        change = self._solved(step, residual)
+        corrected = field + problem.domain.gather(change + (state - step.state) if has_ports else change)
         if not math.isfinite(corrected.sum()):
             raise NoConvergenceError("the error has no bound")
         if self._has_flows and self._case.nonlinear:
-            assembler.freeze(step.state + error)
-        return self._problem.outputs(
-            step.frame, corrected, step.readings, False, lambda _: residual + self._times_matrix(step, error)
+            assembler.freeze(state + change)
+        measured = problem.outputs(
+            frame, corrected, readings, False, lambda _: residual + self._times_matrix(step, change)
         )
+        return Solved(frame, readings, state + change, corrected, measured)
 
     def _slowly_shifted(self, step: SolvedStep, rates: Floats) -> Floats:
         """Gives the assembler the signals' slow shifts, and returns the state with the prescribed values of those."""
@@ -112,23 +164,25 @@ class CarriedError:
             self._assembler.shift_rates(rates - self._assembler.rates(state))
         return state
 
-    def _shifted_residual(self, step: SolvedStep, shifts: Floats, of_signals: Floats) -> Floats:
+    def _shifted_residual(self, state: Floats, shifts: Floats, of_signals: Floats, has_other_data: bool) -> Floats:
         """The step's residual, with its rates and signals shifted. So is the assembler then, if heat flows need it."""
         assembler = self._assembler
-        if of_signals.any() or self._case.solver.iterations or (self._case.mass and self._case.mass.nonlinear):
+        is_plain = not (self._case.solver.iterations or (self._case.mass and self._case.mass.nonlinear))
+        if of_signals.any() or has_other_data or not is_plain:
             assembler.shift_rates(shifts)
             if of_signals.any():
                 assembler.shift_signals(of_signals)
-            return assembler.true_residual(step.state)
+            return assembler.true_residual(state)
         residual = assembler.masses_times(shifts)
         if self._problem.outputs.reads_residual:
-            residual += assembler.final_residual(step.state)
+            residual += assembler.final_residual(state)
         if self._problem.outputs.interfaces:
             assembler.shift_rates(shifts)
         return residual
 
     def _solved(self, step: SolvedStep, residual: Floats) -> Floats:
-        if not step.solver.iterates:
+        # A loop takes differences of these solves, so it needs more than one digit.
+        if not step.solver.iterates or self._loop:
             return step.solver.solve(-residual)
         guess = self._errors[0][0] + min(step.row[RATIO], 1.0) * (self._errors[0][0] - self._errors[1][0])
         return guess - step.solver.solve_roughly(residual + self._times_matrix(step, guess))

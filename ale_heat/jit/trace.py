@@ -272,9 +272,9 @@ def call_address(function: Value, directory: Value, signature: Signature, argume
     return _emit("call_address", signature.result, function, directory, *passed)
 
 
-def constants(name: Hashable, array: Any) -> Value:
+def constants(name: Hashable, array: Any, integers: bool = False) -> Value:
     recorded_interface().constants[name] = array
-    return reals(name)
+    return ints(name) if integers else reals(name)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ale_heat.case.case import Case
+from ale_heat.case.feedback import HAS_SWITCHED
 from ale_heat.jit.dense import add, clear, copy, copy_exactly, dot, scale
 from ale_heat.jit.memory import persistent, working
 from ale_heat.jit.trace import (
@@ -38,7 +39,17 @@ from ale_heat.kernel.sampling import all_entries
 from ale_heat.kernel.solver import Solver
 from ale_heat.timeline.defects import fill_opening_row, shifted_signals
 from ale_heat.timeline.derived_defects import integrates_flows
-from ale_heat.timeline.rows import DT, RATIO, TIME, bdf_weights, defect_columns, part_column, row_width, signal_column
+from ale_heat.timeline.rows import (
+    DT,
+    RATIO,
+    TIME,
+    bdf_weights,
+    columns,
+    defect_columns,
+    part_column,
+    row_width,
+    signal_column,
+)
 from ale_heat.timeline.step_estimates import StepTallyCode
 
 # The range of u is needed only roughly, so it is read at one step in so many.
@@ -73,7 +84,10 @@ class Correction:
         return past_state("followed latest"), past_state("followed earlier")
 
     def _first_row(self) -> Value:
-        """The row of the initial time, followed by a flag that is 1 until the first step is taken."""
+        """The row of the initial time, followed by a flag that is 1 until the first step is taken.
+
+        With switches it is the latest row, since a switching starts the rates anew.
+        """
         return persistent("first row", self._width + 1)
 
     @staticmethod
@@ -97,8 +111,12 @@ class Correction:
         if not self._case.periodic:
             for state in self._followed():
                 copy(state, self._records.state(other), number("stride"))
-            copy_exactly(self._first_row(), row, self._width)
+            self._keep_row(row, other)
             self._first_row()[self._width] = 1.0
+
+    def _keep_row(self, row: Value, other: Value) -> None:
+        copy_exactly(self._first_row(), row, self._width)
+        self._records.load_loop(self._first_row(), other)
 
     def correct(self, records: Value, rows: Value, count: Value, others: Value) -> None:
         """Follows more of the model's steps. `records` is room for as many."""
@@ -164,6 +182,8 @@ class Correction:
     def _prepare(self, record: Value, row: Value, other: Value) -> Value:
         """For a first step, and for one with slow shifts."""
         flows, is_first = self._records.flow_corrections(), self._first_row()[self._width] > 0
+        if self._case.feedback.switches:
+            is_first |= row[columns(self._case)[HAS_SWITCHED]] > 0
         is_rough, failure = row[self._columns.is_rough] > 0, Variable(Status.DONE)
         self._forget_preparation()
         with when(is_first | is_rough):
@@ -178,6 +198,9 @@ class Correction:
                 reals("corrects")[0] = 1.0
             self._rates.measure(state, *self._followed(), weights, row)
             shifted = working("shifted row", self._width)
+            if self._case.feedback.unknowns:
+                copy_exactly(followed := working("followed row", self._width), row, self._width)
+                self._records.load_loop(row := followed, other)
             with when(is_first):
                 copy_exactly(shifted, self._first_row(), self._width)
                 fill_opening_row(self._case, shifted, row)
@@ -269,6 +292,8 @@ class Correction:
             add(guess, -factor, followed, stride)
         copy(state_vector("first iterate"), guess, stride)
         self._follow(other, row, weights)
+        if self._case.feedback.switches:
+            self._keep_row(row, other)
         add(rate_shift(), -1.0, self._slow_change(), number("rates"))
         if self._has_flows:
             copy_exactly(self._records.flow_corrections(), self._records.measured(other), self._outputs)

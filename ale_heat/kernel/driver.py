@@ -7,7 +7,7 @@ It is linked to the `timeline`, which has the clock and the parameters; and to t
 | --- | --- |
 | `start` | The models' first state, at the timeline's first row. For a periodic case, it searches for that state. |
 | `try_step`, `commit`, `discard` | A step of the clock and of the model. `commit` notes what it has left of training. |
-| `try_part` | With a tolerance, in place of `try_step`: tries parts of the step until one is accepted. |
+| `try_part` | If steps are cut, in place of `try_step`: tries parts of the step until one is accepted. |
 | `step_in_parts`, `solve_in_parts` | All parts of a step; and those of a whole solve, with their rows and records. |
 | `catch_up` | The other two take the steps that they are behind. The persistent arrays then hold all of the run. |
 | `estimate` | The same, and then it fills `estimates` and `step estimates`. |
@@ -48,15 +48,15 @@ from ale_heat.kernel.records import OUTPUTS
 from ale_heat.timeline.clock import NO_PROGRESS, Clock
 from ale_heat.timeline.parts import Verdict
 from ale_heat.timeline.program import Finding
-from ale_heat.timeline.rows import DT, TIME, TINY_STEP, part_column, row_width
+from ale_heat.timeline.rows import DT, TIME, TINY_STEP, loop_columns, part_column, row_width, solved_columns
 
 # The richer model follows after so many steps, or when the estimate is asked for. Step by step in turns, each model
 # would push the other out of the processor's cache.
 _STEPS_BEHIND = 256
 # So many short steps in a row only cut one of the usual length, as at an event. They show no faster process.
 FEW_SHORT_STEPS = 2
-# A failure, beside the clock's NO_PROGRESS and the kernel's `Status`.
-TOO_MANY_PARTS = -2
+# Failures, beside the clock's NO_PROGRESS and the kernel's `Status`.
+TOO_MANY_PARTS, CHATTERS = -2, -3
 
 
 class Limit(IntEnum):
@@ -66,14 +66,14 @@ class Limit(IntEnum):
 
 
 class Beyond(IntEnum):
-    """The array `beyond` is 1 for each limit that the run has passed: these two, and then those of each input."""
+    """The array `beyond` is 1 for each limit that the run has passed: these three, and then those of each input."""
 
-    STEPS, U, INPUTS = range(3)
+    STEPS, U, LOOP, INPUTS = range(4)
 
 
 class DriverCode:
-    """Its data: `limits`, the estimate's `calibration` and `check interval`, and `has rich`, which is 0 if no
-    estimate is wanted."""
+    """Its data: `limits`, `loop limits`, the estimate's `calibration` and `check interval`, and `has rich`, which is 0
+    if no estimate is wanted."""
 
     def __init__(self, case: Case, kernel: Interface, timeline: Interface) -> None:
         assert case.time is not None
@@ -183,6 +183,9 @@ class DriverCode:
         persistent("short steps", 1)[0] = where(is_short, FEW_SHORT_STEPS, 0)
         failure = begin(self.model, self._record(0))
         give_if(~failure.equals(Status.DONE), failure)
+        self._take_solution(row, self._record(0))
+        if self._case.feedback.switches:
+            self.timeline.call("start_switches", self._record(0) + OUTPUTS)
         self._take_record(self._record(0))
         self._note_inputs()
         with when(number("has rich") > 0):
@@ -209,26 +212,38 @@ class DriverCode:
         )
         with when(~failure.equals(Status.DONE)):
             self.discard()
+        self._take_solution(self.timeline.reals("tried row"), record)
         copy_exactly(working("tried outputs", self._outputs), record + OUTPUTS, self._outputs)
         return failure
 
+    def _take_solution(self, row: Value, record: Value) -> None:
+        """Gives the timeline's row the loop's solution."""
+        solved = solved_columns(self._case)
+        for index, column in enumerate(solved):
+            row[column] = record[self.model.number("record") - len(solved) + index]
+
     @routine
     def try_part(self, dt: Value) -> Operand:
-        """Returns as `try_step` does, or TOO_MANY_PARTS. After a failure, the step ends at its latest part."""
+        """Returns as `try_step` does, or TOO_MANY_PARTS or CHATTERS. A failed step ends at its latest part."""
         failure, verdict, measures = Variable(0), Variable(int(Verdict.FAILED)), self.model.reals("part measures")
         with repeat():
             failure.set(self.try_step(dt))
             give_if(failure.equals(NO_PROGRESS), failure)
-            with when(failure.equals(Status.DONE)):
+            clear(measures, 4)
+            with when(failure.equals(Status.DONE) & (self.clock()[Clock.TOL] > 0)):
                 self.model.call("measure_part")
             error = where(failure.equals(Status.DONE), measures[0], math.inf)
             verdict.set(self.timeline.call("judge", error, measures[1], measures[2], measures[3]))
+            if self._case.feedback.switches:
+                with when(verdict.equals(Verdict.ACCEPTED)):
+                    verdict.set(self.timeline.call("judge_switches", reals("tried outputs")))
             leave_if(~verdict.equals(Verdict.REJECTED))
         with when(verdict.equals(Verdict.ACCEPTED)):
             self.model.call("keep_rates")
             give(Status.DONE)
         self.discard()
         self.timeline.call("abandon")
+        give_if(verdict.equals(Verdict.CHATTERS), CHATTERS)
         return where(verdict.equals(Verdict.TOO_MANY), TOO_MANY_PARTS, greater(failure, int(Status.BAD_ENTRIES)))
 
     def _is_within_step(self) -> Value:
@@ -291,6 +306,13 @@ class DriverCode:
             self.outputs()[index] = where(is_tiny & ~value.equals(value), self.outputs()[index], value)
         with when((seen[0] < limits[Limit.LEAST_U]) | (seen[1] > limits[Limit.MOST_U])):
             self.beyond()[Beyond.U] = 1.0
+        for index in span(len(self._case.feedback.unknowns)) if self._case.feedback.unknowns else ():
+            value, own = (
+                self.timeline.reals("row")[loop_columns(self._case).values + index],
+                reals("loop limits") + 2 * index,
+            )
+            with when((value < own[0]) | (value > own[1])):
+                self.beyond()[Beyond.LOOP] = 1.0
 
     def _note_inputs(self) -> None:
         for index in span(len(self._case.inputs)) if self._case.inputs else ():

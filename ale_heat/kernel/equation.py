@@ -41,7 +41,7 @@ from ale_heat.kernel.sampling import Sampling
 
 
 class Status(IntEnum):
-    DONE, BAD_ENTRIES, INDEFINITE, SINGULAR, NO_CONVERGENCE, NO_PERIODIC_STATE = range(6)
+    DONE, BAD_ENTRIES, INDEFINITE, SINGULAR, NO_CONVERGENCE, NO_PERIODIC_STATE, NO_LOOP_SOLUTION = range(7)
 
 
 # A failure's code is STATUSES times the number of good steps, plus the status.

@@ -55,7 +55,14 @@ class _Time(IntEnum):
 
 def may_skip_steps(case: Case) -> bool:
     """False if the data may jump between two checks, or if the richer model needs each of its steps."""
-    if case.time is None or case.periodic or case.inputs or case.switches_order or case.has_uneven_steps:
+    if (
+        case.time is None
+        or case.periodic
+        or case.feedback
+        or case.inputs
+        or case.switches_order
+        or case.has_uneven_steps
+    ):
         return False
     return not (case.enthalpies or case.solver.iterations or has_memory(case))
 

@@ -1,6 +1,6 @@
 """The kernel's code that runs the reduced model's cycles for the search for a periodic state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ale_heat.case.case import Case
@@ -25,6 +25,7 @@ from ale_heat.kernel.equation import STATUSES, Status
 from ale_heat.kernel.estimate import Sum, magnitude_of
 from ale_heat.kernel.history import past_state, state_vector
 from ale_heat.kernel.initial import start_from_nearest_sample
+from ale_heat.loop.coupler import Coupler
 from ale_heat.timeline.cycles import CycleSearch, Outcome, Search, least_decay, linearised_stride
 from ale_heat.timeline.derived import reset_derived
 from ale_heat.timeline.rows import TIME, row_width
@@ -44,8 +45,47 @@ class CycleCode(NamedTuple):
 
 
 class PeriodicStart:
-    def __init__(self, case: Case, kernel: CycleCode) -> None:
-        self._case, self._kernel, self._search = case, kernel, CycleSearch(case, lambda: number("stride"))
+    """For the search, the loop's unknowns follow the coefficients, scaled like the field."""
+
+    def __init__(self, case: Case, kernel: CycleCode, loop: Coupler | None) -> None:
+        self._case, self._kernel, self._loop, self._search = case, kernel, loop, CycleSearch(case, self.length)
+
+    def length(self) -> Value:
+        return number("stride") + self._loop.memory.stride if self._loop else number("stride")
+
+    def _unknowns(self, state: Value) -> Iterator[tuple[Value, Value, Value]]:
+        """A loop over those at both times: the place in a state, the index in the loop's state, and the factor."""
+        assert self._loop is not None
+        for time in range(2):
+            for index in span(self._loop.memory.count):
+                place, factor = state + time * self.length() + number("stride") + index, self._factors()[index]
+                yield place, index + time * self._loop.memory.stride, factor
+
+    def _factors(self) -> Value:
+        return working("loop factors", len(self._case.feedback.unknowns))
+
+    def restart_loop(self, state: Value) -> None:
+        if self._loop:
+            own = self._loop.memory.state(tried=True)
+            for place, index, factor in self._unknowns(state):
+                own[index] = place[0] / factor
+            self._loop.restart(own)
+
+    def _take_end(self, state: Value) -> None:
+        copy(state, past_state("latest"), number("stride"))
+        copy(state + self.length(), past_state("earlier"), number("stride"))
+        for place, index, factor in self._unknowns(state) if self._loop else ():
+            place[0] = factor * self._loop.memory.state()[index]  # type: ignore[union-attr]
+
+    def _scale_loop(self) -> None:
+        """After a first cycle, which shows the sizes of the unknowns."""
+        assert self._loop is not None
+        spread = self._search.search[Search.SPREAD]
+        for index in span(self._loop.memory.count):
+            scale = self._loop.memory.committed("scales")[index]
+            is_scaled = ~self._loop.equations.is_temperature(index) & (scale > 0)
+            self._factors()[index] = where(is_scaled, where(spread > 0, spread, 1.0) / scale, 1.0)
+        self._take_end(self._search.start)
 
     @property
     def state(self) -> Value:
@@ -59,13 +99,21 @@ class PeriodicStart:
         """
         search, stride = self._search, number("stride")
         reset_derived(self._case)
+        if self._loop:
+            self._loop.memory.reset()
         failure = Variable(self._kernel.begin(records, rows, None))
         give_if(~failure.equals(Status.DONE), failure)
         copy(search.start, state_vector("state"), stride)
         if self._case.nonlinear:  # such a model knows only states like the periodic ones
             start_from_nearest_sample(self._case, search.start)
-        copy(search.start + stride, search.start, stride)
+        copy(search.start + self.length(), search.start, stride)
         search.begin()
+        if self._loop:
+            for place, index, _ in self._unknowns(search.start):
+                place[0], self._factors()[index % self._loop.memory.stride] = self._loop.memory.state()[index], 1.0
+            failure.set(self._run_cycle(records, rows, steps, others))
+            give_if(~failure.equals(Status.DONE), failure)
+            self._scale_loop()
         with repeat():
             failure.set(self._run_cycle(records, rows, steps, others))
             with when(failure.equals(Status.DONE)):
@@ -85,8 +133,7 @@ class PeriodicStart:
             records + number("record"), rows + row_width(self._case), steps, others + number("record")
         )
         give_if(~failure.equals(Status.DONE), failure + STATUSES)
-        copy(search.end, past_state("latest"), stride)
-        copy(search.end + stride, past_state("earlier"), stride)
+        self._take_end(search.end)
         sums = self._kernel.sums(records + number("record"), steps)
         search.search[Search.SPREAD] = magnitude_of(sums)[0] / apply("sqrt", sums[Sum.ONE])
         area = (modes + LANES - 1) // LANES * LANES * modes

@@ -1,25 +1,29 @@
 """The kernel's code that fills a step's record: its time and Δt, the outputs, the entries of `volume`, and the
-state."""
+state. With a feedback loop, it ends with the row's `solved_columns`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple
+
+import numpy as np
 
 from ale_heat.case.case import Case
+from ale_heat.case.operators import ForGauge
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.jit.dense import copy, copy_exactly, multiply
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.memory import persistent, working
-from ale_heat.jit.trace import Operand, Value, Variable, greater, lesser, number, reals, routine, span
+from ale_heat.jit.trace import Operand, Value, Variable, constants, greater, lesser, number, reals, routine, span
 from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.extremes import extreme
 from ale_heat.kernel.history import corrects, state_vector
 from ale_heat.kernel.interfaces import interface_flow
 from ale_heat.kernel.points import FixedPoints
-from ale_heat.kernel.sampling import Sampling, segment
+from ale_heat.kernel.sampling import Sampling, all_entries, segment
 from ale_heat.modelfile.reduction import flow_outputs
 from ale_heat.timeline.derived import commit_derived, derive
 from ale_heat.timeline.derived_defects import Corrections, integrates_flows
-from ale_heat.timeline.rows import DT, TIME
+from ale_heat.timeline.rows import DT, TIME, solved_columns
 
 # A record starts as a row does, with TIME and DT. The outputs follow.
 OUTPUTS = 2
@@ -32,6 +36,7 @@ class Records:
         self, case: Case, fixed_points: FixedPoints, of_state: Sampling, enthalpies: Sequence[Enthalpy]
     ) -> None:
         self._case, self._fixed_points, self._of_state, self._enthalpies = case, fixed_points, of_state, enthalpies
+        self._solved_columns = np.array(solved_columns(case), dtype=np.int32)
 
     def volumes(self, record: Value) -> Value:
         return record + OUTPUTS + len(self._case.outputs)
@@ -42,6 +47,25 @@ class Records:
     def measured(self, record: Value) -> Value:
         """The outputs before any is derived. Only a case that `integrates_flows` has them."""
         return self.state(record) + number("stride")
+
+    def _solved(self, record: Value) -> Iterator[tuple[Value, Value]]:
+        """A loop over the solved columns: each one's place in the record, and in a row."""
+        count = len(self._solved_columns)
+        for index in span(count) if count else ():
+            column = constants("solved columns", self._solved_columns, integers=True)[index]
+            yield record + (number("record") - count + index), column
+
+    def load_loop(self, row: Value, record: Value) -> None:
+        """Gives a row the loop's solution of a record."""
+        for place, column in self._solved(record):
+            row[column] = place[0]
+
+    def measure_gauges(self, result: Value) -> None:
+        """After `measure`."""
+        for index, (name, of_u) in enumerate(astuple(each) for each in self._case.feedback.gauges):
+            purpose = self._case.operators[name].purpose
+            assert isinstance(purpose, ForGauge)
+            result[index] = self._weighted("readings" if of_u else "totals", purpose.name, name, all_entries())
 
     def flow_corrections(self) -> Value:
         """As `Corrections` has them."""
@@ -64,22 +88,32 @@ class Records:
         """The linear functionals of the state: for outputs, and for the range of u."""
         return working("readings", number("functional rows"))
 
+    def fill(self, record: Value, row: Value, entries: Value, weights: Value, slot: Operand, solved: bool) -> None:
+        self.measure(record, entries, weights, slot, solved=solved)
+        self.complete(record, row, entries)
+
     @routine
-    def fill(self, record: Value, row: Value, entries: Value, weights: Value, slot: Value, solved: bool) -> None:
-        """From `state`. The initial one was not `solved`."""
-        state, width, count = state_vector("state"), number("width"), len(self._case.outputs)
+    def measure(self, record: Value, entries: Value, weights: Value, slot: Value, solved: bool) -> None:
+        """The outputs of `state`, before any is derived. The initial one was not `solved`."""
+        state, width = state_vector("state"), number("width")
         self._read()
         if (sampling := self._of_state).stages:
             multiply(sampling.u(), reals((sampling.nodes, "basis")), state, number(sampling.nodes), width)
             sampling.run(Stage.STATE)
-        record[TIME], record[DT] = row[TIME], row[DT]
         for index, name in enumerate(self._case.outputs):
             record[OUTPUTS + index] = self._output(name, entries, weights, slot, solved)
+
+    @routine
+    def complete(self, record: Value, row: Value, entries: Value) -> None:
+        state, width, count = state_vector("state"), number("width"), len(self._case.outputs)
+        record[TIME], record[DT] = row[TIME], row[DT]
         if integrates_flows(self._case):
             copy_exactly(self.measured(record), record + OUTPUTS, count)
         derive(self._case, record + OUTPUTS, row, Corrections(corrects(), self.flow_corrections()))
         copy_exactly(self.volumes(record), entries + number(("first", "volume")), number(("count", "volume")))
         copy(self.state(record), state, width)
+        for place, column in self._solved(record):
+            place[0] = row[column]
 
     def reset(self) -> None:
         seen = persistent("u range", 2)

@@ -173,9 +173,12 @@ class Solver(Equation):
             self._residual(matrix, state, weight, resample=resample)
         return status
 
+    def nonlinear_tolerance(self) -> Value:
+        """For this step, relative to the size of what is solved for."""
+        return _for_this_step(greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance))
+
     def _goal(self, state: Value) -> Value:
-        tolerance = greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance)
-        return _for_this_step(tolerance) * length(state, number("width"))
+        return self.nonlinear_tolerance() * length(state, number("width"))
 
     @routine
     def _iterate(self, matrix: Value, weight: Value, newton: bool, count: int) -> int:

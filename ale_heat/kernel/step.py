@@ -18,6 +18,7 @@ Each step takes a row of the timeline, and fills a record. The entries of the pr
 
 import functools
 import math
+from collections.abc import Callable
 
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import MASS
@@ -51,6 +52,7 @@ from ale_heat.kernel.correction import Correction, StepCode
 from ale_heat.kernel.equation import STATUSES, Status, jacobian_matrix
 from ale_heat.kernel.error_equation import ErrorEquation, may_skip_steps
 from ale_heat.kernel.estimate import Sum, estimate
+from ale_heat.kernel.feedback import KernelLoop
 from ale_heat.kernel.history import History, corrects, past_state, rate_shift, state_vector
 from ale_heat.kernel.initial import (
     balance_initial_heat,
@@ -99,8 +101,11 @@ class Kernel:
         self._history = History(case, len(self.fixed_points.points))
         self.equation = Solver(case, self.each_step, self._history)
         self._records = Records(case, self.fixed_points, self.of_state, self.equation.enthalpies)
+        self._loop = KernelLoop(case, self._records) if case.feedback.unknowns else None
+        self._has_nonlinear_gauges = any(case.operators[each.operator].nonlinear for each in case.feedback.gauges)
+        self._needs_residual = bool(flow_outputs(case)) or self._has_nonlinear_gauges
         # An output's `of` or `where` reads the mesh and the row of its own step, which a block has sampled past.
-        one_by_one = case.learns_from_u or any(each.of or each.where for each in case.outputs.values())
+        one_by_one = case.learns_from_u or self._loop or any(each.of or each.where for each in case.outputs.values())
         self._block = 1 if one_by_one or self.equation.is_constant or case.time is None else BLOCK
         linear = [name for name, each in case.equation.items() if not each.is_load and not each.nonlinear]
         self._stays_formed = all(self.each_step.stages[name] < Stage.STEP for name in linear)
@@ -109,7 +114,9 @@ class Kernel:
         self.may_skip_steps = may_skip_steps(case) and not self.equation.propagates
         self._errors = ErrorEquation(case, self.radiation, self._block, self._check) if self.may_skip_steps else None
         self._periodic = PeriodicStart(
-            case, CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums)
+            case,
+            CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums),
+            self._loop and self._loop.coupler,
         )
         self._rates, code = (
             Rates(self.equation.enthalpies),
@@ -197,6 +204,8 @@ class Kernel:
         self._records.reset()
         if self._case.time and not self._case.periodic:
             self._rates.reset()
+        if self._loop and not self._case.periodic:
+            self._loop.coupler.memory.reset()
         self.fixed_points.reset()
         self._apply_parameters()
 
@@ -221,11 +230,37 @@ class Kernel:
         return self._begin(record, row, record if given is None else given, given is not None)
 
     @routine
-    def _begin(self, record: Value, row: Value, given: Value, is_given: Value) -> int:
+    def _begin(self, record: Value, row: Value, given: Value, is_given: Value) -> Operand:
         """The first record: of the initial field, or of the first of two `given` states, if a cycle starts from
         them."""
-        state, width = state_vector("state"), number("width")
         self._reset()
+        if self._case.periodic:
+            with when(is_given):
+                self._periodic.restart_loop(given)
+        status = self._solve_first(record, row, lambda own: self._set_initial(record, own, given, is_given))
+        give_if(~status.equals(Status.DONE), status)
+        copy(past_state("latest"), state_vector("state"), number("width"))
+        self._commit(solved=False)
+        with when(is_given):
+            copy(past_state("earlier"), given + self._periodic.length(), number("width"))
+        return Status.DONE
+
+    def _solve_first(self, record: Value, row: Value, solve_field: Callable[[Value], Value]) -> Value:
+        """`solve_field` takes the row, and measures the record."""
+        working("fraction", 1)[0] = 1.0
+        own = self._loop.own_row(row) if self._loop else row
+        status = self._closed(record, own, lambda: solve_field(own)) if self._loop else solve_field(own)
+        with when(status.equals(Status.DONE)):
+            self._records.complete(record, own, all_entries())
+        return status
+
+    def _closed(self, record: Value, row: Value, solve_field: Callable[[], Value]) -> Value:
+        assert self._loop is not None
+        return self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance())
+
+    @routine
+    def _set_initial(self, record: Value, row: Value, given: Value, is_given: Value) -> int:
+        state, width = state_vector("state"), number("width")
         give_if(~self._sample(row, 0, solved=False), Status.BAD_ENTRIES)
         self.initial.run(Stage.STEP)
         if regions_meet(self._case):
@@ -234,42 +269,49 @@ class Kernel:
         with when(is_given):
             copy(state, given, width)
         give_if(~is_finite(dot(state, state, width)), Status.BAD_ENTRIES)
-        copy(past_state("latest"), state, width)
-        self._records.fill(record, row, reals("entries"), self._weights(0), 0, solved=False)
-        self._commit(solved=False)
-        with when(is_given):
-            copy(past_state("earlier"), given + number("stride"), width)
+        if self._has_nonlinear_gauges:
+            multiply(self.each_step.u(), reals("node basis"), state, number(self.each_step.nodes), width)
+            self.each_step.run(Stage.STATE)
+        self._records.measure(record, all_entries(), self._weights(0), 0, solved=False)
         return Status.DONE
 
     @routine
     def _begin_steady(self, record: Value, row: Value) -> Operand:
         """The first record, of the steady state: a step with no weights for the rate."""
-        state, width, weights = state_vector("state"), number("width"), self._weights(0)
         self._reset()
-        give_if(~self._sample(row, 0, solved=True), Status.BAD_ENTRIES)
-        for vector in (state, state_vector("past")):
-            clear(vector, number("stride"))
+        for name in ("state", "first iterate", "past"):
+            clear(state_vector(name), number("stride"))
         if self._case.nonlinear:
-            start_from_nearest_sample(self._case, state)
-        set_lifting(state, all_entries())
-        for vector in (state_vector("first iterate"), past_state("latest")):
-            copy(vector, state, width)
-        weights[0], weights[1], weights[2], working("fraction", 1)[0] = 0.0, 0.0, 0.0, 1.0
-        self._set_factors(0)
-        multiply(self._matrix(0), reals("matrix modes"), self._factors(), number("area"), number("matrices"))
-        status = self.equation.solve(self._matrix(0), all_entries(), weights, flows=bool(flow_outputs(self._case)))
+            start_from_nearest_sample(self._case, state_vector("first iterate"))
+        status = self._solve_first(record, row, lambda own: self._solve_steady(record, own))
         give_if(~status.equals(Status.DONE), status)
-        give_if(~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR)
-        self._records.fill(record, row, all_entries(), weights, 0, solved=True)
         self._history.reset()
-        copy(past_state("latest"), state, width)
+        copy(past_state("latest"), state_vector("state"), number("width"))
         self._commit(solved=False)
         return Status.DONE
 
+    @routine
+    def _solve_steady(self, record: Value, row: Value) -> Operand:
+        state, width, weights = state_vector("state"), number("width"), self._weights(0)
+        give_if(~self._sample(row, 0, solved=True), Status.BAD_ENTRIES)
+        set_lifting(state_vector("first iterate"), all_entries())
+        for vector in (state, past_state("latest")):
+            copy(vector, state_vector("first iterate"), width)
+        weights[0], weights[1], weights[2] = 0.0, 0.0, 0.0
+        self._set_factors(0)
+        multiply(self._matrix(0), reals("matrix modes"), self._factors(), number("area"), number("matrices"))
+        status = self.equation.solve(self._matrix(0), all_entries(), weights, flows=self._needs_residual)
+        give_if(~status.equals(Status.DONE), status)
+        give_if(~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR)
+        self._records.measure(record, all_entries(), weights, 0, solved=True)
+        return Status.DONE
+
     def _advance(self, records: Value, rows: Value, count: Operand) -> Value:
-        return self._steps(records, rows, count, True, False, records)
+        return self._follow_steps(records, rows, count, True, records)
 
     def _follow_steps(self, records: Value, rows: Value, count: Operand, commits: Operand, others: Value) -> Value:
+        if self._loop:
+            return self._closed_steps(records, rows, count, commits, others)
         return self._steps(records, rows, count, commits, False, others)
 
     @routine
@@ -282,6 +324,8 @@ class Kernel:
     def _measure_part(self) -> None:
         matrix = self._matrix(self._place(self._row(), 0))
         measure_part(self.equation, self._rates, matrix, all_entries(), self._weights(0), self._row())
+        if self._loop:
+            self._loop.coupler.defects.add_local_error(reals("part measures"))
 
     def _form_at(self, row: Value, matrix: Value) -> None:
         self._update(row, 0, False)
@@ -294,11 +338,13 @@ class Kernel:
 
     def _try_step(self, record: Value, row: Value) -> Value:
         self._history.before_a_try()
-        return self._steps(record, row, 1, False, False, record)
+        return self._follow_steps(record, row, 1, False, record)
 
     @routine
     def _commit(self, solved: bool) -> None:
         self._records.commit()
+        if self._loop:
+            self._loop.coupler.memory.commit()
         if self._case.time:
             extrapolates = self._case.nonlinear or not self.equation.is_constant
             self._history.take(state_vector("state"), solved, extrapolates)
@@ -306,6 +352,8 @@ class Kernel:
     @routine
     def _linearise(self, record: Value, row: Value, weight: Value) -> None:
         weights, state, width = self._weights(0), state_vector("state"), number("width")
+        if self._loop:
+            self._records.load_loop(row := self._loop.own_row(row), record)
         self._update(row, 0, False)
         weights[0], weights[1], weights[2] = weight, 0.0, 0.0
         self._set_factors(0)
@@ -408,6 +456,42 @@ class Kernel:
             give_if(ready < size, (first + ready) * STATUSES + Status.BAD_ENTRIES)
         return Status.DONE
 
+    @routine
+    def _closed_steps(self, records: Value, rows: Value, count: Value, commits: Value, others: Value) -> Operand:
+        """The same with a feedback loop, which solves each step as often as it needs."""
+        assert self._loop is not None
+        for step in span(count):
+            record, other = records + step * number("record"), others + step * number("record")
+            row = self._loop.own_row(rows + step * row_width(self._case), other)
+            self._set_fraction(row)
+            if self.radiation:
+                guard_step(self._case, self.radiation, row)
+            else:
+                copy(state_vector("first iterate"), past_state("guess"), number("width"))
+            if self._case.time:
+                with when(corrects()):
+                    self._set_weights(row, 0, False)
+                    self._correction.before_solving(other, row, self._weights(0))
+            status = self._closed(record, row, functools.partial(self._solve_and_measure, record, row))
+            give_if(~status.equals(Status.DONE), step * STATUSES + status)
+            self._records.complete(record, row, all_entries())
+            self._correction.after_solving()
+            with when(commits):
+                self._commit(solved=True)
+        return Status.DONE
+
+    @routine
+    def _solve_and_measure(self, record: Value, row: Value) -> Operand:
+        give_if(~self._sample(row, 0, solved=True), Status.BAD_ENTRIES)
+        self._set_weights(row, 0, False)
+        self._form(Variable(1), row)
+        give_if(~(status := self._solve(row, all_entries(), 0)).equals(Status.DONE), status)
+        self._records.measure(record, all_entries(), self._weights(0), 0, solved=True)
+        return Status.DONE
+
+    def _set_fraction(self, row: Value) -> None:
+        working("fraction", 1)[0] = 1.0 if self._case.time is None else row[DT] / reals("usual dt")[0]
+
     def _weights(self, slot: Operand) -> Value:
         """Of the BDF formula."""
         return working("weights", 3 * self._block) + 3 * slot
@@ -425,7 +509,7 @@ class Kernel:
         """Of the matrices that stay the same from step to step: the BDF weight that each was formed with."""
         return working("formed weights", 2)
 
-    def _set_weights(self, row: Value, slot: Value, checks: Value) -> None:
+    def _set_weights(self, row: Value, slot: Operand, checks: Operand) -> None:
         if self._case.time is not None:
             dt, ratio = row[DT], row[RATIO]
             if self._errors:
@@ -458,27 +542,25 @@ class Kernel:
             with when(count > 1):
                 multiply(*arguments, vectors=self._block, panels=self._panels)
 
-    def _solve(self, row: Value, entries: Value, slot: Value) -> Value:
+    def _solve(self, row: Value, entries: Value, slot: Operand) -> Value:
         state, first, width, weights = (
             state_vector("state"),
             state_vector("first iterate"),
             number("width"),
             self._weights(slot),
         )
-        working("fraction", 1)[0] = 1.0 if self._case.time is None else row[DT] / reals("usual dt")[0]
+        self._set_fraction(row)
         if self._case.switches_order:
             self.equation.choose_order(row[RATIO].equals(0.0))
         scale(state_vector("past"), weights[1], past_state("latest"), width)
         add(state_vector("past"), weights[2], past_state("earlier"), width)
         with when(corrects()):
             add(state_vector("past"), 1.0, rate_shift(), width)
-        if not self.radiation:  # its guard has chosen one
+        if not (self.radiation or self._loop):  # those have chosen one
             copy(first, past_state("guess"), width)
         set_lifting(first, entries)
         copy(state, first, width)
-        status = self.equation.solve(
-            self._matrix(self._place(row, slot)), entries, weights, flows=bool(flow_outputs(self._case))
-        )
+        status = self.equation.solve(self._matrix(self._place(row, slot)), entries, weights, flows=self._needs_residual)
         return where(
             status.equals(Status.DONE) & ~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR, status
         )

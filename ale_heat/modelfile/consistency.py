@@ -5,7 +5,7 @@ import numpy as np
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
-from ale_heat.case.operators import enthalpy_name
+from ale_heat.case.operators import ForGauge, enthalpy_name
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import displacements
 from ale_heat.expressions import formula
@@ -61,6 +61,7 @@ def check_consistent(trained: TrainedModel) -> None:
         _require(_numbers(rule.points, count, width) and _numbers(rule.weights, count), "a quadrature rule")
         _require(np.allclose([rule.weights.sum(), *rule.points.sum(axis=1)], 1), "a quadrature rule")
     _check_case(case)
+    _check_feedback(reduction)
 
     _require(
         sorted([*reduction.expansions, *reduction.cubatures]) == sorted([*expansion_names(case), *cut_outputs(case)]),
@@ -145,6 +146,18 @@ def _check_cubatures(reduction: Reduction, *all_sizes: Sizes) -> None:
             _require(_indices(points, count) and np.array_equal(each.points(len(points)), points), name)
 
 
+def _check_feedback(reduction: Reduction) -> None:
+    case, feedback = reduction.case, reduction.case.feedback
+    _require(len(set(feedback.variables)) == len(feedback.variables) <= limits.LOOP_VARIABLES, "the feedback loop")
+    _require(_numbers(reduction.loop_ranges, len(feedback.unknowns), 2), "the array loop_ranges")
+    _require(not feedback.switches or (case.time and not case.periodic), "a switch")
+    for gauge in feedback.gauges:
+        _require(isinstance(case.operators[gauge.operator].purpose, ForGauge), "a gauge")
+    readable = {"t", *case.parameters, *case.constants, *case.timed_names, *(formula.OUTPUT + n for n in case.outputs)}
+    readable.update(f"{formula.GAUGE}{index}" for index in range(len(feedback.gauges)))
+    _require(all(each.names <= readable for each in feedback.formulas()), "the feedback loop")
+
+
 def _check_case(case: Case) -> None:
     axes = case.mesh.dimension
     known = {"t", "u", formula.MESH_DIVERGENCE, *case.parameters, *case.constants, *case.nodal, *case.timed_names}
@@ -178,6 +191,7 @@ def _check_case(case: Case) -> None:
         count = axes if operator.integrand == "transport" else 1
         _require(operator.terms and all(len(term.coefficients) == count for term in operator.plain_terms), name)
     for site in sites:
+        _require(site.along is None or all(len(point) == axes for point in site.along.path), "a path")
         _require(all(name is None or name in case.mesh.regions for name in (site.region, site.without)), "a term")
         _require(
             0 <= site.material < len(case.materials) and site.boundary in (None, *range(len(case.boundaries))), "a term"

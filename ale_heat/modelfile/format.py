@@ -15,11 +15,12 @@ from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.npz import DAMAGE, Archive, TooLargeError, write_archive
-from ale_heat.case import parts
+from ale_heat.case import feedback, parts
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Input, Series, Signal, Use
 from ale_heat.case.kinds import KINDS, Role
 from ale_heat.case.operators import (
+    ForGauge,
     ForInterface,
     ForOutput,
     ForProjection,
@@ -56,7 +57,7 @@ from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, T
 from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.tables.moments import ZONES, Calendar, Moment
 
-FORMAT, VERSION = "ale-heat model", 9
+FORMAT, VERSION = "ale-heat model", 10
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -95,6 +96,7 @@ _SITE = record(
     place=optional(_PLACE),
     region=optional(TEXT),
     without=optional(TEXT),
+    along=optional(record(parts.Stretch, path=several(several(REAL)), start=REAL, stop=REAL)),
 )
 _COEFFICIENT = record(
     parts.Coefficient, key=TEXT, role=Codec(str, Role), site=_SITE, formula=_FORMULA, slope=optional(_FORMULA)
@@ -112,6 +114,7 @@ _PURPOSE = tagged(
     equation=(InEquation, {}),
     enthalpy=(OnEnthalpy, {"index": WHOLE}),
     output=(ForOutput, {"name": TEXT}),
+    gauge=(ForGauge, {"name": TEXT}),
     projection=(ForProjection, {}),
     size=(ForSize, {"index": WHOLE}),
     interface=(ForInterface, {"name": TEXT, "side": one_of(0, 1), "enthalpy": optional(WHOLE)}),
@@ -141,6 +144,31 @@ _INPUT = record(
     low=optional(REAL),
     high=optional(REAL),
     rate=optional(REAL),
+)
+_FEEDBACK = record(
+    feedback.Feedback,
+    unknowns=named(
+        record(
+            feedback.Unknown,
+            key=TEXT,
+            capacity=_FORMULA,
+            gain=_FORMULA,
+            initial=_FORMULA,
+            is_held=FLAG,
+            is_temperature=FLAG,
+        )
+    ),
+    switches=named(record(feedback.Switch, initial=_FORMULA, on=_FORMULA, off=_FORMULA)),
+    gauges=several(record(feedback.Gauge, operator=TEXT, of_u=FLAG)),
+    accounts=several(
+        record(
+            feedback.Account,
+            key=TEXT,
+            term=one_of(*get_args(feedback.AccountTerm)),
+            formula=_FORMULA,
+            boundary=optional(WHOLE),
+        )
+    ),
 )
 _CASE = record(
     dict,
@@ -201,6 +229,7 @@ _CASE = record(
     ),
     units=record(parts.Units, u=TEXT, length=TEXT, time=TEXT, names=named(TEXT), symbol=TEXT),
     region_initials=several(optional(_FORMULA)),
+    feedback=_FEEDBACK,
 )
 _CLOCKS = several(
     optional(
@@ -289,7 +318,7 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
             arrays[f"{folder}/rich_points"] = trained.rich_sizes.points[name]
     for index, field in enumerate(reduction.case.fields.values()):
         arrays |= {f"fields/{index}/{part}": getattr(field, part) for part in _FIELD}
-    arrays["lookouts"] = reduction.range_nodes
+    arrays |= {"lookouts": reduction.range_nodes, "loop_ranges": reduction.loop_ranges}
     for index, extreme in enumerate(reduction.extremes.values()):
         arrays |= {f"extremes/{index}/{part}": getattr(extreme, own) for part, own in _EXTREME.items()}
     for index, item in enumerate(reduction.case.inputs.values()):
@@ -368,6 +397,7 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         ),
         cubatures={name: Cubature(*(archive[f"{each}/{part}"] for part in _CUBATURE)) for name, each in summed.items()},
         range_nodes=archive["lookouts"] if header["version"] > 2 else leading_extremes(archive["basis"]),
+        loop_ranges=archive["loop_ranges"] if header["version"] > 9 else np.zeros((0, 2)),
         extremes={
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])

@@ -50,6 +50,11 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
     if header["version"] < 9:
         case["time"] = case["time"] and case["time"] | {"first": None, "tol": None}
         header["training"]["mesh_changes"] = None
+    if header["version"] < 10:
+        terms = [term for operator in case["operators"].values() for term in operator["terms"]]
+        for item in (*terms, *case["inputs"], *case["nodal"].values()):
+            item["site"]["along"] = None
+        case["feedback"] = {"unknowns": {}, "switches": {}, "gauges": [], "accounts": []}
     return header
 
 

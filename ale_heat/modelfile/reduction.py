@@ -97,6 +97,8 @@ class Reduction:
     cubatures: Mapping[str, Cubature] = field(default_factory=dict)
     # For a nonlinear case: the nodes at which the samples were hottest and coldest.
     range_nodes: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    # [unknown, least and largest]: of the feedback loop, in the samples.
+    loop_ranges: Floats = field(default_factory=lambda: np.zeros((0, 2)))
 
     @cached_property
     def peak_nodes(self) -> Ints:

@@ -15,7 +15,7 @@ from ale_heat.base.npz import DAMAGE, Archive, archive_bytes
 from ale_heat.modelfile.codecs import REAL, TEXT, WHOLE, named, several
 from ale_heat.modelfile.reduction import TrainedModel
 
-FORMAT, VERSION = "ale-heat run", 6
+FORMAT, VERSION = "ale-heat run", 7
 _CLOCK = {"since": REAL, "dt": REAL, "count": WHOLE, "time": REAL}
 # The version that added each array. If an earlier file lacks one, the run keeps that array's initial contents.
 _SINCE = {"second inverse": 2, "derived": 2, "peaks": 3, "doubt": 3, "short steps": 4}

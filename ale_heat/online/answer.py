@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ale_heat.base.arrays import Floats
+from ale_heat.case.coupling import coupling
 from ale_heat.discrete.probes import outside_warnings
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.online.core import ModelCore, Request
@@ -19,22 +20,25 @@ class Answer:
     def __init__(self, core: ModelCore, request: Request) -> None:
         self.core, self.timeline, self.extrapolated = core, request.timeline, list(request.beyond)
         self.step_tol = request.timeline.step_tol
-        if self.extrapolated:
+        is_checked = bool(self.extrapolated) and not coupling(core.case).moving
+        if is_checked:
             check_whole_mesh(core.reduction.movement(self.timeline))
-        self._sound_steps = len(self.timeline.rows) if self.extrapolated else 0
+        self._sound_steps = len(self.timeline.rows) * is_checked
         trajectory = solve(core.system, self.timeline)
         self._records, self._rows_solved, whole = trajectory.records, trajectory.timeline, trajectory.without_parts()
         self.timeline = whole.timeline
         self.outputs: dict[str, Floats] = dict(zip(core.case.outputs, whole.outputs.T.copy(), strict=True))
         self.range_warnings = list(core.coverage.beyond_u(trajectory.u_range))
         self.extrapolated += ["u"] * len(self.range_warnings)
+        beyond = dict(core.coverage.beyond_loop(trajectory.timeline.rows))
+        beyond |= core.steps_beyond(trajectory.timeline) if request.timeline.adaptation else {}
+        self.extrapolated += beyond
+        self.range_warnings += beyond.values()
+        if self.extrapolated and coupling(core.case).moving:
+            self._check_mesh(len(self.timeline.rows))
+        self._step_warnings = []
         if self.step_tol is None:
             self._step_warnings = list(core.step_checks.warnings(trajectory, extrapolates=bool(request.beyond)))
-        else:
-            self._step_warnings = []
-            for message in core.steps_beyond(trajectory.timeline).values() if "steps" not in request.beyond else ():
-                self.extrapolated.append("steps")
-                self.range_warnings.append(message)
         self._estimate: Estimate | None = None
         self._step_estimate: StepEstimate | None = None
 

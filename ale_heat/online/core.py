@@ -86,6 +86,7 @@ class ModelCore:
         limits = np.array([*self.coverage.u_limits, *self.coverage.relative_dt_limits])
         return {
             "limits": limits,
+            "loop limits": self.coverage.loop_limits.ravel(),
             "calibration": self.calibration,
             "has rich": int(has_rich),
             "check interval": self.check_interval,

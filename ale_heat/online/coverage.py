@@ -1,4 +1,4 @@
-"""Checks that an answer's temperatures and time steps stay within what training covered."""
+"""Checks that an answer's temperatures, feedback and time steps stay within what training covered."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,11 +9,12 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.case.coupling import coupling
 from ale_heat.kernel.driver import FEW_SHORT_STEPS
 from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import solve
-from ale_heat.timeline.rows import DT
+from ale_heat.timeline.rows import DT, loop_columns
 from ale_heat.timeline.timeline import Timeline, plan
 
 MAY_BE_POOR = "; the result and its error estimate may be poor."
@@ -22,6 +23,17 @@ MAY_BE_POOR = "; the result and its error estimate may be poor."
 U_MARGIN, _EARLIER_U_MARGIN = 0.1, 0.05
 # The relative tolerance for comparing a Δt with its limits.
 _SNAP = 1e-6
+
+
+def widened(ranges: Floats, margin: float) -> Floats:
+    """Ranges [..., low and high] with this share more on each side. One that keeps away from zero still does."""
+    extra = margin * np.ptp(ranges, axis=-1) + 1e-6 * np.abs(ranges).max(axis=-1, initial=0.0)
+    low, high, nearest = ranges[..., 0] - extra, ranges[..., 1] + extra, ranges / (1 + 10 * margin)
+    low, high = (
+        np.where(ranges[..., 0] > 0, np.maximum(low, nearest[..., 0]), low),
+        np.where(ranges[..., 1] < 0, np.minimum(high, nearest[..., 1]), high),
+    )
+    return np.stack([low, high], axis=-1)
 
 
 class Coverage:
@@ -59,6 +71,26 @@ class Coverage:
                 f"{self.case.units.symbol} reaches {high if high > most else low:.4g}, but the terms that depend "
                 f"on it were learned from {self._u_range[0]:.4g} to {self._u_range[1]:.4g}{MAY_BE_POOR}"
             )
+
+    @cached_property
+    def loop_limits(self) -> Floats:
+        """[unknown, least and largest]. Only those that were learned have any."""
+        is_learned = np.isin(list(self.case.feedback.unknowns), coupling(self.case).learned)
+        return np.where(
+            is_learned[:, None], widened(self._trained.reduction.loop_ranges, U_MARGIN), [-math.inf, math.inf]
+        )
+
+    def beyond_loop(self, rows: Floats) -> Iterator[tuple[str, str]]:
+        """Each of the loop's unknowns that leaves its limits in these rows, with a warning."""
+        first, ranges = loop_columns(self.case).values, self._trained.reduction.loop_ranges
+        for at, name in enumerate(self.case.feedback.unknowns) if coupling(self.case).learned else ():
+            (low, high), values = self.loop_limits[at], rows[:, first + at]
+            if values.min() < low or values.max() > high:
+                reached = values.max() if values.max() > high else values.min()
+                yield (
+                    name,
+                    f"{name} reaches {reached:.4g}, but training saw it from {ranges[at, 0]:.4g} to {ranges[at, 1]:.4g}{MAY_BE_POOR}",
+                )
 
     @cached_property
     def _step_range(self) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from ale_heat.jit.machine import padded
 from ale_heat.jit.memory import Memory
 from ale_heat.kernel.driver import Beyond
 from ale_heat.kernel.estimate import Sum
+from ale_heat.loop.memory import MEMORY, STATE
 from ale_heat.modelfile.saved_run import SavedRun, damaged
 from ale_heat.online.core import ModelCore
 from ale_heat.online.coverage import MAY_BE_POOR
@@ -36,6 +37,8 @@ _SAVED_OF_EACH = (
     "cells",
     "second inverse",
     "derived",
+    STATE,
+    MEMORY,
 )
 _RATES = ("latest rates", "earlier rates", "known rates")
 _SAVED_OF = {
@@ -91,12 +94,12 @@ class Driver:
             self._fail(failure)
 
     def try_part(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
-        """With a tolerance: the next part of the step that is accepted."""
+        """If steps are cut: the next part of the step that is accepted."""
         if failure := self._memory.call("try_part", self.stepping.request(inputs, dt)):
             self._fail(failure)
 
     def step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
-        """With a tolerance: all parts of the next step, each committed."""
+        """If steps are cut: all parts of the next step, each committed."""
         before = self.stepping.time
         failure = self._memory.call("step_in_parts", self.stepping.request(inputs, dt))
         if self.stepping.time > before:
@@ -190,19 +193,23 @@ class RunCoverage:
         driver, stepping = self._driver, self._stepping
         if stepping.time > self._in_range_until:
             self._look_ahead(stepping.time)
-        if driver.passed_limits == self._passed_limits:
+        if driver.passed_limits == self._passed_limits and not driver.beyond[Beyond.LOOP]:
             return
         for name, sentence in stepping.beyond().items():
             self.flag(name, [sentence + MAY_BE_POOR])
         if driver.beyond[Beyond.STEPS]:
             self.flag("steps", self._beyond_steps())
+        for name, message in self._coverage.beyond_loop(stepping.row[None]):
+            self.flag(name, [message])
         self.flag("u", self._coverage.beyond_u(driver.workspace.u_range))
         self._passed_limits = driver.passed_limits
 
     def _beyond_steps(self) -> list[str]:
         dt = self._stepping.row.item(DT)
         of_parts = f"Parts of the steps are beyond the lengths that training validated{MAY_BE_POOR}"
-        return list(self._coverage.beyond_steps(self._stepping.values, dt, dt)) or [of_parts] * bool(self._stepping.tol)
+        return (
+            list(self._coverage.beyond_steps(self._stepping.values, dt, dt)) or [of_parts] * self._stepping.cuts_steps
+        )
 
     def flag(self, name: str, messages: Iterable[str]) -> None:
         for message in messages if name not in self.extrapolated else ():

@@ -9,8 +9,8 @@ import numpy as np
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.jit.machine import Machine
-from ale_heat.jit.memory import Layout, Memory
-from ale_heat.kernel.driver import TOO_MANY_PARTS, DriverCode
+from ale_heat.jit.memory import Data, Layout, Memory
+from ale_heat.kernel.driver import CHATTERS, TOO_MANY_PARTS, DriverCode
 from ale_heat.kernel.step import Kernel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.clock import NO_PROGRESS
@@ -21,7 +21,8 @@ from ale_heat.timeline.timeline import Timeline
 
 MODELS = ("model", "rich", "corrected")
 # Training's limits are checked after the solve, and the estimates are worked out when they are asked for.
-_ALONE = {
+_UNLIMITED = np.array([-math.inf, math.inf])
+_ALONE: Data = {
     "limits": np.array([-math.inf, math.inf, 0.0, math.inf]),
     "calibration": np.zeros(1),
     "has rich": 0,
@@ -51,11 +52,17 @@ def raise_for_clock(failure: int, stepping: Stepping) -> None:
         raise stepping.no_progress()
     if failure == TOO_MANY_PARTS:
         raise stepping.too_many_parts()
+    if failure == CHATTERS:
+        raise stepping.chatters()
 
 
 def solve_in_parts(system: ReducedSystem, model: Memory, timeline: Timeline) -> Parts:
     stepping, machine, planned = Stepping.for_parts_of(timeline), driver_machine(system), timeline.rows[1:]
-    layout = Layout(machine.interface, dict(_ALONE.items()), dict.fromkeys(MODELS, system.layout))
+    layout = Layout(
+        machine.interface,
+        _ALONE | {"loop limits": np.tile(_UNLIMITED, len(system.case.feedback.unknowns))},
+        dict.fromkeys(MODELS, system.layout),
+    )
     memory = Memory(machine, layout, {"timeline": stepping.memory, **dict.fromkeys(MODELS, model)})
     if failure := memory.call("start", np.empty(0), np.empty(0), 0):
         return Parts(stepping.timeline(), np.empty(0), failure)
@@ -71,4 +78,4 @@ def solve_in_parts(system: ReducedSystem, model: Memory, timeline: Timeline) -> 
         records.append(own[1][: progress[1]])
         if sum(map(len, rows)) > limits.PARTS:
             raise stepping.too_many_parts()
-    return Parts(timeline.in_parts(np.vstack(rows)), np.vstack(records))
+    return Parts(timeline.as_taken(np.vstack(rows)), np.vstack(records))

@@ -29,6 +29,7 @@ from ale_heat.kernel.rows import Rows
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
 from ale_heat.timeline.derived_defects import integrates_flows
+from ale_heat.timeline.rows import solved_columns
 from ale_heat.timeline.step_estimates import output_traits
 
 
@@ -91,14 +92,19 @@ class ReducedSystem:
         self.state = slice(start := self.outputs.stop + len(mixes["volume"]), start + self.width)
         self.data["first of state"] = start
         self.data["record"] = self.record = (
-            start + padded(self.width) + len(self.case.outputs) * integrates_flows(self.case)
+            start
+            + padded(self.width)
+            + len(self.case.outputs) * integrates_flows(self.case)
+            + len(solved_columns(self.case))
         )
+        self.data["loop guesses"] = reduction.loop_ranges.mean(axis=1)
         self.data |= {"sample states": np.ascontiguousarray(reduction.sample_states, dtype=float)}
         self.data |= dict(zip(("sample count", "sample length"), reduction.sample_states.shape, strict=True))
         if self.case.periodic:
             means = (reduction.space.node_weights @ reduction.basis)[self.columns]
-            self.data["mean weights"] = aligned(np.pad(means, (0, padded(self.width) - self.width)))
-            self.data["norm weights"] = aligned(np.ones(padded(self.width)))
+            stride, count = padded(self.width), len(self.case.feedback.unknowns)
+            self.data["mean weights"] = aligned(np.pad(means, (0, stride + padded(count) - self.width)))
+            self.data["norm weights"] = aligned(np.r_[np.ones(stride), np.full(padded(count), 1 / max(count, 1))])
         # Each thread's spare workspace, for whole solves.
         self.idle = threading.local()
 

@@ -8,17 +8,19 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import SolveError
 from ale_heat.diagnostics.coefficients import check_coefficients
-from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.norms import counted_steps
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.memory import Memory
 from ale_heat.kernel.equation import STATUSES, Status
 from ale_heat.kernel.estimate import Sum
+from ale_heat.kernel.feedback import FAILED_ROW
+from ale_heat.loop.messages import no_solution
 from ale_heat.online.estimate import Difference, iteration_leeway, largest_gaps
 from ale_heat.online.parts import solve_in_parts
 from ale_heat.online.system import ReducedSystem
 from ale_heat.timeline.cycles import NoPeriodicStateError, search_error
-from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, defect_columns, set_scalars
+from ale_heat.timeline.rows import DT, STEPS_AT_ONCE, TIME, defect_columns, set_scalars, solved_columns
 from ale_heat.timeline.step_estimates import StepEstimate, has_step_errors
 from ale_heat.timeline.timeline import Timeline
 
@@ -28,6 +30,7 @@ CAUSES = {
     Status.SINGULAR: "its matrix is singular, or its solution overflows",
     Status.NO_CONVERGENCE: "its iteration did not converge",
     Status.NO_PERIODIC_STATE: "no periodic state was found for these parameters and inputs",
+    Status.NO_LOOP_SOLUTION: "its feedback loop has no solution",
 }
 
 
@@ -98,6 +101,13 @@ class Workspace:
             if not isinstance(error := search_error(self.memory["search"], timeline), NoPeriodicStateError):
                 raise error
             return BreakdownError(f"By the reduced model: {error}")
+        if FAILED_ROW in self.memory:
+            timeline = replace(timeline, rows=(rows := self.memory[FAILED_ROW][None, : rows.shape[1]].copy()))
+            step = 0
+        if status == Status.NO_LOOP_SOLUTION:
+            return BreakdownError(
+                f"By the reduced model: {no_solution(self._case, self.memory, MappedMovement(timeline).where())}"
+            )
         with np.errstate(all="ignore"):
             moment = reduction.movement(timeline.during([step]))
             check_whole_mesh(moment)
@@ -173,7 +183,7 @@ def idle_workspace(system: ReducedSystem, use: str = "model") -> Workspace:
 
 
 def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
-    """If the steps are to be cut, the trajectory has a timeline of its own, with their parts."""
+    """The trajectory has a timeline of its own if steps are cut into parts, or if there is a feedback loop."""
     workspace = idle_workspace(system)
     if timeline.adaptation:
         timeline, records, failure = solve_in_parts(system, workspace.memory, timeline)
@@ -181,4 +191,7 @@ def solve(system: ReducedSystem, timeline: Timeline) -> Trajectory:
             raise workspace.explain(failure, timeline)
     else:
         workspace.start(timeline, records := np.empty((len(timeline.rows), system.record)))
+        if solved := solved_columns(system.case):
+            timeline = timeline.as_taken(timeline.rows.copy())
+            timeline.rows[:, solved] = records[:, -len(solved) :]
     return Trajectory(system, timeline, records, workspace.u_range.copy())

@@ -47,10 +47,10 @@ class Run(ABC):
     def step(self, inputs: Mapping[str, float] | None = None, dt: float | None = None) -> dict[str, float]:
         """One step on, to these values of the inputs; gives its outputs.
 
-        A new `dt` holds from here on. If the step fails, the run is as it was; or with a `time.tol`, at the end of
-        the step's last good part.
+        A new `dt` holds from here on. If the step fails, the run is as it was; or with a `time.tol` or a switch, at
+        the end of the step's last good part.
         """
-        if self._stepping.tol is None:
+        if not self._stepping.cuts_steps:
             self._try_step(inputs, dt)
             self.outputs = self._commit()
         else:

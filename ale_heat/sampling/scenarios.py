@@ -12,6 +12,7 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.case.inputs import Input, Series
 from ale_heat.case.time_signals import TimeSignals
 from ale_heat.sampling.draws import DrawnFor, Values
@@ -142,7 +143,10 @@ def check_limits(case: Case) -> None:
 def _duration(case: Case, values: Values, random: np.random.Generator) -> tuple[int | None, float | None]:
     assert case.time is not None
     start, end = case.interval(values)
-    if not (clocked := TimeSignals(case, values)).exist:
+    if coupling(case).moving:  # a front would reach the end of its body
+        return None, None
+    # A state may drift without bound, and a switch makes as many parts of a longer step.
+    if not ((clocked := TimeSignals(case, values)).exist or coupling(case).learned or case.feedback.switches):
         most = _LONGEST_IF_NONLINEAR if case.nonlinear else _LONGEST
         return case.time.steps, start + (end - start) * math.exp(random.uniform(math.log(2), math.log(most)))
     later = start + _MORE_STEPS * (end - start)

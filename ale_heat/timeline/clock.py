@@ -2,8 +2,9 @@
 
 `try_step` fills `tried row`, and changes nothing that a later step reads. `commit` makes that step the latest.
 
-With a tolerance, a try is of the next part of the step, and `judge` says whether to commit it or to try a shorter one.
-Until the last part is committed, `try_step` goes on with the same step, whatever it is given.
+With a tolerance or with switches, a try is of the next part of the step. `judge`, and then `judge_switches`, say
+whether to commit it or to try a shorter one. Until the last part is committed, `try_step` goes on with the same step,
+whatever it is given.
 """
 
 import math
@@ -42,11 +43,13 @@ from ale_heat.timeline.rows import (
     RATIO,
     STEADY_GROWTH,
     TIME,
+    defect_columns,
     part_column,
     recorded_interval,
     recorded_scalars,
     row_width,
 )
+from ale_heat.timeline.switches import SwitchCode
 
 # What `try_step` returns, in place of a `Finding`, if the step would not move the time on.
 NO_PROGRESS = -1
@@ -63,8 +66,8 @@ class Clock(IntEnum):
     as in a whole solve. The first of those is DT long, each is GROWTH times the one before, and the latest is STEP.
 
     TIME and LAST_DT belong to the latest part. SMOOTH_TIME is the time since the latest backward Euler step began.
-    TOL is zero if steps are not cut. Otherwise PART is the longest next part, PARTS counts those of the step, and u has
-    been between LOW and HIGH. START, END and those that begin with OWN are the case's.
+    TOL is zero if there is none. If steps are cut, PART is the longest next part, PARTS counts those of the step, and u
+    has been between LOW and HIGH. START, END and those that begin with OWN are the case's.
     """
 
     SINCE, DT, COUNT, TIME, LAST_DT, SMOOTH_TIME, START, END = range(8)
@@ -82,6 +85,9 @@ def timeline_program(case: Case, rows: RowProgram) -> Program:
         program.add_entry("run_cycle", clock.run_cycle, ("reals", "int"))
     program.add_entry("judge", clock.judge, ("real",) * 4)
     program.add_entry("abandon", clock.abandon)
+    if case.feedback.switches:
+        program.add_entry("start_switches", clock.start_switches, ("reals",))
+        program.add_entry("judge_switches", clock.judge_switches, ("reals",))
     return program
 
 
@@ -94,6 +100,7 @@ class _ClockCode:
     def __init__(self, case: Case, rows: RowProgram) -> None:
         assert case.time is not None
         self._case, self._time, self._rows, self._width = case, case.time, rows, row_width(case)
+        self._switches = SwitchCode(case) if case.feedback.switches else None
 
     def _committed(self) -> tuple[Value, Value, Value]:
         return persistent("clock", len(Clock)), persistent("row", self._width), persistent("signals", self._rows.kept)
@@ -124,6 +131,9 @@ class _ClockCode:
         cutting_array()[Cutting.MARGIN] = 0.0
         self._set_lines(start, start + 1, is_first=True)
         found = self.fill(row, 1)
+        if self._switches:  # their initial values may follow the inputs, and the motion may follow them
+            self._switches.begin(row)
+            found = self.fill(row, 1)
         copy(signals, self._rows.kept_array(), self._rows.kept)
         return found
 
@@ -151,8 +161,9 @@ class _ClockCode:
             self._open_step(dt)
             give_if(~((before[Clock.TIME] < clock[Clock.GOAL]) & (clock[Clock.GOAL] < math.inf)), NO_PROGRESS)
             self._set_lines(before[Clock.TIME], clock[Clock.GOAL], is_first=False)
-        with when(clock[Clock.TOL].equals(0.0)):
-            give(self._fill_tried(clock[Clock.GOAL], clock[Clock.STEP], False))
+        if not self._switches:
+            with when(clock[Clock.TOL].equals(0.0)):
+                give(self._fill_tried(clock[Clock.GOAL], clock[Clock.STEP], False))
         return self._try_part()
 
     def _open_step(self, dt: Value) -> None:
@@ -180,6 +191,10 @@ class _ClockCode:
         equal = (goal - start) / count
         dt = Variable(where(apply("abs", equal - last_dt) < _SNAP * equal, last_dt, equal))
         end, found = Variable(where(count > 1, start + dt, goal)), Variable(0)
+        if self._switches:
+            with when(self._switches.latest_end() < end):
+                end.set(self._switches.latest_end())
+                dt.set(end - start)
         with repeat():
             cutting[Cutting.CUT] = end
             found.set(self._fill_tried(end.get(), dt.get(), end < goal))
@@ -198,7 +213,13 @@ class _ClockCode:
         row[RATIO] = where(is_gradual, dt / last_dt, 0.0) if self._time.scheme == "bdf2" else 0.0
         row[part_column(self._case)] = where(is_part, 1.0, 0.0)
         copy(kept, signals, self._rows.kept)
+        if self._switches:
+            self._switches.fill(row)
+            row[RATIO] = where(self._switches.has_switched(), 0.0, row[RATIO])
         found = self.fill(row, 1)
+        if self._switches:
+            with when(self._switches.has_switched()):
+                row[defect_columns(self._case).is_rough] = 1.0
         clock[Clock.SMOOTH_TIME] = dt + where(row[RATIO] > 0, before[Clock.SMOOTH_TIME], 0.0)
         return found
 
@@ -211,6 +232,7 @@ class _ClockCode:
         dt, shortest = clock[Clock.LAST_DT], cutting_array()[Cutting.SHORTEST]
         low, high = lesser(low, clock[Clock.LOW]), greater(clock[Clock.HIGH], high)
         excess = error / allowed_error(clock[Clock.TOL], change, high - low)
+        excess = where(clock[Clock.TOL].equals(0.0) & is_finite(error), 0.0, excess)
         wanted, is_shortest = greater(dt * length_factor(excess), shortest), dt < 2 * shortest
         give_if(is_shortest & ~is_finite(error), Verdict.FAILED)
         with when(~(excess <= 1) & ~is_shortest):
@@ -218,13 +240,26 @@ class _ClockCode:
             give(Verdict.REJECTED)
         clock[Clock.PARTS] += 1.0
         give_if(clock[Clock.PARTS] > limits.PARTS_OF_A_STEP, Verdict.TOO_MANY)
-        clock[Clock.PART], clock[Clock.LOW], clock[Clock.HIGH] = next_part(clock[Clock.PART], dt, wanted), low, high
+        clock[Clock.PART] = where(clock[Clock.TOL] > 0, next_part(clock[Clock.PART], dt, wanted), math.inf)
+        clock[Clock.LOW], clock[Clock.HIGH] = low, high
         return Verdict.ACCEPTED
+
+    def start_switches(self, outputs: Value) -> None:
+        assert self._switches is not None
+        self._switches.start(self._committed()[1], outputs)
+
+    def judge_switches(self, outputs: Value) -> Operand:
+        """After `judge` has accepted a part. The tried row must have the loop's solution."""
+        assert self._switches is not None
+        (clock, row, _), start = self._tried(), self._committed()[0][Clock.TIME]
+        return self._switches.judge(row, outputs, start, clock[Clock.STEP])
 
     def abandon(self) -> None:
         """Ends a step at its latest part, after the next has failed."""
         clock = self._committed()[0]
         clock[Clock.PART] = math.inf
+        if self._switches:
+            self._switches.forget_search()
         with when(clock[Clock.TIME] < clock[Clock.GOAL]):
             clock[Clock.SINCE] = clock[Clock.GOAL] = clock[Clock.TIME]
             clock[Clock.DT], clock[Clock.COUNT] = clock[Clock.STEP], 0.0
@@ -234,6 +269,8 @@ class _ClockCode:
         sizes = len(Clock), self._width, self._rows.kept
         for committed, tried, size in zip(self._committed(), self._tried(), sizes, strict=True):
             copy(committed, tried, size)
+        if self._switches:
+            self._switches.commit()
 
     def _set_lines(self, start: Value, end: Value, is_first: bool) -> None:
         count = len(self._case.inputs)

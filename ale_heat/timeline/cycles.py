@@ -125,9 +125,11 @@ class CycleSearch:
 
     def __init__(self, case: Case, length: Callable[[], Value]) -> None:
         self._length, self._nonlinear, self._insulated = length, case.nonlinear, is_insulated(case)
-        self._capacity = _DEPTH + 1 if case.nonlinear else _MOST_CYCLES
+        self._capacity = _DEPTH + 1 + min(len(case.feedback.unknowns), _DEPTH) if case.nonlinear else _MOST_CYCLES
         # Only heat that rises with u can make a periodic state unstable.
-        self._may_run_away = case.nonlinear or any(each.kind in SINKS for each in case.heat_exchange)
+        self._may_run_away = (
+            case.nonlinear or bool(case.feedback) or any(each.kind in SINKS for each in case.heat_exchange)
+        )
 
     @property
     def search(self) -> Value:

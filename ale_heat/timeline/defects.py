@@ -13,7 +13,7 @@ from ale_heat.case.kinds import HEAT_EXCHANGE
 from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.operators import InEquation, OnEnthalpy
 from ale_heat.case.signals import switches_on
-from ale_heat.expressions.formula import INPUT, RATE
+from ale_heat.expressions.formula import INPUT, LOOP, LOOP_RATE, RATE
 from ale_heat.timeline.rows import columns
 
 # The rate of a step that is far shorter than the next is mostly rounding, or a jump's. It counts at most so often.
@@ -32,22 +32,28 @@ def defect_weights(ratio: Any, is_second_order: Any) -> tuple[Any, Any, Any]:
 
 
 def fill_opening_row(case: Case, opening: Any, second: Any) -> None:
-    """Makes a copy of the first row that of the moment just after it.
+    """Makes a copy of the first row, or of the one before a switching, that of the moment just after it.
 
     The rates of tables and a velocity from positions are unknown at the first time, so those of the `second` row count.
     """
     at = columns(case)
-    for name in (*(RATE + each for each in case.inputs), *((BY_POSITIONS, *WEIGHTS) if case.moving_axes else ())):
+    of_loop = [LOOP_RATE + name for name in case.feedback.unknowns] + [LOOP + name for name in case.feedback.switches]
+    for name in (
+        *(RATE + each for each in case.inputs),
+        *of_loop,
+        *((BY_POSITIONS, *WEIGHTS) * bool(case.moving_axes)),
+    ):
         opening[at[name]] = second[at[name]]
     for name in case.motion_variables if case.moving_axes else ():
         opening[at[earlier(name, 1)]] = opening[at[earlier(name, 2)]] = 2 * opening[at[name]] - second[at[name]]
 
 
 def shifted_signals(case: Case) -> list[bool]:
-    """Whether each signal enters the equation's terms or a prescribed value, without moving the mesh."""
+    """Whether each signal enters the equation, a prescribed value or the loop, without moving the mesh."""
     terms = [each for each in case.operators.values() if isinstance(each.purpose, InEquation | OnEnthalpy)]
     used = frozenset().union(*(each.names for each in terms), *(each.formula.names for each in case.nodal.values()))
     used = used.union(*(each.value.names for each in case.boundaries if each.value))
+    used = used.union(*(each.gain.names for each in case.feedback.unknowns.values()))
     return [name in used and name not in case.motion_variables for name in case.signal_formulas]
 
 

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Hashable, Mapping
 from enum import IntEnum
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ale_heat.expressions.formula import OUTPUT, OUTPUT_RATE, Formula, outputs_i
 from ale_heat.jit.dense import clear, copy
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import Machine
-from ale_heat.jit.memory import Layout, Memory, persistent, working
+from ale_heat.jit.memory import Data, Layout, Memory, persistent, working
 from ale_heat.jit.trace import (
     Operand,
     Program,
@@ -28,19 +29,16 @@ from ale_heat.jit.trace import (
     Variable,
     greater,
     is_finite,
-    leave_if,
     lesser,
-    span,
     when,
     where,
 )
+from ale_heat.timeline.crossing import first_true
 from ale_heat.timeline.derived_defects import Corrections, flow_defect, rate_defect, with_hidden_peak
 from ale_heat.timeline.rows import DT, RATIO, TIME, TINY_STEP, lead, recorded_interval, recorded_scalars, set_scalars
 
 # A step is at `since` if it is within this share of Δt.
 _SNAP = 1e-9
-# A `when` looks for a change in each of _LOOKS parts of a step, and then bisects.
-_LOOKS, _BISECTIONS = 4, 46
 
 
 class _Kept(IntEnum):
@@ -160,33 +158,10 @@ def _crossing(case: Case, name: str, variables: Mapping[str, Operand], row: Valu
         tried[places[name, variable]] = ends[variable]
     since = output.since(variables, RECORDED) if output.since else -math.inf
 
-    def between(share: Operand) -> dict[str, Operand]:
-        return {**variables, **{each: start + share * (ends[each] - start) for each, start in starts.items()}}
-
-    def is_true(formula: Formula, share: Operand) -> Value:
-        return dt * 0.0 + formula(between(share), RECORDED) > 0.5
-
-    # A condition can come true only where one of its comparisons changes.
-    comparisons = [
-        condition.part(at)
-        for at, item in enumerate(condition.code)
-        if isinstance(item, tuple) and item[0] in ("less", "less_equal")
-    ]
     first = where(dt > 0, greater((since - row[TIME]) / dt + 1.0, 0.0), where(row[TIME] >= since, 0.0, math.inf))
-    time, share = Variable(where(dt > 0, known, math.nan)), Variable(math.inf)
+    time = Variable(where(dt > 0, known, math.nan))
     with when(~is_finite(time) & (first <= 1.0) & is_finite(sum(ends.values(), dt))):
-        share.set(where(is_true(condition, first), first, math.inf))
-        for look in span(_LOOKS):
-            leave_if(share <= 1.0)
-            for comparison in comparisons:
-                low, high = (Variable(first + (1.0 - first) * ((look + end) * (1 / _LOOKS))) for end in (0, 1))
-                was = where(is_true(comparison, low), 1.0, 0.0)
-                with when(~where(is_true(comparison, high), 1.0, 0.0).equals(was)):
-                    for _ in span(_BISECTIONS):
-                        is_same = where(is_true(comparison, middle := 0.5 * (low + high)), 1.0, 0.0).equals(was)
-                        low.set(where(is_same, middle, low))
-                        high.set(where(is_same, high, middle))
-                    share.set(where(is_true(condition, high), lesser(share, high), share))
+        share = first_true(condition, variables, starts, first, 1.0)
         time.set(where(share <= 1.0, row[TIME] - (1.0 - share) * dt, math.nan))
     return time.get()
 
@@ -254,24 +229,29 @@ def _try_step(case: Case, outputs: Value, row: Value, corrects: Value, flows: Va
     derive(case, outputs, row, Corrections(corrects > 0, flows))
 
 
-_machines: weakref.WeakKeyDictionary[Case, Machine] = weakref.WeakKeyDictionary()
-
-
 class Derived:
     """The derived outputs of one run of the full model. Nothing is compiled until a step needs it."""
+
+    _machines: ClassVar[weakref.WeakKeyDictionary[Case, Machine]] = weakref.WeakKeyDictionary()
 
     def __init__(self, case: Case, values: Mapping[str, float]) -> None:
         self._case, self._values, self._tiny = case, values, tiny_step(case, values)
         self._has_history, self._no_flows = bool(_history_size(case)), np.zeros(3 * len(case.outputs))
 
+    def _program(self) -> Program:
+        program = Program()
+        program.add_entry("try_step", functools.partial(_try_step, self._case), ("reals", "reals", "int", "reals"))
+        program.add_entry("commit", functools.partial(commit_derived, self._case))
+        return program
+
+    def _data(self) -> Data:
+        return {}
+
     @cached_property
     def _memory(self) -> Memory:
-        if (case := self._case) not in _machines:
-            program = Program()
-            program.add_entry("try_step", functools.partial(_try_step, case), ("reals", "reals", "int", "reals"))
-            program.add_entry("commit", functools.partial(commit_derived, case))
-            _machines[case] = Machine(program)
-        memory = Memory(_machines[case], Layout(_machines[case].interface, {}))
+        if (case := self._case) not in self._machines:
+            self._machines[case] = Machine(self._program())
+        memory = Memory(self._machines[case], Layout(self._machines[case].interface, self._data()))
         set_scalars(memory, case, self._values)
         return memory
 

@@ -15,7 +15,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.parts import AxisMotion
 from ale_heat.case.signals import switches_on
-from ale_heat.expressions.formula import INPUT, RATE, Formula
+from ale_heat.expressions.formula import INPUT, LOOP, RATE, Formula, in_loop
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import Operand, Value, Variable, apply, greater, lesser, reals, routine, span, when, where
@@ -184,9 +184,11 @@ def _motions(case: Case) -> Iterator[tuple[AxisMotion, Ints]]:
 
 def _probes(case: Case) -> Iterator[Formula]:
     meanings = case.signal_formulas
-    yield from (meanings[name] for name in case.motion_variables if name != "t")
+    yield from (meanings[name] for name in case.motion_variables if name in meanings)
+    # The loop's variables are not known yet. Their rates are the BDF formula of their values anyway.
+    meanings = meanings | {LOOP + name: case.feedback.initial(name) for name in case.feedback.variables}
     for motion, vertices in _motions(case):
-        if motion.value.degree(case.motion_variables) > 1:
+        if motion.value.degree(set(case.motion_variables) - set(case.feedback.column_names)) > 1:
             shares = golden_sequence(_PROBE_VERTICES)
             for vertex in vertices[(shares * len(vertices)).astype(int)].tolist():
                 place = {name: Formula((float(own[vertex]),)) for name, own in case.vertex_values.items()}
@@ -197,7 +199,9 @@ def _switches(case: Case) -> bool:
     """Whether the motion may have a kink or a jump in time."""
     switching = (switches_on(each.value.written_out(case.signal_formulas)) for each, _ in _motions(case))
     defaults = (case.inputs[name].default for name in case.moving_inputs)
-    return any(name == "t" or name.startswith(INPUT) for names in switching for name in names) or any(
+    if in_loop(case.motion_names) & case.feedback.switches.keys():
+        return True
+    return any(name == "t" or name.startswith((INPUT, LOOP)) for names in switching for name in names) or any(
         each and "t" in switches_on(each) for each in defaults
     )
 

@@ -20,13 +20,13 @@ _SIGNAL_LEEWAY, _SIGNAL_SHARES = 4.0, (1e-3, 0.05)
 class Verdict(IntEnum):
     """FAILED is for a part that has no solution, and cannot be shortened."""
 
-    ACCEPTED, REJECTED, FAILED, TOO_MANY = range(4)
+    ACCEPTED, REJECTED, FAILED, TOO_MANY, CHATTERS = range(5)
 
 
 def set_cutting(cutting: Value, step: Value, time: Value, tol: Value, reach: Value) -> None:
-    """`reach` is the range of u so far."""
-    cutting[Cutting.MARGIN] = margin = _MARGIN * step + _ROUNDING * apply("abs", time)
-    cutting[Cutting.SHORTEST] = _MARGINS * margin
+    """`reach` is the range of u so far. Without a tolerance, no part ends for a signal."""
+    margin = _MARGIN * step + _ROUNDING * apply("abs", time)
+    cutting[Cutting.MARGIN], cutting[Cutting.SHORTEST] = where(tol > 0, margin, 0.0), _MARGINS * margin
     share = _SIGNAL_LEEWAY * tol / greater(tol, reach)
     cutting[Cutting.SHARE] = lesser(greater(share, _SIGNAL_SHARES[0]), _SIGNAL_SHARES[1])
 

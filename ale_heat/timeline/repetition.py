@@ -26,7 +26,7 @@ def check_repeats(case: Case, values: Mapping[str, float], times: Floats, tables
     # Unevenly spaced, so that no shorter period can hide between them.
     phases = period * np.sort(np.arange(1, _TIMES + 1) * 0.6180339887498949 % 1)
     both = (start + phases + np.array([[0.0], [period]]))[..., None]
-    known: dict[str, Any] = {**values, "t": both}
+    known: dict[str, Any] = {**values, "t": both} | dict.fromkeys(case.feedback.column_names, 0.5)
     with np.errstate(all="ignore"):
         for name, item in case.inputs.items():
             if name in tables:
@@ -67,6 +67,7 @@ def _data(case: Case) -> Iterator[tuple[str, Formula]]:
         ]
         found += [(boundary.value_key, boundary.value)] if boundary.value else []
     found += [(item.key, item.formula) for item in case.coefficients if item.role not in _NOT_IN_THE_EQUATION]
+    found += [(each.key, each.gain) for each in case.feedback.unknowns.values()]
     return ((key, formula) for key, formula in found if formula.timed)
 
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ale_heat.case.case import Case
+from ale_heat.case.mesh_velocity import earlier
+from ale_heat.expressions.formula import LOOP, LOOP_RATE
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import Memory, persistent
 from ale_heat.jit.trace import Operand, Value, Variable
@@ -41,6 +43,28 @@ class DefectColumns(NamedTuple):
 def defect_columns(case: Case) -> DefectColumns:
     first = part_column(case) + 1
     return DefectColumns(first, first + 1, first + 1 + len(case.signals))
+
+
+class LoopColumns(NamedTuple):
+    """Where the values of the loop's variables start, and their rates. The switches follow the unknowns in each."""
+
+    values: int
+    rates: int
+    switches: int
+
+
+def loop_columns(case: Case) -> LoopColumns:
+    first = part_column(case) - len(case.feedback.column_names)
+    return LoopColumns(first, first + len(case.feedback.variables), first + len(case.feedback.unknowns))
+
+
+def solved_columns(case: Case) -> list[int]:
+    """Those that a solve fills: the unknowns, their rates, and their earlier values for the mesh velocity."""
+    own = (
+        kind + name for kind in (LOOP, LOOP_RATE, earlier(LOOP, 1), earlier(LOOP, 2)) for name in case.feedback.unknowns
+    )
+    at = columns(case)
+    return [at[name] for name in own if name in at]
 
 
 def signal_column(case: Case) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError, SolveError, warn
+from ale_heat.base.errors import InputError, SolveError, describe, warn
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
@@ -17,7 +17,8 @@ from ale_heat.timeline.follower import Follower, InputKind
 from ale_heat.timeline.given import Given, input_name
 from ale_heat.timeline.motion import completed_motion
 from ale_heat.timeline.parts import Verdict
-from ale_heat.timeline.rows import TIME, part_column, row_width, set_scalars, signal_column
+from ale_heat.timeline.rows import TIME, part_column, row_width, set_scalars, signal_column, solved_columns
+from ale_heat.timeline.switches import SEARCH, SWITCHES, Search
 from ale_heat.timeline.timeline import Timeline, checked_step_tol, constant, gaps, plan
 
 # In a saved run: what an input follows.
@@ -58,6 +59,7 @@ class Stepping:
         self.memory = memory = self._follower.memory
         self._clock, self._requests = memory["clock"], memory["requests"]
         self.row, self.tried_row = (memory[name][: row_width(case)] for name in ("row", "tried row"))
+        self._solved = solved_columns(case)
         self._indices = {name: index for index, name in enumerate(case.inputs)}
         # The inputs that a committed step was given. From then on they leave their tables and formulas.
         self._stepped, self._has_requests = frozenset[int](), False
@@ -111,6 +113,10 @@ class Stepping:
         return self._clock.item(Clock.TOL) or None
 
     @property
+    def cuts_steps(self) -> bool:
+        return bool(self.tol or self.case.feedback.switches)
+
+    @property
     def is_within_step(self) -> bool:
         return self.time < self._clock.item(Clock.GOAL)
 
@@ -121,14 +127,42 @@ class Stepping:
             raise self.too_many_parts()
         return verdict
 
+    def take_solution(self, row: Floats, outputs: Mapping[str, float]) -> None:
+        """Of the first time, with the loop's variables in its row."""
+        self.row[self._solved] = row[self._solved]
+        if self.case.feedback.switches:
+            self.memory.call("start_switches", np.array(list(outputs.values())))
+
+    def accepts(self, row: Floats, outputs: Mapping[str, float]) -> bool:
+        """Takes the solution of a try, and says whether its switches let it be committed. It raises if one chatters."""
+        self.tried_row[self._solved] = row[self._solved]
+        if not self.case.feedback.switches:
+            return True
+        if (verdict := self.memory.call("judge_switches", np.array(list(outputs.values())))) == Verdict.CHATTERS:
+            raise self.chatters()
+        return bool(verdict == Verdict.ACCEPTED)
+
+    def chatters(self) -> SolveError:
+        name = list(self.case.feedback.switches)[int(self.memory[SEARCH][Search.CHATTERING])]
+        return SolveError(
+            f"states.{name}: the switch chatters{describe(self.values, self.time)}. It changes again at once, or more "
+            f"than {limits.SWITCHINGS:,} times in one step. Leave a wider band between `on` and `off`, or let them read "
+            "a temperature that has some heat capacity."
+        )
+
     def take_clock_of(self, other: "Stepping") -> None:
         """So that the next try is of the part that the other has just chosen."""
-        self._clock[:] = other.memory["clock"]
+        for name in ("clock", *(SWITCHES, SEARCH) * bool(self.case.feedback.switches)):
+            self.memory[name][:] = other.memory[name]
 
     def abandon(self) -> None:
         self.memory.call("abandon")
 
     def too_many_parts(self) -> SolveError:
+        if self.tol is None:
+            return SolveError(
+                f"The switches cut the steps into more than {limits.PARTS:,} parts, by t = {self.time:g}."
+            )
         return SolveError(
             f"time.tol = {self.tol:g} takes more than {limits.PARTS_OF_A_STEP:,} parts in one step, or "
             f"{limits.PARTS:,} in all, by t = {self.time:g}. Give a larger one."
@@ -208,6 +242,7 @@ class Stepping:
         since, dt, count, time = self._clock[: Clock.LAST_DT].tolist()
         follower, row = self._follower, self.row[: part_column(self.case)]
         arrays = {"row": row, "smooth time": self._clock[[Clock.SMOOTH_TIME]], "parts": self._clock[_OF_PARTS]}
+        arrays |= {SWITCHES: self.memory[SWITCHES]} if self.case.feedback.switches else {}
         if self.case.timed_names:
             follower.set_stepped(self._stepped)
             sources = [
@@ -245,6 +280,8 @@ class Stepping:
         self.row[: part_column(case) if has_motion else signal_columns.stop] = arrays["row"]
         if not case.timed_names:
             return
+        if case.feedback.switches:
+            self.memory[SWITCHES][:] = arrays[SWITCHES]
         signals = arrays["signals"]
         if case.moving_axes and not has_motion:
             signals = np.r_[signals, completed_motion(case, self.row, self._signals()[len(signals) :])]

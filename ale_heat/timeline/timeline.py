@@ -12,9 +12,10 @@ from ale_heat.base.errors import InputError, warn
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
-from ale_heat.case.mesh_velocity import ABRUPTNESS
+from ale_heat.case.mesh_velocity import ABRUPTNESS, earlier
 from ale_heat.case.radiation import scale_warnings
 from ale_heat.case.steps import check_adaptable, subdivided
+from ale_heat.expressions.formula import LOOP, LOOP_RATE
 from ale_heat.timeline.follower import Follower, InputKind
 from ale_heat.timeline.given import Given, tabulated
 from ale_heat.timeline.program import Finding
@@ -29,9 +30,12 @@ _ROWS_FOR_PARTS = 5000
 
 
 class Adaptation(NamedTuple):
-    """What a solve needs to cut the steps into parts: the tolerance, and the inputs as tables or numbers."""
+    """What a solve needs to cut the steps into parts: the tolerance, and the inputs as tables or numbers.
 
-    tol: float
+    Without a tolerance, only switches cut them.
+    """
+
+    tol: float | None
     given: Given
 
 
@@ -40,7 +44,7 @@ class Timeline:
     """`rows` is [step, column]. `beyond` has a sentence on each input that leaves its trained limits.
 
     With an `adaptation`, the steps are still to be cut. The solve that does so gives a timeline with a row for each
-    part.
+    part. The loop's variables stay at their initial values, until a solve gives a timeline with its solution.
     """
 
     case: Case
@@ -102,8 +106,9 @@ class Timeline:
             return float(self.rows[1:, DT].min()), float(self.rows[1:, DT].max())
         return (self.rows.item(-1, DT),) * 2
 
-    def in_parts(self, rows: Floats) -> "Timeline":
-        return replace(self, rows=rows, adaptation=None, has_parts=True)
+    def as_taken(self, rows: Floats) -> "Timeline":
+        """With the rows that a solve has taken."""
+        return replace(self, rows=rows, adaptation=None, has_parts=self.has_parts or self.adaptation is not None)
 
     def without_parts(self) -> "Timeline":
         return replace(self, rows=self.rows[self.whole_steps], has_parts=False) if self.has_parts else self
@@ -132,7 +137,23 @@ def plan(
     """
     times, tol = case.times(values, steps, end), checked_step_tol(case, step_tol)
     times = times if refinement == 1 else subdivided(times, refinement)
-    return _planned(case, values, times, given, tol and tol / refinement**2)
+    timeline = _planned(case, values, times, given, tol and tol / refinement**2)
+    fill_loop(timeline, {name: _initial(timeline, name) for name in case.feedback.variables})
+    return timeline
+
+
+def _initial(timeline: Timeline, name: str) -> float:
+    first = {key: timeline.rows[0, at] for key, at in columns(timeline.case).items()}
+    return timeline.case.feedback.initial(name).number({**timeline.values, **first})
+
+
+def fill_loop(timeline: Timeline, values: Mapping[str, Any], rates: Mapping[str, Any] | None = None) -> None:
+    """Gives the rows these values of the loop's variables, each a number or one for each row."""
+    at, rows = columns(timeline.case), timeline.rows
+    for name, value in values.items():
+        rows[:, at[LOOP + name]], rows[:, at[LOOP_RATE + name]] = value, (rate := rates[name] if rates else 0.0)
+        for steps in (1, 2) if earlier(LOOP + name, 1) in at else ():
+            rows[:, at[earlier(LOOP + name, steps)]] = value - steps * rows[:, DT] * rate
 
 
 def checked_step_tol(case: Case, step_tol: float | None) -> float | None:
@@ -163,7 +184,7 @@ def _planned(
         rows[2:, RATIO] *= np.where(is_gradual, rows[2:, DT] / rows[1:-1, DT], 0.0)
     warnings += _never_started(case, values, float(times[-1]), dt)
     tables = dict(given or {})
-    adaptation = None if step_tol is None else Adaptation(step_tol, tables)
+    adaptation = Adaptation(step_tol, tables) if step_tol or case.feedback.switches else None
     timeline = Timeline(case, values, rows, warnings=tuple(warnings), adaptation=adaptation)
     if not case.timed_names:
         if case.periodic:
@@ -199,7 +220,7 @@ def _planned(
     found = follower.fill(rows[int(case.periodic) :])
     if not found and not warnings:
         return timeline
-    warnings += follower.missed(float(rows[-1, DT])) if found & Finding.MISSED and not adaptation else ()
+    warnings += follower.missed(float(rows[-1, DT])) if found & Finding.MISSED and not step_tol else ()
     return replace(timeline, beyond=dict(follower.beyond()), warnings=tuple(warnings))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
+from ale_heat.loop.memory import STATE, TRIED_STATE
 from ale_heat.online.core import ModelCore
 from ale_heat.online.driver import Driver
 from ale_heat.online.system import ReducedSystem
@@ -24,14 +25,16 @@ _SCENARIOS, _STATES_OF_EACH, _SHAPES = 8, 64, 6
 class Member:
     """One run of the ensemble.
 
-    Its `state` is what a filter may correct: the last two sets of coefficients, and the sums of running outputs.
+    Its `state` is what a filter may correct: the last two sets of coefficients, the sums of running outputs, and
+    the loop's unknowns.
     """
 
     def __init__(self, core: ModelCore, values: Mapping[str, float], dt: float | None, given: Given) -> None:
         self.driver = Driver(core, Stepping(core.case, values, dt, given), has_estimate=False)
         memory, self.outputs = self.driver.workspace.memory, self.driver.outputs
-        self._committed = [memory[name] for name in ("latest", "earlier", "derived")]
-        self._tried = [*(memory[name] for name in ("state", "latest", "tried derived")), self.driver.tried_outputs]
+        pairs = {"latest": "state", "earlier": "latest", "derived": "tried derived", STATE: TRIED_STATE}
+        self._committed = [memory[name] for name in pairs if name in memory]
+        self._tried = [*(memory[tried] for name, tried in pairs.items() if name in memory), self.driver.tried_outputs]
         self._guess = memory["guess"][: core.system.width]
 
     @property
@@ -116,7 +119,7 @@ class Ensemble:
         return moved, slopes
 
     def _part(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> Floats:
-        """The same for the whole step; or with a tolerance, for its next part."""
+        """The same for the whole step; or if it is cut, for its next part."""
         for member, values in zip(self._members, self._settings(), strict=True) if self._nudged else ():
             if member in self._nudged:
                 member.driver.take_state_of(self.main.driver)
@@ -138,7 +141,7 @@ class Ensemble:
     def _try_steps(self, inputs: Mapping[str, float] | None, dt: float | None, offsets: Floats) -> tuple[Floats, bool]:
         """Leaves each member with its own step tried. Also returns whether the unaided run's step succeeded."""
         main, width = self.main, self._width
-        in_parts = main.driver.stepping.tol is not None
+        in_parts = main.driver.stepping.cuts_steps
         state, result = main.state, main.try_step(inputs, dt, chooses_part=in_parts)
         for member in self._members[1:] if in_parts else ():
             member.driver.stepping.take_clock_of(main.driver.stepping)

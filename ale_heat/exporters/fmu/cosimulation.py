@@ -30,7 +30,7 @@ from ale_heat.jit.trace import (
     when,
     where,
 )
-from ale_heat.kernel.driver import Beyond, DriverCode
+from ale_heat.kernel.driver import CHATTERS, Beyond, DriverCode
 from ale_heat.kernel.equation import STATUSES, Status
 from ale_heat.timeline.clock import NO_PROGRESS, Clock
 from ale_heat.timeline.rows import DT, NAMED, TINY_STEP, columns
@@ -45,13 +45,14 @@ _MAY_BE_POOR = "the result and its error estimate may be poor."
 class Failure(IntEnum):
     """Beside the kernel's `Status`."""
 
-    NO_INTERVAL, NO_STEP, TOO_MANY_PARTS = range(STATUSES, STATUSES + 3)
+    NO_INTERVAL, NO_STEP, TOO_MANY_PARTS, CHATTERS = range(STATUSES, STATUSES + 4)
 
 
 FAILURES = {
     Failure.NO_INTERVAL: "time.end is not after time.start, or time.first is not positive, for these parameters",
     Failure.NO_STEP: "the step is too short to move the time on, or too long to be cut into the model's own",
     Failure.TOO_MANY_PARTS: "time.tol takes too many parts in one step",
+    Failure.CHATTERS: "a switch chatters. Leave a wider band between its conditions",
 }
 
 
@@ -61,12 +62,13 @@ class Alert(IntEnum):
     From MISSED_SIGNALS on they are no extrapolation: the full model would take those steps as badly.
     """
 
-    STEPS, U, TIME, UNLEARNED_STROKE, MISSED_SIGNALS, ABRUPT_MOTION, FAST_LOAD, STEP_ERROR = range(8)
+    STEPS, U, LOOP, TIME, UNLEARNED_STROKE, MISSED_SIGNALS, ABRUPT_MOTION, FAST_LOAD, STEP_ERROR = range(9)
 
 
 ALERTS = {
     Alert.STEPS: f"The steps are shorter than any that training validated; {_MAY_BE_POOR}",
     Alert.U: f"u has left the range that training saw; {_MAY_BE_POOR}",
+    Alert.LOOP: f"A state, a node or an output that is fed back has left the range that training saw; {_MAY_BE_POOR}",
     Alert.TIME: "The case's data or motion has left what it did until training ended; the result may be poor.",
     Alert.UNLEARNED_STROKE: "The mesh has moved abruptly, and this model is from a release that did not see that. "
     "Train it again.",
@@ -157,10 +159,11 @@ class CoSimulationCode(DriverCode):
             for index in span(self._inputs):
                 share = where(self.timeline.reals("jumps")[index] > 0, 0.0, left / length)
                 self.timeline.reals("requests")[index] = wanted[index] + (before[index] - wanted[index]) * share
-            failure = self.step_in_parts(dt) if self._tol else self.try_step(dt)
+            failure = self.step_in_parts(dt) if self._case.cuts_steps else self.try_step(dt)
+            give_if(failure.equals(CHATTERS), Failure.CHATTERS)
             give_if(failure < 0, where(failure.equals(NO_PROGRESS), Failure.NO_STEP, Failure.TOO_MANY_PARTS))
             give_if(~failure.equals(Status.DONE), failure)
-            if not self._tol:
+            if not self._case.cuts_steps:
                 self.commit()
             self._check_step()
             leave_if(steps <= 1)
@@ -187,6 +190,7 @@ class CoSimulationCode(DriverCode):
         clock, beyond = self.clock(), self.beyond()
         self._alert_if(Alert.STEPS, beyond[Beyond.STEPS] > 0)
         self._alert_if(Alert.U, beyond[Beyond.U] > 0)
+        self._alert_if(Alert.LOOP, beyond[Beyond.LOOP] > 0)
         copy_exactly(self._alerts() + self._parameters, beyond + Beyond.INPUTS, self._inputs)
         copy_exactly(results := self._results(), self.outputs(), self._outputs)
         # No heat has flowed before the first step, and importers do not start from NaN.

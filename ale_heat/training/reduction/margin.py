@@ -7,7 +7,7 @@ from ale_heat.online.coverage import U_MARGIN
 from ale_heat.training.snapshots.samples import Solved
 
 # How far beyond, as a share of the range of all samples. It is more than an answer may go without a warning.
-_MARGIN = 1.5 * U_MARGIN
+MARGIN = 1.5 * U_MARGIN
 # A field's own range counts as at least this share of that, so a nearly uniform field is shifted as well as stretched.
 _LEAST_SPAN = 0.3
 # The weight of such snapshots in the POD. It is small, so that the samples' own come first.
@@ -24,6 +24,6 @@ def beyond(fields: Floats, own: tuple[float, float], whole: tuple[float, float])
     span = max(own[1] - own[0], _LEAST_SPAN * reach) or 1.0
     hot, cold = int(fields.max(axis=1).argmax()), int(fields.min(axis=1).argmin())
     return [
-        (hot, fields[hot] + _MARGIN * reach * (1 - (own[1] - fields[hot]) / span)),
-        (cold, fields[cold] - _MARGIN * reach * (1 - (fields[cold] - own[0]) / span)),
+        (hot, fields[hot] + MARGIN * reach * (1 - (own[1] - fields[hot]) / span)),
+        (cold, fields[cold] - MARGIN * reach * (1 - (fields[cold] - own[0]) / span)),
     ]

@@ -11,12 +11,13 @@ from ale_heat.full.problem import Problem
 from ale_heat.modelfile.reduction import Expansion
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.compression import rom
+from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.settings import MOST_MODES
 
 _ACCURACY, _STEPS_OF_EACH = 1e-10, 16
 
 
-def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansion, ...]:
+def reduce_motion(problem: Problem, points: Sequence[Scenario], loop: LoopRanges) -> tuple[Expansion, ...]:
     """The interpolation of the boundaries' displacements and their rates. It needs no solve, so it is near exact."""
     if problem.harmonic is None:
         return ()
@@ -26,7 +27,7 @@ def reduce_motion(problem: Problem, points: Sequence[Scenario]) -> tuple[Expansi
         for index, scenario in enumerate(points):
             for data in pair:
                 with np.errstate(all="ignore"), suppress(InputError):
-                    timeline = scenario.timeline(case)
+                    timeline = loop.drawn(scenario.timeline(case), index)
                     stride = 1 + len(timeline.times) // _STEPS_OF_EACH
                     steps = np.union1d(
                         np.arange(index % stride, len(timeline.rows), stride), timeline.most_abrupt_steps()

@@ -13,7 +13,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.kinds import INTEGRAND, WEIGHT
 from ale_heat.case.operators import FOR_PROJECTION
-from ale_heat.expressions.formula import CURRENT, MESH_DIVERGENCE, MESH_VELOCITY
+from ale_heat.expressions.formula import CURRENT, MESH_DIVERGENCE, MESH_VELOCITY, in_loop
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
 from ale_heat.sampling.draws import DrawnFor
@@ -22,6 +22,7 @@ from ale_heat.sampling.unit_cube import corners, sobol
 from ale_heat.timeline.rows import columns
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
+from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.reduction.margin import MARGIN_WEIGHT, beyond, u_range
 from ale_heat.training.reduction.quantities import Quantities
 from ale_heat.training.reduction.saved_streams import StreamJournal
@@ -76,9 +77,15 @@ class OperatorLearner:
         self._streams: dict[str, rom.Stream] = {}
         self._largest: dict[str, float] = {}
         self._seen: dict[str, int] = {}
+        # The loop's variables are drawn from these. They must be set before anything is learned.
+        self.loop_ranges = LoopRanges(np.zeros((0, 2)), np.zeros((0, 2)))
 
     def follows_u(self, name: str) -> bool:
         return name in self._case.operators and self._case.operators[name].nonlinear
+
+    def follows_loop(self, name: str) -> bool:
+        names = self._case.motion_names.union(*(each.names for each in self._quantities.formulas(name)))
+        return bool(in_loop(names) & self._case.feedback.unknowns.keys())
 
     def tol(self, name: str) -> float:
         contrast = self._contrast if self._quantities.all[name].is_sensitive_to_offset(self._case) else 1.0
@@ -88,6 +95,9 @@ class OperatorLearner:
         """The incremental POD of a quantity's snapshots. `samples` must extend those of the last call."""
         stream = self._streams.get(name) or self._quantities.all[name].stream(self.tol(name), self._settings)
         samples = samples if self.follows_u(name) else []
+        if self.follows_loop(name) and not self.follows_u(name):  # its ranges change, so it is not kept
+            self._draw(name, stream)
+            return stream
         if name not in self._seen and (saved := self._journal.restore(name, stream, samples)):
             self._seen[name], self._largest[name] = saved.taken, float(saved.arrays["largest"])
         if self._seen.get(name) != len(samples):
@@ -112,7 +122,7 @@ class OperatorLearner:
                 found[index] = found[first]
                 continue
             with suppress(InputError):
-                for frame in self._frames(scenario.timeline(self._case), np.array([1])):
+                for frame in self._frames(self._timeline(scenario, index), np.array([1])):
                     if np.isfinite(snapshot := self._snapshot(name, frame)).all():
                         found[index] = interpolation.coefficients((snapshot / weights)[interpolation.indices])
         return found
@@ -130,6 +140,9 @@ class OperatorLearner:
         outer = at_points(case, corners(_CORNERS, len(case.parameters), [seed]), seed, DrawnFor.CORNERS)
         return outer, points
 
+    def _timeline(self, scenario: Scenario, index: int) -> Timeline:
+        return self.loop_ranges.drawn(scenario.timeline(self._case), index)
+
     def _random_timeline(self, index: int) -> Timeline:
         """A random scenario's timeline. Two in three have another Δt than the case's own."""
         case, points, random = self._case, self._scenarios[1], np.random.default_rng([self._settings.seed, index])
@@ -138,16 +151,18 @@ class OperatorLearner:
             scenario = replace(scenario, seed=(*scenario.seed, index), is_long=index % 6 == 3 and not case.periodic)
         if case.time and index % 3:
             scenario = scenario.with_steps(case, 2 ** random.uniform(-1, 2))
-        return scenario.timeline(case)
+        return self._timeline(scenario, index)
 
     def _draw(self, name: str, stream: rom.Stream) -> None:
         case, quantities = self._case, self._quantities
-        own, wary = Scenario(case.values(None)).timeline(case), quantities.may_be_localised(name)
+        own, wary = self._timeline(Scenario(case.values(None)), 0), quantities.may_be_localised(name)
         count = self._add_times(name, stream, own, 0, _WARY_STEPS if wary else _TIMES_OF_EACH)
         if count and not self._varies(name):
             return
         for index, scenario in enumerate(self._scenarios[0]):
-            count += self._add_times(name, stream, scenario.timeline(case), index, _TIMES_OF_EACH if wary else 1)
+            count += self._add_times(
+                name, stream, self._timeline(scenario, index), index, _TIMES_OF_EACH if wary else 1
+            )
         most = _SNAPSHOTS_PER_MODE * self._settings.most_modes(name, bool(quantities.all[name].pattern))
         drawn = 0
         while drawn < _MOST_SCENARIOS and count < most:

@@ -24,6 +24,7 @@ from ale_heat.training.reduction.check_entries import CheckEntries, check_shapes
 from ale_heat.training.reduction.clusters import cut_cell_rules
 from ale_heat.training.reduction.cubature import CubatureLearner, needs_cubature
 from ale_heat.training.reduction.enthalpy import EnthalpyLearner
+from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.reduction.operators import OperatorLearner, Sampled
 from ale_heat.training.reduction.projector import Projector
 from ale_heat.training.reduction.quantities import Quantities
@@ -91,6 +92,15 @@ class Reductor:
             for index in range(len(problem.case.enthalpies))
         ]
         self._cubatures = CubatureLearner(problem, store)
+        self._loop_ranges: LoopRanges | None = None
+
+    def cover(self, ranges: LoopRanges) -> LoopRanges:
+        """The operators are learned for these ranges of the loop, from now on. Returns those that they then hold
+        for."""
+        if self._loop_ranges is None or ranges.exceeds(self._loop_ranges):
+            self._loop_ranges = self._operators.loop_ranges = ranges
+            self._learned = {n: each for n, each in self._learned.items() if not self._operators.follows_loop(n)}
+        return self._loop_ranges
 
     def insist_on_cubatures(self) -> bool:
         """Use a cubature for every operator that may have one, from the next reduction on.
@@ -176,6 +186,7 @@ class Reductor:
             sample_states,
             enthalpies=tuple(each for each, _ in interpolants),
             cubatures=cubatures,
+            loop_ranges=self._operators.loop_ranges.values,
             range_nodes=_range_nodes(samples, basis) if case.learns_from_u else np.zeros(0, dtype=int),
         )
         return reduction, {name: check_entries for name, (_, check_entries, _) in expanded.items() if check_entries}

@@ -140,5 +140,5 @@ def _step_range(search: Search, errors: Floats, estimates: Floats, usual: Floats
         is_sharp = is_finer and not all(all(each[1:]) for each in honest[len(search.held_out_at_other_steps) :])
         if all(is_honest):
             limits[not is_finer] = 1 / (max if is_finer else min)(reach) if search.depends_on_dt or is_sharp else None
-    # With a tolerance, the samples had parts as short as any solve will.
-    return None if search.case.time.tol else limits[0], limits[1]
+    # If steps are cut, the samples had parts as short as any solve will.
+    return None if search.case.cuts_steps else limits[0], limits[1]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
+from ale_heat.case.coupling import coupling
 from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.reduction.reductor import Reductor
@@ -59,6 +60,8 @@ class Greedy(Search):
     def __init__(self, tools: Tools, samples: SampleSet, on_round: Callable[[Search, Round], None]) -> None:
         super().__init__(tools)
         self._samples, self._on_round, self._state = samples, on_round, _State()
+        # Whether the model holds only as far as u or the loop's variables went in the samples.
+        self._has_ranges = tools.case.learns_from_u or bool(coupling(tools.case).learned)
 
     def run(self, most: int, announce: Callable[[float], None]) -> tuple[Round, str]:
         """Returns the last round, and what limits the model, in case it misses the tolerance.
@@ -97,7 +100,7 @@ class Greedy(Search):
             if self._tighten(last, last.worst(own), is_saturated or bool(limit)):
                 return last, None
         # A linear model gains nothing from samples at its extremes.
-        new = [] if limit and not self.case.learns_from_u else self._next_samples(last, not converged and not limit)
+        new = [] if limit and not self._has_ranges else self._next_samples(last, not converged and not limit)
         room = most - len(self.training)
         if converged and not new and len(self.held_out) < MOST_HELD_OUT:
             last, new = self._checked(last)
@@ -157,7 +160,8 @@ class Greedy(Search):
     def _round(self) -> Round:
         tools = self._tools
         with track(f"Reducing {len(self.training)} samples", 0):
-            reduction, check_entries = self._reductor.reduce(self.training, tools.motion)
+            self._cover(self.training + self.held_out)
+            reduction, check_entries = self._reductor.reduce(self.training, self._motion)
             hierarchy = ModelHierarchy(tools.kernel, reduction, self._fine.iteration_tol(self._state.contrast))
             hierarchy = self._for_trial(hierarchy, limits := self._tolerances())
             last = self._tried(hierarchy, check_entries, self._points(hierarchy), limits)
@@ -165,7 +169,7 @@ class Greedy(Search):
         if broke_down and self._reductor.insist_on_cubatures():
             self._state.insists_on_cubatures, self._state.trial = True, {}
             return self._round()
-        if not self.case.learns_from_u:  # its extremes are not solved
+        if not self._has_ranges:  # its extremes are not solved
             last.sizer.tolerances = self._tolerances(last.extremes)
         return last
 
@@ -230,7 +234,7 @@ class Greedy(Search):
 
     def _next_samples(self, last: Round, add_worst: bool) -> list[Scenario]:
         new, uses = [], self._samples.uses
-        if self.case.learns_from_u:
+        if self._has_ranges:
             points = last.sizer.points[: last.candidates]
             own = [each for each in self.training if not each.scenario.is_finer(self.case)]
             extremes = unseen_extremes(points, last.extremes[: len(points)], own, last.sizer.tolerances.limits)

@@ -9,12 +9,14 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.step import Kernel
-from ale_heat.modelfile.reduction import Reduction
+from ale_heat.modelfile.reduction import Expansion, Reduction
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.reduction.check_entries import CheckEntries
+from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.reduction.margin import u_range
 from ale_heat.training.reduction.motion import reduce_motion
 from ale_heat.training.reduction.quantities import Quantities
@@ -82,7 +84,6 @@ class Tools:
         with track("Preparing", 0):
             self.problem = problem = on_every_rank(comm, lambda: Problem(case, each_operator=True))
             self.kernel, self.quantities = Kernel(case, problem.space), Quantities(problem)
-            self.motion = on_first_rank(comm, lambda: reduce_motion(problem, self.outer + self.inner))
         self.sweep = Sweep(problem, settings, store, comm)
 
 
@@ -102,6 +103,17 @@ class Search:
         # Sizes that the model must have, whatever the candidates say. If there are any, its modes keep their order.
         self.least: Counts = {}
         self.round_seconds = 0.0
+        self._motion: tuple[Expansion, ...] = ()
+        self._covered: LoopRanges | None = None
+
+    def _cover(self, samples: list[Solved]) -> None:
+        """Before a reduction: has it hold for what the feedback loop does in these samples."""
+        tools, ranges = self._tools, self._reductor.cover(LoopRanges.of(self.case, samples))
+        if self._covered is None or (ranges is not self._covered and coupling(self.case).moving):
+            self._motion = on_first_rank(
+                self.comm, lambda: reduce_motion(tools.problem, tools.outer + tools.inner, ranges)
+            )
+        self._covered = ranges
 
     @property
     def uniform_modes(self) -> int:
@@ -129,7 +141,7 @@ class Search:
 
     def reduced_with(self, spare: list[Solved]) -> tuple[Reduction, dict[str, CheckEntries]]:
         """The latest reduction again, with further modes from these samples."""
-        return self._reductor.reduce(self.training, self._tools.motion, spare)
+        return self._reductor.reduce(self.training, self._motion, spare)
 
     def with_start_nodes(
         self, hierarchy: ModelHierarchy, counts: Counts, scenarios: list[Scenario], limits: Tolerances

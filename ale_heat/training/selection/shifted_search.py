@@ -51,6 +51,7 @@ class ShiftedSearch(Search):
             return None
         contrast = min(each.summary.contrast for each in self.held_out)
         self._reductor = Reductor(tools.problem, tools.quantities, settings, tools.store, contrast, comm, tools.journal)
+        self._cover(self.held_out)
         sampled, searches = self._reductor.sampled(_parameter_points(self.case, settings.seed)), list[Krylov]()
 
         most = settings.most_modes("solution", False)
@@ -90,7 +91,7 @@ class ShiftedSearch(Search):
         tools, points = self._tools, self._candidates()
         with track("Reducing", 0):
             self._reductor.take_modes(modes.weighted, modes.singular_values)
-            reduction, check_entries = self._reductor.reduce([], tools.motion)
+            reduction, check_entries = self._reductor.reduce([], self._motion)
             hierarchy = ModelHierarchy(tools.kernel, reduction, iteration_tol)
             scales = on_first_rank(self.comm, lambda: output_scales(tools.problem, self.held_out[0], tools.store))
             limits = tolerances(tools.problem, self.settings.tol, self.held_out, scales)

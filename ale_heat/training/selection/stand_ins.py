@@ -6,6 +6,7 @@ import numpy as np
 
 from ale_heat.base.arrays import golden_sequence
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.case.time_signals import follows_time
 from ale_heat.sampling.scenarios import Scenario
 
@@ -33,7 +34,7 @@ def capped(case: Case, scenario: Scenario) -> Scenario:
 
 def whole_run(case: Case, scenario: Scenario, steps: int, longer: float) -> Scenario:
     """The run in so many steps, over `longer` times the case's duration; over its own, if its data depends on t."""
-    return _lasting(case, scenario, steps, 1.0 if follows_time(case) else longer)
+    return _lasting(case, scenario, steps, 1.0 if follows_time(case) or case.feedback.switches else longer)
 
 
 def _fewer_steps(case: Case) -> int:
@@ -48,7 +49,7 @@ def may_coarsen(case: Case) -> bool:
 
 def _is_autonomous(case: Case) -> bool:
     """Whether only its inputs change. Any stretch of a drawn signal is then like any other."""
-    return may_coarsen(case) and not case.periodic and not follows_time(case)
+    return may_coarsen(case) and not (case.periodic or follows_time(case) or coupling(case).learned)
 
 
 def _may_shorten(case: Case) -> bool:

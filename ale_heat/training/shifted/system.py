@@ -8,6 +8,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.case.kinds import MASS
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.full.cost import unknowns
@@ -24,6 +25,8 @@ _MOST_SHAPES, _WEAKEST = 48, 1e-4
 def is_time_invariant(case: Case) -> bool:
     """Whether its matrices are symmetric and constant in each run, and nothing else must be learned from solutions."""
     if case.time is None or case.periodic or case.moving_axes or case.learns_from_u or cut_outputs(case):
+        return False
+    if coupling(case).learned:
         return False
     is_too_large = case.mesh.dimension == 3 and unknowns(case) > _LARGEST_3D
     matrices = [each for each in case.equation.values() if not each.is_load]

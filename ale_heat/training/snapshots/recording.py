@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ale_heat.base.arrays import Floats
+from ale_heat.case.case import Case
 from ale_heat.discrete.norms import Magnitude, magnitude
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
@@ -54,10 +55,15 @@ class RunningSize:
         return math.sqrt(max(self.spread**2 - before**2, 0.0))
 
 
+def keeps_rows(case: Case) -> bool:
+    """Whether a sample's rows differ from the planned ones, so that it must keep them as `parts`."""
+    return case.cuts_steps or bool(case.feedback)
+
+
 def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[SampleSummary, dict[str, Floats]]:
     """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output].
 
-    If the steps are cut, each part counts as a time, with NaN for its outputs, and `parts` has the start of its row.
+    If the steps are cut, each part counts as a time, with NaN for its outputs.
     """
     case, space, most = problem.case, problem.space, len(timeline.rows) + _MODES_OF_PARTS * bool(timeline.adaptation)
     roots, size = np.sqrt(space.node_weights), RunningSize(space.node_weights)
@@ -75,7 +81,7 @@ def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[Sa
     with np.errstate(all="ignore"):
         divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
     arrays = {"fields": fields, "history": history, "outputs": np.array(outputs)}
-    arrays |= {"parts": timeline.rows[:, : part_column(case) + 1]} if timeline.has_parts else {}
+    arrays |= {"parts": timeline.rows[:, : part_column(case) + 1]} if keeps_rows(case) else {}
     warnings = watch.warnings() | ({"cut": _CUT} if march.has_cut else {})
     return SampleSummary(seconds, divisor, size.contrast, warnings), arrays
 

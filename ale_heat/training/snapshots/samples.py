@@ -33,7 +33,7 @@ from ale_heat.timeline.rows import row_width
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.settings import Settings
 from ale_heat.training.snapshots.checkpoint import Sample, Store
-from ale_heat.training.snapshots.recording import RunningSize, SampleSummary, record, replayed_outputs
+from ale_heat.training.snapshots.recording import RunningSize, SampleSummary, keeps_rows, record, replayed_outputs
 
 _WITH_OUTPUTS, _WITH_STROKES = 3, 4
 _STEPS_AT_ONCE = 16
@@ -69,7 +69,7 @@ class Solved:
     peaks: Ints
     # The root mean square about its mean, in the weights of the POD.
     spread: float
-    # If its steps were cut: the start of each part's row.
+    # If its steps were cut, or it has a feedback loop: the start of each row that it took.
     parts: Floats | None
 
     def timeline(self, case: Case) -> Timeline:
@@ -77,7 +77,7 @@ class Solved:
         planned = self.scenario.timeline(case)
         if self.parts is None:
             return planned
-        return planned.in_parts(np.pad(self.parts, ((0, 0), (0, row_width(case) - self.parts.shape[1]))))
+        return planned.as_taken(np.pad(self.parts, ((0, 0), (0, row_width(case) - self.parts.shape[1]))))
 
     @property
     def scenario(self) -> Scenario:
@@ -147,7 +147,7 @@ class Sweep:
         if version < _WITH_STROKES and _moves_abruptly(problem.case, sample.scenario):
             return None  # its mesh velocity missed what happened between the steps
         if version >= _WITH_OUTPUTS:
-            names = ["fields", "history", "outputs", *["parts"] * bool(problem.case.time and problem.case.time.tol)]
+            names = ["fields", "history", "outputs", *["parts"] * keeps_rows(problem.case)]
             return self._described(sample, summary, *self._store.read(sample, *names))
         fields, history = self._store.read(sample, "fields", "history")
         if problem.case.solver.iterations and problem.outputs.shares:

@@ -1,0 +1,313 @@
+"""Compiled code that solves a step's field and its loop together. Both models run it, and solve the field for it:
+
+    open(row)
+    repeat: solve the field with that row, and measure it; until `advance(row, readings, ..)` does not say AGAIN
+
+Each round solves the loop's equations with the field as a linear model of its ports. That model comes from one more
+solve for each port, and then from Broyden's updates. docs/feedback.md has the method.
+"""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
+from ale_heat.jit.dense import add, clear, copy, copy_exactly
+from ale_heat.jit.graph import RECORDED
+from ale_heat.jit.memory import working
+from ale_heat.jit.trace import (
+    Operand,
+    Value,
+    Variable,
+    apply,
+    constants,
+    give,
+    give_if,
+    greater,
+    is_finite,
+    lesser,
+    reals,
+    routine,
+    span,
+    when,
+    where,
+)
+from ale_heat.loop.defects import LoopDefects
+from ale_heat.loop.equations import LoopEquations
+from ale_heat.loop.memory import Kept, LoopMemory
+from ale_heat.timeline.rows import DT, RATIO, TINY_STEP, bdf_weights, recorded_interval, recorded_scalars, row_width
+
+_MOST_ROUNDS, _MOST_HALVINGS = 60, 6
+# The sensitivities are measured anew if a round leaves more than _SLOW of the correction, or if the BDF weight has
+# changed by _WEIGHT_FACTOR.
+_SLOW, _WEIGHT_FACTOR = 0.3, 8.0
+# A port is nudged by _OF_THE_CHANGE of its step, but by at least _ABOVE_NOISE tolerances and at most _OF_THE_SCALE of
+# its scale. One that enters linearly always gets the most.
+_OF_THE_CHANGE, _ABOVE_NOISE, _OF_THE_SCALE = 0.05, 300.0, 3e-3
+# The equations are solved to this share of the tolerance.
+_FINER = 0.1
+# A corrected run needs its distance from the model only to this share.
+_OF_THE_ERROR = 0.02
+
+
+class Outcome(IntEnum):
+    AGAIN, DONE, FAILED = range(3)
+
+
+class _Round(IntEnum):
+    """The array `loop round`. PROBED counts the ports that were nudged, while they are; NUDGE is the latest.
+
+    SIZE is that of the correction at the base, or NaN before there is one.
+    """
+
+    TOLERANCE, CORRECTS, COUNT, PROBED, NUDGE, SIZE, IS_FRESH, HALVINGS = range(8)
+
+
+class Coupler:
+    """Its data `loop guesses` has, for each unknown, where a steady iteration starts; or NaN."""
+
+    def __init__(self, case: Case) -> None:
+        self._case, self.memory = case, LoopMemory(case)
+        self.equations = LoopEquations(case, self.memory)
+        self.defects = LoopDefects(case, self.memory, self.equations)
+        self._vector, self._count, self._stride = self.equations.vector, self.memory.count, self.memory.stride
+        self._ports = len(self.memory.ports)
+
+    @staticmethod
+    def _round() -> Value:
+        return working("loop round", len(_Round))
+
+    def _tried(self) -> Value:
+        """The unknowns for which the field is solved."""
+        return self._vector("tried")
+
+    def restart(self, state: Value) -> None:
+        """The next first time takes this state [2, stride] as it is."""
+        copy(self.memory.state(), state, 2 * self._stride)
+        self.memory.committed("numbers")[Kept.IS_GIVEN] = 1.0
+
+    @routine
+    def open(self, row: Value, tolerance: Value, corrects: Value) -> None:
+        """Puts the first guess in the row. If it `corrects` a model, the row comes with that model's unknowns."""
+        equations, own = self.equations, self._round()
+        self.memory.open()
+        clear(own, len(_Round))
+        own[_Round.TOLERANCE], own[_Round.CORRECTS], own[_Round.SIZE] = tolerance, where(corrects, 1.0, 0.0), math.nan
+        copy_exactly(equations.row(), row, row_width(self._case))
+        for name in ("past rates", "held", "slow gains"):
+            clear(self._vector(name), self._stride)
+        equations.weight()[0] = equations.may_hold()[0] = 0.0
+        with when(row[DT].equals(0.0)):
+            self._open_first(row)
+        if self._case.time:
+            with when(row[DT] > 0):
+                self._open_step(row)
+            with when(corrects):
+                self.defects.open(row, self._tried())
+        equations.write(row, self._tried())
+
+    def _open_first(self, row: Value) -> None:
+        case, start, variables = self._case, self._vector("start"), recorded_scalars(self._case, row)
+        is_steady = case.time is None or case.starts_steady
+        for index, unknown in enumerate(case.feedback.unknowns.values()):
+            start[index] = unknown.initial(variables, RECORDED)
+            if not is_steady or (case.time and unknown.is_held):
+                self._vector("held")[index] = 1.0
+            else:
+                start[index] = where(is_finite(guess := reals("loop guesses")[index]), guess, start[index])
+        self.equations.may_hold()[0] = float(not is_steady)
+        with when(self.memory["numbers"][Kept.IS_GIVEN] > 0):
+            for index in span(self._count):
+                start[index], self._vector("held")[index] = self.memory.state()[index], 2.0
+                self._vector("past rates")[index] = self.memory["rates"][index]
+        copy(self._tried(), start, self._stride)
+
+    def _open_step(self, row: Value) -> None:
+        assert self._case.time is not None
+        (latest, rates), dt, ratio = (self.memory.state(), self.memory["rates"]), row[DT], row[RATIO]
+        weights, (start, end) = bdf_weights(dt, ratio), recorded_interval(self._case)
+        self.equations.weight()[0] = weights[0]
+        self.equations.may_hold()[0] = where(dt < TINY_STEP / self._case.time.steps * (end - start), 1.0, 0.0)
+        copy(self._vector("start"), latest, self._stride)
+        bend = where(self.memory["numbers"][Kept.STEPS] > 2, 0.5 * lesser(ratio, 1.0), 0.0)
+        for index in span(self._count):
+            self._vector("past rates")[index] = -weights[2] * (latest[index] - latest[self._stride + index])
+            slope = rates[index] + bend * (rates[index] - rates[self._stride + index])
+            self._tried()[index] = latest[index] + where(ratio > 0, dt * slope, 0.0)
+
+    @routine
+    def advance(self, row: Value, readings: Value, is_solved: Value, field_change: Value) -> Operand:
+        """After a solve of the field. `field_change` is that since the solve before, relative to the field's size.
+
+        The row gets the next unknowns to try; or with DONE, the solution.
+        """
+        outcome = Variable(int(Outcome.AGAIN))
+        self._round()[_Round.COUNT] += where(self._round()[_Round.PROBED] > 0, 0.0, 1.0)
+        is_probing = self._round()[_Round.PROBED] > 0
+        if self._ports:
+            with when(is_probing):
+                self._take_probe(readings, is_solved)
+        with when(~is_probing & is_solved):
+            outcome.set(self._take_solve(readings, field_change))
+        with when(~is_probing & ~is_solved):
+            outcome.set(self._retreat())
+        with when(outcome.equals(Outcome.DONE)):
+            self._close()
+        give_if(outcome.equals(Outcome.AGAIN) & (self._round()[_Round.COUNT] > _MOST_ROUNDS), Outcome.FAILED)
+        self.equations.write(row, self._tried())
+        return outcome.get()
+
+    @routine
+    def _retreat(self) -> int:
+        """From unknowns that the field has no solution for, or that were no better than the base."""
+        own, tried = self._round(), self._tried()
+        give_if(own[_Round.COUNT] * 0.0 + self._ports < 1, Outcome.FAILED)
+        own[_Round.HALVINGS] += 1.0
+        with when(own[_Round.SIZE].equals(own[_Round.SIZE])):
+            give_if(own[_Round.HALVINGS] > 4 * _MOST_HALVINGS, Outcome.FAILED)
+            for index in span(self._count):
+                tried[index] = 0.5 * (tried[index] + self._vector("base")[index])
+            give(Outcome.AGAIN)
+        # With no base yet, the guess was at fault: an extrapolation, or a zero for lack of a better one.
+        is_other = Variable(False)
+        for index in span(self._count):
+            start, is_free = self._vector("start")[index], self._vector("held")[index].equals(0.0)
+            other = where(self.equations.row()[DT].equals(0.0) & is_free & start.equals(0.0), 1.0, start)
+            is_other.set(is_other | ~other.equals(tried[index]))
+            tried[index] = other
+        return where(is_other, int(Outcome.AGAIN), int(Outcome.FAILED))  # type: ignore[return-value]
+
+    @routine
+    def _take_solve(self, readings: Value, field_change: Value) -> Operand:
+        own, numbers, equations = self._round(), self.memory["numbers"], self.equations
+        before, has_base = own[_Round.SIZE], own[_Round.SIZE].equals(own[_Round.SIZE])
+        saved = working("saved base", self._stride + self.memory.readings)
+        copy(saved, self._vector("base"), self._stride)
+        copy(saved + self._stride, equations.base_readings(), self.memory.readings)
+        if self._ports:
+            with when(has_base & (before > _ABOVE_NOISE * own[_Round.TOLERANCE])):
+                self._update_sensitivities(readings)
+        copy(self._vector("base"), self._tried(), self._stride)
+        copy(equations.base_readings(), readings, self.memory.readings)
+        size = self._propose()
+        if not self._ports:
+            return where(size <= own[_Round.TOLERANCE], int(Outcome.DONE), int(Outcome.FAILED))
+        sensed, weight = numbers[Kept.SENSED] - 1, equations.weight()[0]
+        is_known = (sensed >= 0) & (sensed <= _WEIGHT_FACTOR * weight) & (weight <= _WEIGHT_FACTOR * sensed)
+        give_if(size.equals(0.0) | (is_known & (size <= self._tolerance())), Outcome.DONE)
+        # Rounding decides the correction, if the field no longer responds to it.
+        is_settled = (
+            (own[_Round.COUNT] > 2) & own[_Round.HALVINGS].equals(0.0) & (field_change <= own[_Round.TOLERANCE])
+        )
+        is_solvable = working("loop remainder", 1)[0] <= own[_Round.TOLERANCE]
+        give_if(is_settled & is_solvable & (size > _SLOW * before) & (size <= before / _SLOW), Outcome.DONE)
+        is_fresh = own[_Round.IS_FRESH] > 0
+        with when(has_base & ~(size < before) & is_fresh & (own[_Round.HALVINGS] < _MOST_HALVINGS)):
+            copy(self._tried(), self._vector("base"), self._stride)
+            copy(self._vector("base"), saved, self._stride)
+            copy(equations.base_readings(), saved + self._stride, self.memory.readings)
+            give(self._retreat())
+        own[_Round.SIZE], own[_Round.IS_FRESH], own[_Round.HALVINGS] = size, 0.0, 0.0
+        with when(~is_known | ~is_finite(size) | (has_base & (size > _SLOW * before))):
+            self._probe_next()
+        return Outcome.AGAIN
+
+    def _tolerance(self) -> Value:
+        own = self._round()
+        if self._case.time is None:
+            return own[_Round.TOLERANCE]
+        error = Variable(0.0)
+        with when(own[_Round.CORRECTS] > 0):
+            error.set(self._distance(self._tried(), self.defects.followed()))
+        return greater(own[_Round.TOLERANCE], _OF_THE_ERROR * error)
+
+    @routine
+    def _distance(self, values: Value, others: Value) -> Value:
+        """The largest among the ports, as a share of the scale."""
+        size = Variable(0.0)
+        for port in span(self._ports) if self._ports else ():
+            at = self.equations.port(port)
+            scale = greater(greater(self._vector("scales")[at], apply("abs", others[at])), 1e-300)
+            size.set(greater(size, apply("abs", values[at] - others[at]) / scale))
+        return size.get()
+
+    @routine
+    def _propose(self) -> Value:
+        """Solves the equations about the base, into `tried`. Returns how far the base is from a solution."""
+        tolerance = self._round()[_Round.TOLERANCE]
+        copy(self._tried(), self._vector("base"), self._stride)
+        left = working("loop remainder", 1)[0] = self.equations.solve(self._tried(), _FINER * tolerance)
+        return greater(left, self._distance(self._tried(), self._vector("base")))
+
+    def _update_sensitivities(self, readings: Value) -> None:
+        """Broyden's update, so that the model of the field gives these readings."""
+        equations, length, missed = self.equations, self.memory.readings, self.equations.readings()
+        equations.predict_readings(self._tried())
+        for index in span(length):
+            missed[index] = where(is_finite(own := readings[index] - missed[index]), own, 0.0)
+        square, weighted = Variable(1e-300), self._vector("weighted change")
+        for port in span(self._ports):
+            at = equations.port(port)
+            change, scale = self._tried()[at] - self._vector("base")[at], greater(self._vector("scales")[at], 1e-100)
+            weighted[at] = change / scale / scale
+            square += change * weighted[at]
+        for port in span(self._ports):
+            add(self.memory["sensitivities"] + port * length, weighted[equations.port(port)] / square, missed, length)
+
+    @routine
+    def _probe_next(self) -> None:
+        """Nudges the next port. For the first, `tried` has the proposal, which shows how far each may have to go."""
+        own, base, proposed = self._round(), self._vector("base"), self._vector("proposed")
+        with when(own[_Round.PROBED].equals(0.0)):
+            copy(proposed, self._tried(), self._stride)
+        copy(self._tried(), base, self._stride)
+        learned, names = coupling(self._case).learned, list(self._case.feedback.unknowns)
+        is_linear = constants("linear ports", np.array([names[at] not in learned for at in self.memory.ports], float))
+        for port in span(self._ports):
+            with when(own[_Round.PROBED].equals(port)):
+                at = self.equations.port(port)
+                scale, way = self._vector("scales")[at], proposed[at] - base[at]
+                change = greater(apply("abs", way), apply("abs", base[at] - self._vector("start")[at]))
+                nudge = lesser(
+                    greater(_OF_THE_CHANGE * change, _ABOVE_NOISE * own[_Round.TOLERANCE] * scale),
+                    _OF_THE_SCALE * scale,
+                )
+                nudge = where(is_linear[port] > 0, where(scale > 0, _OF_THE_SCALE * scale, 1.0), nudge)
+                self._tried()[at] = base[at] + where(way < 0, -nudge, nudge)
+                own[_Round.NUDGE] = self._tried()[at] - base[at]
+        own[_Round.PROBED] += 1.0
+
+    def _take_probe(self, readings: Value, is_solved: Value) -> None:
+        own, length = self._round(), self.memory.readings
+        for port in span(self._ports):
+            with when(own[_Round.PROBED].equals(port + 1) & is_solved & ~own[_Round.NUDGE].equals(0.0)):
+                for index in span(length):
+                    slope = (readings[index] - self.equations.base_readings()[index]) / own[_Round.NUDGE]
+                    self.memory["sensitivities"][port * length + index] = where(is_finite(slope), slope, 0.0)
+        with when(is_last := own[_Round.PROBED] >= self._ports):
+            numbers = self.memory["numbers"]
+            numbers[Kept.SENSED], numbers[Kept.INVERTED] = 1 + self.equations.weight()[0], 0.0
+            own[_Round.PROBED], own[_Round.IS_FRESH], own[_Round.SIZE] = 0.0, 1.0, self._propose()
+        with when(~is_last):
+            self._probe_next()
+
+    def _close(self) -> None:
+        """Takes the solution into the try's state and memory."""
+        memory, equations, stride, tried = self.memory, self.equations, self._stride, self._tried()
+        row, numbers, state = equations.row(), memory["numbers"], memory.state(tried=True)
+        equations.write(row, tried)
+        equations.predict_readings(tried)
+        copy(memory["readings"], equations.readings(), memory.readings)
+        copy(memory["scales"], self._vector("scales"), stride)
+        copy(state, tried, stride)
+        copy(state + stride, where(row[DT] > 0, memory.state(), tried), stride)
+        with when(numbers[Kept.IS_GIVEN] > 0):
+            copy(state + stride, memory.state() + stride, stride)
+        if self._case.time:
+            self.defects.close(tried, self._round()[_Round.CORRECTS] > 0)
+        with when(row[DT].equals(0.0)):  # those are of an equation with other rows, and of a field that was not solved
+            numbers[Kept.INVERTED] = 0.0
+            numbers[Kept.SENSED] = where(numbers[Kept.SENSED] > 1, numbers[Kept.SENSED], 0.0)
+        numbers[Kept.IS_GIVEN], numbers[Kept.STEPS] = 0.0, numbers[Kept.STEPS] + 1
