@@ -45,7 +45,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     parameters = {name: _parameter(name, table) for name, table in file.parameters.items() if table.range}
     constants = {name: table.default for name, table in file.parameters.items() if not table.range}
     curves = {name: build_curve(name, table, folder) for name, table in file.curves.items()}
-    lumped = {"state": file.states, "node": file.node, "channel": file.channel}
+    lumped = {"state": list(file.states), "node": list(file.node), "channel": list(file.channel)}
     scope = Scope(
         parameters,
         constants,

@@ -228,7 +228,8 @@ class Case:
     @cached_property
     def inputs_with_rates(self) -> list[str]:
         """The inputs whose rate of change enters the equation."""
-        used = frozenset().union(*(each.names for each in (*self.operators.values(), *self.feedback.formulas())))
+        used = frozenset().union(*(each.names for each in self.operators.values()))
+        used = used.union(*(each.names for each in self.feedback.formulas()))
         return [name for name in self.inputs if RATE + name in used or name in self.moving_inputs]
 
     @cached_property

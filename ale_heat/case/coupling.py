@@ -5,7 +5,9 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from ale_heat.case.case import Case
-from ale_heat.expressions.formula import LOOP, LOOP_RATE, Formula, in_loop
+from ale_heat.case.kinds import INTEGRAND, WEIGHT
+from ale_heat.case.parts import Output
+from ale_heat.expressions.formula import LOOP, LOOP_RATE, Formula, in_loop, outputs_in
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,36 @@ def coupling(case: Case) -> Coupling:
             )
         )
     return _known[case]
+
+
+def responds_linearly(case: Case) -> bool:
+    """Whether the field, and all that the loop reads of it, is linear in the ports, with slopes that only Δt
+    changes."""
+    if case.time is None or case.nonlinear or case.moving_axes or coupling(case).learned:
+        return False
+    if any(each.timed and not each.kind.is_load for each in case.operators.values()):
+        return False
+    timed = {"t", *case.timed_names}
+    if any(in_loop(each.names) and each.degree(timed) > 1 for each, _ in _formulas(case)):
+        return False
+    if any(each.timed for each in case.operators.values() if each.kind in (WEIGHT, INTEGRAND)):
+        return False
+    return all(is_linear_reading(case.outputs[name]) for name in outputs_read(case))
+
+
+def is_linear_reading(output: Output) -> bool:
+    """Whether what is measured for it is linear in the field."""
+    return not (output.kind in ("max", "min") or output.of or output.where)
+
+
+def outputs_read(case: Case) -> set[str]:
+    """Those that the loop's equations depend on, also through others."""
+    read: set[str] = set()
+    formulas = [each for unknown in case.feedback.unknowns.values() for each in (unknown.capacity, unknown.gain)]
+    while new := {name for each in formulas for name in outputs_in(each.names)} - read:
+        read |= new
+        formulas = [each for name in new if (each := case.outputs[name].formula)]
+    return read
 
 
 def _names_of(variables: Collection[str]) -> set[str]:

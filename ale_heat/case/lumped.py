@@ -48,7 +48,8 @@ class Starts:
     def _given_temperatures(self) -> Iterator[Expr]:
         """Those that are the same everywhere, and known before the solve."""
         file = self._file
-        texts = [file.equation.initial, *(each.initial for each in (*file.node.values(), *file.region.values()))]
+        texts = [file.equation.initial, *(each.initial for each in file.node.values())]
+        texts += [each.initial for each in file.region.values()]
         texts += [each.inlet for each in file.channel.values()]
         texts += [getattr(table, key) for key in _TEMPERATURE_KEYS for table in file.boundary.values()]
         for text in (text for text in texts if text is not None):

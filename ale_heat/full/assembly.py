@@ -100,7 +100,8 @@ class Assembler:
         self._node_ends = domain.space.ends(domain.nodes)
         self._scalars: Floats = forms.scalars.value
         self.history: Floats = forms.history.x.array
-        self._solves = self._moves = self._states = 0
+        self._solves = self._moves = self._meshes = self._states = 0
+        self._vertices: Floats | None = None
         self.weight, self.second_order = 0.0, False
         self._linear_system: tuple[Floats, Floats] | None = None
         self._sums: dict[tuple[object, ...], tuple[object, Floats]] = {}
@@ -149,9 +150,11 @@ class Assembler:
         The forms see that sum as `weight` · u + `history`.
         """
         self._moment, self._stretch, self.scheme = frame.moment, frame.stretch, (weights, earlier)
-        self.domain.move(frame.vertices, self._moved_axes)
-        for axis, function in self._forms.mesh_velocity.items():
-            function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
+        if frame.vertices is not self._vertices:  # a feedback loop tries other loads on the same mesh
+            self._vertices, self._meshes = frame.vertices, self._meshes + 1
+            self.domain.move(frame.vertices, self._moved_axes)
+            for axis, function in self._forms.mesh_velocity.items():
+                function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
         row = frame.moment.timeline.rows[0]
         named = row[NAMED : part_column(self.case)]
         self._scalars[0], self._scalars[-2 - len(named) : -2] = row[TIME], named
@@ -371,8 +374,8 @@ class Assembler:
     def stamp(self, name: str) -> tuple[int, int, int, bytes]:
         """A value that changes whenever the operator may have changed. A signal that stays as it was changes none."""
         operator = self.operators.get(name) or self.case.operators[name]
-        moves, states = self._moves * bool(self.case.moving_axes), self._states * operator.nonlinear
-        return self._solves, moves, states, self._scalars[reads].tobytes() if (reads := self._reads[name]) else b""
+        meshes, states = self._meshes * bool(self.case.moving_axes), self._states * operator.nonlinear
+        return self._solves, meshes, states, self._scalars[reads].tobytes() if (reads := self._reads[name]) else b""
 
     def _at_nodes(self, state: Floats) -> Mapping[str, Any]:
         variables = self._moment.at_nodes(self._node_ends)
@@ -392,7 +395,7 @@ class FusedAssembler(Assembler):
 
     def linear_share(self) -> tuple[Floats, Floats]:
         if self._linear_system is None:
-            stamp = self._moves, [self.stamp(name) for name in self._linear if not self.case.operators[name].is_load]
+            stamp = self.weight, [self.stamp(name) for name in self._linear if not self.case.operators[name].is_load]
             if self._matrix is None or self._matrix[0] != stamp:
                 self._matrix = stamp, self._parts["matrix"].assemble(self._scalars).copy()
             self._linear_system = self._matrix[1], self._parts["load"].assemble(self._scalars).copy()

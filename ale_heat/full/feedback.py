@@ -11,6 +11,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, describe
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import responds_linearly
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem, Readings
@@ -18,14 +19,11 @@ from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import Machine, padded
 from ale_heat.jit.memory import Data
 from ale_heat.jit.trace import Program, Value
-from ale_heat.loop.coupler import Coupler, Outcome
-from ale_heat.loop.memory import STATE
+from ale_heat.loop.coupler import Coupler, Outcome, Round
+from ale_heat.loop.memory import STATE, LoopMemory
 from ale_heat.loop.messages import no_solution
 from ale_heat.timeline.derived import Derived
-from ale_heat.timeline.rows import TIME
-
-# The loop is solved to this share of solver.tolerance, since its errors add up over the steps.
-_FINER = 0.1
+from ale_heat.timeline.rows import RATIO, TIME
 
 
 class Solved(NamedTuple):
@@ -38,6 +36,11 @@ class Solved(NamedTuple):
     measured: Mapping[str, float]
 
 
+# Solves the field for the variables that the row has now. It is given a state near the solution, or None; and whether
+# that is the solution itself.
+SolveField = Callable[[Floats | None, bool], Solved]
+
+
 class ClosedLoop(Derived):
     """It also gives the derived outputs, since its equations may read them."""
 
@@ -47,6 +50,9 @@ class ClosedLoop(Derived):
         super().__init__(case := problem.case, values)
         self._outputs, self._count = problem.outputs, len(case.feedback.unknowns)
         self._readings = np.zeros(padded(len(case.outputs) + len(case.feedback.gauges)))
+        self._ports, self._is_linear = LoopMemory(case, keeps_responses=False).ports, responds_linearly(case)
+        # By the step's order: the field's derivatives [port, node], if it is linear in the ports.
+        self._responses, self._tried_responses = dict[bool, Floats](), dict[bool, Floats]()
 
     def _program(self) -> Program:
         program, coupler = super()._program(), Coupler(self._case)
@@ -69,41 +75,57 @@ class ClosedLoop(Derived):
     def _data(self) -> Data:
         return {"loop guesses": np.full(self._count, math.nan)}
 
-    def solve(self, row: Floats, solve_field: Callable[[Solved | None], Solved], corrects: bool = False) -> Solved:
-        """`solve_field` solves for the variables in `row`, given the latest solution. `row` ends with the loop's.
-
-        If there is none, this raises the field's latest error, or else one of its own.
-        """
-        memory, readings, outputs = self._memory, self._readings, self._case.outputs
+    def solve(self, row: Floats, solve_field: SolveField, corrects: bool = False) -> Solved:
+        """`row` ends with the loop's solution. If there is none, this raises the field's latest error, or its own."""
+        memory, self._tried_responses = self._memory, dict(self._responses)
         latest: Solved | None = None
         failure: Exception | None = None
-        memory.call("open", row, _FINER * self._case.solver.tolerance, corrects)
+        memory.call("open", row, self._case.solver.tolerance, corrects)
         while True:
             try:
-                solved = solve_field(latest)
+                solved = solve_field(latest.state if latest else None, False)
             except (InputError, SolveError, NoConvergenceError) as error:
-                failure, outcome = error, memory.call("advance", row, readings, False, math.inf)
+                failure, outcome = error, memory.call("advance", row, self._readings, False, math.inf)
             else:
-                readings[: len(outputs)] = [solved.measured.get(name, math.nan) for name in outputs]
-                gauges = self._outputs.gauges(solved.state)
-                readings[len(outputs) : len(outputs) + len(gauges)] = gauges
                 change = (
-                    math.inf
-                    if latest is None
-                    else np.abs(solved.field - latest.field).max() / (np.abs(solved.field).max() or 1.0)
+                    np.abs(solved.field - latest.field).max() / (np.abs(solved.field).max() or 1.0)
+                    if latest
+                    else math.inf
                 )
-                latest, outcome = solved, memory.call("advance", row, readings, True, change)
-            if outcome == Outcome.DONE:
-                assert latest is not None
-                return latest
+                self._read(latest := solved, row)
+                outcome = memory.call("advance", row, self._readings, True, change)
             if outcome == Outcome.FAILED:
-                raise failure or no_solution(
-                    self._case, memory, describe(self._values, row[TIME] if self._case.time else None)
-                )
+                where = describe(self._values, row[TIME] if self._case.time else None)
+                raise failure or no_solution(self._case, memory, where)
+            if outcome != Outcome.AGAIN:
+                assert latest is not None
+                return latest if outcome == Outcome.DONE else solve_field(self._shifted(row), True)
+
+    def _read(self, solved: Solved, row: Floats) -> None:
+        outputs, gauges = self._case.outputs, self._outputs.gauges(solved.state)
+        self._readings[: len(outputs)] = [solved.measured.get(name, math.nan) for name in outputs]
+        self._readings[len(outputs) : len(outputs) + len(gauges)] = gauges
+        if not self._is_linear:
+            return
+        probed, nudge = self._memory["loop round"][[Round.PROBED, Round.NUDGE]].tolist()
+        if not probed:
+            self._base = solved.state
+            return
+        if probed == 1:
+            self._tried_responses[self._order(row)] = np.empty((len(self._ports), len(solved.state)))
+        self._tried_responses[self._order(row)][int(probed) - 1] = (solved.state - self._base) / nudge
+
+    def _order(self, row: Floats) -> bool:
+        return self._case.switches_order and not row[RATIO]
+
+    def _shifted(self, row: Floats) -> Floats:
+        shifts = (self._memory["loop", "tried"] - self._memory["loop", "base"])[self._ports]
+        return self._base + shifts @ self._tried_responses[self._order(row)]
 
     def commit(self) -> None:
         super().commit()
         self._memory.call("commit_loop")
+        self._responses = self._tried_responses
 
     def accounts(self) -> Floats:
         """The rate of each of the feedback's `accounts`, in the step that was tried."""

@@ -181,8 +181,8 @@ class March:
         with np.errstate(all="ignore"):
             if row[RATIO] and self._field.falls_fast(recent):
                 row[RATIO] = 0.0
-            solve = functools.partial(self._solve_field, methods, moment, row, recent, given)
-            solved, cut = self._close_loop(row, solve, may_cut) if self._loop else solve(None, may_cut)
+            solve = functools.partial(self._solve_field, methods, moment, row, recent)
+            solved, cut = self._close_loop(row, solve, given, may_cut) if self._loop else solve(given, None, may_cut)
             frame, readings, state, field, measured = solved
             if cut:
                 row[RATIO] = 0.0
@@ -201,12 +201,14 @@ class March:
         return self._latest_trial
 
     def _close_loop(
-        self, row: Floats, solve: Callable[[Floats | None, bool], tuple[Solved, Cut | None]], is_last_try: bool
+        self, row: Floats, solve: Callable[..., tuple[Solved, Cut | None]], given: Floats | None, is_last_try: bool
     ) -> tuple[Solved, None]:
         """The field is not cut into substeps here, since the loop would not follow those."""
         assert self._loop is not None
         try:
-            return self._loop.solve(row, lambda latest: solve(latest and latest.state, False)[0]), None  # type: ignore[arg-type]
+            return self._loop.solve(
+                row, lambda near, is_solution: solve(near if is_solution else given, near, False)[0]
+            ), None
         except NoConvergenceError as error:
             if not is_last_try:
                 raise
@@ -225,19 +227,21 @@ class March:
         near: Floats | None,
         may_cut: bool,
     ) -> tuple[Solved, Cut | None]:
-        """For the loop's variables in this row. A cycle's first state is `given`."""
+        """For the loop's variables in this row. A `given` state is taken as the solution, as a cycle's first is."""
         problem, case, cut = self._problem, self._problem.case, None
         (frame, readings), ledger = problem.frame_at(moment, row if self._loop else None), self.ledger
         weights, is_first = bdf_weights(row[DT], row[RATIO]) if row[DT] else (0.0,), bool(case.time) and not self.count
         problem.assembler.move(frame, weights, recent[:2] if row[DT] else ())
         if self.count <= bool(case.time) and near is None:
             check_coefficients(problem.space, frame.moment, initial=is_first)
-        if is_first and case.starts_steady:
+        if given is not None:
+            state = given
+        elif is_first and case.starts_steady:
             check_coefficients(problem.space, frame.moment)
             with full_methods(problem.assembler, problem.new_linear_solver(steady=True)) as steady:
                 state = self._admissible(self._field.steady_state(frame, steady, near))
         elif is_first:
-            state = self._admissible(problem.initial_field(frame)[problem.domain.nodes]) if given is None else given
+            state = self._admissible(problem.initial_field(frame)[problem.domain.nodes])
         elif case.time is None:
             state = self._admissible(self._field.steady_state(frame, methods, near))
         else:

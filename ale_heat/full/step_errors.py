@@ -101,7 +101,7 @@ class CarriedError:
         if self._loop:  # it keeps its distance from the model, which a cycle may start elsewhere than the last ended
             self._loop.restart(self._loop.state + (self._unknowns(step) - self._followed))
             solved = Solved(step.frame, step.readings, step.state + self._cycle_start, field, measured)
-            self._loop.solve(row, lambda _: solved, corrects=True)
+            self._loop.solve(row, lambda *_: solved, corrects=True)
         return measured
 
     def _carry(self, step: SolvedStep, field: Floats, own_row: Floats) -> Mapping[str, float]:
@@ -122,11 +122,11 @@ class CarriedError:
             shifts, self._flows[1] = shifts - change, flows - self._flows[0]
             self._return_to(step)
         correct = functools.partial(self._corrected, step, field, shifts, own_row)
-        solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct(None)
+        solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct()
         self._errors = [self._slopes * (solved.state - step.state), self._errors[0]]
         return solved.measured
 
-    def _corrected(self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, _near: Solved | None) -> Solved:
+    def _corrected(self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, *_near: object) -> Solved:
         """The step without its defect, for the loop's variables in this row."""
         problem, assembler, (frame, readings), state = (
             self._problem,

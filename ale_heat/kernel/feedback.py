@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 from ale_heat.case.case import Case
-from ale_heat.jit.dense import add, copy, copy_exactly, length
+from ale_heat.case.coupling import is_linear_reading, responds_linearly
+from ale_heat.jit.dense import add, copy, copy_exactly, length, scale
 from ale_heat.jit.memory import working
-from ale_heat.jit.trace import Operand, Value, Variable, greater, leave_if, number, repeat, when, where
+from ale_heat.jit.trace import Operand, Value, Variable, greater, leave_if, number, repeat, span, when, where
 from ale_heat.kernel.equation import Status
 from ale_heat.kernel.history import corrects, state_vector
 from ale_heat.kernel.records import OUTPUTS, Records
+from ale_heat.kernel.sampling import all_entries
 from ale_heat.loop.coupler import Coupler, Outcome
 from ale_heat.timeline.rows import row_width
 
@@ -18,7 +20,8 @@ FAILED_ROW = "failed row"
 class KernelLoop:
     def __init__(self, case: Case, records: Records) -> None:
         self._case, self._records, self._width = case, records, row_width(case)
-        self.coupler = Coupler(case)
+        self.coupler = Coupler(case, keeps_responses=True)
+        self._is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
 
     def own_row(self, row: Value, other: Value | None = None) -> Value:
         """A copy, since solves share their rows. If this memory `corrects`, it has the unknowns of the `other`
@@ -48,9 +51,34 @@ class KernelLoop:
                 add(change, -1.0, first, number("stride"))
                 size.set(length(change, number("width")) / greater(length(state, number("width")), 1e-300))
                 copy(first, state, number("width"))
+                if self._is_linear:
+                    self._note_response(state)
             with when(~is_solved):
                 failure.set(status)
                 copy_exactly(failed, row, self._width)
             outcome.set(self.coupler.advance(row, readings, is_solved, size))
             leave_if(~outcome.equals(Outcome.AGAIN))
-        return where(outcome.equals(Outcome.DONE), int(Status.DONE), failure)
+        if self._is_linear:
+            with when(outcome.equals(Outcome.SHIFT)):
+                self._shift(record, state)
+        return where(outcome.equals(Outcome.FAILED), failure, int(Status.DONE))
+
+    def _note_response(self, state: Value) -> None:
+        (probed, nudge), base, stride = self.coupler.probe(), state_vector("base state"), number("stride")
+        with when(probed.equals(0.0)):
+            copy(base, state, stride)
+        for port in span(len(self.coupler.memory.ports)):
+            with when(probed.equals(port + 1)):
+                scale(response := self.coupler.memory.response(port), 1 / nudge, state, stride)
+                add(response, -1 / nudge, base, stride)
+
+    def _shift(self, record: Value, state: Value) -> None:
+        """The state and the outputs follow from those of the base, with no further solve."""
+        copy(state, state_vector("base state"), number("stride"))
+        for port in span(len(self.coupler.memory.ports)):
+            add(state, self.coupler.shift(port), self.coupler.memory.response(port), number("stride"))
+        is_linear = list(map(is_linear_reading, self._case.outputs.values()))
+        if not all(is_linear):
+            self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
+        for index in (index for index, own in enumerate(is_linear) if own):
+            record[OUTPUTS + index] = self.coupler.equations.readings()[index]

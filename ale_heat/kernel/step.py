@@ -116,7 +116,7 @@ class Kernel:
         self._periodic = PeriodicStart(
             case,
             CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums),
-            self._loop and self._loop.coupler,
+            self._loop.coupler if self._loop else None,
         )
         self._rates, code = (
             Rates(self.equation.enthalpies),
@@ -198,6 +198,8 @@ class Kernel:
     def _retune(self) -> None:
         self._apply_parameters()
         self._history.forget_inverses()
+        if self._loop:
+            self._loop.coupler.memory.retune()
 
     def _reset(self) -> None:
         self._history.reset()

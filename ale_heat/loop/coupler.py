@@ -13,7 +13,7 @@ from enum import IntEnum
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.case.coupling import coupling
+from ale_heat.case.coupling import coupling, responds_linearly
 from ale_heat.jit.dense import add, clear, copy, copy_exactly
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import working
@@ -36,10 +36,11 @@ from ale_heat.jit.trace import (
 )
 from ale_heat.loop.defects import LoopDefects
 from ale_heat.loop.equations import LoopEquations
-from ale_heat.loop.memory import Kept, LoopMemory
+from ale_heat.loop.guesses import extrapolate, take_step
+from ale_heat.loop.memory import Kept, LoopMemory, Sensed
 from ale_heat.timeline.rows import DT, RATIO, TINY_STEP, bdf_weights, recorded_interval, recorded_scalars, row_width
 
-_MOST_ROUNDS, _MOST_HALVINGS = 60, 6
+_MOST_ROUNDS, _MOST_HALVINGS, _FEW_PORTS = 60, 6, 2
 # The sensitivities are measured anew if a round leaves more than _SLOW of the correction, or if the BDF weight has
 # changed by _WEIGHT_FACTOR.
 _SLOW, _WEIGHT_FACTOR = 0.3, 8.0
@@ -53,23 +54,26 @@ _OF_THE_ERROR = 0.02
 
 
 class Outcome(IntEnum):
-    AGAIN, DONE, FAILED = range(3)
+    """SHIFT is DONE, for a field that is that of the base, plus each port's response times its `shift`."""
+
+    AGAIN, DONE, SHIFT, FAILED = range(4)
 
 
-class _Round(IntEnum):
+class Round(IntEnum):
     """The array `loop round`. PROBED counts the ports that were nudged, while they are; NUDGE is the latest.
 
-    SIZE is that of the correction at the base, or NaN before there is one.
+    SIZE is that of the correction at the base, or NaN before there is one. REMAINDER is what the equations were left
+    with.
     """
 
-    TOLERANCE, CORRECTS, COUNT, PROBED, NUDGE, SIZE, IS_FRESH, HALVINGS = range(8)
+    TOLERANCE, CORRECTS, COUNT, PROBED, NUDGE, SIZE, IS_FRESH, HALVINGS, REMAINDER = range(9)
 
 
 class Coupler:
     """Its data `loop guesses` has, for each unknown, where a steady iteration starts; or NaN."""
 
-    def __init__(self, case: Case) -> None:
-        self._case, self.memory = case, LoopMemory(case)
+    def __init__(self, case: Case, keeps_responses: bool = False) -> None:
+        self._case, self.memory, self._is_linear = case, LoopMemory(case, keeps_responses), responds_linearly(case)
         self.equations = LoopEquations(case, self.memory)
         self.defects = LoopDefects(case, self.memory, self.equations)
         self._vector, self._count, self._stride = self.equations.vector, self.memory.count, self.memory.stride
@@ -77,11 +81,19 @@ class Coupler:
 
     @staticmethod
     def _round() -> Value:
-        return working("loop round", len(_Round))
+        return working("loop round", len(Round))
 
     def _tried(self) -> Value:
         """The unknowns for which the field is solved."""
         return self._vector("tried")
+
+    def probe(self) -> tuple[Value, Value]:
+        """One more than the port that is nudged in this solve, or zero; and its nudge."""
+        return self._round()[Round.PROBED], self._round()[Round.NUDGE]
+
+    def shift(self, port: Operand) -> Value:
+        at = self.equations.port(port)
+        return self._tried()[at] - self._vector("base")[at]
 
     def restart(self, state: Value) -> None:
         """The next first time takes this state [2, stride] as it is."""
@@ -92,9 +104,9 @@ class Coupler:
     def open(self, row: Value, tolerance: Value, corrects: Value) -> None:
         """Puts the first guess in the row. If it `corrects` a model, the row comes with that model's unknowns."""
         equations, own = self.equations, self._round()
-        self.memory.open()
-        clear(own, len(_Round))
-        own[_Round.TOLERANCE], own[_Round.CORRECTS], own[_Round.SIZE] = tolerance, where(corrects, 1.0, 0.0), math.nan
+        self.memory.open(row[RATIO].equals(0.0))
+        clear(own, len(Round))
+        own[Round.TOLERANCE], own[Round.CORRECTS], own[Round.SIZE] = tolerance, where(corrects, 1.0, 0.0), math.nan
         copy_exactly(equations.row(), row, row_width(self._case))
         for name in ("past rates", "held", "slow gains"):
             clear(self._vector(name), self._stride)
@@ -119,23 +131,21 @@ class Coupler:
                 start[index] = where(is_finite(guess := reals("loop guesses")[index]), guess, start[index])
         self.equations.may_hold()[0] = float(not is_steady)
         with when(self.memory["numbers"][Kept.IS_GIVEN] > 0):
-            for index in span(self._count):
-                start[index], self._vector("held")[index] = self.memory.state()[index], 2.0
-                self._vector("past rates")[index] = self.memory["rates"][index]
+            for at in span(self._count):
+                start[at], self._vector("held")[at] = self.memory.state()[at], 2.0
+                self._vector("past rates")[at] = self.memory["rates"][at]
         copy(self._tried(), start, self._stride)
 
     def _open_step(self, row: Value) -> None:
         assert self._case.time is not None
-        (latest, rates), dt, ratio = (self.memory.state(), self.memory["rates"]), row[DT], row[RATIO]
+        latest, dt, ratio = self.memory.state(), row[DT], row[RATIO]
         weights, (start, end) = bdf_weights(dt, ratio), recorded_interval(self._case)
         self.equations.weight()[0] = weights[0]
         self.equations.may_hold()[0] = where(dt < TINY_STEP / self._case.time.steps * (end - start), 1.0, 0.0)
         copy(self._vector("start"), latest, self._stride)
-        bend = where(self.memory["numbers"][Kept.STEPS] > 2, 0.5 * lesser(ratio, 1.0), 0.0)
         for index in span(self._count):
             self._vector("past rates")[index] = -weights[2] * (latest[index] - latest[self._stride + index])
-            slope = rates[index] + bend * (rates[index] - rates[self._stride + index])
-            self._tried()[index] = latest[index] + where(ratio > 0, dt * slope, 0.0)
+        extrapolate(self.memory, row, self._tried())
 
     @routine
     def advance(self, row: Value, readings: Value, is_solved: Value, field_change: Value) -> Operand:
@@ -144,29 +154,30 @@ class Coupler:
         The row gets the next unknowns to try; or with DONE, the solution.
         """
         outcome = Variable(int(Outcome.AGAIN))
-        self._round()[_Round.COUNT] += where(self._round()[_Round.PROBED] > 0, 0.0, 1.0)
-        is_probing = self._round()[_Round.PROBED] > 0
+        self._round()[Round.COUNT] += where(self._round()[Round.PROBED] > 0, 0.0, 1.0)
+        is_probing = self._round()[Round.PROBED] > 0
         if self._ports:
             with when(is_probing):
-                self._take_probe(readings, is_solved)
+                outcome.set(self._take_probe(readings, is_solved))
         with when(~is_probing & is_solved):
             outcome.set(self._take_solve(readings, field_change))
         with when(~is_probing & ~is_solved):
             outcome.set(self._retreat())
-        with when(outcome.equals(Outcome.DONE)):
+        with when(outcome.equals(Outcome.DONE) | outcome.equals(Outcome.SHIFT)):
             self._close()
-        give_if(outcome.equals(Outcome.AGAIN) & (self._round()[_Round.COUNT] > _MOST_ROUNDS), Outcome.FAILED)
+        give_if(outcome.equals(Outcome.AGAIN) & (self._round()[Round.COUNT] > _MOST_ROUNDS), Outcome.FAILED)
         self.equations.write(row, self._tried())
         return outcome.get()
 
     @routine
-    def _retreat(self) -> int:
+    def _retreat(self) -> Operand:
         """From unknowns that the field has no solution for, or that were no better than the base."""
         own, tried = self._round(), self._tried()
-        give_if(own[_Round.COUNT] * 0.0 + self._ports < 1, Outcome.FAILED)
-        own[_Round.HALVINGS] += 1.0
-        with when(own[_Round.SIZE].equals(own[_Round.SIZE])):
-            give_if(own[_Round.HALVINGS] > 4 * _MOST_HALVINGS, Outcome.FAILED)
+        if not self._ports:
+            return Outcome.FAILED
+        own[Round.HALVINGS] += 1.0
+        with when(own[Round.SIZE].equals(own[Round.SIZE])):
+            give_if(own[Round.HALVINGS] > 4 * _MOST_HALVINGS, Outcome.FAILED)
             for index in span(self._count):
                 tried[index] = 0.5 * (tried[index] + self._vector("base")[index])
             give(Outcome.AGAIN)
@@ -177,51 +188,67 @@ class Coupler:
             other = where(self.equations.row()[DT].equals(0.0) & is_free & start.equals(0.0), 1.0, start)
             is_other.set(is_other | ~other.equals(tried[index]))
             tried[index] = other
-        return where(is_other, int(Outcome.AGAIN), int(Outcome.FAILED))  # type: ignore[return-value]
+        return where(is_other, int(Outcome.AGAIN), int(Outcome.FAILED))
 
     @routine
     def _take_solve(self, readings: Value, field_change: Value) -> Operand:
-        own, numbers, equations = self._round(), self.memory["numbers"], self.equations
-        before, has_base = own[_Round.SIZE], own[_Round.SIZE].equals(own[_Round.SIZE])
+        own, equations, sensed = self._round(), self.equations, self.memory.sensed()
+        before, has_base = own[Round.SIZE], own[Round.SIZE].equals(own[Round.SIZE])
         saved = working("saved base", self._stride + self.memory.readings)
-        copy(saved, self._vector("base"), self._stride)
-        copy(saved + self._stride, equations.base_readings(), self.memory.readings)
+        with when(has_base):
+            copy(saved, self._vector("base"), self._stride)
+            copy(saved + self._stride, equations.base_readings(), self.memory.readings)
         if self._ports:
-            with when(has_base & (before > _ABOVE_NOISE * own[_Round.TOLERANCE])):
+            with when(has_base & (before > _ABOVE_NOISE * own[Round.TOLERANCE])):
                 self._update_sensitivities(readings)
         copy(self._vector("base"), self._tried(), self._stride)
         copy(equations.base_readings(), readings, self.memory.readings)
-        size = self._propose()
+        size, tolerance = self._propose(), own[Round.TOLERANCE]
         if not self._ports:
-            return where(size <= own[_Round.TOLERANCE], int(Outcome.DONE), int(Outcome.FAILED))
-        sensed, weight = numbers[Kept.SENSED] - 1, equations.weight()[0]
-        is_known = (sensed >= 0) & (sensed <= _WEIGHT_FACTOR * weight) & (weight <= _WEIGHT_FACTOR * sensed)
-        give_if(size.equals(0.0) | (is_known & (size <= self._tolerance())), Outcome.DONE)
+            return where(size <= tolerance, int(Outcome.DONE), int(Outcome.FAILED))
+        measured, weight = sensed[Sensed.WEIGHT] - 1, equations.weight()[0]
+        give_if(size.equals(0.0), Outcome.DONE)
+        is_known = (measured >= 0) & (measured <= _WEIGHT_FACTOR * weight) & (weight <= _WEIGHT_FACTOR * measured)
+        is_close = is_known & (size <= self._tolerance())
+        if self._is_linear:
+            give_if(self._is_exact() & ~(is_close & (own[Round.CORRECTS] > 0)), Outcome.SHIFT)
+        give_if(is_close, Outcome.DONE)
         # Rounding decides the correction, if the field no longer responds to it.
-        is_settled = (
-            (own[_Round.COUNT] > 2) & own[_Round.HALVINGS].equals(0.0) & (field_change <= own[_Round.TOLERANCE])
-        )
-        is_solvable = working("loop remainder", 1)[0] <= own[_Round.TOLERANCE]
-        give_if(is_settled & is_solvable & (size > _SLOW * before) & (size <= before / _SLOW), Outcome.DONE)
-        is_fresh = own[_Round.IS_FRESH] > 0
-        with when(has_base & ~(size < before) & is_fresh & (own[_Round.HALVINGS] < _MOST_HALVINGS)):
+        is_settled = (own[Round.COUNT] > 2) & own[Round.HALVINGS].equals(0.0) & (field_change <= tolerance)
+        give_if(is_settled & self._is_solvable() & (size > _SLOW * before) & (size <= before / _SLOW), Outcome.DONE)
+        with when(has_base & ~(size < before) & (own[Round.IS_FRESH] > 0) & (own[Round.HALVINGS] < _MOST_HALVINGS)):
             copy(self._tried(), self._vector("base"), self._stride)
             copy(self._vector("base"), saved, self._stride)
             copy(equations.base_readings(), saved + self._stride, self.memory.readings)
             give(self._retreat())
-        own[_Round.SIZE], own[_Round.IS_FRESH], own[_Round.HALVINGS] = size, 0.0, 0.0
-        with when(~is_known | ~is_finite(size) | (has_base & (size > _SLOW * before))):
+        own[Round.SIZE], own[Round.IS_FRESH], own[Round.HALVINGS] = size, 0.0, 0.0
+        is_due = ~is_known | ~is_finite(size) | (has_base & (size > _SLOW * before))
+        if self._is_linear:  # exact sensitivities pay if there are few, or if they will serve again
+            is_due = is_due | sensed[Sensed.LATEST_WEIGHT].equals(1 + weight) | (self._ports <= _FEW_PORTS)
+        with when(is_due):
             self._probe_next()
         return Outcome.AGAIN
+
+    def _is_solvable(self) -> Value:
+        return self._round()[Round.REMAINDER] <= self._round()[Round.TOLERANCE]
+
+    def _is_exact(self) -> Value:
+        sensed, weight = self.memory.sensed(), self.equations.weight()[0]
+        return (
+            (sensed[Sensed.IS_EXACT] > 0)
+            & sensed[Sensed.WEIGHT].equals(1 + weight)
+            & (weight > 0)
+            & self._is_solvable()
+        )
 
     def _tolerance(self) -> Value:
         own = self._round()
         if self._case.time is None:
-            return own[_Round.TOLERANCE]
+            return own[Round.TOLERANCE]
         error = Variable(0.0)
-        with when(own[_Round.CORRECTS] > 0):
+        with when(own[Round.CORRECTS] > 0):
             error.set(self._distance(self._tried(), self.defects.followed()))
-        return greater(own[_Round.TOLERANCE], _OF_THE_ERROR * error)
+        return greater(own[Round.TOLERANCE], _OF_THE_ERROR * error)
 
     @routine
     def _distance(self, values: Value, others: Value) -> Value:
@@ -236,14 +263,16 @@ class Coupler:
     @routine
     def _propose(self) -> Value:
         """Solves the equations about the base, into `tried`. Returns how far the base is from a solution."""
-        tolerance = self._round()[_Round.TOLERANCE]
+        tolerance = self._round()[Round.TOLERANCE]
         copy(self._tried(), self._vector("base"), self._stride)
-        left = working("loop remainder", 1)[0] = self.equations.solve(self._tried(), _FINER * tolerance)
+        left = self._round()[Round.REMAINDER] = self.equations.solve(self._tried(), _FINER * tolerance)
         return greater(left, self._distance(self._tried(), self._vector("base")))
 
     def _update_sensitivities(self, readings: Value) -> None:
         """Broyden's update, so that the model of the field gives these readings."""
         equations, length, missed = self.equations, self.memory.readings, self.equations.readings()
+        self.memory.before_changing_matrices()
+        self.memory.sensed()[Sensed.IS_EXACT] = 0.0
         equations.predict_readings(self._tried())
         for index in span(length):
             missed[index] = where(is_finite(own := readings[index] - missed[index]), own, 0.0)
@@ -254,44 +283,48 @@ class Coupler:
             weighted[at] = change / scale / scale
             square += change * weighted[at]
         for port in span(self._ports):
-            add(self.memory["sensitivities"] + port * length, weighted[equations.port(port)] / square, missed, length)
+            add(self.memory.sensitivities(port), weighted[equations.port(port)] / square, missed, length)
 
     @routine
     def _probe_next(self) -> None:
         """Nudges the next port. For the first, `tried` has the proposal, which shows how far each may have to go."""
         own, base, proposed = self._round(), self._vector("base"), self._vector("proposed")
-        with when(own[_Round.PROBED].equals(0.0)):
+        with when(own[Round.PROBED].equals(0.0)):
             copy(proposed, self._tried(), self._stride)
+            self.memory.before_changing_matrices()
+            self.memory.sensed()[Sensed.IS_EXACT] = 1.0
         copy(self._tried(), base, self._stride)
         learned, names = coupling(self._case).learned, list(self._case.feedback.unknowns)
         is_linear = constants("linear ports", np.array([names[at] not in learned for at in self.memory.ports], float))
         for port in span(self._ports):
-            with when(own[_Round.PROBED].equals(port)):
+            with when(own[Round.PROBED].equals(port)):
                 at = self.equations.port(port)
                 scale, way = self._vector("scales")[at], proposed[at] - base[at]
                 change = greater(apply("abs", way), apply("abs", base[at] - self._vector("start")[at]))
                 nudge = lesser(
-                    greater(_OF_THE_CHANGE * change, _ABOVE_NOISE * own[_Round.TOLERANCE] * scale),
+                    greater(_OF_THE_CHANGE * change, _ABOVE_NOISE * own[Round.TOLERANCE] * scale),
                     _OF_THE_SCALE * scale,
                 )
                 nudge = where(is_linear[port] > 0, where(scale > 0, _OF_THE_SCALE * scale, 1.0), nudge)
                 self._tried()[at] = base[at] + where(way < 0, -nudge, nudge)
-                own[_Round.NUDGE] = self._tried()[at] - base[at]
-        own[_Round.PROBED] += 1.0
+                own[Round.NUDGE] = self._tried()[at] - base[at]
+        own[Round.PROBED] += 1.0
 
-    def _take_probe(self, readings: Value, is_solved: Value) -> None:
+    def _take_probe(self, readings: Value, is_solved: Value) -> Value:
         own, length = self._round(), self.memory.readings
         for port in span(self._ports):
-            with when(own[_Round.PROBED].equals(port + 1) & is_solved & ~own[_Round.NUDGE].equals(0.0)):
+            with when(own[Round.PROBED].equals(port + 1) & is_solved & ~own[Round.NUDGE].equals(0.0)):
                 for index in span(length):
-                    slope = (readings[index] - self.equations.base_readings()[index]) / own[_Round.NUDGE]
-                    self.memory["sensitivities"][port * length + index] = where(is_finite(slope), slope, 0.0)
-        with when(is_last := own[_Round.PROBED] >= self._ports):
-            numbers = self.memory["numbers"]
-            numbers[Kept.SENSED], numbers[Kept.INVERTED] = 1 + self.equations.weight()[0], 0.0
-            own[_Round.PROBED], own[_Round.IS_FRESH], own[_Round.SIZE] = 0.0, 1.0, self._propose()
+                    slope = (readings[index] - self.equations.base_readings()[index]) / own[Round.NUDGE]
+                    self.memory.sensitivities(port)[index] = where(is_finite(slope), slope, 0.0)
+        self.memory.sensed()[Sensed.IS_EXACT] *= where(is_solved, 1.0, 0.0)
+        with when(is_last := own[Round.PROBED] >= self._ports):
+            self.memory.sensed()[Sensed.WEIGHT] = 1 + self.equations.weight()[0]
+            self.memory["numbers"][Kept.INVERTED] = 0.0
+            own[Round.PROBED], own[Round.IS_FRESH], own[Round.SIZE] = 0.0, 1.0, self._propose()
         with when(~is_last):
             self._probe_next()
+        return where(is_last & self._is_exact() & self._is_linear, int(Outcome.SHIFT), int(Outcome.AGAIN))
 
     def _close(self) -> None:
         """Takes the solution into the try's state and memory."""
@@ -306,8 +339,10 @@ class Coupler:
         with when(numbers[Kept.IS_GIVEN] > 0):
             copy(state + stride, memory.state() + stride, stride)
         if self._case.time:
-            self.defects.close(tried, self._round()[_Round.CORRECTS] > 0)
+            take_step(memory, row, tried)
+            self.defects.close(tried, self._round()[Round.CORRECTS] > 0)
         with when(row[DT].equals(0.0)):  # those are of an equation with other rows, and of a field that was not solved
             numbers[Kept.INVERTED] = 0.0
-            numbers[Kept.SENSED] = where(numbers[Kept.SENSED] > 1, numbers[Kept.SENSED], 0.0)
+            memory.sensed()[Sensed.WEIGHT] *= where(memory.sensed()[Sensed.WEIGHT] > 1, 1.0, 0.0)
+        memory.sensed()[Sensed.LATEST_WEIGHT] = 1 + equations.weight()[0]
         numbers[Kept.IS_GIVEN], numbers[Kept.STEPS] = 0.0, numbers[Kept.STEPS] + 1

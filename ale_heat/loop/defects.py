@@ -82,7 +82,7 @@ class LoopDefects:
         for index in span(self._count):
             capacity, diagonal = (
                 self._vector("capacities")[index],
-                self._memory["inverse"][position(index, index, self._count)],
+                self._memory.inverse()[position(index, index, self._count)],
             )
             decay = where(inverted > 0, capacity * inverted * diagonal, where(capacity > 0, 1.0, 0.0))
             change = _slow_share(decay) * (self._vector("gains")[index] - plain[index])
@@ -125,7 +125,7 @@ class LoopDefects:
         now, before = self._memory.state(tried=True), self._memory.state()
         for index in span(self._count):
             self._vector("stored defects")[index] = self._vector("capacities")[index] * load[index]
-        multiply(errors, self._memory["inverse"], self._vector("stored defects"), self._count, self._count)
+        multiply(errors, self._memory.inverse(), self._vector("stored defects"), self._count, self._count)
         for index in span(self._count):
             with when(self._equations.is_temperature(index) & (self._vector("capacities")[index] > 0)):
                 measures[2], measures[3] = lesser(now[index], measures[2]), greater(measures[3], now[index])

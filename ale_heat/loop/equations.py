@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import outputs_read
 from ale_heat.case.mesh_velocity import earlier
-from ale_heat.expressions.formula import GAUGE, LOOP, OUTPUT, outputs_in
+from ale_heat.expressions.formula import GAUGE, LOOP, OUTPUT
 from ale_heat.jit.dense import add, clear, copy, copy_exactly, invert, multiply, position
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import working
@@ -46,7 +47,7 @@ class LoopEquations:
     def __init__(self, case: Case, memory: LoopMemory) -> None:
         self._case, self._memory, self._count, self._stride = case, memory, memory.count, memory.stride
         self._columns = loop_columns(case)
-        read = {name for each in case.feedback.formulas() for name in outputs_in(each.names)}
+        read = outputs_read(case)
         self._derives = any(
             each.formula or each.over_time or each.since for n, each in case.outputs.items() if n in read
         )
@@ -95,10 +96,10 @@ class LoopEquations:
             row[self._columns.values + index] = value = values[index]
             row[self._columns.rates + index] = self.weight()[0] * (value - state[index]) + past[index]
         at = columns(self._case)
-        for index, name in enumerate(self._case.feedback.unknowns):
+        for own, name in enumerate(self._case.feedback.unknowns):
             for steps in (1, 2) if earlier(LOOP + name, 1) in at else ():
-                before = state[(steps - 1) * self._stride + index]
-                row[at[earlier(LOOP + name, steps)]] = where(row[DT] > 0, before, values[index])
+                before = state[(steps - 1) * self._stride + own]
+                row[at[earlier(LOOP + name, steps)]] = where(row[DT] > 0, before, values[own])
 
     def variables(self, row: Value, readings: Value) -> dict[str, Operand]:
         """All that the loop's formulas may read."""
@@ -127,7 +128,7 @@ class LoopEquations:
         for port in span(len(self._memory.ports)) if self._memory.ports else ():
             change = values[at := self.port(port)] - base[at]
             with when(~change.equals(0.0)):
-                add(self.readings(), change, self._memory["sensitivities"] + port * length, length)
+                add(self.readings(), change, self._memory.sensitivities(port), length)
 
     @routine
     def _residual(self, result: Value, values: Value) -> None:
@@ -154,7 +155,8 @@ class LoopEquations:
 
     @routine
     def _invert_jacobian(self, values: Value, residual: Value) -> None:
-        count, matrix, near = self._count, self._memory["inverse"], self.vector("near residual")
+        self._memory.before_changing_matrices()
+        count, matrix, near = self._count, self._memory.inverse(), self.vector("near residual")
         clear(matrix, self._stride * count)
         for column in span(count):
             value, scale = values[column], self.vector("scales")[column]
@@ -183,7 +185,7 @@ class LoopEquations:
     def _correction(self, change: Value, residual: Value) -> Value:
         """Fills `change`, and returns its largest share of the `scales`; infinite if it has no value."""
         size, scales = Variable(0.0), self.vector("scales")
-        multiply(change, self._memory["inverse"], residual, self._count, self._count)
+        multiply(change, self._memory.inverse(), residual, self._count, self._count)
         for index in span(self._count):
             with when(~is_finite(residual[index])):
                 self.culprit()[0] = index

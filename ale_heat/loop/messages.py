@@ -8,7 +8,7 @@ from ale_heat.jit.memory import Memory
 def no_solution(case: Case, memory: Memory, where: str) -> SolveError:
     """`memory` is that of the coupler which failed."""
     key = list(case.feedback.unknowns.values())[int(memory["loop culprit"][0])].key
-    if memory["loop remainder"][0] == float("inf") and not _is_finite(case, memory):
+    if not _is_finite(case, memory):
         return SolveError(
             f"{key} has no value{where}: its equation gives NaN or infinity, or its capacity is negative. An output "
             "that it reads may have no value there."

@@ -86,10 +86,11 @@ class Coverage:
         for at, name in enumerate(self.case.feedback.unknowns) if coupling(self.case).learned else ():
             (low, high), values = self.loop_limits[at], rows[:, first + at]
             if values.min() < low or values.max() > high:
+                seen = f"{ranges[at, 0]:.4g} to {ranges[at, 1]:.4g}"
                 reached = values.max() if values.max() > high else values.min()
                 yield (
                     name,
-                    f"{name} reaches {reached:.4g}, but training saw it from {ranges[at, 0]:.4g} to {ranges[at, 1]:.4g}{MAY_BE_POOR}",
+                    f"{name} reaches {reached:.4g}, but training saw it from {seen}{MAY_BE_POOR}",
                 )
 
     @cached_property

@@ -14,7 +14,7 @@ from ale_heat.jit.machine import padded
 from ale_heat.jit.memory import Memory
 from ale_heat.kernel.driver import Beyond
 from ale_heat.kernel.estimate import Sum
-from ale_heat.loop.memory import MEMORY, STATE
+from ale_heat.loop.memory import MATRICES, STATE, VECTORS
 from ale_heat.modelfile.saved_run import SavedRun, damaged
 from ale_heat.online.core import ModelCore
 from ale_heat.online.coverage import MAY_BE_POOR
@@ -38,7 +38,8 @@ _SAVED_OF_EACH = (
     "second inverse",
     "derived",
     STATE,
-    MEMORY,
+    VECTORS,
+    MATRICES,
 )
 _RATES = ("latest rates", "earlier rates", "known rates")
 _SAVED_OF = {

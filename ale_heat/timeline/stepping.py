@@ -146,8 +146,8 @@ class Stepping:
         name = list(self.case.feedback.switches)[int(self.memory[SEARCH][Search.CHATTERING])]
         return SolveError(
             f"states.{name}: the switch chatters{describe(self.values, self.time)}. It changes again at once, or more "
-            f"than {limits.SWITCHINGS:,} times in one step. Leave a wider band between `on` and `off`, or let them read "
-            "a temperature that has some heat capacity."
+            f"than {limits.SWITCHINGS:,} times in one step. Leave a wider band between `on` and `off`, or let them "
+            "read a temperature that has some heat capacity."
         )
 
     def take_clock_of(self, other: "Stepping") -> None:

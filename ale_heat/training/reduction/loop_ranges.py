@@ -49,8 +49,8 @@ class LoopRanges:
             return timeline
         values, rates = (
             {
-                name: _drawn(*ends, count, random)
-                for name, ends in zip(feedback.unknowns, widened(each, MARGIN), strict=True)
+                name: _drawn(low, high, count, random)
+                for name, (low, high) in zip(feedback.unknowns, widened(each, MARGIN), strict=True)
             }
             for each in (self.values, self.rates)
         )
