@@ -36,7 +36,10 @@ def parameter_quantity(case: Case, name: str) -> Quantity:
 def output_quantity(case: Case, name: str) -> Quantity:
     output = case.outputs[name]
     is_difference = False if output.reads_u else is_kelvin_difference(output.unit, case.units.u) or _cancels(case, name)
-    return Quantity(name, _headers(name, _written(case, "outputs", name)), output.unit, is_difference=is_difference)
+    written = next(
+        filter(None, (_written(case, table, name) for table in ("outputs", "states", "node", "channel"))), {}
+    )
+    return Quantity(name, _headers(name, written), output.unit, is_difference=is_difference)
 
 
 def is_kelvin_difference(unit: str, unit_of_u: str) -> bool | None:
@@ -55,7 +58,7 @@ def _headers(name: str, table: dict) -> tuple[str, ...]:
 
 def _cancels(case: Case, name: str) -> bool | None:
     """Whether an output's expression stays the same when all temperatures in it rise alike."""
-    if (formula := case.outputs[name].formula) is None:
+    if (formula := case.outputs[name].formula) is None or case.outputs[name].kind != "expression":
         return None
     formula = formula.written_out(case.signal_formulas)
     units = case.units.names | {INPUT + each: unit for each, unit in case.units.names.items()}

@@ -103,6 +103,8 @@ def _not_covered(case: Case) -> Iterator[str]:
         yield "the proof is for a case without solver.stabilize"
     if case.solver.lumped and case.time:
         yield "the proof is for a case without solver.lumped"
+    for name in case.feedback.variables[:1]:
+        yield f"the proof has no feedback loop, as {case.feedback.key(name)} makes"
     if case.has_uneven_steps:
         yield "the proof is for equal steps, without time.first or time.tol"
     if case.starts_steady:

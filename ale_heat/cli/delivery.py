@@ -137,5 +137,8 @@ def show_balance(terminal: Terminal, balance: Mapping[str, Any], steady: bool) -
     ]
     rows += [("carried in by flow and moving walls", balance["carried"])] * bool(balance["carried"])
     rows += [("stored", balance["stored"])] * (not steady)
-    terminal.table(["Heat balance", "rate" if steady else "total"], [*rows, ("imbalance", balance["imbalance"])])
+    rows += [("imbalance", balance["imbalance"])]
+    for kind in ("node", "channel"):
+        rows += [(f"within: from the {kind} {name} to its walls", heat) for name, heat in balance[f"{kind}s"].items()]
+    terminal.table(["Heat balance", "rate" if steady else "total"], rows)
     terminal.say()

@@ -121,6 +121,7 @@ def _show_case(
         for name, each in case.fields.items()
     }
     traits = ["nonlinear" if case.nonlinear else "linear", "moving" if case.moving_axes else "fixed", f"P{case.degree}"]
+    traits += ["with feedback"] * bool(case.feedback)
     traits += [f"symmetry {case.symmetry.kind}"] if case.symmetry else []
     time: dict[str, object] | None = None
     if case.time:
@@ -146,6 +147,9 @@ def _show_case(
 
 
 def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], model: "ReducedModel | None") -> None:
+    from ale_heat.case.coupling import outputs_read
+    from ale_heat.case.parts import LUMPED_KINDS
+
     named = case.units.names
     parameters: list[tuple[object, ...]] = [
         (name, float(each.default), float(each.low), float(each.high), named.get(name, ""), "log" * each.log)
@@ -157,11 +161,14 @@ def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], mod
         (name, each["low"], each["high"], f"{each['outside']:.1%}")
         for name, each in terminal.document["fields"].items()
     ]
+    fed_back = outputs_read(case)
     errors, changes, outputs = model.output_errors if model else {}, model and model.mesh_changes, []
     for name, each in case.outputs.items():
         place = f"at {position(each.point)}" if each.point else f"of {each.place}" if each.place else ""
         place = "from {} to {}".format(*(own or "the rest" for own in each.between)) if each.between else place
         meaning = f"{each.kind} {place}".strip() + ", of an expression" * bool(each.of) + ", in part" * bool(each.where)
+        meaning = "outlet of a channel" if name in case.tables.get("channel", ()) else meaning
+        meaning += ", fed back" * (name in fed_back and each.kind not in LUMPED_KINDS)
         meaning += f", its {each.over_time} over time" * bool(each.over_time)
         error = [f"{errors[name]:.2g}" if name in errors else ""] * bool(model)
         error += [f"{changes[name]:.2g}"] if changes else []

@@ -17,6 +17,8 @@ from ale_heat.mesh.locate import SLACK, barycentric, cell_at_wall, containing_ce
 from ale_heat.timeline.timeline import Timeline, plan
 
 _LONGEST_WALK = 1000
+# For a single time, a search of so many cells is quicker than a walk.
+_SEARCHED_CELLS = 5000
 # The times at which the walls' curvature is measured, as shares of the run.
 _TIMES_OF_SLACK = (0, 0.38, 1)
 
@@ -56,8 +58,8 @@ class Probe:
             movement = movement.during(slice(1))
         cells = np.full(len(movement.times), max(self._cell, 0))
         coordinates = np.full((len(cells), mesh.dimension + 1), -np.inf)
-        walking = np.arange(len(cells))
-        for _ in range(_LONGEST_WALK):
+        walking, is_quick = np.arange(len(cells)), len(cells) == 1 and len(mesh.cells) <= _SEARCHED_CELLS
+        for _ in range(0 if is_quick else _LONGEST_WALK):
             now, vertices = movement.during(walking), mesh.cells[cells[walking]].T
             corners = np.array([now.position(axis, vertices) for axis in range(mesh.dimension)]).T
             try:

@@ -31,6 +31,8 @@ class Integral:
         patch = Patch(space, self.entities, output.on_facets)
         self.facets = patch if output.on_facets else None
         self.sizes = patch.reference.size[:, 0]
+        # The facets' latest stretch, with the parameters that it is for.
+        self._placed: tuple[object, Floats] = None, self.sizes
         values = np.outer(self.sizes, patch.weights @ patch.shapes)
         starts = np.arange(len(self.sizes) + 1) * len(patch.nodes)
         shape = (len(self.sizes), space.size)
@@ -38,7 +40,9 @@ class Integral:
 
     def stretch(self, frame: Frame) -> Floats:
         if self.facets is not None:
-            return self.facets.place(frame.moment).size[:, 0] / self.sizes
+            if frame.moment.case.moving_axes or self._placed[0] != frame.moment.values:
+                self._placed = dict(frame.moment.values), self.facets.place(frame.moment).size[:, 0] / self.sizes
+            return self._placed[1]
         return frame.stretch if len(self.entities) == len(frame.stretch) else frame.stretch[self.entities]
 
 

@@ -9,8 +9,10 @@ from scipy.signal import StateSpace
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, tell, warn
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import outputs_read
 from ale_heat.case.kinds import KINDS, Role
-from ale_heat.expressions.formula import INPUT, OUTPUT, OUTPUT_RATE, RATE
+from ale_heat.expressions.formula import GAUGE, INPUT, LOOP, LOOP_RATE, OUTPUT, OUTPUT_RATE, RATE, in_loop
+from ale_heat.loop.memory import STATE
 from ale_heat.online.core import ModelCore
 from ale_heat.online.driver import Driver
 from ale_heat.timeline.rows import DT, NAMED, TIME, part_column, row_width
@@ -28,7 +30,7 @@ _IN_LOADS_ALONE = {role for kind in KINDS if kind.is_load and kind.exchanges_hea
 
 
 def state_space(core: ModelCore, values: Mapping[str, float]) -> Any:
-    case, system = core.case, core.system
+    case = core.case
     for cause in _obstacles(case):
         raise InputError(f"This model has no state-space matrices: {cause}. An FMU takes any transient model.")
     if not (outputs := _linear_outputs(case)):
@@ -36,7 +38,7 @@ def state_space(core: ModelCore, values: Mapping[str, float]) -> Any:
     if left_out := [name for name in case.outputs if name not in outputs]:
         tell(f"The matrices leave out {', '.join(left_out)}: they are not linear in the state and the inputs.")
     step = _Step(core, values, outputs)
-    modes, count, dt = system.modes, len(case.inputs), step.dt
+    modes, count, dt = len(step.first_state), len(case.inputs), step.dt
     # A step of backward Euler is affine in the state before, the inputs before, and the inputs after.
     origin = np.r_[np.zeros(modes), step.first_inputs, step.first_inputs]
     ranges = [(each.high or 0.0) - (each.low or 0.0) or 1.0 for each in case.inputs.values()]
@@ -79,25 +81,31 @@ def state_space(core: ModelCore, values: Mapping[str, float]) -> Any:
 
 
 class _Step:
+    """Its state has the modes' coefficients, and then those of the loop's unknowns that have a capacity."""
+
     def __init__(self, core: ModelCore, values: Mapping[str, float], outputs: list[str]) -> None:
         case, system, self._values = core.case, core.system, values
         driver = Driver(core, stepping := Stepping(case, values, None, {}), has_estimate=False)
         self._system, self._workspace, self._time, self.dt = system, driver.workspace, stepping.time, stepping.dt
         self.duration, self._rows = stepping.end - self._time, [list(case.outputs).index(name) for name in outputs]
-        self._record, self.first_state = np.zeros((1, system.record)), driver.state[: system.modes].copy()
+        self._stored = np.flatnonzero([each.capacity.number(values) for each in case.feedback.unknowns.values()])
+        self._unknowns = self._workspace.memory[STATE] if case.feedback.unknowns else np.zeros(0)
+        self._record = np.zeros((1, system.record))
+        self.first_state = np.r_[driver.state[: system.modes], self._unknowns[self._stored]]
         self.first_inputs = stepping.row[NAMED : NAMED + len(case.inputs)].copy()
         self.rounding = (
-            1e-9 * np.abs(self(np.r_[self.first_state, self.first_inputs, self.first_inputs]))[system.modes :, None]
+            1e-9
+            * np.abs(self(np.r_[self.first_state, self.first_inputs, self.first_inputs]))[len(self.first_state) :, None]
         )
 
     def __call__(self, given: Floats) -> Floats:
         """The state and the outputs after a step, from the state before it and the inputs before and after."""
         system, latest = self._system, self._workspace.memory["latest"]
-        before, after = np.split(given[system.modes :], 2)
+        before, after = np.split(given[len(self.first_state) :], 2)
         self._advance(before)  # for the lifting of the boundary values
-        latest[: system.modes] = given[: system.modes]
+        latest[: system.modes], self._unknowns[self._stored] = np.split(given[: len(self.first_state)], [system.modes])
         self._advance(after)
-        return np.r_[latest[: system.modes], self._record[0, system.outputs][self._rows]]
+        return np.r_[latest[: system.modes], self._unknowns[self._stored], self._record[0, system.outputs][self._rows]]
 
     def _advance(self, inputs: Floats) -> None:
         case, row = self._system.case, np.zeros((1, row_width(self._system.case)))
@@ -107,6 +115,7 @@ class _Step:
             *inputs,
             *(0 * inputs),
             *(each.formula.number(known) for each in case.signals),
+            *np.zeros(len(case.feedback.column_names)),
         ]
         self._workspace.advance(Timeline(case, self._values, row), self._record, slice(1))
 
@@ -120,7 +129,8 @@ def _obstacles(case: Case) -> Iterator[str]:
         yield f"it is nonlinear, as {next(iter(keys), 'a term')} depends on {case.units.symbol}"
     if case.moving_axes:
         yield "its mesh moves"
-    inputs = {INPUT + name for name in case.inputs}
+    yield from _obstacles_in_loop(case)
+    inputs = {INPUT + name for name in case.inputs} | {LOOP + name for name in case.feedback.unknowns}
     formulas = [(each.key, each.role in _IN_LOADS_ALONE, each.formula) for each in coefficients]
     formulas += [(each.value_key, True, each.value) for each in case.boundaries if each.value]
     for name, operator in case.equation.items():
@@ -131,8 +141,28 @@ def _obstacles(case: Case) -> Iterator[str]:
         if any(name.startswith(RATE) for name in formula.names):
             yield f"{key} depends on an input's rate"
         if formula.degree(inputs) > is_load:
-            used = ", ".join(sorted(name.removeprefix(INPUT) for name in formula.names & inputs))
+            used = ", ".join(sorted(name.partition(":")[2] for name in formula.names & inputs))
             yield f"{key} is not linear in {used}" if is_load else f"{used} multiplies u, in {key}"
+
+
+def _obstacles_in_loop(case: Case) -> Iterator[str]:
+    feedback, scalars = case.feedback, case.values(None).keys()
+    yield from (f"states.{name} is a switch" for name in feedback.switches)
+    for boundary in (each for each in case.boundaries if each.value and in_loop(each.value.names)):
+        yield f"{boundary.value_key} follows the feedback loop. Use a large convection to it"
+    formulas = [*(each.formula for each in case.coefficients), *(each.gain for each in feedback.unknowns.values())]
+    for name in (name for each in formulas for name in sorted(each.names) if name.startswith(LOOP_RATE)):
+        yield f"it uses rate({name.removeprefix(LOOP_RATE)})"
+    for name in sorted(outputs_read(case) - set(_linear_outputs(case))):
+        yield f"the output {name} is fed back, and is not linear"
+    # With constant matrices, the sum of a gauge's weights is constant.
+    sums = {f"{GAUGE}{index}" for index, each in enumerate(feedback.gauges) if not each.of_u}
+    for unknown in feedback.unknowns.values():
+        gain = unknown.gain.written_out(case.signal_formulas)
+        if "t" in gain.names or any(name.startswith(RATE) for name in gain.names):
+            yield f"{unknown.key} depends on t or on an input's rate. Make that an input"
+        if gain.degree(gain.names - scalars - sums) > 1 or unknown.capacity.names - scalars:
+            yield f"{unknown.key} is not linear in the inputs and the temperatures"
 
 
 def _linear_outputs(case: Case) -> list[str]:

@@ -34,6 +34,13 @@ class Example:
     parameters: dict
     inputs: dict
 
+    def tol(self, output):
+        return next(
+            own[output]["tol"]
+            for key in ("outputs", "states", "node", "channel")
+            if output in (own := self.tables.get(key, ()))
+        )
+
 
 def example(levels, seed, cells=CELLS):
     builder = _Builder(frozenset(levels), draw := random.Random(f"{seed} {levels}"), cells)
@@ -260,6 +267,36 @@ class _Builder:
             },
         }[level]
 
+    def feedback(self, level):
+        tables, left, room, lag = self.tables, self.tables["boundary"]["left"], self.room, 0.2 * self.duration
+        conductance = 4 * self.h * self.area
+        if level in ("controller", "front", "thermostat"):
+            tables["outputs"]["sensed"] = {"mean": "domain", "tol": KELVIN}
+        if level == "node":
+            left["ambient"] = "air"
+            tables["node"] = {
+                "air": {"capacity": lag * conductance, "power": f"{conductance}*({room} - air)", "tol": KELVIN}
+            }
+            tables["node"]["air"] |= {} if "from-steady" in self.levels else {"initial": room}
+        elif level == "channel":
+            del tables["boundary"]["left"]
+            path = [[self.inner, y, 0][: self.axes] for y in (0, self.length / 2)]
+            fluid = {"flow": conductance, "inlet": room, "convection": "h", "capacity": lag * conductance / self.length}
+            tables["channel"] = {"water": {"wall": "left", "path": path, "cells": 2, "tol": KELVIN} | fluid}
+        elif level == "controller":
+            left["transfer"] = "h*(1 + 0.4*tanh(valve))"
+            tables["states"] = {"valve": {"rate": f"((sensed - {room + 20})/30 - valve)/{lag}", "tol": KELVIN / 30}}
+        elif level == "front":
+            grown = f"{0.1 * self.length}*tanh((sensed - {room})/50)"
+            tables["states"] = {"growth": {"rate": f"({grown} - growth)/{lag}", "tol": SHARE * self.length / 10}}
+            if "displaced" in self.levels:
+                tables["boundary"]["right"]["displacement"][0] += " + growth"
+            else:
+                tables["motion"]["x"] = tables["motion"].get("x", "X") + " + growth*depth"
+        elif level == "thermostat":
+            left["transfer"] = "h*(1 + fan)"
+            tables["states"] = {"fan": {"on": f"sensed > {room + 12}", "off": f"sensed < {room + 10}", "tol": 1}}
+
 
 _FOLDER = tempfile.TemporaryDirectory()
 
@@ -278,7 +315,7 @@ def _loss_map(axes, start, length):
 
 
 def mesh_moves(levels):
-    return bool(MOVING & set(levels)) and "steady" not in levels
+    return bool({*MOVING, "front"} & set(levels)) and "steady" not in levels
 
 
 def is_infinite(output, levels):

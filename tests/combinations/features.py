@@ -20,6 +20,7 @@ FACTORS = {
     "time": ("steady", "bdf1", "bdf2", "periodic"),
     "steps": ("equal", "many", "graded", "adaptive"),
     "outputs": ("points", "sums", "flows", "running", "parts", "events"),
+    "feedback": ("open-loop", "node", "channel", "controller", "front", "thermostat"),
 }
 MOVING = {"smooth", "kinked", "driven", "displaced"}
 INPUTS = {"input", "held", "logged"}
@@ -30,6 +31,8 @@ EXCLUDED = [
     ({"steady"}, {"many"}),
     ({"steady", "periodic"}, {"graded", "adaptive"}),
     ({"anisotropic"}, {"bar", "cylinder", "sphere"}),
+    ({"channel"}, {"bar", "cylinder", "sphere"}),
+    ({"thermostat"}, {"steady", "periodic"}),
     ({"with-mesh"}, {"fixed", "shaped"}),
 ]
 _TRIES = 60
@@ -64,5 +67,7 @@ def _completed(pair, wanted, draw):
     for levels in draw.sample(list(FACTORS.values()), len(FACTORS)):
         if not set(levels) & set(chosen):
             options = [level for level in draw.sample(levels, len(levels)) if is_possible([*chosen, level])]
+            # Cases with no feedback have fast paths of their own, so they win a tie.
+            options.sort(key=lambda level: level != "open-loop")
             chosen.append(max(options, key=lambda level: sum(frozenset((level, each)) in wanted for each in chosen)))
     return tuple(next(level for level in levels if level in chosen) for levels in FACTORS.values())

@@ -74,7 +74,7 @@ def meets_its_tolerance(case, model, full):
     # Nodal values stand in for the norm, in which the nodes on a wall count for less.
     assert np.sqrt(np.mean((fields(fast) - exact) ** 2)) <= 2 * TOL * exact.std()
     for name, series in full.outputs.items():
-        allowed = case.tables["outputs"][name]["tol"]
+        allowed = case.tol(name)
         if "adaptive" in case.levels:  # each has chosen its own parts
             allowed += fast.step_estimates[name] + full.step_estimates[name]
         assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name
@@ -87,7 +87,7 @@ def knows_the_error_of_its_steps(case, full, fast):
     if "adaptive" in case.levels:
         assert np.abs(fields(finer)[::4] - fields(full)).max() <= 2 * STEP_TOL
     for name, (error, reach) in step_errors(loaded, full, finer).items():
-        tol = case.tables["outputs"][name]["tol"]
+        tol = case.tol(name)
         if error > max(0.01 * reach, 0.1 * tol) and not is_infinite(name, case.levels):
             assert min(full.step_estimates[name], fast.step_estimates[name]) > error / 3, name
         assert fast.step_estimates[name] == pytest.approx(full.step_estimates[name], rel=0.6, abs=tol), name
@@ -96,7 +96,7 @@ def knows_the_error_of_its_steps(case, full, fast):
 def assert_same(case, outputs, expected):
     """To a thousandth of each output's tolerance."""
     for name, value in expected.items():
-        assert outputs[name] == pytest.approx(value, abs=1e-3 * case.tables["outputs"][name]["tol"], nan_ok=True), name
+        assert outputs[name] == pytest.approx(value, abs=1e-3 * case.tol(name), nan_ok=True), name
 
 
 def steps_as_it_solves(case, model, full, fast):
@@ -120,7 +120,7 @@ def steps_as_it_solves(case, model, full, fast):
 
 def assert_alike(case, estimates, expected, share):
     for name, value in expected.items():
-        assert estimates[name] == pytest.approx(value, rel=share, abs=0.02 * case.tables["outputs"][name]["tol"]), name
+        assert estimates[name] == pytest.approx(value, rel=share, abs=0.02 * case.tol(name)), name
 
 
 def stays_within_its_arrays(case, model, full, fast):
@@ -208,5 +208,5 @@ for levels in {COMBINATIONS[::4]}:
 @pytest.mark.slow
 def test_an_fmu_finds_a_periodic_state_far_from_that_of_the_defaults(tmp_path):
     body = ("plate", "P1", "grid", "displaced", "c-curve", "no-source", "uniform")
-    case = example((*body, "flowing", "flux", "input", "periodic", "equal", "running"), 2)
+    case = example((*body, "flowing", "flux", "input", "periodic", "equal", "running", "open-loop"), 2)
     exports_as_it_steps(case, ale_heat.train(case.tables, tol=TOL, jobs=1), tmp_path / "model.fmu")
