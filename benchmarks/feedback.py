@@ -6,7 +6,7 @@ from typing import Any
 
 import ale_heat
 from benchmarks.measure import side_by_side
-from benchmarks.tables import markdown
+from benchmarks.tables import markdown, publish
 
 _WALLS = ("left", "right", "top", "bottom")
 # An aluminium plate with a heater in it.
@@ -47,7 +47,46 @@ def _cost(label: str, tables: dict[str, Any], count: int) -> list[str]:
 
 
 # The built-in `freezing`, with a sharp front in place of its melting range.
-FRONT: dict[str, Any] = {}
+FRONT: dict[str, Any] = {
+    "units": {"temperature": "°C", "length": "m", "time": "s"},
+    "parameters": {"plate": {"default": -20, "range": [-30, -10]}, "water": {"default": 5, "range": [2, 15]}},
+    "mesh": {
+        "layers": [
+            {"name": "ice", "thickness": 1, "cells": 20},
+            {"name": "liquid", "thickness": 1, "cells": 80, "growth": 1.07},
+        ]
+    },
+    "motion": {"x": "where(X < 1, X*front, front + (X - 1)*(0.15 - front))"},
+    "equation": {"initial": "where(X < 1, plate*(1 - X), water)"},
+    "region": {"ice": {"conductivity": 2.2, "capacity": 1.93e6}, "liquid": {"conductivity": 0.58, "capacity": 4.19e6}},
+    "boundary": {"left": {"temperature": "plate"}, "edge": {"between": ["ice", "liquid"], "temperature": 0}},
+    "states": {"front": {"initial": 1e-4, "rate": "released/3.06e8", "unit": "m"}},
+    "time": {"end": 3600, "steps": 200, "first": 0.005},
+    "outputs": {
+        "at_10mm": {"point": [0.01]},
+        "at_40mm": {"point": [0.04]},
+        "drawn": {"heat_flow": "left", "over_time": "integral"},
+        "released": {"heat_flow": "edge"},
+    },
+}
+
+
+def _front() -> list[list[str]]:
+    models = {
+        "`freezing`, `--tol 1e-2`": ale_heat.train("freezing", 1e-2),
+        "A sharp front, `--tol 1e-3`": ale_heat.train(FRONT),
+    }
+    seconds = side_by_side(*((each.solve, 5) for each in models.values()))
+    return [
+        [
+            label,
+            str(model.modes),
+            f"{ale_heat.validate(model).max_error:.1e}",
+            f"{1e3 * own:.2g} ms",
+            f"{seconds[0] / own:.0f}",
+        ]
+        for (label, model), own in zip(models.items(), seconds, strict=True)
+    ]
 
 
 def main() -> None:
@@ -58,7 +97,8 @@ def main() -> None:
         _cost("k(T)", _PLATE | _NONLINEAR, 5),
         _cost("Moving", _PLATE | _MOVING, 5),
     ]
-    print(markdown(("Plate", "Nodes", "Full", "Reduced"), rows))
+    publish("performance.md", "feedback", markdown(("Plate", "Nodes", "Full", "Reduced"), rows))
+    publish("performance.md", "front", markdown(("Model", "Modes", "Worst of 16 unseen", "A solve", "Speed"), _front()))
 
 
 if __name__ == "__main__":

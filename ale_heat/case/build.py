@@ -23,6 +23,7 @@ from ale_heat.case.parts import Parameter, Solver, Time, Units
 from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.placing import add_terms
+from ale_heat.case.ports import with_linear_ports
 from ale_heat.case.schema import CaseFile, ParameterTable, check_tables
 from ale_heat.case.selection import with_made_groups
 from ale_heat.case.signals import with_signals
@@ -124,7 +125,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     )
     case.times(case.values(None))
     _warn_of_missing_initial(case)
-    return with_signals(with_fields(case, field_data))
+    return with_linear_ports(with_signals(with_fields(case, field_data)))
 
 
 def _solver(file: CaseFile) -> Solver:

@@ -30,7 +30,9 @@ def lumped_outputs(file: CaseFile) -> dict[str, Output]:
     for name, _, table in lumped_tables(file):
         kind: OutputKind = "node" if not isinstance(table, StateTable) else "state" if table.on is None else "switch"
         unit = table.unit or temperature_unit(file) * (kind == "node")
-        outputs[name] = Output(kind, formula=Formula((LOOP + name,)), unit=unit, tol=table.tol)
+        # For its step estimate, a switch takes values near 0 and 1.
+        formula = Formula((LOOP + name,)) if kind != "switch" else Formula((0.5, LOOP + name, ("less", (0, 1))))
+        outputs[name] = Output(kind, formula=formula, unit=unit, tol=table.tol)
     return outputs
 
 

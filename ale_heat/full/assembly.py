@@ -20,7 +20,7 @@ from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
 from ale_heat.full.parts import BoundForm, Part, Pattern
 from ale_heat.full.stretched_mass import StretchedMass
-from ale_heat.timeline.rows import NAMED, RATIO, TIME, part_column
+from ale_heat.timeline.rows import NAMED, RATIO, TIME, part_column, signal_column
 
 # A solve is ill-conditioned if rounding in the matrix could shift u by this share of itself.
 _ILL_CONDITIONED = 1e-9
@@ -182,7 +182,7 @@ class Assembler:
 
     def shift_signals(self, shifts: Floats) -> None:
         """Adds to the signals, until the next `move`. The mesh and the prescribed values stay."""
-        first = self._forms.scalar_names.index(next(iter(self.case.signal_formulas)))
+        first = len(self._scalars) - 2 - (part_column(self.case) - signal_column(self.case))
         self._scalars[first : first + len(shifts)] += shifts
         if self.heat:
             self.heat.shift_rates(0.0)

@@ -27,7 +27,7 @@ from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
 from ale_heat.full.rules import make_space
 from ale_heat.full.steppers import correct
-from ale_heat.timeline.rows import solved_columns
+from ale_heat.timeline.rows import loop_columns, solved_columns
 from ale_heat.timeline.timeline import Timeline
 
 Readings = dict[str, tuple[Ints, Floats]]
@@ -63,7 +63,9 @@ class Problem:
         self.prescribed = position[self.domain.nodes] >= 0
         self._prescribed_nodes = np.flatnonzero(self.prescribed)
         self.boundary_rows = position[self.domain.nodes[self.prescribed]]
-        self._solved_columns = np.array(solved_columns(case), dtype=int)
+        self._loop_columns = np.r_[solved_columns(case), loop_columns(case).switches : loop_columns(case).rates].astype(
+            int
+        )
         self.check_signs = SignCheck(case, self.space)
         self.radiation = radiation(case, self.space)
         # This rank's nodes that radiate and are not prescribed.
@@ -113,7 +115,7 @@ class Problem:
         timeline = moment.timeline
         if row is not None:
             timeline = Timeline(self.case, timeline.values, timeline.rows.copy())
-            timeline.rows[0, self._solved_columns] = row[self._solved_columns]
+            timeline.rows[0, self._loop_columns] = row[self._loop_columns]
         if moment.planned is None:
             return self._frames_of(self.movement(timeline))[0]
         frame, readings = moment.planned

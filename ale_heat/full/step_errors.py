@@ -70,10 +70,11 @@ class CarriedError:
             self.tally.fail()
             return
         self._latest, self._followed = step, self._unknowns(step)
-        corrected = self._derived.try_step(measured, row, self._flows)
+        own, corrected = self._listed(outputs), self._listed(self._derived.try_step(measured, row, self._flows))
         self._derived.commit()
+        self._derived.note_switches(row, corrected, step.row, own)
         if not step.row[self._part]:
-            self.tally.note(step.row, self._listed(outputs), self._listed(corrected), field)
+            self.tally.note(step.row, own, corrected, field)
 
     def after_cycle(self, slow_part: SlowPart) -> None:
         """Brings the error nearer to its own periodic state. That of the first cycle is only the guess's."""
@@ -121,6 +122,7 @@ class CarriedError:
             change, flows = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
             shifts, self._flows[1] = shifts - change, flows - self._flows[0]
             self._return_to(step)
+        self._derived.adjust_switches(own_row)
         correct = functools.partial(self._corrected, step, field, shifts, own_row)
         solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct()
         self._errors = [self._slopes * (solved.state - step.state), self._errors[0]]
@@ -134,7 +136,7 @@ class CarriedError:
             (step.frame, step.readings),
             step.state,
         )
-        if has_ports := self._loop is not None and bool(coupling(self._case).ports):
+        if has_ports := bool(coupling(self._case).ports):
             frame, readings = problem.frame_at(step.moment, row)
             assembler.move(frame, bdf_weights(row[DT], row[RATIO]), step.earlier)
             state = problem.with_prescribed(frame, state)

@@ -51,6 +51,7 @@ from ale_heat.timeline.rows import (
     signal_column,
 )
 from ale_heat.timeline.step_estimates import StepTallyCode
+from ale_heat.timeline.switch_delays import SwitchDelays
 
 # The range of u is needed only roughly, so it is read at one step in so many.
 _RANGE_INTERVAL = 8
@@ -77,6 +78,7 @@ class Correction:
         self._case, self._equation, self._records, self._rates, self._kernel = case, equation, records, rates, kernel
         self._width, self._columns, self._outputs = row_width(case), defect_columns(case), len(case.outputs)
         self._may_be_rough, self._has_flows = any(shifted_signals(case)), integrates_flows(case)
+        self._delays = SwitchDelays(case) if case.feedback.switches else None
 
     @staticmethod
     def _followed() -> tuple[Value, Value]:
@@ -113,6 +115,15 @@ class Correction:
                 copy(state, self._records.state(other), number("stride"))
             self._keep_row(row, other)
             self._first_row()[self._width] = 1.0
+            self.note_switches(record, self._first_row(), other)
+
+    def adjust_switches(self, row: Value) -> None:
+        if self._delays:
+            self._delays.adjust(row)
+
+    def note_switches(self, record: Value, row: Value, other: Value) -> None:
+        if self._delays:
+            self._delays.note(row, record + OUTPUTS, self._first_row(), other + OUTPUTS)
 
     def _keep_row(self, row: Value, other: Value) -> None:
         copy_exactly(self._first_row(), row, self._width)

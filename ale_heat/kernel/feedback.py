@@ -23,15 +23,6 @@ class KernelLoop:
         self.coupler = Coupler(case, keeps_responses=True)
         self._is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
 
-    def own_row(self, row: Value, other: Value | None = None) -> Value:
-        """A copy, since solves share their rows. If this memory `corrects`, it has the unknowns of the `other`
-        record."""
-        copy_exactly(own := working("closed row", self._width), row, self._width)
-        if other is not None:
-            with when(corrects()):
-                self._records.load_loop(own, other)
-        return own
-
     def solve(self, record: Value, row: Value, solve_field: Callable[[], Operand], tolerance: Value) -> Value:
         """`solve_field` solves for the variables in `row`, measures the record, and returns a `Status`, as this does.
 

@@ -23,7 +23,7 @@ from ale_heat.kernel.sampling import Sampling, all_entries, segment
 from ale_heat.modelfile.reduction import flow_outputs
 from ale_heat.timeline.derived import commit_derived, derive
 from ale_heat.timeline.derived_defects import Corrections, integrates_flows
-from ale_heat.timeline.rows import DT, TIME, solved_columns
+from ale_heat.timeline.rows import DT, TIME, row_width, solved_columns
 
 # A record starts as a row does, with TIME and DT. The outputs follow.
 OUTPUTS = 2
@@ -59,6 +59,11 @@ class Records:
         """Gives a row the loop's solution of a record."""
         for place, column in self._solved(record):
             row[column] = place[0]
+
+    def own_row(self, row: Value) -> Value:
+        """A copy for the loop's variables, since solves share their rows."""
+        copy_exactly(own := working("closed row", row_width(self._case)), row, row_width(self._case))
+        return own
 
     def measure_gauges(self, result: Value) -> None:
         """After `measure`."""

@@ -105,7 +105,7 @@ class Kernel:
         self._has_nonlinear_gauges = any(case.operators[each.operator].nonlinear for each in case.feedback.gauges)
         self._needs_residual = bool(flow_outputs(case)) or self._has_nonlinear_gauges
         # An output's `of` or `where` reads the mesh and the row of its own step, which a block has sampled past.
-        one_by_one = case.learns_from_u or self._loop or any(each.of or each.where for each in case.outputs.values())
+        one_by_one = case.learns_from_u or case.feedback or any(each.of or each.where for each in case.outputs.values())
         self._block = 1 if one_by_one or self.equation.is_constant or case.time is None else BLOCK
         linear = [name for name, each in case.equation.items() if not each.is_load and not each.nonlinear]
         self._stays_formed = all(self.each_step.stages[name] < Stage.STEP for name in linear)
@@ -250,15 +250,18 @@ class Kernel:
     def _solve_first(self, record: Value, row: Value, solve_field: Callable[[Value], Value]) -> Value:
         """`solve_field` takes the row, and measures the record."""
         working("fraction", 1)[0] = 1.0
-        own = self._loop.own_row(row) if self._loop else row
-        status = self._closed(record, own, lambda: solve_field(own)) if self._loop else solve_field(own)
+        own = self._records.own_row(row) if self._loop else row
+        status = self._closed(record, own, lambda: solve_field(own))
         with when(status.equals(Status.DONE)):
             self._records.complete(record, own, all_entries())
         return status
 
     def _closed(self, record: Value, row: Value, solve_field: Callable[[], Value]) -> Value:
-        assert self._loop is not None
-        return self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance())
+        return (
+            self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance())
+            if self._loop
+            else solve_field()
+        )
 
     @routine
     def _set_initial(self, record: Value, row: Value, given: Value, is_given: Value) -> int:
@@ -312,7 +315,7 @@ class Kernel:
         return self._follow_steps(records, rows, count, True, records)
 
     def _follow_steps(self, records: Value, rows: Value, count: Operand, commits: Operand, others: Value) -> Value:
-        if self._loop:
+        if self._case.feedback:
             return self._closed_steps(records, rows, count, commits, others)
         return self._steps(records, rows, count, commits, False, others)
 
@@ -355,7 +358,7 @@ class Kernel:
     def _linearise(self, record: Value, row: Value, weight: Value) -> None:
         weights, state, width = self._weights(0), state_vector("state"), number("width")
         if self._loop:
-            self._records.load_loop(row := self._loop.own_row(row), record)
+            self._records.load_loop(row := self._records.own_row(row), record)
         self._update(row, 0, False)
         weights[0], weights[1], weights[2] = weight, 0.0, 0.0
         self._set_factors(0)
@@ -461,10 +464,11 @@ class Kernel:
     @routine
     def _closed_steps(self, records: Value, rows: Value, count: Value, commits: Value, others: Value) -> Operand:
         """The same with a feedback loop, which solves each step as often as it needs."""
-        assert self._loop is not None
         for step in span(count):
             record, other = records + step * number("record"), others + step * number("record")
-            row = self._loop.own_row(rows + step * row_width(self._case), other)
+            row = self._records.own_row(rows + step * row_width(self._case))
+            with when(corrects()):
+                self._records.load_loop(row, other)
             self._set_fraction(row)
             if self.radiation:
                 guard_step(self._case, self.radiation, row)
@@ -474,10 +478,13 @@ class Kernel:
                 with when(corrects()):
                     self._set_weights(row, 0, False)
                     self._correction.before_solving(other, row, self._weights(0))
+                    self._correction.adjust_switches(row)
             status = self._closed(record, row, functools.partial(self._solve_and_measure, record, row))
             give_if(~status.equals(Status.DONE), step * STATUSES + status)
             self._records.complete(record, row, all_entries())
             self._correction.after_solving()
+            with when(corrects()):
+                self._correction.note_switches(record, row, other)
             with when(commits):
                 self._commit(solved=True)
         return Status.DONE
@@ -558,7 +565,7 @@ class Kernel:
         add(state_vector("past"), weights[2], past_state("earlier"), width)
         with when(corrects()):
             add(state_vector("past"), 1.0, rate_shift(), width)
-        if not (self.radiation or self._loop):  # those have chosen one
+        if not (self.radiation or self._case.feedback):  # those have chosen one
             copy(first, past_state("guess"), width)
         set_lifting(first, entries)
         copy(state, first, width)

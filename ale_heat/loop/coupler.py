@@ -45,8 +45,8 @@ _MOST_ROUNDS, _MOST_HALVINGS, _FEW_PORTS = 60, 6, 2
 # changed by _WEIGHT_FACTOR.
 _SLOW, _WEIGHT_FACTOR = 0.3, 8.0
 # A port is nudged by _OF_THE_CHANGE of its step, but by at least _ABOVE_NOISE tolerances and at most _OF_THE_SCALE of
-# its scale. One that enters linearly always gets the most.
-_OF_THE_CHANGE, _ABOVE_NOISE, _OF_THE_SCALE = 0.05, 300.0, 3e-3
+# its scale. One that enters linearly always gets the most. One that is still zero gets _OF_THE_WAY that it may go.
+_OF_THE_CHANGE, _ABOVE_NOISE, _OF_THE_SCALE, _OF_THE_WAY = 0.05, 300.0, 3e-3, 1e-5
 # The equations are solved to this share of the tolerance.
 _FINER = 0.1
 # A corrected run needs its distance from the model only to this share.
@@ -124,7 +124,8 @@ class Coupler:
         case, start, variables = self._case, self._vector("start"), recorded_scalars(self._case, row)
         is_steady = case.time is None or case.starts_steady
         for index, unknown in enumerate(case.feedback.unknowns.values()):
-            start[index] = unknown.initial(variables, RECORDED)
+            first = row[DT] + unknown.initial(variables, RECORDED)
+            start[index] = first if unknown.is_held else where(is_finite(first), first, 0.0)
             if not is_steady or (case.time and unknown.is_held):
                 self._vector("held")[index] = 1.0
             else:
@@ -301,10 +302,9 @@ class Coupler:
                 at = self.equations.port(port)
                 scale, way = self._vector("scales")[at], proposed[at] - base[at]
                 change = greater(apply("abs", way), apply("abs", base[at] - self._vector("start")[at]))
-                nudge = lesser(
-                    greater(_OF_THE_CHANGE * change, _ABOVE_NOISE * own[Round.TOLERANCE] * scale),
-                    _OF_THE_SCALE * scale,
-                )
+                size = greater(self.memory["scales"][at], apply("abs", base[at]))
+                least = greater(_OF_THE_CHANGE * change, _ABOVE_NOISE * own[Round.TOLERANCE] * size)
+                nudge = where(size > 0, lesser(least, _OF_THE_SCALE * size), _OF_THE_WAY * change)
                 nudge = where(is_linear[port] > 0, where(scale > 0, _OF_THE_SCALE * scale, 1.0), nudge)
                 self._tried()[at] = base[at] + where(way < 0, -nudge, nudge)
                 own[Round.NUDGE] = self._tried()[at] - base[at]

@@ -148,7 +148,7 @@ def _check_cubatures(reduction: Reduction, *all_sizes: Sizes) -> None:
 
 def _check_feedback(reduction: Reduction) -> None:
     case, feedback = reduction.case, reduction.case.feedback
-    _require(len(set(feedback.variables)) == len(feedback.variables) <= limits.LOOP_VARIABLES, "the feedback loop")
+    _require(len(set(feedback.variables)) == len(feedback.variables), "the feedback loop")
     _require(_numbers(reduction.loop_ranges, len(feedback.unknowns), 2), "the array loop_ranges")
     _require(not feedback.switches or (case.time and not case.periodic), "a switch")
     for gauge in feedback.gauges:

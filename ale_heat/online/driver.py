@@ -24,6 +24,7 @@ from ale_heat.online.workspace import Workspace
 from ale_heat.timeline.rows import DT, set_scalars
 from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
+from ale_heat.timeline.switch_delays import DELAYS
 
 # The arrays of a saved run: the driver's by their names there, and those that each model has.
 _SAVED = {"record": "record", "sums": "sums", "peaks": "peaks", "doubt": "dt penalty", "short steps": "short steps"}
@@ -45,7 +46,7 @@ _RATES = ("latest rates", "earlier rates", "known rates")
 _SAVED_OF = {
     "model": _RATES,
     "rich": (),
-    "corrected": (*_RATES, "followed latest", "followed earlier", "first row", "earlier values", "step tally"),
+    "corrected": (*_RATES, "followed latest", "followed earlier", "first row", "earlier values", "step tally", DELAYS),
 }
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.discrete.norms import Magnitude
+from ale_heat.expressions.formula import in_loop, outputs_in
 from ale_heat.modelfile.reduction import TrainedModel
 
 # An output's difference may pass through zero where its error does not, so it is multiplied by this factor.
@@ -63,20 +64,31 @@ class Difference(NamedTuple):
         return math.sqrt(max(self.sums[3], 0.0)) / self.divisor(typical_spread) if known else math.inf
 
 
+def _sums_a_switch(case: Case, name: str) -> bool:
+    """Whether an output follows the time that a switch was on. Both models take the same, so they cannot differ in
+    it."""
+    output = case.outputs[name]
+    if output.over_step and in_loop(output.over_step.names) & case.feedback.switches.keys():
+        return True
+    return any(_sums_a_switch(case, each) for each in outputs_in(output.formula.names if output.formula else ()))
+
+
 def calibration_table(trained: TrainedModel) -> Floats:
     """[field and outputs, `Calibrated`].
 
-    An earlier file has no calibration for outputs, so they get a floor in proportion to their size.
+    An earlier file has no calibration for outputs, so they get a floor in proportion to their size. So does a sum of a
+    switch over time.
     """
     training = trained.training
     least_spread = AT_REST * training.typical_spread
     rows = [(training.estimate_factor, training.estimate_floor, ROUNDING, training.tol or math.inf, least_spread)]
-    for known in map(training.outputs.get, trained.reduction.case.outputs):
-        if known is None:
+    for name in (case := trained.reduction.case).outputs:
+        if (known := training.outputs.get(name)) is None:
             rows.append((OUTPUT_FACTOR, 0.0, training.estimate_floor, math.inf, 0.0))
         else:
             tol = math.inf if known.tol is None else known.tol
-            rows.append((known.calibration.factor, known.calibration.floor, 0.0, tol, 0.0))
+            share = (training.validation_error or 0.0) * _sums_a_switch(case, name)
+            rows.append((known.calibration.factor, known.calibration.floor, share, tol, 0.0))
     return np.array(rows)
 
 

@@ -36,6 +36,7 @@ from ale_heat.jit.trace import (
 from ale_heat.timeline.crossing import first_true
 from ale_heat.timeline.derived_defects import Corrections, flow_defect, rate_defect, with_hidden_peak
 from ale_heat.timeline.rows import DT, RATIO, TIME, TINY_STEP, lead, recorded_interval, recorded_scalars, set_scalars
+from ale_heat.timeline.switch_delays import SwitchDelays
 
 # A step is at `since` if it is within this share of Δt.
 _SNAP = 1e-9
@@ -242,6 +243,10 @@ class Derived:
         program = Program()
         program.add_entry("try_step", functools.partial(_try_step, self._case), ("reals", "reals", "int", "reals"))
         program.add_entry("commit", functools.partial(commit_derived, self._case))
+        if self._case.feedback.switches:
+            delays = SwitchDelays(self._case)
+            program.add_entry("adjust_switches", delays.adjust, ("reals",))
+            program.add_entry("note_switches", delays.note, ("reals",) * 4)
         return program
 
     def _data(self) -> Data:
@@ -261,6 +266,15 @@ class Derived:
         if self._has_history or 0 < row[DT] < self._tiny:
             self._memory.call("try_step", outputs, row, flows is not None, self._no_flows if flows is None else flows)
         return dict(zip(self._case.outputs, outputs.tolist(), strict=True))
+
+    def adjust_switches(self, row: Floats) -> None:
+        """In a corrected run, as in `SwitchDelays`."""
+        if self._case.feedback.switches:
+            self._memory.call("adjust_switches", row)
+
+    def note_switches(self, row: Floats, outputs: Floats, model_row: Floats, model_outputs: Floats) -> None:
+        if self._case.feedback.switches:
+            self._memory.call("note_switches", row, outputs, model_row, model_outputs)
 
     def commit(self) -> None:
         if self._has_history:

@@ -62,11 +62,40 @@ class Search(IntEnum):
     END, LOW, HIGH, EARLIER, TRIES, CHATTERING = range(6)
 
 
-class SwitchCode:
+class Conditions:
+    """Those of a case's switches. Their variables are kept as arrays, in the order of `names`."""
+
     def __init__(self, case: Case) -> None:
         self._case, self._switches = case, list(case.feedback.switches.values())
         names = frozenset().union(*(each.on.names | each.off.names for each in self._switches))
-        self._names = sorted(names - {*case.parameters, *case.constants})
+        self.names = sorted(names - {*case.parameters, *case.constants})
+
+    @routine
+    def read(self, variables: Value, row: Value, outputs: Value) -> None:
+        known = recorded_scalars(self._case, row) | {OUTPUT + n: outputs[at] for at, n in enumerate(self._case.outputs)}
+        for index, name in enumerate(self.names):
+            variables[index] = known[name]
+
+    @routine
+    def first_change(self, index: Value, value: Value, now: Value, before: Value, first: Value, last: Value) -> Operand:
+        """Where a switch would leave this value, on the line from `before` to `now`. The rest is as in `first_true`."""
+        ends = recorded_scalars(self._case) | {name: now[at] for at, name in enumerate(self.names)}
+        starts, share = {name: before[at] for at, name in enumerate(self.names)}, Variable(math.inf)
+        for own, switch in enumerate(self._switches):
+            for level, condition in ((0.0, switch.on), (1.0, switch.off)):
+                with when(index.equals(own) & value.equals(level)):
+                    share.set(
+                        first_true(
+                            condition, ends, {n: starts[n] for n in self.names if n in condition.names}, first, last
+                        )
+                    )
+        return share.get()
+
+
+class SwitchCode:
+    def __init__(self, case: Case) -> None:
+        self._case, self._switches, self._conditions = case, list(case.feedback.switches.values()), Conditions(case)
+        self._names, self._read = self._conditions.names, self._conditions.read
         self._first_variable = len(_Run) + len(_Switch) * len(self._switches)
         self._size = self._first_variable + len(self._names)
 
@@ -113,22 +142,11 @@ class SwitchCode:
         copy(self._committed(), self._tried(), self._size)
         self.forget_search()
 
-    @routine
-    def _read(self, variables: Value, row: Value, outputs: Value) -> None:
-        known = recorded_scalars(self._case, row) | {OUTPUT + n: outputs[at] for at, n in enumerate(self._case.outputs)}
-        for index, name in enumerate(self._names):
-            variables[index] = known[name]
-
-    @routine
-    def _find(self, now: Value, before: Value, first: Value, last: Value) -> None:
-        """Fills `switch shares`, with where each switch's condition comes true on the line from `before` to `now`."""
-        ends = recorded_scalars(self._case) | {name: now[at] for at, name in enumerate(self._names)}
-        starts = {name: before[at] for at, name in enumerate(self._names)}
-        for index, switch in enumerate(self._switches):
-            for value, condition in ((0.0, switch.on), (1.0, switch.off)):
-                with when(self._switch(self._committed(), index)[_Switch.VALUE].equals(value)):
-                    own = {name: each for name, each in starts.items() if name in condition.names}
-                    self._shares()[index] = first_true(condition, ends, own, first, last)
+    def _find(self, now: Value, before: Value, first: Operand, last: Operand) -> None:
+        """Fills `switch shares`, with where each switch would change on the line from `before` to `now`."""
+        for index in span(len(self._switches)):
+            value = self._switch(self._committed(), index)[_Switch.VALUE]
+            self._shares()[index] = self._conditions.first_change(index, value, now, before, first, last)
 
     def _shares(self) -> Value:
         return working("switch shares", len(self._switches))

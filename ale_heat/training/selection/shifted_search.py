@@ -125,6 +125,8 @@ class ShiftedSearch(Search):
         points = [capped(case, each) for each in own]
         if case.time and case.time.steps > MOST_STEPS:
             points += [whole_run(case, each, MOST_STEPS, 1) for each in own]
+            # Those end early if there are switches, and a sum over time must show its whole range.
+            points += [Scenario(case.values(None))] * bool(case.feedback.switches)
         # Each input alone, so that every hot spot is seen.
         for name in case.inputs if len(case.inputs) > 1 else ():
             held = {key: float((item.high if key == name else item.low) or 0.0) for key, item in case.inputs.items()}

@@ -34,7 +34,10 @@ def capped(case: Case, scenario: Scenario) -> Scenario:
 
 def whole_run(case: Case, scenario: Scenario, steps: int, longer: float) -> Scenario:
     """The run in so many steps, over `longer` times the case's duration; over its own, if its data depends on t."""
-    return _lasting(case, scenario, steps, 1.0 if follows_time(case) or case.feedback.switches else longer)
+    assert case.time is not None
+    if case.feedback.switches:  # longer steps would only be cut into as many parts
+        return _lasting(case, scenario, steps, min(1.0, _PART * steps / case.time.steps))
+    return _lasting(case, scenario, steps, 1.0 if follows_time(case) else longer)
 
 
 def _fewer_steps(case: Case) -> int:
