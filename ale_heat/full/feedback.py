@@ -70,6 +70,7 @@ class ClosedLoop(Derived):
         program.add_entry("accounts", functools.partial(_fill_accounts, self._case, coupler), ("reals",))
         if self._case.time:
             program.add_entry("add_local_error", coupler.defects.add_local_error, ("reals",))
+            program.add_entry("relax", coupler.defects.relax, ("reals",))
         return program
 
     def _data(self) -> Data:
@@ -101,10 +102,18 @@ class ClosedLoop(Derived):
                 assert latest is not None
                 return latest if outcome == Outcome.DONE else solve_field(self._shifted(row), True)
 
-    def _read(self, solved: Solved, row: Floats) -> None:
-        outputs, gauges = self._case.outputs, self._outputs.gauges(solved.state)
-        self._readings[: len(outputs)] = [solved.measured.get(name, math.nan) for name in outputs]
+    def relax(self, state: Floats, measured: Mapping[str, float]) -> None:
+        """As in `LoopDefects`."""
+        self._fill_readings(state, measured)
+        self._memory.call("relax", self._readings)
+
+    def _fill_readings(self, state: Floats, measured: Mapping[str, float]) -> None:
+        outputs, gauges = self._case.outputs, self._outputs.gauges(state)
+        self._readings[: len(outputs)] = [measured.get(name, math.nan) for name in outputs]
         self._readings[len(outputs) : len(outputs) + len(gauges)] = gauges
+
+    def _read(self, solved: Solved, row: Floats) -> None:
+        self._fill_readings(solved.state, solved.measured)
         if not self._is_linear:
             return
         probed, nudge = self._memory["loop round"][[Round.PROBED, Round.NUDGE]].tolist()

@@ -119,12 +119,13 @@ class CarriedError:
         shifts = weights[1] * self._errors[0] + weights[2] * self._errors[1] - self._history.defect(rates, row)
         self._history.push(rates)
         if row[self._columns.is_rough]:
-            change, flows = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
-            shifts, self._flows[1] = shifts - change, flows - self._flows[0]
+            change, relaxed = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
+            shifts, self._flows[1] = shifts - change, self._flows_at(relaxed) - self._flows[0]
             self._return_to(step)
         self._derived.adjust_switches(own_row)
         correct = functools.partial(self._corrected, step, field, shifts, own_row)
         solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct()
+        self._derived.take_switch_means(own_row)
         self._errors = [self._slopes * (solved.state - step.state), self._errors[0]]
         return solved.measured
 
@@ -195,35 +196,41 @@ class CarriedError:
 
     def _open(self, first: SolvedStep, step: SolvedStep, rates: Floats) -> None:
         """Finds the rates just after the start, as far as the first step can feel them."""
-        assembler, opening, self._first = self._assembler, first.row.copy(), None
+        problem, assembler, opening, self._first = self._problem, self._assembler, first.row.copy(), None
         fill_opening_row(self._case, opening, step.row)
         weights, change = bdf_weights(step.row[DT], 0.0), 0 * rates
         with suppress(InputError, SolveError):  # data may be infinite at the first time
-            frame, _ = next(self._problem.frames(Timeline(self._case, step.frame.moment.values, opening[None])))
+            frame, readings = next(problem.frames(Timeline(self._case, step.frame.moment.values, opening[None])))
             assembler.move(frame, weights, [first.state])
             assembler.shift_rates(rates)
-            change, self._flows[2] = self._slow_response(first.state, step.solver, weights[0])
+            change, relaxed = self._slow_response(first.state, step.solver, weights[0])
+            self._flows[2] = self._flows_at(relaxed)
+            if self._loop and relaxed is not None:
+                self._loop.relax(relaxed, problem.outputs(frame, problem.domain.gather(relaxed), readings, False))
         self._history.push(rates + change)
         self._return_to(step)
 
-    def _slow_response(self, state: Floats, solver: Corrector, weight: float) -> tuple[Floats, Floats]:
-        """The change in the rates that takes up the assembler's residual in the slow modes, and the heat flows then.
+    def _slow_response(self, state: Floats, solver: Corrector, weight: float) -> tuple[Floats, Floats | None]:
+        """The change in the rates that takes up the assembler's residual in the slow modes.
 
-        In the fast modes, a change in the state takes it up.
+        In the fast modes, a change in the state takes it up. That state is returned too, if anything reads it.
         """
-        assembler, unknown = self._assembler, np.full(len(self._case.outputs), math.nan)
+        assembler = self._assembler
         residual = assembler.true_residual(state)
         if not math.isfinite(assembler.domain.total(residual.sum())):
-            return 0 * self._slopes, unknown
+            return 0 * self._slopes, None
         once = solver.solve(-residual)
         twice = weight * solver.solve(assembler.masses_times(self._slopes * once))
         change = weight * self._slopes * (3 * once - 2 * twice)
-        if not self._integrates:
-            return change, unknown
+        if not (self._integrates or self._loop):
+            return change, None
         shifted = state + once - 2 * twice
         assembler.shift_rates(change + assembler.rates(state) - assembler.rates(shifted))
         assembler.freeze(shifted)
-        return change, self._listed(self._problem.outputs.flows(shifted))
+        return change, shifted
+
+    def _flows_at(self, state: Floats | None) -> Floats:
+        return self._listed(self._problem.outputs.flows(state) if self._integrates and state is not None else {})
 
     def _return_to(self, step: SolvedStep) -> None:
         self._assembler.move(step.frame, bdf_weights(step.row[DT], step.row[RATIO]), step.earlier)

@@ -71,6 +71,8 @@ class StepCode(NamedTuple):
     form_at: Callable[[Value, Value], None]
     # How many steps it takes at once.
     block: int
+    # (record): tells the feedback loop the readings of `state`. The record is room for them.
+    relax_loop: Callable[[Value], None] | None
 
 
 class Correction:
@@ -78,7 +80,7 @@ class Correction:
         self._case, self._equation, self._records, self._rates, self._kernel = case, equation, records, rates, kernel
         self._width, self._columns, self._outputs = row_width(case), defect_columns(case), len(case.outputs)
         self._may_be_rough, self._has_flows = any(shifted_signals(case)), integrates_flows(case)
-        self._delays = SwitchDelays(case) if case.feedback.switches else None
+        self.delays = SwitchDelays(case) if case.feedback.switches else None
 
     @staticmethod
     def _followed() -> tuple[Value, Value]:
@@ -117,13 +119,9 @@ class Correction:
             self._first_row()[self._width] = 1.0
             self.note_switches(record, self._first_row(), other)
 
-    def adjust_switches(self, row: Value) -> None:
-        if self._delays:
-            self._delays.adjust(row)
-
     def note_switches(self, record: Value, row: Value, other: Value) -> None:
-        if self._delays:
-            self._delays.note(row, record + OUTPUTS, self._first_row(), other + OUTPUTS)
+        if self.delays:
+            self.delays.note(row, record + OUTPUTS, self._first_row(), other + OUTPUTS)
 
     def _keep_row(self, row: Value, other: Value) -> None:
         copy_exactly(self._first_row(), row, self._width)
@@ -215,7 +213,10 @@ class Correction:
             with when(is_first):
                 copy_exactly(shifted, self._first_row(), self._width)
                 fill_opening_row(self._case, shifted, row)
-                self._respond_slowly(shifted, self._followed()[0], weights[0], flows + 2 * self._outputs)
+                is_relaxed = self._respond_slowly(shifted, self._followed()[0], weights[0], flows + 2 * self._outputs)
+                if self._kernel.relax_loop:
+                    with when(is_relaxed > 0):
+                        self._kernel.relax_loop(record)
                 add(self._slow_change(), 1.0, self._rates.tried(), number("rates"))
                 self._rates.push(self._slow_change())
                 clear(self._slow_change(), number("rates"))
@@ -237,11 +238,11 @@ class Correction:
             flows[self._outputs], flows[2 * self._outputs] = 0.0, math.nan
 
     @routine
-    def _respond_slowly(self, row: Value, state: Value, weight: Value, flows: Value) -> None:
+    def _respond_slowly(self, row: Value, state: Value, weight: Value, flows: Value) -> int:
         """Takes up the residual of a state and the tried rates, given this row's data.
 
         The slow modes do so by a change in their rates, which goes to `slow change`. The fast ones do so by a change in
-        the state. `flows` gets the heat flows after both.
+        the state. `flows` gets the heat flows after both. Returns 0 if the residual has no value.
         """
         own, once, twice = (state_vector(name) for name in ("state", "solved once", "solved twice"))
         stride, length, first = number("stride"), number("rates"), residual_vector("first residual")
@@ -251,7 +252,7 @@ class Correction:
         copy(rate_shift(), self._rates.tried(), length)
         self._evaluate()
         copy(first, residual_vector(), number("rows"))
-        give_if(~is_finite(dot(first, first, number("rows"))))  # data may be infinite at the first time
+        give_if(~is_finite(dot(first, first, number("rows"))), 0)  # data may be infinite at the first time
         self._equation.solve_roughly(once, first)
         scale(once, -1.0, once, stride)
         self._rates.add_change(rate_shift(), weight, own, once)
@@ -263,12 +264,14 @@ class Correction:
         scale(twice, 4.0, twice, stride)
         add(twice, 3.0, once, stride)
         self._rates.add_change(self._slow_change(), weight, own, twice)
-        if self._has_flows:
+        if self._has_flows or self._kernel.relax_loop:
             copy(rate_shift(), self._rates.tried(), length)
             add(rate_shift(), 1.0, self._slow_change(), length)
             add(own, 1.0, once, stride)
             self._evaluate()
+        if self._has_flows:
             self._records.measure_flows(flows, all_entries(), self._no_weights())
+        return 1
 
     @staticmethod
     def _matrix() -> Value:

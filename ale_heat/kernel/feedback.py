@@ -28,7 +28,7 @@ class KernelLoop:
 
         It starts from `first iterate`. After a failure, the array `failed row` has the row at fault.
         """
-        outputs, readings = len(self._case.outputs), working("measured", self.coupler.memory.readings)
+        readings = self._readings()
         state, first, change = (state_vector(name) for name in ("state", "first iterate", "field change"))
         outcome, failure, failed = Variable(0), Variable(int(Status.NO_LOOP_SOLUTION)), working(FAILED_ROW, self._width)
         self.coupler.open(row, tolerance, corrects())
@@ -36,8 +36,7 @@ class KernelLoop:
         with repeat():
             status, size = Variable(solve_field()), Variable(0.0)
             with when(is_solved := status.equals(Status.DONE)):
-                copy_exactly(readings, record + OUTPUTS, outputs)
-                self._records.measure_gauges(readings + outputs)
+                self._read(record)
                 copy(change, state, number("stride"))
                 add(change, -1.0, first, number("stride"))
                 size.set(length(change, number("width")) / greater(length(state, number("width")), 1e-300))
@@ -53,6 +52,22 @@ class KernelLoop:
             with when(outcome.equals(Outcome.SHIFT)):
                 self._shift(record, state)
         return where(outcome.equals(Outcome.FAILED), failure, int(Status.DONE))
+
+    def _readings(self) -> Value:
+        return working("measured", self.coupler.memory.readings)
+
+    def _read(self, record: Value) -> None:
+        copy_exactly(self._readings(), record + OUTPUTS, len(self._case.outputs))
+        self._records.measure_gauges(self._readings() + len(self._case.outputs))
+
+    def _measure(self, record: Value) -> None:
+        self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
+
+    def relax(self, record: Value) -> None:
+        """As in `LoopDefects`, with the readings of `state`. The record is room for them."""
+        self._measure(record)
+        self._read(record)
+        self.coupler.defects.relax(self._readings())
 
     def _note_response(self, state: Value) -> None:
         (probed, nudge), base, stride = self.coupler.probe(), state_vector("base state"), number("stride")
@@ -70,6 +85,6 @@ class KernelLoop:
             add(state, self.coupler.shift(port), self.coupler.memory.response(port), number("stride"))
         is_linear = list(map(is_linear_reading, self._case.outputs.values()))
         if not all(is_linear):
-            self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
+            self._measure(record)
         for index in (index for index, own in enumerate(is_linear) if own):
             record[OUTPUTS + index] = self.coupler.equations.readings()[index]

@@ -118,10 +118,8 @@ class Kernel:
             CycleCode(self._begin_cycle, self._cycle_steps, self._jacobian_at, self._own_sums),
             self._loop.coupler if self._loop else None,
         )
-        self._rates, code = (
-            Rates(self.equation.enthalpies),
-            StepCode(self._follow_steps, self._form_at, self._block),
-        )
+        self._rates = Rates(self.equation.enthalpies)
+        code = StepCode(self._follow_steps, self._form_at, self._block, self._loop.relax if self._loop else None)
         self._correction = (LongCorrection if self.may_skip_steps else Correction)(
             case, self.equation, self._records, self._rates, code
         )
@@ -464,6 +462,7 @@ class Kernel:
     @routine
     def _closed_steps(self, records: Value, rows: Value, count: Value, commits: Value, others: Value) -> Operand:
         """The same with a feedback loop, which solves each step as often as it needs."""
+        delays = self._correction.delays
         for step in span(count):
             record, other = records + step * number("record"), others + step * number("record")
             row = self._records.own_row(rows + step * row_width(self._case))
@@ -478,9 +477,13 @@ class Kernel:
                 with when(corrects()):
                     self._set_weights(row, 0, False)
                     self._correction.before_solving(other, row, self._weights(0))
-                    self._correction.adjust_switches(row)
+                    if delays:
+                        delays.adjust(row)
             status = self._closed(record, row, functools.partial(self._solve_and_measure, record, row))
             give_if(~status.equals(Status.DONE), step * STATUSES + status)
+            if delays:
+                with when(corrects()):
+                    delays.take_means(row)
             self._records.complete(record, row, all_entries())
             self._correction.after_solving()
             with when(corrects()):

@@ -200,7 +200,8 @@ class Coupler:
             copy(saved, self._vector("base"), self._stride)
             copy(saved + self._stride, equations.base_readings(), self.memory.readings)
         if self._ports:
-            with when(has_base & (before > _ABOVE_NOISE * own[Round.TOLERANCE])):
+            # A step with fresh sensitivities is judged by those, as in a damped Newton's method.
+            with when(has_base & own[Round.IS_FRESH].equals(0.0) & (before > _ABOVE_NOISE * own[Round.TOLERANCE])):
                 self._update_sensitivities(readings)
         copy(self._vector("base"), self._tried(), self._stride)
         copy(equations.base_readings(), readings, self.memory.readings)

@@ -66,8 +66,9 @@ class LoopDefects:
             row[signal_column(self._case) + index] += row[first + index]
 
     def _evaluate_at_start(self, row: Value) -> None:
-        """With the unknowns and the readings of the step before, and this row's data."""
-        copy_exactly(row + self._columns.values, self._memory.state(), self._count)
+        """With the model's unknowns and the readings of the step before, and this row's data."""
+        for index in span(self._count):
+            row[self._columns.values + index] = self._memory.state()[index] - self._memory["errors"][index]
         self._equations.evaluate(row, self._memory["readings"])
 
     def _set_slow_gains(self) -> None:
@@ -88,10 +89,20 @@ class LoopDefects:
             change = _slow_share(decay) * (self._vector("gains")[index] - plain[index])
             self._vector("slow gains")[index] = where(is_finite(change), change, 0.0)
 
+    def relax(self, readings: Value) -> None:
+        """Before a first step: the readings at its start, once the field's modes that are faster than it have
+        settled."""
+        known = self._memory.committed("readings")
+        for index in span(len(self._case.outputs) + len(self._case.feedback.gauges)):
+            known[index] = where(is_finite(readings[index]), readings[index], known[index])
+
     def _set_opening_rates(self, model_rates: Value) -> None:
         """Those just after the start or a switching, as far as the step can feel them."""
         opening = working("loop shifted row", row_width(self._case))
         copy_exactly(opening, self._equations.row(), row_width(self._case))
+        for index in span(len(self._case.feedback.switches)) if self._case.feedback.switches else ():
+            at = self._columns.switches + index
+            opening[at] = where(opening[at] > 0.5, 1.0, 0.0)  # the model's values
         self._evaluate_at_start(opening)
         for index in span(self._count):
             first, rate = self._vector("gains")[index] / self._vector("capacities")[index], model_rates[index]

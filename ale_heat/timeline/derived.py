@@ -246,6 +246,7 @@ class Derived:
         if self._case.feedback.switches:
             delays = SwitchDelays(self._case)
             program.add_entry("adjust_switches", delays.adjust, ("reals",))
+            program.add_entry("take_switch_means", delays.take_means, ("reals",))
             program.add_entry("note_switches", delays.note, ("reals",) * 4)
         return program
 
@@ -271,6 +272,10 @@ class Derived:
         """In a corrected run, as in `SwitchDelays`."""
         if self._case.feedback.switches:
             self._memory.call("adjust_switches", row)
+
+    def take_switch_means(self, row: Floats) -> None:
+        if self._case.feedback.switches:
+            self._memory.call("take_switch_means", row)
 
     def note_switches(self, row: Floats, outputs: Floats, model_row: Floats, model_outputs: Floats) -> None:
         if self._case.feedback.switches:

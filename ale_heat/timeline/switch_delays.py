@@ -14,7 +14,7 @@ from ale_heat.case.coupling import coupling
 from ale_heat.jit.dense import clear, copy_exactly
 from ale_heat.jit.memory import persistent, working
 from ale_heat.jit.trace import Operand, Value, constants, greater, is_finite, lesser, routine, span, when, where
-from ale_heat.timeline.rows import DT, TIME, loop_columns
+from ale_heat.timeline.rows import DT, RATIO, TIME, lead, loop_columns
 from ale_heat.timeline.switches import Conditions
 
 DELAYS = "switch delays"
@@ -25,9 +25,12 @@ _MOST_DRIFT = 0.01
 
 
 class _Switch(IntEnum):
-    """OWED is the time at 1 that is still to be made up for. PHASE is the duration of the previous value, or zero."""
+    """OWED is the time at 1 that is still to be made up for. PHASE is the duration of the previous value, or zero.
 
-    VALUE, OWED, CHANGED_AT, PHASE = range(4)
+    OFFSET is this run's value less the model's, as a mean over the latest part.
+    """
+
+    VALUE, OWED, CHANGED_AT, PHASE, OFFSET = range(5)
 
 
 def _within(value: Value, most: Operand) -> Value:
@@ -65,7 +68,7 @@ class SwitchDelays:
 
     @routine
     def adjust(self, row: Value) -> None:
-        """Gives a copy of the model's row this run's values of the switches."""
+        """Gives a copy of the model's row the values of the switches that this run solves its part with."""
         values, time = row + loop_columns(self._case).switches, row[TIME] - row[DT]
         is_free = np.array([name not in coupling(self._case).moving for name in self._case.feedback.switches], float)
         for index in span(self._count):
@@ -81,7 +84,16 @@ class SwitchDelays:
                 )
                 switch[_Switch.VALUE], switch[_Switch.CHANGED_AT], switch[_Switch.PHASE] = value, time, phase
             offset = _within(switch[_Switch.OWED] / row[DT], _MOST_OFFSET)
-            values[index], switch[_Switch.OWED] = value + offset, switch[_Switch.OWED] - offset * row[DT]
+            # BDF-2 takes in the mean of a load if it is given this value.
+            values[index] = value + offset + lead(row[RATIO]) * (offset - switch[_Switch.OFFSET])
+            switch[_Switch.OWED], switch[_Switch.OFFSET] = switch[_Switch.OWED] - offset * row[DT], offset
+
+    @routine
+    def take_means(self, row: Value) -> None:
+        """After the part is solved, for the outputs."""
+        for index in span(self._count):
+            switch = self._parts()[0] + index * len(_Switch)
+            row[loop_columns(self._case).switches + index] = switch[_Switch.VALUE] + switch[_Switch.OFFSET]
 
     def _delay(self, index: Value, value: Value, most: Value) -> Value:
         """This run's variables are taken to move as the model's did in the latest part."""

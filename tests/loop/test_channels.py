@@ -53,7 +53,8 @@ def test_no_flow_makes_it_oscillate(tube, flow):
     solution = tube.solve({"W": flow})
     points, values = solution.points(), solution.values()
     wall = values[points[:, 1] < 0.005001][np.argsort(points[points[:, 1] < 0.005001, 0])]
-    assert (np.diff(wall) * np.sign(flow) > -0.02).all()
+    # The triangles in the corners disturb the wall there, whatever the fluid does.
+    assert (np.diff(wall[2:-2]) * np.sign(flow) > -0.005).all()
     assert 20 <= last(solution)["water"] <= 80 + 1e-6
 
 

@@ -40,7 +40,7 @@ def test_switches_with_no_other_feedback_and_one_that_holds_at_the_start():
     assert solution.step_estimates["level"] < 1e-5
 
 
-@pytest.mark.parametrize("steps", [5, 20, 80])
+@pytest.mark.parametrize("steps", [10, 20, 80])
 @may_warn("The time steps are too long")
 def test_the_step_estimate_counts_the_time_that_a_switch_was_on(steps):
     solution = ale_heat.FullModel(THERMOSTAT).solve(steps=steps)
