@@ -37,6 +37,7 @@ def rough_lines(text):
         ("docs/tutorial.md", "heater.fmu"),
         ("docs/gallery.md", "cell.png"),
         ("docs/case-file.md", "slab.png"),
+        ("docs/feedback.md", "ice.png"),
     ],
 )
 @pytest.mark.slow

@@ -131,9 +131,11 @@ def say_what_counts(terminal: Terminal, error_bars: ErrorBars) -> None:
 
 def show_balance(terminal: Terminal, balance: Mapping[str, Any], steady: bool) -> None:
     terminal.document["balance"] = balance
+    # A wall that exchanges heat only with a node or a channel is inside the assembly.
+    noise = 1e-6 * max(map(abs, (balance["nodes"] | balance["channels"]).values()), default=0.0)
     rows = [
         ("from sources", balance["sources"]),
-        *((f"in through {name}", heat) for name, heat in balance["boundaries"].items()),
+        *((f"in through {name}", heat) for name, heat in balance["boundaries"].items() if not abs(heat) < noise),
     ]
     rows += [("carried in by flow and moving walls", balance["carried"])] * bool(balance["carried"])
     rows += [("stored", balance["stored"])] * (not steady)

@@ -19,7 +19,7 @@ from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.machine import Machine, padded
 from ale_heat.jit.memory import Data
 from ale_heat.jit.trace import Program, Value
-from ale_heat.loop.coupler import Coupler, Outcome, Round
+from ale_heat.loop.coupler import Coupler, Mode, Outcome, Round
 from ale_heat.loop.memory import STATE, LoopMemory
 from ale_heat.loop.messages import no_solution
 from ale_heat.timeline.derived import Derived
@@ -60,9 +60,7 @@ class ClosedLoop(Derived):
         def advance(row: Value, readings: Value, is_solved: Value, change: Value) -> Value:
             return coupler.advance(row, readings, is_solved > 0, change)
 
-        program.add_entry(
-            "open", lambda row, tol, corrects: coupler.open(row, tol, corrects > 0), ("reals", "real", "int")
-        )
+        program.add_entry("open", coupler.open, ("reals", "real", "int"))
         program.add_entry("advance", advance, ("reals", "reals", "int", "real"))
         program.add_entry("commit_loop", coupler.memory.commit)
         program.add_entry("reset", coupler.memory.reset)
@@ -70,18 +68,18 @@ class ClosedLoop(Derived):
         program.add_entry("accounts", functools.partial(_fill_accounts, self._case, coupler), ("reals",))
         if self._case.time:
             program.add_entry("add_local_error", coupler.defects.add_local_error, ("reals",))
-            program.add_entry("relax", coupler.defects.relax, ("reals",))
+            program.add_entry("set_opening_rates", coupler.defects.set_opening_rates, ("reals",))
         return program
 
     def _data(self) -> Data:
         return {"loop guesses": np.full(self._count, math.nan)}
 
-    def solve(self, row: Floats, solve_field: SolveField, corrects: bool = False) -> Solved:
+    def solve(self, row: Floats, solve_field: SolveField, mode: Mode = Mode.PLAIN) -> Solved:
         """`row` ends with the loop's solution. If there is none, this raises the field's latest error, or its own."""
         memory, self._tried_responses = self._memory, dict(self._responses)
         latest: Solved | None = None
         failure: Exception | None = None
-        memory.call("open", row, self._case.solver.tolerance, corrects)
+        memory.call("open", row, self._case.solver.tolerance, mode)
         while True:
             try:
                 solved = solve_field(latest.state if latest else None, False)
@@ -102,18 +100,17 @@ class ClosedLoop(Derived):
                 assert latest is not None
                 return latest if outcome == Outcome.DONE else solve_field(self._shifted(row), True)
 
-    def relax(self, state: Floats, measured: Mapping[str, float]) -> None:
-        """As in `LoopDefects`."""
-        self._fill_readings(state, measured)
-        self._memory.call("relax", self._readings)
+    def solve_opening(self, row: Floats, solve_field: SolveField, shifts: Floats) -> Solved:
+        self._memory["loop", "opening shifts"][: self._count] = shifts
+        return self.solve(row, solve_field, Mode.OPENING)
 
-    def _fill_readings(self, state: Floats, measured: Mapping[str, float]) -> None:
-        outputs, gauges = self._case.outputs, self._outputs.gauges(state)
-        self._readings[: len(outputs)] = [measured.get(name, math.nan) for name in outputs]
-        self._readings[len(outputs) : len(outputs) + len(gauges)] = gauges
+    def set_opening_rates(self, rates: Floats) -> None:
+        self._memory.call("set_opening_rates", rates)
 
     def _read(self, solved: Solved, row: Floats) -> None:
-        self._fill_readings(solved.state, solved.measured)
+        outputs, gauges = self._case.outputs, self._outputs.gauges(solved.state)
+        self._readings[: len(outputs)] = [solved.measured.get(name, math.nan) for name in outputs]
+        self._readings[len(outputs) : len(outputs) + len(gauges)] = gauges
         if not self._is_linear:
             return
         probed, nudge = self._memory["loop round"][[Round.PROBED, Round.NUDGE]].tolist()

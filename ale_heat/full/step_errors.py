@@ -20,6 +20,7 @@ from ale_heat.full.linear import Corrector
 from ale_heat.full.periodic import SlowPart
 from ale_heat.full.problem import Problem
 from ale_heat.full.rates import RateHistory, SolvedStep
+from ale_heat.loop.coupler import Mode
 from ale_heat.timeline.defects import fill_opening_row
 from ale_heat.timeline.derived import Derived
 from ale_heat.timeline.derived_defects import integrates_flows
@@ -102,7 +103,7 @@ class CarriedError:
         if self._loop:  # it keeps its distance from the model, which a cycle may start elsewhere than the last ended
             self._loop.restart(self._loop.state + (self._unknowns(step) - self._followed))
             solved = Solved(step.frame, step.readings, step.state + self._cycle_start, field, measured)
-            self._loop.solve(row, lambda *_: solved, corrects=True)
+            self._loop.solve(row, lambda *_: solved, Mode.CORRECTING)
         return measured
 
     def _carry(self, step: SolvedStep, field: Floats, own_row: Floats) -> Mapping[str, float]:
@@ -119,33 +120,36 @@ class CarriedError:
         shifts = weights[1] * self._errors[0] + weights[2] * self._errors[1] - self._history.defect(rates, row)
         self._history.push(rates)
         if row[self._columns.is_rough]:
-            change, relaxed = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
-            shifts, self._flows[1] = shifts - change, self._flows_at(relaxed) - self._flows[0]
+            change, flows = self._slow_response(self._slowly_shifted(step, rates), step.solver, weights[0])
+            shifts, self._flows[1] = shifts - change, flows - self._flows[0]
             self._return_to(step)
         self._derived.adjust_switches(own_row)
-        correct = functools.partial(self._corrected, step, field, shifts, own_row)
-        solved = self._loop.solve(own_row, correct, corrects=True) if self._loop else correct()
+        has_ports = bool(coupling(self._case).ports)
+        correct = functools.partial(self._corrected, step, field, shifts, own_row, has_other_data=has_ports)
+        solved = self._loop.solve(own_row, correct, Mode.CORRECTING) if self._loop else correct()
         self._derived.take_switch_means(own_row)
         self._errors = [self._slopes * (solved.state - step.state), self._errors[0]]
         return solved.measured
 
-    def _corrected(self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, *_near: object) -> Solved:
-        """The step without its defect, for the loop's variables in this row."""
-        problem, assembler, (frame, readings), state = (
+    def _corrected(
+        self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, *_near: object, has_other_data: bool
+    ) -> Solved:
+        """The step with its rates shifted, for the loop's variables in this row."""
+        problem, assembler, frame, readings, state = (
             self._problem,
             self._assembler,
-            (step.frame, step.readings),
+            step.frame,
+            step.readings,
             step.state,
         )
-        if has_ports := bool(coupling(self._case).ports):
+        if has_other_data:
             frame, readings = problem.frame_at(step.moment, row)
             assembler.move(frame, bdf_weights(row[DT], row[RATIO]), step.earlier)
             state = problem.with_prescribed(frame, state)
-        residual = self._shifted_residual(
-            state, shifts, row[self._columns.shifts :][: len(self._case.signals)], has_ports
-        )
+        of_signals = row[self._columns.shifts :][: len(self._case.signals)]
+        residual = self._shifted_residual(state, shifts, of_signals, has_other_data)
         change = self._solved(step, residual)
-        corrected = field + problem.domain.gather(change + (state - step.state) if has_ports else change)
+        corrected = field + problem.domain.gather(change + (state - step.state) if has_other_data else change)
         if not math.isfinite(corrected.sum()):
             raise NoConvergenceError("the error has no bound")
         if self._has_flows and self._case.nonlinear:
@@ -196,41 +200,60 @@ class CarriedError:
 
     def _open(self, first: SolvedStep, step: SolvedStep, rates: Floats) -> None:
         """Finds the rates just after the start, as far as the first step can feel them."""
-        problem, assembler, opening, self._first = self._problem, self._assembler, first.row.copy(), None
+        assembler, opening, self._first = self._assembler, first.row.copy(), None
         fill_opening_row(self._case, opening, step.row)
+        timeline = Timeline(self._case, step.frame.moment.values, opening[None])
         weights, change = bdf_weights(step.row[DT], 0.0), 0 * rates
         with suppress(InputError, SolveError):  # data may be infinite at the first time
-            frame, readings = next(problem.frames(Timeline(self._case, step.frame.moment.values, opening[None])))
-            assembler.move(frame, weights, [first.state])
-            assembler.shift_rates(rates)
-            change, relaxed = self._slow_response(first.state, step.solver, weights[0])
-            self._flows[2] = self._flows_at(relaxed)
-            if self._loop and relaxed is not None:
-                self._loop.relax(relaxed, problem.outputs(frame, problem.domain.gather(relaxed), readings, False))
+            if self._loop:
+                change = self._open_with_loop(self._loop, timeline, step._replace(state=first.state), rates)
+            else:
+                assembler.move(next(self._problem.frames(timeline))[0], weights, [first.state])
+                assembler.shift_rates(rates)
+                change, self._flows[2] = self._slow_response(first.state, step.solver, weights[0])
         self._history.push(rates + change)
         self._return_to(step)
 
-    def _slow_response(self, state: Floats, solver: Corrector, weight: float) -> tuple[Floats, Floats | None]:
-        """The change in the rates that takes up the assembler's residual in the slow modes.
+    def _open_with_loop(self, loop: ClosedLoop, timeline: Timeline, step: SolvedStep, rates: Floats) -> Floats:
+        """The change in the field's rates. As in `_slow_response`, but each of its two solves closes the loop."""
+        row, dt, start = timeline.rows[0], step.row[DT], step.state
+        row[DT], row[RATIO], row[self._columns.is_rough :] = dt, 0.0, 0.0
+        own = row[loop_columns(self._case).rates :][: len(self._followed)]
+        loop.set_opening_rates(of_loop := own.copy())
+        step = step._replace(moment=next(self._problem.moments(timeline)), earlier=[start])
+        field = self._problem.domain.gather(start)
 
-        In the fast modes, a change in the state takes it up. That state is returned too, if anything reads it.
+        def respond(shifts: Floats, loop_shifts: Floats) -> tuple[Floats, Floats, Floats]:
+            correct = functools.partial(self._corrected, step, field, shifts, row, has_other_data=True)
+            solved = loop.solve_opening(row, correct, loop_shifts)
+            return shifts + self._slopes * (solved.state - start) / dt, own.copy(), self._listed(solved.measured)
+
+        with suppress(NoConvergenceError):
+            once = respond(rates, of_loop)
+            twice = respond(2 * rates - once[0], 2 * of_loop - once[1])
+            opening, of_loop, self._flows[2] = (3 * a - 2 * b for a, b in zip(once, twice, strict=True))
+            loop.set_opening_rates(of_loop)
+            return opening - rates
+        return 0 * rates
+
+    def _slow_response(self, state: Floats, solver: Corrector, weight: float) -> tuple[Floats, Floats]:
+        """The change in the rates that takes up the assembler's residual in the slow modes, and the heat flows then.
+
+        In the fast modes, a change in the state takes it up.
         """
-        assembler = self._assembler
+        assembler, unknown = self._assembler, np.full(len(self._case.outputs), math.nan)
         residual = assembler.true_residual(state)
         if not math.isfinite(assembler.domain.total(residual.sum())):
-            return 0 * self._slopes, None
+            return 0 * self._slopes, unknown
         once = solver.solve(-residual)
         twice = weight * solver.solve(assembler.masses_times(self._slopes * once))
         change = weight * self._slopes * (3 * once - 2 * twice)
-        if not (self._integrates or self._loop):
-            return change, None
+        if not self._integrates:
+            return change, unknown
         shifted = state + once - 2 * twice
         assembler.shift_rates(change + assembler.rates(state) - assembler.rates(shifted))
         assembler.freeze(shifted)
-        return change, shifted
-
-    def _flows_at(self, state: Floats | None) -> Floats:
-        return self._listed(self._problem.outputs.flows(state) if self._integrates and state is not None else {})
+        return change, self._listed(self._problem.outputs.flows(shifted))
 
     def _return_to(self, step: SolvedStep) -> None:
         self._assembler.move(step.frame, bdf_weights(step.row[DT], step.row[RATIO]), step.earlier)

@@ -30,6 +30,7 @@ from ale_heat.jit.trace import (
     when,
     where,
 )
+from ale_heat.kernel.closed_opening import ClosedOpening
 from ale_heat.kernel.equation import STATUSES, Status, residual_vector
 from ale_heat.kernel.history import Remembered, corrects, past_state, rate_shift, solver_memory, state_vector
 from ale_heat.kernel.initial import prescribe
@@ -71,8 +72,7 @@ class StepCode(NamedTuple):
     form_at: Callable[[Value, Value], None]
     # How many steps it takes at once.
     block: int
-    # (record): tells the feedback loop the readings of `state`. The record is room for them.
-    relax_loop: Callable[[Value], None] | None
+    closed_opening: ClosedOpening | None
 
 
 class Correction:
@@ -213,10 +213,10 @@ class Correction:
             with when(is_first):
                 copy_exactly(shifted, self._first_row(), self._width)
                 fill_opening_row(self._case, shifted, row)
-                is_relaxed = self._respond_slowly(shifted, self._followed()[0], weights[0], flows + 2 * self._outputs)
-                if self._kernel.relax_loop:
-                    with when(is_relaxed > 0):
-                        self._kernel.relax_loop(record)
+                if opening := self._kernel.closed_opening:
+                    opening.respond(record, shifted, row[DT], self._slow_change(), flows + 2 * self._outputs)
+                else:
+                    self._respond_slowly(shifted, self._followed()[0], weights[0], flows + 2 * self._outputs)
                 add(self._slow_change(), 1.0, self._rates.tried(), number("rates"))
                 self._rates.push(self._slow_change())
                 clear(self._slow_change(), number("rates"))
@@ -238,11 +238,11 @@ class Correction:
             flows[self._outputs], flows[2 * self._outputs] = 0.0, math.nan
 
     @routine
-    def _respond_slowly(self, row: Value, state: Value, weight: Value, flows: Value) -> int:
+    def _respond_slowly(self, row: Value, state: Value, weight: Value, flows: Value) -> None:
         """Takes up the residual of a state and the tried rates, given this row's data.
 
         The slow modes do so by a change in their rates, which goes to `slow change`. The fast ones do so by a change in
-        the state. `flows` gets the heat flows after both. Returns 0 if the residual has no value.
+        the state. `flows` gets the heat flows after both.
         """
         own, once, twice = (state_vector(name) for name in ("state", "solved once", "solved twice"))
         stride, length, first = number("stride"), number("rates"), residual_vector("first residual")
@@ -252,7 +252,7 @@ class Correction:
         copy(rate_shift(), self._rates.tried(), length)
         self._evaluate()
         copy(first, residual_vector(), number("rows"))
-        give_if(~is_finite(dot(first, first, number("rows"))), 0)  # data may be infinite at the first time
+        give_if(~is_finite(dot(first, first, number("rows"))))  # data may be infinite at the first time
         self._equation.solve_roughly(once, first)
         scale(once, -1.0, once, stride)
         self._rates.add_change(rate_shift(), weight, own, once)
@@ -264,14 +264,12 @@ class Correction:
         scale(twice, 4.0, twice, stride)
         add(twice, 3.0, once, stride)
         self._rates.add_change(self._slow_change(), weight, own, twice)
-        if self._has_flows or self._kernel.relax_loop:
+        if self._has_flows:
             copy(rate_shift(), self._rates.tried(), length)
             add(rate_shift(), 1.0, self._slow_change(), length)
             add(own, 1.0, once, stride)
             self._evaluate()
-        if self._has_flows:
             self._records.measure_flows(flows, all_entries(), self._no_weights())
-        return 1
 
     @staticmethod
     def _matrix() -> Value:

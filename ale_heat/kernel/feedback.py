@@ -8,7 +8,7 @@ from ale_heat.jit.dense import add, copy, copy_exactly, length, scale
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import Operand, Value, Variable, greater, leave_if, number, repeat, span, when, where
 from ale_heat.kernel.equation import Status
-from ale_heat.kernel.history import corrects, state_vector
+from ale_heat.kernel.history import state_vector
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import all_entries
 from ale_heat.loop.coupler import Coupler, Outcome
@@ -23,20 +23,23 @@ class KernelLoop:
         self.coupler = Coupler(case, keeps_responses=True)
         self._is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
 
-    def solve(self, record: Value, row: Value, solve_field: Callable[[], Operand], tolerance: Value) -> Value:
+    def solve(
+        self, record: Value, row: Value, solve_field: Callable[[], Operand], tolerance: Value, mode: Operand
+    ) -> Value:
         """`solve_field` solves for the variables in `row`, measures the record, and returns a `Status`, as this does.
 
         It starts from `first iterate`. After a failure, the array `failed row` has the row at fault.
         """
-        readings = self._readings()
+        outputs, readings = len(self._case.outputs), working("measured", self.coupler.memory.readings)
         state, first, change = (state_vector(name) for name in ("state", "first iterate", "field change"))
         outcome, failure, failed = Variable(0), Variable(int(Status.NO_LOOP_SOLUTION)), working(FAILED_ROW, self._width)
-        self.coupler.open(row, tolerance, corrects())
+        self.coupler.open(row, tolerance, mode)
         copy_exactly(failed, row, self._width)
         with repeat():
             status, size = Variable(solve_field()), Variable(0.0)
             with when(is_solved := status.equals(Status.DONE)):
-                self._read(record)
+                copy_exactly(readings, record + OUTPUTS, outputs)
+                self._records.measure_gauges(readings + outputs)
                 copy(change, state, number("stride"))
                 add(change, -1.0, first, number("stride"))
                 size.set(length(change, number("width")) / greater(length(state, number("width")), 1e-300))
@@ -52,22 +55,6 @@ class KernelLoop:
             with when(outcome.equals(Outcome.SHIFT)):
                 self._shift(record, state)
         return where(outcome.equals(Outcome.FAILED), failure, int(Status.DONE))
-
-    def _readings(self) -> Value:
-        return working("measured", self.coupler.memory.readings)
-
-    def _read(self, record: Value) -> None:
-        copy_exactly(self._readings(), record + OUTPUTS, len(self._case.outputs))
-        self._records.measure_gauges(self._readings() + len(self._case.outputs))
-
-    def _measure(self, record: Value) -> None:
-        self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
-
-    def relax(self, record: Value) -> None:
-        """As in `LoopDefects`, with the readings of `state`. The record is room for them."""
-        self._measure(record)
-        self._read(record)
-        self.coupler.defects.relax(self._readings())
 
     def _note_response(self, state: Value) -> None:
         (probed, nudge), base, stride = self.coupler.probe(), state_vector("base state"), number("stride")
@@ -85,6 +72,6 @@ class KernelLoop:
             add(state, self.coupler.shift(port), self.coupler.memory.response(port), number("stride"))
         is_linear = list(map(is_linear_reading, self._case.outputs.values()))
         if not all(is_linear):
-            self._measure(record)
+            self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
         for index in (index for index, own in enumerate(is_linear) if own):
             record[OUTPUTS + index] = self.coupler.equations.readings()[index]

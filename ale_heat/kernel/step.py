@@ -48,6 +48,7 @@ from ale_heat.jit.trace import (
     when,
     where,
 )
+from ale_heat.kernel.closed_opening import ClosedOpening
 from ale_heat.kernel.correction import Correction, StepCode
 from ale_heat.kernel.equation import STATUSES, Status, jacobian_matrix
 from ale_heat.kernel.error_equation import ErrorEquation, may_skip_steps
@@ -72,6 +73,7 @@ from ale_heat.kernel.rates import Rates
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import Sampling, all_entries, segment
 from ale_heat.kernel.solver import Solver
+from ale_heat.loop.coupler import Mode
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
 from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, recorded_interval, row_width, scalar_array
 
@@ -119,7 +121,8 @@ class Kernel:
             self._loop.coupler if self._loop else None,
         )
         self._rates = Rates(self.equation.enthalpies)
-        code = StepCode(self._follow_steps, self._form_at, self._block, self._loop.relax if self._loop else None)
+        opening = ClosedOpening(case, self._loop.coupler, self._rates, self._solve_opening) if self._loop else None
+        code = StepCode(self._follow_steps, self._form_at, self._block, opening)
         self._correction = (LongCorrection if self.may_skip_steps else Correction)(
             case, self.equation, self._records, self._rates, code
         )
@@ -255,11 +258,17 @@ class Kernel:
         return status
 
     def _closed(self, record: Value, row: Value, solve_field: Callable[[], Value]) -> Value:
-        return (
-            self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance())
-            if self._loop
-            else solve_field()
-        )
+        if not self._loop:
+            return solve_field()
+        mode = where(corrects(), int(Mode.CORRECTING), int(Mode.PLAIN))
+        return self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance(), mode)
+
+    @routine
+    def _solve_opening(self, record: Value, row: Value) -> Value:
+        assert self._loop is not None
+        copy(state_vector("first iterate"), past_state("latest"), number("width"))
+        solve_field = functools.partial(self._solve_and_measure, record, row)
+        return self._loop.solve(record, row, solve_field, self.equation.nonlinear_tolerance(), int(Mode.OPENING))
 
     @routine
     def _set_initial(self, record: Value, row: Value, given: Value, is_given: Value) -> int:

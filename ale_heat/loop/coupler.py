@@ -40,7 +40,7 @@ from ale_heat.loop.guesses import extrapolate, take_step
 from ale_heat.loop.memory import Kept, LoopMemory, Sensed
 from ale_heat.timeline.rows import DT, RATIO, TINY_STEP, bdf_weights, recorded_interval, recorded_scalars, row_width
 
-_MOST_ROUNDS, _MOST_HALVINGS, _FEW_PORTS = 60, 6, 2
+_USUAL_ROUNDS, _MOST_ROUNDS, _MOST_HALVINGS, _FEW_PORTS = 3, 60, 6, 2
 # The sensitivities are measured anew if a round leaves more than _SLOW of the correction, or if the BDF weight has
 # changed by _WEIGHT_FACTOR.
 _SLOW, _WEIGHT_FACTOR = 0.3, 8.0
@@ -57,6 +57,12 @@ class Outcome(IntEnum):
     """SHIFT is DONE, for a field that is that of the base, plus each port's response times its `shift`."""
 
     AGAIN, DONE, SHIFT, FAILED = range(4)
+
+
+class Mode(IntEnum):
+    """CORRECTING is a step of a corrected run. In an OPENING step, the rates are shifted by `opening shifts`."""
+
+    PLAIN, CORRECTING, OPENING = range(3)
 
 
 class Round(IntEnum):
@@ -87,6 +93,9 @@ class Coupler:
         """The unknowns for which the field is solved."""
         return self._vector("tried")
 
+    def opening_shifts(self) -> Value:
+        return self._vector("opening shifts")
+
     def probe(self) -> tuple[Value, Value]:
         """One more than the port that is nudged in this solve, or zero; and its nudge."""
         return self._round()[Round.PROBED], self._round()[Round.NUDGE]
@@ -101,14 +110,14 @@ class Coupler:
         self.memory.committed("numbers")[Kept.IS_GIVEN] = 1.0
 
     @routine
-    def open(self, row: Value, tolerance: Value, corrects: Value) -> None:
-        """Puts the first guess in the row. If it `corrects` a model, the row comes with that model's unknowns."""
-        equations, own = self.equations, self._round()
+    def open(self, row: Value, tolerance: Value, mode: Value) -> None:
+        """Puts the first guess in the row. To correct a model, the row comes with that model's unknowns."""
+        equations, own, corrects = self.equations, self._round(), mode.equals(Mode.CORRECTING)
         self.memory.open(row[RATIO].equals(0.0))
         clear(own, len(Round))
         own[Round.TOLERANCE], own[Round.CORRECTS], own[Round.SIZE] = tolerance, where(corrects, 1.0, 0.0), math.nan
         copy_exactly(equations.row(), row, row_width(self._case))
-        for name in ("past rates", "held", "slow gains"):
+        for name in ("past rates", "held", "slow gains", "lags"):
             clear(self._vector(name), self._stride)
         equations.weight()[0] = equations.may_hold()[0] = 0.0
         with when(row[DT].equals(0.0)):
@@ -118,6 +127,10 @@ class Coupler:
                 self._open_step(row)
             with when(corrects):
                 self.defects.open(row, self._tried())
+            with when(mode.equals(Mode.OPENING)):
+                copy(self._tried(), self.memory.state(), self._stride)
+                copy(self._vector("past rates"), self.opening_shifts(), self._stride)
+                add(self._vector("lags"), row[DT], self.opening_shifts(), self._stride)
         equations.write(row, self._tried())
 
     def _open_first(self, row: Value) -> None:
@@ -265,10 +278,15 @@ class Coupler:
     @routine
     def _propose(self) -> Value:
         """Solves the equations about the base, into `tried`. Returns how far the base is from a solution."""
-        tolerance = self._round()[Round.TOLERANCE]
-        copy(self._tried(), self._vector("base"), self._stride)
-        left = self._round()[Round.REMAINDER] = self.equations.solve(self._tried(), _FINER * tolerance)
-        return greater(left, self._distance(self._tried(), self._vector("base")))
+        own, tried, base = self._round(), self._tried(), self._vector("base")
+        copy(tried, base, self._stride)
+        with when(own[Round.COUNT] > _USUAL_ROUNDS), when(self.equations.holds_within_rounding(tried)):
+            own[Round.REMAINDER] = 0.0
+            give(own[Round.REMAINDER])
+        own[Round.REMAINDER] = self.equations.solve(tried, _FINER * own[Round.TOLERANCE])
+        with when(own[Round.REMAINDER] > own[Round.TOLERANCE]):
+            own[Round.REMAINDER] = where(self.equations.holds_within_rounding(tried), 0.0, own[Round.REMAINDER])
+        return greater(own[Round.REMAINDER], self._distance(tried, base))
 
     def _update_sensitivities(self, readings: Value) -> None:
         """Broyden's update, so that the model of the field gives these readings."""

@@ -4,7 +4,6 @@ A corrected run takes the defect of the model's rates off its own, and its loop 
 """
 
 from ale_heat.case.case import Case
-from ale_heat.case.feedback import HAS_SWITCHED
 from ale_heat.jit.dense import copy, copy_exactly, multiply, position
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import Value, apply, greater, is_finite, lesser, routine, span, when, where
@@ -14,7 +13,6 @@ from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, shif
 from ale_heat.timeline.rows import (
     DT,
     RATIO,
-    columns,
     defect_columns,
     loop_columns,
     recorded_interval,
@@ -53,9 +51,6 @@ class LoopDefects:
                 self._shift(own, defect_columns(case).shifts)
                 with when(row[defect_columns(case).is_rough] > 0):
                     self._set_slow_gains()
-            is_first = (self._memory["numbers"][Kept.STEPS] < 2) & (not case.periodic)
-            with when(is_first | (row[columns(case)[HAS_SWITCHED]] > 0) if case.feedback.switches else is_first):
-                self._set_opening_rates(model_rates)
             for index in span(self._count):
                 self._vector("past rates")[index] -= self._defect(row, model_rates[index], rates + index)
                 onward = lesser(row[RATIO], 1.0) * (errors[index] - errors[self._stride + index])
@@ -89,25 +84,9 @@ class LoopDefects:
             change = _slow_share(decay) * (self._vector("gains")[index] - plain[index])
             self._vector("slow gains")[index] = where(is_finite(change), change, 0.0)
 
-    def relax(self, readings: Value) -> None:
-        """Before a first step: the readings at its start, once the field's modes that are faster than it have
-        settled."""
-        known = self._memory.committed("readings")
-        for index in span(len(self._case.outputs) + len(self._case.feedback.gauges)):
-            known[index] = where(is_finite(readings[index]), readings[index], known[index])
-
-    def _set_opening_rates(self, model_rates: Value) -> None:
-        """Those just after the start or a switching, as far as the step can feel them."""
-        opening = working("loop shifted row", row_width(self._case))
-        copy_exactly(opening, self._equations.row(), row_width(self._case))
-        for index in span(len(self._case.feedback.switches)) if self._case.feedback.switches else ():
-            at = self._columns.switches + index
-            opening[at] = where(opening[at] > 0.5, 1.0, 0.0)  # the model's values
-        self._evaluate_at_start(opening)
-        for index in span(self._count):
-            first, rate = self._vector("gains")[index] / self._vector("capacities")[index], model_rates[index]
-            change = _slow_share(apply("abs", rate / first)) * (first - rate)
-            self._memory["rates"][index] = rate + where(is_finite(change), change, 0.0)
+    def set_opening_rates(self, rates: Value) -> None:
+        """Before a first step: the rates just after the start or a switching, as far as the step can feel them."""
+        copy_exactly(self._memory.committed("rates"), rates, self._count)
 
     def close(self, values: Value, corrects: Value) -> None:
         """Takes a solved step into the rates; for a corrected run, those are the model's."""

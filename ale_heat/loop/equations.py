@@ -39,6 +39,8 @@ _DIFFERENCE, _LARGER, _LOST, _MOST_GROWTHS = 1e-7, 1e3, 1e-9, 6
 _ITERATIONS, _HALVINGS = 100, 40
 # The inverse is kept while an iteration leaves less than this share of the correction.
 _GOOD_RATE = 0.05
+# Readings and unknowns are known to this share at best.
+_ROUNDING = 1e-12
 
 
 class LoopEquations:
@@ -90,7 +92,7 @@ class LoopEquations:
 
     @routine
     def write(self, row: Value, values: Value) -> None:
-        """Gives a row these unknowns, with their rates."""
+        """Gives a row these unknowns, with their rates. The mesh velocity sees earlier values less the `lags`."""
         state, past = self._memory.state(), self.vector("past rates")
         for index in span(self._count):
             row[self._columns.values + index] = value = values[index]
@@ -98,7 +100,7 @@ class LoopEquations:
         at = columns(self._case)
         for own, name in enumerate(self._case.feedback.unknowns):
             for steps in (1, 2) if earlier(LOOP + name, 1) in at else ():
-                before = state[(steps - 1) * self._stride + own]
+                before = state[(steps - 1) * self._stride + own] - self.vector("lags")[own]
                 row[at[earlier(LOOP + name, steps)]] = where(row[DT] > 0, before, values[own])
 
     def variables(self, row: Value, readings: Value) -> dict[str, Operand]:
@@ -142,6 +144,24 @@ class LoopEquations:
             level = self.vector("held")[index]
             is_held = (level > 1) | ((level > 0) & ~capacity.equals(0.0)) | ((self.may_hold()[0] > 0) & ~is_finite(own))
             result[index] = where(is_held, offset, where(capacity < 0, math.nan, own))
+
+    @routine
+    def holds_within_rounding(self, values: Value) -> Value:
+        """The test for an unknown that is zero but for rounding, which no share of its own size can judge."""
+        residual, near, noise = map(self.vector, ("rounded residual", "near residual", "noise"))
+        self._residual(residual, values)
+        clear(noise, self._stride)
+        for numbers, count in ((self.base_readings(), self._memory.readings), (values, self._count)):
+            for at in span(count):
+                numbers[at] = (1 + _ROUNDING) * (own := numbers[at])
+                self._residual(near, values)
+                numbers[at] = own
+                for index in span(self._count):
+                    noise[index] += apply("abs", near[index] - residual[index])
+        holds = Variable(True)
+        for index in span(self._count):
+            holds.set(holds & (apply("abs", residual[index]) <= noise[index]) & is_finite(noise[index]))
+        return holds.get()
 
     @routine
     def set_scales(self, values: Value) -> None:

@@ -82,6 +82,8 @@ class MotionProgram:
         per_dt, share = where(dt > 0, 1 / dt, 0.0), lead(row[RATIO])
         row[at[WEIGHTS[0]]], row[at[WEIGHTS[1]]] = (1 + share) * per_dt, -share * row[RATIO] * per_dt
         for index, name in enumerate(self._case.motion_variables):
+            if in_loop([name]) & self._case.feedback.unknowns.keys():  # the solve fills those
+                continue
             own, now = kept + self._variable_place(index), row[at[name]]
             before = where(dt > 0, own[0], now)
             row[at[earlier(name, 1)]], row[at[earlier(name, 2)]] = before, where(dt > 0, own[1], now)

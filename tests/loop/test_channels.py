@@ -89,6 +89,15 @@ def test_a_fluid_with_a_capacity_arrives_after_its_transit_time():
     assert (solution.balance.stored, solution.balance.carried) == pytest.approx((100, 100), rel=1e-4)
 
 
+def test_a_fluid_that_is_replaced_within_the_first_step_leaves_no_large_step_estimate():
+    body = {"equation": {"conductivity": 200, "capacity": 2e6, "initial": 80}, "boundary": {}}
+    case = with_water(PLATE | body, capacity=100) | {"time": {"end": 400, "steps": 20}}
+    model = ale_heat.FullModel(case | {"outputs": {"plate": {"mean": "domain"}}})
+    solution, finer = model.solve(), model.solve(steps=640)
+    error = np.abs(solution.outputs["plate"] - finer.outputs["plate"][::32]).max()
+    assert 0.5 < solution.step_estimates["plate"] / error < 3
+
+
 def test_a_pump_that_stops_and_takes_the_convection_with_it():
     case = with_water(PLATE, flow="50*pump", convection="100*pump") | {"time": {"end": 1, "steps": 10}}
     outlet = solve(case | {"inputs": {"pump": "where(abs(t - 0.5) < 0.2, 0, 1)"}}).outputs["water"]

@@ -49,6 +49,13 @@ def test_the_step_estimate_covers_the_loop(steps):
         assert 0.5 < solution.step_estimates[name] / np.abs(series - finer.outputs[name][::16]).max() < 3
 
 
+@may_warn("The time steps are too long")
+def test_the_step_estimate_after_a_node_meets_a_colder_wall():
+    case = SLAB_AND_NODE | {"time": {"end": 1, "steps": 20}}
+    for solution in (solve(case), ale_heat.train(case, jobs=1).solve()):
+        assert 0.5 < solution.step_estimates["tank"] / abs(solution.outputs["tank"][1] - 0.790377) < 3
+
+
 def test_a_tolerance_counts_a_node_that_the_field_does_not_feel():
     case = interval(
         node={"probe": {"capacity": 0.01, "initial": 100, "power": "-probe"}}, time={"end": 0.1, "steps": 5}
@@ -100,6 +107,17 @@ def test_an_integral_controller_has_no_offset_in_a_steady_case():
     walls = {"left": {"heat_flux": "heat"}, "right": {"temperature": 0}}
     case = interval(boundary=walls, states={"heat": {"rate": "3 - near"}}, outputs={"near": {"point": [0.25]}})
     assert solve(case).outputs["heat"][0] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("reads", ["air", "level"])
+@pytest.mark.parametrize("acts_on", ["source", "diffusion", "motion"])
+def test_a_state_that_is_zero_but_for_rounding(reads, acts_on):
+    walls = {"left": {"temperature": 293.15}, "right": {"convection": 0.7, "ambient": "air"}}
+    case = interval(equation={"diffusion": 1, "initial": 293.15}, boundary=walls, outputs={"level": {"mean": "domain"}})
+    case |= {"node": {"air": {"capacity": 0.3}}, "states": {"sum": {"rate": f"293.15 - {reads}"}}, **TIMED}
+    uses = {"source": {"equation": {"source": "sum"}}, "diffusion": {"equation": {"diffusion": "1 + sum"}}}
+    outputs = solve(changed(case, **uses.get(acts_on, {"motion": {"x": "X*(1 + sum)"}}))).outputs
+    assert np.abs(outputs["sum"]).max() < 1e-9
 
 
 def test_a_running_output_and_a_rate_may_be_fed_back():
