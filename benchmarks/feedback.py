@@ -73,6 +73,7 @@ FRONT: dict[str, Any] = {
 
 def _front() -> list[list[str]]:
     models = {
+        "`freezing`, `--tol 1e-3`": ale_heat.train("freezing"),
         "`freezing`, `--tol 1e-2`": ale_heat.train("freezing", 1e-2),
         "A sharp front, `--tol 1e-3`": ale_heat.train(FRONT),
     }

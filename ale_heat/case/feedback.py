@@ -5,6 +5,7 @@ Its formulas may read the outputs, the gauges, and all that a step is given.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from ale_heat.expressions.formula import LOOP, LOOP_RATE, STEP, Formula
@@ -65,11 +66,11 @@ class Feedback:
     def __bool__(self) -> bool:
         return bool(self.unknowns or self.switches)
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         return [*self.unknowns, *self.switches]
 
-    @property
+    @cached_property
     def column_names(self) -> tuple[str, ...]:
         """What it adds to each step's row: the variables' values, and then their rates."""
         names = (kind + name for kind in (LOOP, LOOP_RATE) for name in self.variables)

@@ -1,5 +1,6 @@
 """The times of the steps: equal ones, or ones that grow by one factor."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ NEARLY_EQUAL = 1 - 1e-4
 GROWTH_BISECTIONS = 64
 
 
+@functools.lru_cache(maxsize=64)
 def growth_factor(first: float, duration: float, steps: int) -> float:
     """Each step over the one before, so that the steps add up to the duration. `timeline/clock.py` has it too."""
     if steps == 1 or first * steps >= NEARLY_EQUAL * duration:

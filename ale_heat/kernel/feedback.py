@@ -21,7 +21,8 @@ class KernelLoop:
     def __init__(self, case: Case, records: Records) -> None:
         self._case, self._records, self._width = case, records, row_width(case)
         self.coupler = Coupler(case, keeps_responses=True)
-        self._is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
+        # Then it needs no `max` or `min` of each solve, and measures those itself at the end.
+        self.is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
 
     def solve(
         self, record: Value, row: Value, solve_field: Callable[[], Operand], tolerance: Value, mode: Operand
@@ -34,7 +35,6 @@ class KernelLoop:
         state, first, change = (state_vector(name) for name in ("state", "first iterate", "field change"))
         outcome, failure, failed = Variable(0), Variable(int(Status.NO_LOOP_SOLUTION)), working(FAILED_ROW, self._width)
         self.coupler.open(row, tolerance, mode)
-        copy_exactly(failed, row, self._width)
         with repeat():
             status, size = Variable(solve_field()), Variable(0.0)
             with when(is_solved := status.equals(Status.DONE)):
@@ -44,16 +44,20 @@ class KernelLoop:
                 add(change, -1.0, first, number("stride"))
                 size.set(length(change, number("width")) / greater(length(state, number("width")), 1e-300))
                 copy(first, state, number("width"))
-                if self._is_linear:
+                if self.is_linear:
                     self._note_response(state)
             with when(~is_solved):
                 failure.set(status)
                 copy_exactly(failed, row, self._width)
             outcome.set(self.coupler.advance(row, readings, is_solved, size))
             leave_if(~outcome.equals(Outcome.AGAIN))
-        if self._is_linear:
+        with when(outcome.equals(Outcome.FAILED) & failure.equals(Status.NO_LOOP_SOLUTION)):
+            copy_exactly(failed, row, self._width)
+        if self.is_linear:
             with when(outcome.equals(Outcome.SHIFT)):
                 self._shift(record, state)
+            with when(~outcome.equals(Outcome.FAILED)):
+                self._records.measure_extremes(record)
         return where(outcome.equals(Outcome.FAILED), failure, int(Status.DONE))
 
     def _note_response(self, state: Value) -> None:
@@ -70,8 +74,8 @@ class KernelLoop:
         copy(state, state_vector("base state"), number("stride"))
         for port in span(len(self.coupler.memory.ports)):
             add(state, self.coupler.shift(port), self.coupler.memory.response(port), number("stride"))
-        is_linear = list(map(is_linear_reading, self._case.outputs.values()))
-        if not all(is_linear):
-            self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True)
-        for index in (index for index, own in enumerate(is_linear) if own):
+        outputs = self._case.outputs.values()
+        if any(each.of or each.where for each in outputs):
+            self._records.measure(record, all_entries(), working("no weights", 3), 0, solved=True, extremes=False)
+        for index in (index for index, each in enumerate(outputs) if is_linear_reading(each)):
             record[OUTPUTS + index] = self.coupler.equations.readings()[index]

@@ -98,15 +98,23 @@ class Records:
         self.complete(record, row, entries)
 
     @routine
-    def measure(self, record: Value, entries: Value, weights: Value, slot: Value, solved: bool) -> None:
+    def measure(
+        self, record: Value, entries: Value, weights: Value, slot: Value, solved: bool, extremes: bool = True
+    ) -> None:
         """The outputs of `state`, before any is derived. The initial one was not `solved`."""
         state, width = state_vector("state"), number("width")
         self._read()
         if (sampling := self._of_state).stages:
             multiply(sampling.u(), reals((sampling.nodes, "basis")), state, number(sampling.nodes), width)
             sampling.run(Stage.STATE)
-        for index, name in enumerate(self._case.outputs):
-            record[OUTPUTS + index] = self._output(name, entries, weights, slot, solved)
+        for index, (name, output) in enumerate(self._case.outputs.items()):
+            is_left_out = output.kind in ("max", "min") and not extremes
+            record[OUTPUTS + index] = math.nan if is_left_out else self._output(name, entries, weights, slot, solved)
+
+    def measure_extremes(self, record: Value) -> None:
+        for index, (name, output) in enumerate(self._case.outputs.items()):
+            if output.kind in ("max", "min"):
+                record[OUTPUTS + index] = extreme(self._case, name)
 
     @routine
     def complete(self, record: Value, row: Value, entries: Value) -> None:

@@ -507,7 +507,10 @@ class Kernel:
         self._set_weights(row, 0, False)
         self._form(Variable(1), row)
         give_if(~(status := self._solve(row, all_entries(), 0)).equals(Status.DONE), status)
-        self._records.measure(record, all_entries(), self._weights(0), 0, solved=True)
+        assert self._loop is not None
+        self._records.measure(
+            record, all_entries(), self._weights(0), 0, solved=True, extremes=not self._loop.is_linear
+        )
         return Status.DONE
 
     def _set_fraction(self, row: Value) -> None:

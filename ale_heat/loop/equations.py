@@ -16,6 +16,7 @@ from ale_heat.jit.dense import add, clear, copy, copy_exactly, invert, multiply,
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import (
+    LANES,
     Operand,
     Value,
     Variable,
@@ -70,11 +71,6 @@ class LoopEquations:
     def may_hold() -> Value:
         """It is 1 in a step too short to measure a heat flow. An unknown whose gain has no value is then held."""
         return working("loop may hold", 1)
-
-    @staticmethod
-    def culprit() -> Value:
-        """The unknown that was furthest from its solution, or the first that had none."""
-        return working("loop culprit", 1)
 
     def base_readings(self) -> Value:
         return working("base readings", self._memory.readings)
@@ -203,20 +199,15 @@ class LoopEquations:
 
     @routine
     def _correction(self, change: Value, residual: Value) -> Value:
-        """Fills `change`, and returns its largest share of the `scales`; infinite if it has no value."""
-        size, scales = Variable(0.0), self.vector("scales")
+        """Fills `change` and its `shares` of the `scales`. Returns the largest; infinite if one has no value."""
+        size, total, scales, shares = Variable(0.0), Variable(0.0), self.vector("scales"), self.vector("shares")
         multiply(change, self._memory.inverse(), residual, self._count, self._count)
+        for at in span(self._stride, step=LANES):
+            shares.lanes[at] = apply("abs", change.lanes[at]) / greater(scales.lanes[at], 1e-300)
         for index in span(self._count):
-            with when(~is_finite(residual[index])):
-                self.culprit()[0] = index
-            give_if(~is_finite(residual[index]), math.inf)
-        for index in span(self._count):
-            own = apply("abs", change[index])
-            share = where(is_finite(own), own / (greater(scales[index], 1e-300)), math.inf)
-            with when(share > size):
-                size.set(share)
-                self.culprit()[0] = index
-        return size.get()
+            size.set(greater(size, shares[index]))
+            total += shares[index]
+        return where(is_finite(total), size, math.inf)
 
     @routine
     def solve(self, values: Value, tolerance: Value) -> Value | float:

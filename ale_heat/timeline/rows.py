@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ale_heat.case.case import Case
 from ale_heat.case.mesh_velocity import earlier
-from ale_heat.expressions.formula import LOOP, LOOP_RATE
+from ale_heat.expressions.formula import LOOP
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.memory import Memory, persistent
 from ale_heat.jit.trace import Operand, Value, Variable
@@ -60,11 +60,12 @@ def loop_columns(case: Case) -> LoopColumns:
 
 def solved_columns(case: Case) -> list[int]:
     """Those that a solve fills: the unknowns, their rates, and their earlier values for the mesh velocity."""
-    own = (
-        kind + name for kind in (LOOP, LOOP_RATE, earlier(LOOP, 1), earlier(LOOP, 2)) for name in case.feedback.unknowns
-    )
-    at = columns(case)
-    return [at[name] for name in own if name in at]
+    own, count = loop_columns(case), len(case.feedback.unknowns)
+    found = [*range(own.values, own.values + count), *range(own.rates, own.rates + count)]
+    if count and case.moving_axes:
+        names, at = (earlier(LOOP + name, steps) for steps in (1, 2) for name in case.feedback.unknowns), columns(case)
+        found += [at[name] for name in names if name in at]
+    return found
 
 
 def signal_column(case: Case) -> int:

@@ -37,8 +37,9 @@ from ale_heat.timeline.rows import DT, TIME, defect_columns
 _FACTOR = 1.25
 # An error is large if it stays above _LARGE of the output's range for _LASTING steps. That of a shock is gone by then.
 _LARGE, _LASTING = 0.05, 3
-# An output's range counts as no less than this share of u's, or if it is no temperature, of its own size.
-_LEAST_RANGE = 1e-2
+# An output's range counts as no less than this share of u's, or if it is no temperature, of its own size. A heat flow's
+# size means more, since its zero is no convention.
+_LEAST_RANGE, _LEAST_RANGE_OF_A_FLOW = 1e-2, 0.1
 # An error below this share of an output's size is that of the solver.
 _NOISE = 1e-7
 # A temperature's estimate may be so many times `time.tol`.
@@ -53,10 +54,10 @@ _NAMED_OUTPUTS = 3
 class _Kind(IntEnum):
     """A temperature is UNSTABLE if a load follows it, as in boiling or in a reaction.
 
-    A heat flow or an expression is a BALANCE: its terms may cancel, and leave only rounding.
+    The terms of a heat FLOW or of an EXPRESSION may cancel, and leave only rounding.
     """
 
-    TEMPERATURE, UNSTABLE, TIME, BALANCE, OTHER = range(5)
+    TEMPERATURE, UNSTABLE, TIME, OTHER, FLOW, EXPRESSION = range(6)
 
 
 class _Run(IntEnum):
@@ -81,7 +82,7 @@ class Flag(IntEnum):
 def output_traits(case: Case) -> Floats:
     """Each output's `_Kind`, and its own tolerance or zero."""
     temperature = _Kind.UNSTABLE if has_nonlinear_loads(case) else _Kind.TEMPERATURE
-    others = {"when": _Kind.TIME, "heat_flow": _Kind.BALANCE, "expression": _Kind.BALANCE}
+    others = {"when": _Kind.TIME, "heat_flow": _Kind.FLOW, "expression": _Kind.EXPRESSION}
     kinds = [
         temperature if each.is_temperature else others.get(each.kind, _Kind.OTHER) for each in case.outputs.values()
     ]
@@ -151,11 +152,12 @@ class StepTallyCode:
         run, largest_balance = self._run, Variable(0.0)
         has_changed = run[_Run.HIGH] - run[_Run.LOW] > _NOISE * greater(run[_Run.HIGH], -run[_Run.LOW])
         for _, own, kind in self._outputs():
-            largest_balance.set(greater(largest_balance, where(kind.equals(float(_Kind.BALANCE)), _size(own), 0.0)))
+            largest_balance.set(greater(largest_balance, where(kind >= float(_Kind.FLOW), _size(own), 0.0)))
         for index, own, kind in self._outputs():
             size, is_temperature = _size(own), kind <= float(_Kind.UNSTABLE)
-            is_rounding = kind.equals(float(_Kind.BALANCE)) & (~has_changed | (size < _NOISE * largest_balance))
-            least = _LEAST_RANGE * where(is_temperature, run[_Run.HIGH] - run[_Run.LOW], size)
+            is_rounding = (kind >= float(_Kind.FLOW)) & (~has_changed | (size < _NOISE * largest_balance))
+            least = where(kind.equals(float(_Kind.FLOW)), _LEAST_RANGE_OF_A_FLOW, _LEAST_RANGE)
+            least *= where(is_temperature, run[_Run.HIGH] - run[_Run.LOW], size)
             reach = greater(own[_Output.HIGH] - own[_Output.LOW], least)
             reach = where(kind.equals(float(_Kind.TIME)), run[_Run.NOW] - run[_Run.START], reach)
             lasting = _FACTOR * where(run[_Run.STEPS] < _LASTING, own[_Output.GAP], own[_Output.LASTING])

@@ -11,6 +11,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, warn
 from ale_heat.base.limits import finite_number
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import coupling
 from ale_heat.case.inputs import Series
 from ale_heat.case.mesh_velocity import ABRUPTNESS, earlier
 from ale_heat.case.radiation import scale_warnings
@@ -20,7 +21,18 @@ from ale_heat.timeline.follower import Follower, InputKind
 from ale_heat.timeline.given import Given, tabulated
 from ale_heat.timeline.program import Finding
 from ale_heat.timeline.repetition import check_repeats
-from ale_heat.timeline.rows import DT, NAMED, RATIO, STEADY_GROWTH, TIME, bdf_weights, columns, part_column, row_width
+from ale_heat.timeline.rows import (
+    DT,
+    NAMED,
+    RATIO,
+    STEADY_GROWTH,
+    TIME,
+    bdf_weights,
+    columns,
+    loop_columns,
+    part_column,
+    row_width,
+)
 
 # A table's row is on a step if it is within this share of Δt: times are saved with few digits.
 _ON_A_STEP = 1e-3
@@ -138,22 +150,23 @@ def plan(
     times, tol = case.times(values, steps, end), checked_step_tol(case, step_tol)
     times = times if refinement == 1 else subdivided(times, refinement)
     timeline = _planned(case, values, times, given, tol and tol / refinement**2)
-    fill_loop(timeline, {name: _initial(timeline, name) for name in case.feedback.variables})
+    if feedback := case.feedback:
+        first = timeline.rows[0].tolist()
+        known = {**values, **{name: first[at] for name, at in columns(case).items()}}
+        starts = {formula: formula.number(known) for formula in set(map(feedback.initial, feedback.variables))}
+        fill_loop(timeline, np.array([starts[feedback.initial(name)] for name in feedback.variables]), 0.0)
     return timeline
 
 
-def _initial(timeline: Timeline, name: str) -> float:
-    first = {key: timeline.rows[0, at] for key, at in columns(timeline.case).items()}
-    return timeline.case.feedback.initial(name).number({**timeline.values, **first})
-
-
-def fill_loop(timeline: Timeline, values: Mapping[str, Any], rates: Mapping[str, Any] | None = None) -> None:
-    """Gives the rows these values of the loop's variables, each a number or one for each row."""
-    at, rows = columns(timeline.case), timeline.rows
-    for name, value in values.items():
-        rows[:, at[LOOP + name]], rows[:, at[LOOP_RATE + name]] = value, (rate := rates[name] if rates else 0.0)
+def fill_loop(timeline: Timeline, values: Floats, rates: Floats | float) -> None:
+    """Gives the rows these values of the loop's variables: [variable], or [row, variable]."""
+    case, rows = timeline.case, timeline.rows
+    at, own = columns(case), loop_columns(case)
+    rows[:, own.values : own.rates], rows[:, own.rates : 2 * own.rates - own.values] = values, rates
+    for name in coupling(case).moving:
         for steps in (1, 2) if earlier(LOOP + name, 1) in at else ():
-            rows[:, at[earlier(LOOP + name, steps)]] = value - steps * rows[:, DT] * rate
+            change = steps * rows[:, DT] * rows[:, at[LOOP_RATE + name]]
+            rows[:, at[earlier(LOOP + name, steps)]] = rows[:, at[LOOP + name]] - change
 
 
 def checked_step_tol(case: Case, step_tol: float | None) -> float | None:

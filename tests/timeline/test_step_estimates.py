@@ -9,7 +9,7 @@ from scipy.special import erfc
 
 import ale_heat
 from ale_heat.case.built_in import problems
-from tests.helpers import changed, interval, may_warn
+from tests.helpers import changed, interval, may_warn, solve
 from tests.timeline.slabs import UNITS, lump, pulsed, switched_contact
 
 TOO_LONG = "The time steps are too long"
@@ -91,6 +91,24 @@ def test_a_switched_coefficient_is_warned_of_once_and_with_the_remedy():
         assert 0.5 < solution.step_estimates["die"] / (217.5 - solution.outputs["die"][-1]) < 3
     assert solution.step_estimates
     assert ale_heat.FullModel(switched_contact(steps=400)).solve().step_estimates["die"] < 2
+
+
+@pytest.mark.parametrize(("steps", "warns"), [(8, True), (100, False)])
+def test_a_heat_flow_that_hardly_changes_is_judged_by_its_size(steps, warns):
+    """A gas spring loses its heat through a thick wall. With 100 steps, that is right to 0.3%."""
+    case = interval(
+        equation={"diffusion": 45, "capacity": 3.6e6, "initial": 300}, mesh={"bounds": [[0, 0.005]], "cells": 20}
+    )
+    case |= {
+        "definitions": {"L": "0.06 + 0.04*cos(10*pi*t)"},
+        "node": {"gas": {"capacity": 83, "power": "-33*gas*rate(L)/L", "tol": 1000}},
+        "boundary": {"left": {"convection": 300, "ambient": "gas"}, "right": {"convection": 2000, "ambient": 300}},
+        "time": {"end": 0.2, "steps": steps, "periodic": True},
+        "outputs": {"loss": {"heat_flow": "right", "over_time": "mean"}},
+    }
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert solve(case).step_estimates["loss"] > 0
+    assert any("in loss" in str(each.message) for each in said) == warns
 
 
 def test_an_outputs_own_tolerance_silences_the_warning():

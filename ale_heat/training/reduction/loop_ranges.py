@@ -48,16 +48,12 @@ class LoopRanges:
         if not feedback:
             return timeline
         values, rates = (
-            {
-                name: _drawn(low, high, count, random)
-                for name, (low, high) in zip(feedback.unknowns, widened(each, MARGIN), strict=True)
-            }
+            [_drawn(low, high, count, random) for low, high in widened(each, MARGIN)]
             for each in (self.values, self.rates)
         )
-        values |= {name: random.integers(2, size=count) for name in feedback.switches}
-        fill_loop(
-            own := replace(timeline, rows=timeline.rows.copy()), values, dict.fromkeys(feedback.switches, 0.0) | rates
-        )
+        values += [random.integers(2, size=count).astype(float) for _ in feedback.switches]
+        rates += [np.zeros(count)] * len(feedback.switches)
+        fill_loop(own := replace(timeline, rows=timeline.rows.copy()), np.transpose(values), np.transpose(rates))
         return own
 
 
