@@ -72,6 +72,8 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     mesh, grid = build_mesh(file.mesh, scope, folder, stack)
     field_data = read_fields(file, scope, folder, mesh)
     mesh = with_made_groups(mesh, file, scope, field_data)
+    for name in file.boundary:
+        check_boundary(f"boundary.{name}", mesh, name)
     file, outputs = with_walls(file, mesh), build_outputs(file, scope, mesh)
     typical, mapped = _typical_values(parameters, constants, file, time), positions(file, scope, mesh.dimension, stack)
     starts = Starts(file, scope, outputs)
@@ -79,8 +81,6 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         typical |= {LOOP + name: float(np.nan_to_num(lower(start).number(typical))), LOOP_RATE + name: 0.0}
     symmetry = build_symmetry(file, mesh, mapped, typical)
     motion, displacements, calculus = build_motion(file, scope, mapped, symmetry)
-    for name in file.boundary:
-        check_boundary(f"boundary.{name}", mesh, name)
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
     mesh = with_used_groups(mesh, file, outputs.values())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import INTEGRAND, WEIGHT
 from ale_heat.case.parts import Output
-from ale_heat.expressions.formula import LOOP, LOOP_RATE, Formula, in_loop, outputs_in
+from ale_heat.expressions.formula import LOOP, LOOP_RATE, OUTPUT, Formula, in_loop, outputs_in
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,23 @@ def responds_linearly(case: Case) -> bool:
     if any(each.timed for each in case.operators.values() if each.kind in (WEIGHT, INTEGRAND)):
         return False
     return all(is_linear_reading(case.outputs[name]) for name in outputs_read(case))
+
+
+def is_insulated_assembly(case: Case) -> bool:
+    """Whether only nodes fix the field's level, and their powers add up to the same at any temperature."""
+    accounts = case.feedback.accounts
+    walls = {each.boundary for each in accounts if each.term == "boundary"}
+    if not walls or any(each.value for each in case.boundaries) or any(each.term == "carried" for each in accounts):
+        return False
+    holding = (each for each in case.heat_exchange if each.kind.fixes_level or each.nonlinear)
+    if any(term.site.boundary not in walls for each in holding for term in each.terms):
+        return False
+    powers = [each.formula for each in accounts if each.term == "sources"]
+    names = sorted(frozenset().union(*(each.names for each in powers)))
+    first = {name: 1 + 1 / (at + 2) for at, name in enumerate(names)}
+    second = {name: value**2 if name.startswith((LOOP, OUTPUT)) else value for name, value in first.items()}
+    changes = [each.number(second) - each.number(first) for each in powers]
+    return abs(sum(changes)) <= 1e-9 * sum(map(abs, changes))
 
 
 def is_linear_reading(output: Output) -> bool:

@@ -155,7 +155,14 @@ def build_feedback(
         builder.add_node(name, node)
     for boundary, channel in exchanges.channels.items():
         builder.add_channel(channel, boundary)
+    for name in (name for name in builder.switches if name in scope.rate_users):
+        raise InputError(f"{scope.rate_users[name]}: the switch {name} jumps, so it has no rate.")
     for name in (name for name in outputs if name in scope.fed_back):
+        if outputs[name].kind == "when" or outputs[name].since:
+            raise InputError(
+                f"outputs.{name}: it has no value until its time, so the field cannot depend on it. Use a switch in "
+                "[states], which starts at 0 or 1."
+            )
         gain = symbol(OUTPUT + name) - symbol(LOOP + name)
         builder.add(name, f"outputs.{name}", ZERO, gain, outputs[name].is_temperature)
     feedback = Feedback(builder.unknowns, builder.switches, tuple(exchanges.gauges), tuple(builder.accounts))

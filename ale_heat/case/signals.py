@@ -125,7 +125,20 @@ class _Namer:
             each if each.term == "stored" else replace(each, formula=load(each.formula, each.key))
             for each in feedback.accounts
         ]
-        return replace(feedback, unknowns=unknowns, accounts=tuple(accounts))
+        switches = {
+            name: replace(
+                each,
+                on=self._watching(each.on, f"states.{name}.on"),
+                off=self._watching(each.off, f"states.{name}.off"),
+            )
+            for name, each in feedback.switches.items()
+        }
+        return replace(feedback, unknowns=unknowns, switches=switches, accounts=tuple(accounts))
+
+    def _watching(self, condition: Formula, key: str) -> Formula:
+        """With its inputs as signals, so that a pulse between two steps is noticed. It follows t itself exactly."""
+        inputs = sorted(name for name in condition.names if name.startswith(INPUT))
+        return condition.written_out({n: Formula((self._name(Formula((n,)), key, "watched"),)) for n in inputs})
 
     def output(self, name: str, item: Output) -> Output:
         if item.over_step is None:

@@ -74,6 +74,8 @@ class Scope:
         self._written_out: dict[str, Expr] = {}
         # The outputs whose values or rates must be unknowns of the feedback loop.
         self.fed_back: set[str] = set()
+        # By the name of a state, a node or an output: the first key that uses its rate.
+        self.rate_users: dict[str, str] = {}
         self._constants, curves = constants, curves or {}
         self.parameters = {*varied, *constants}
         # Constants whose value went into the mesh or an output's position.
@@ -140,6 +142,8 @@ class Scope:
             if not (has_feedback if is_feedback else _needs(name) in allowed):
                 usable = ", ".join(["parameters", *["outputs"] * has_feedback, *map(self._as_written, allowed)])
                 raise InputError(f"{key}: {self._as_written(name)!r} cannot be used here, only {usable}.")
+        for name in (name for name in names_in(expression) if name.startswith((LOOP_RATE, OUTPUT_RATE))):
+            self.rate_users.setdefault(name.partition(":")[2], key)
         self.fed_back |= in_loop(names_in(expression)) - self.own_names
         return expression
 

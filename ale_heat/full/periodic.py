@@ -44,7 +44,8 @@ def periodic_state(
     weights = np.zeros(length := padded(count := first.shape[1]))
     weights[: domain.owned] = problem.space.node_weights[domain.nodes[: domain.owned]]
     means, weights[nodes:count] = weights.copy(), (domain.comm.rank == 0) / max(count - nodes, 1)
-    memory = _search_memory(problem.case, {"length": length, "norm weights": weights, "mean weights": means})
+    data: Data = {"length": length, "nodes": nodes, "norm weights": weights, "mean weights": means}
+    memory = _search_memory(problem.case, data)
     search, (start, end) = (
         memory["search"],
         (memory[name].reshape(2, -1)[:, :count] for name in ("cycle start", "cycle end")),
@@ -73,7 +74,7 @@ _machines: weakref.WeakKeyDictionary[Case, Machine] = weakref.WeakKeyDictionary(
 
 def _search_memory(case: Case, data: Data) -> Memory:
     if case not in _machines:
-        search, program = CycleSearch(case, lambda: number("length")), Program()
+        search, program = CycleSearch(case, lambda: number("length"), lambda: number("nodes")), Program()
         for entry in (search.begin, search.retreat, search.measure, search.advance):
             program.add_entry(entry.__name__, entry)
         _machines[case] = Machine(program)

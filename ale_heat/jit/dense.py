@@ -20,6 +20,7 @@ from ale_heat.jit.trace import (
     routine,
     span,
     when,
+    where,
 )  # fmt: skip
 
 # So many sums are kept going at once, to hide the latency of each.
@@ -198,8 +199,12 @@ def _eliminate(matrix: Value, pivot_row: Value, column: Value, size: Value, firs
 
 
 @routine
-def invert(matrix: Value, size: Value, pivot_row: Value, swaps: Value) -> None:
-    """In place, by Gauss-Jordan elimination with partial pivoting. A singular matrix gives NaN."""
+def invert(matrix: Value, size: Value, pivot_row: Value, swaps: Value) -> Value:
+    """In place, by Gauss-Jordan elimination with partial pivoting. A singular matrix gives NaN.
+
+    Returns the sign of its determinant.
+    """
+    sign = Variable(1.0)
     for k in span(size):
         best, largest = Variable(k), Variable(0.0)
         for row in span(size, start=k):
@@ -209,6 +214,7 @@ def invert(matrix: Value, size: Value, pivot_row: Value, swaps: Value) -> None:
         swaps[k] = best
         own, chosen = matrix + position(k, 0, size), matrix + position(best, 0, size)
         factor = 1 / chosen[k * LANES]
+        sign.set(where(factor < 0, -sign, sign) * where(best.equals(k), 1.0, -1.0))
         chosen[k * LANES] = 1.0
         for column in span(size):
             pivot_row[column] = factor * chosen[column * LANES]
@@ -221,6 +227,7 @@ def invert(matrix: Value, size: Value, pivot_row: Value, swaps: Value) -> None:
         for row in span(size, step=LANES):
             panel, other = matrix + row * size, swaps[k] * LANES
             panel.lanes[k * LANES], panel.lanes[other] = panel.lanes[other], panel.lanes[k * LANES]
+    return sign.get()
 
 
 @routine

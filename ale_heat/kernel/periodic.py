@@ -48,7 +48,8 @@ class PeriodicStart:
     """For the search, the loop's unknowns follow the coefficients, scaled like the field."""
 
     def __init__(self, case: Case, kernel: CycleCode, loop: Coupler | None) -> None:
-        self._case, self._kernel, self._loop, self._search = case, kernel, loop, CycleSearch(case, self.length)
+        self._case, self._kernel, self._loop = case, kernel, loop
+        self._search = CycleSearch(case, self.length, lambda: number("stride"))
 
     def length(self) -> Value:
         return number("stride") + self._loop.memory.stride if self._loop else number("stride")

@@ -69,10 +69,10 @@ class Round(IntEnum):
     """The array `loop round`. PROBED counts the ports that were nudged, while they are; NUDGE is the latest.
 
     SIZE is that of the correction at the base, or NaN before there is one. REMAINDER is what the equations were left
-    with.
+    with. RUNS_AWAY counts the times that a steady state was found unstable.
     """
 
-    TOLERANCE, CORRECTS, COUNT, PROBED, NUDGE, SIZE, IS_FRESH, HALVINGS, REMAINDER = range(9)
+    TOLERANCE, CORRECTS, COUNT, PROBED, NUDGE, SIZE, IS_FRESH, HALVINGS, REMAINDER, RUNS_AWAY = range(10)
 
 
 class Coupler:
@@ -177,11 +177,25 @@ class Coupler:
             outcome.set(self._take_solve(readings, field_change))
         with when(~is_probing & ~is_solved):
             outcome.set(self._retreat())
+        if self._case.time is None or self._case.starts_steady:
+            with when(outcome.equals(Outcome.DONE) & self.equations.row()[DT].equals(0.0)):
+                outcome.set(self._check_stability())
         with when(outcome.equals(Outcome.DONE) | outcome.equals(Outcome.SHIFT)):
             self._close()
         give_if(outcome.equals(Outcome.AGAIN) & (self._round()[Round.COUNT] > _MOST_ROUNDS), Outcome.FAILED)
         self.equations.write(row, self._tried())
         return outcome.get()
+
+    @routine
+    def _check_stability(self) -> Operand:
+        """A steady state is refused only on sensitivities that were measured at it."""
+        give_if(~self.equations.runs_away(self._tried()), Outcome.DONE)
+        self._round()[Round.RUNS_AWAY] += 1.0
+        if not self._ports:
+            return Outcome.FAILED
+        give_if(self._round()[Round.RUNS_AWAY] > 1, Outcome.FAILED)
+        self._probe_next()
+        return Outcome.AGAIN
 
     @routine
     def _retreat(self) -> Operand:

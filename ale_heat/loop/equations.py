@@ -164,13 +164,17 @@ class LoopEquations:
         """Fills `scales`, with these values too. Temperatures share one, since each may pass through zero."""
         scales, hottest = self.vector("scales"), Variable(0.0)
         for index in span(self._count):
-            scales[index] = scale = greater(self._memory["scales"][index], apply("abs", values[index]))
+            scales[index] = scale = greater(
+                greater(self._memory["scales"][index], apply("abs", self.vector("start")[index])),
+                apply("abs", values[index]),
+            )
             hottest.set(greater(hottest, where(self.is_temperature(index), scale, 0.0)))
         for index in span(self._count):
             scales[index] = where(self.is_temperature(index), hottest, scales[index])
 
     @routine
-    def _invert_jacobian(self, values: Value, residual: Value) -> None:
+    def _invert_jacobian(self, values: Value, residual: Value) -> Value:
+        """Returns the sign of its determinant."""
         self._memory.before_changing_matrices()
         count, matrix, near = self._count, self._memory.inverse(), self.vector("near residual")
         clear(matrix, self._stride * count)
@@ -194,8 +198,27 @@ class LoopEquations:
             # Such as a fluid with no flow, no capacity and no convection, which stays as it is.
             with when(size.equals(0.0)):
                 matrix[position(row, row, count)] = 1.0
-        invert(matrix, count, self.vector("pivot row"), working("loop swaps", count, integers=True))
         self._memory["numbers"][Kept.INVERTED] = 1 + self.weight()[0]
+        return invert(matrix, count, self.vector("pivot row"), working("loop swaps", count, integers=True))
+
+    @routine
+    def runs_away(self, values: Value) -> Value | bool:
+        """Whether a steady state is unstable, by the sign of the determinant, even with the `[states]` held.
+
+        A state's rate may be a mere condition that it is to meet, with either sign.
+        """
+        residual, held, own = self.vector("residual"), self.vector("held"), self.vector("own held")
+        self._residual(residual, values)
+        give_if(self._invert_jacobian(values, residual) > 0, False)
+        copy(own, held, self._stride)
+        for index, unknown in enumerate(self._case.feedback.unknowns.values()):
+            if unknown.key.startswith("states."):
+                held[index] = 2.0
+        self._residual(residual, values)
+        sign = self._invert_jacobian(values, residual)
+        copy(held, own, self._stride)
+        self._memory["numbers"][Kept.INVERTED] = 0.0
+        return sign < 0
 
     @routine
     def _correction(self, change: Value, residual: Value) -> Value:

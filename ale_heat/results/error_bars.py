@@ -37,8 +37,10 @@ class ErrorBars:
         counted, by_part = f"The {sign} is the estimated error from {listed(list(parts))}.", dict[str, list[str]]()
         if len(parts) == 1:
             return counted
-        for name in next(iter(parts.values())):
+        for name in filter(self.total, next(iter(parts.values()))):
             by_part.setdefault(self.largest_part(name), []).append(name)
+        if not by_part:
+            return counted
         most = "The larger part" if len(parts) == 2 else "The largest part"
         if len(by_part) == 1:
             return f"{counted} {most} is that of {next(iter(by_part))}."

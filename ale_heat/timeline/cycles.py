@@ -21,6 +21,7 @@ from typing import Any
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, describe
 from ale_heat.case.case import Case
+from ale_heat.case.coupling import is_insulated_assembly
 from ale_heat.case.kinds import SINKS
 from ale_heat.jit.dense import add, clear, copy, dot, scale
 from ale_heat.jit.eigenvalues import diagonalise, spectral_abscissa
@@ -59,16 +60,19 @@ _UNIFORM, _ALIKE = 0.99, 0.05
 _RANK_CUTOFF, _INDEPENDENT = 1e-12, 1e-4
 # A state is unstable from this growth in a cycle on.
 _GROWS = 1e-4
+# An unknown of the feedback loop drifts if the search takes it to _FAR times its first size, and its change in a cycle
+# is still _UNDIMINISHED of what it was. At _ENDLESS times that size it does in any case.
+_FAR, _UNDIMINISHED, _ENDLESS = 100.0, 0.1, 1e7
 
 
 class Outcome(IntEnum):
-    SEARCHING, FOUND, NOT_FOUND, DRIFTS, UNSTABLE = range(5)
+    SEARCHING, FOUND, NOT_FOUND, DRIFTS, UNSTABLE, LOOP_DRIFTS = range(6)
 
 
 class Search(IntEnum):
-    """The array `search`. GROWTH is per cycle: of a disturbance, or of the mean."""
+    """The array `search`. GROWTH is per cycle: of a disturbance, or of the mean. DRIFTING is the loop's unknown."""
 
-    OUTCOME, LINEARISE, SPREAD, CYCLES, RETREATS, ERROR, GROWTH = range(7)
+    OUTCOME, LINEARISE, SPREAD, CYCLES, RETREATS, ERROR, GROWTH, DRIFTING = range(8)
 
 
 class _Product(IntEnum):
@@ -88,7 +92,12 @@ def is_insulated(case: Case) -> bool:
 
 
 def least_decay(case: Case) -> float:
-    """Per cycle, added to every mode's in the mean matrices. An insulated body keeps the heat that it starts with."""
+    """Per cycle, added to every mode's in the mean matrices. An insulated body keeps the heat that it starts with.
+
+    So does an insulated assembly, if the preconditioner does nothing: it would change the heat of the field alone.
+    """
+    if is_insulated_assembly(case):
+        return 1 / _LEAST_DECAY
     return _DECAY_IF_INSULATED if is_insulated(case) else _LEAST_DECAY
 
 
@@ -105,6 +114,12 @@ def search_error(search: Floats, timeline: Timeline) -> InputError:
             f"time.periodic: this body has no periodic state{values}. It {'gains' if growth > 0 else 'loses'} heat in "
             "every cycle, and nothing makes up for that. Give a boundary a `value` or a `transfer`."
         )
+    if search[Search.OUTCOME] == Outcome.LOOP_DRIFTS:
+        key = list(timeline.case.feedback.unknowns.values())[int(search[Search.DRIFTING])].key
+        return NoPeriodicStateError(
+            f"time.periodic: {key} has no periodic state{values}. It {'rises' if growth > 0 else 'falls'} in every "
+            "cycle, and nothing makes up for that."
+        )
     if search[Search.OUTCOME] == Outcome.UNSTABLE:
         return NoPeriodicStateError(
             f"time.periodic: this body has no periodic state that it would settle at{values}. It runs away from the "
@@ -118,12 +133,13 @@ def search_error(search: Floats, timeline: Timeline) -> InputError:
 
 
 class CycleSearch:
-    """`length` records the number of unknowns, padded to whole lanes.
+    """`length` records the number of unknowns, padded to whole lanes. The feedback loop's start at `first_of_loop`.
 
     Of the data, `norm weights` make a state's norm the field's root mean square, and `mean weights` give its mean.
     """
 
-    def __init__(self, case: Case, length: Callable[[], Value]) -> None:
+    def __init__(self, case: Case, length: Callable[[], Value], first_of_loop: Callable[[], Value]) -> None:
+        self._first_of_loop, self._unknowns = first_of_loop, len(case.feedback.unknowns)
         self._length, self._nonlinear, self._insulated = length, case.nonlinear, is_insulated(case)
         self._capacity = _DEPTH + 1 + min(len(case.feedback.unknowns), _DEPTH) if case.nonlinear else _MOST_CYCLES
         # Only heat that rises with u can make a periodic state unstable.
@@ -240,9 +256,30 @@ class CycleSearch:
         """How many of the earlier cycles tell of the state's stability: of a nonlinear case, only those nearby."""
         return lesser(earlier, 2) if self._nonlinear else earlier
 
-    @routine
     def advance(self) -> None:
         """Judge the latest cycle, and put the next guess, or the periodic state, in `cycle start`."""
+        self._advance()
+        if self._unknowns:
+            self._look_for_drift()
+
+    def _look_for_drift(self) -> None:
+        """An unknown that only sums up gains the same in each cycle. Once it is huge, that passes for converged."""
+        search, (_, changes, _) = self.search, self._history(self._kept()[0] - 1)
+        outcome, first = search[Search.OUTCOME], working("first cycle", 2 * self._unknowns)
+        for index in span(self._unknowns):
+            at, own = self._first_of_loop() + index, first + 2 * index
+            size, change = apply("abs", self.end[at]), changes[at]
+            with when(search[Search.CYCLES].equals(1.0)):
+                own[0], own[1] = greater(size, where(search[Search.SPREAD] > 0, search[Search.SPREAD], 1.0)), change
+            is_alike = apply("abs", change - own[1]) < _ALIKE * apply("abs", change)
+            is_far = (size > _FAR * own[0]) & (apply("abs", change) > _UNDIMINISHED * apply("abs", own[1]))
+            drifts = is_far | (size > _ENDLESS * own[0]) | (is_alike & outcome.equals(int(Outcome.NOT_FOUND)))
+            with when(drifts & search[Search.OUTCOME].equals(outcome) & ~outcome.equals(int(Outcome.SEARCHING))):
+                search[Search.OUTCOME], search[Search.DRIFTING] = int(Outcome.LOOP_DRIFTS), index
+                search[Search.GROWTH] = own[1]
+
+    @routine
+    def _advance(self) -> None:
         search, numbers, earlier = self.search, self._products()[0], self._kept()[0] - 1
         size, norm = (apply("sqrt", numbers[each] / 2) for each in (_Product.CORRECTION, _Product.END))
         reach, last_error = greater(search[Search.SPREAD], _ROUNDING / _ACCURACY * norm), search[Search.ERROR]

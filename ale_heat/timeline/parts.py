@@ -11,7 +11,8 @@ _LEAST_CHANGE = 0.01
 # and grows only by _WORTH_GROWING or more, since each new length needs a new matrix.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _WORTH_GROWING = 0.8, 0.1, 4.0, 1.3
 # The margin is _MARGIN of the step, and no less than the rounding of its time. The shortest part has so many margins.
-_MARGIN, _ROUNDING, _MARGINS = 1e-9, 1e-14, 100
+# A cut may lie up to 2e-9 of the step past its jump, and the margin must reach back beyond that.
+_MARGIN, _ROUNDING, _MARGINS = 4e-9, 1e-14, 25
 # Parts follow a signal to within a share of its range: _SIGNAL_LEEWAY times the tolerance over u's range, within
 # limits.
 _SIGNAL_LEEWAY, _SIGNAL_SHARES = 4.0, (1e-3, 0.05)

@@ -120,6 +120,12 @@ def test_a_state_that_is_zero_but_for_rounding(reads, acts_on):
     assert np.abs(outputs["sum"]).max() < 1e-9
 
 
+def test_an_output_may_be_of_another():
+    outputs = {"level": {"mean": "domain"}, "variance": {"mean": "domain", "of": "(T - level)^2"}}
+    case = interval(boundary={"left": {"temperature": 0}, "right": {"temperature": 1}}, outputs=outputs)
+    assert solve(case).outputs["variance"][0] == pytest.approx(1 / 12)
+
+
 def test_a_running_output_and_a_rate_may_be_fed_back():
     outputs = {"level": {"mean": "domain"}, "sum": {"mean": "domain", "over_time": "integral"}}
     case = interval(equation={"diffusion": 1, "source": "1 - 4*sum - rate(level)"}, outputs=outputs)
@@ -150,6 +156,59 @@ def test_the_periodic_state_of_a_node(capacity):
     swing = np.exp(2j * np.pi * solution.times) / (0.5 + 2j * np.pi * capacity)
     assert solution.outputs["air"] == pytest.approx(2 + swing.real, abs=3e-3 * abs(swing[0]) + 1e-5)
     assert_closes(solution.balance)
+
+
+@may_warn("The time steps are too long")
+@pytest.mark.parametrize("drift", [0, 1e-3, -1])
+@pytest.mark.parametrize("felt", [0, 1])
+def test_a_state_that_sums_up_is_periodic_only_if_its_sum_is_zero(drift, felt):
+    case = interval(equation={"diffusion": 1, "source": f"1 + {felt}*charge"}, boundary={"left": {"temperature": 0}})
+    case |= {"states": {"charge": {"initial": 0.5, "rate": f"{drift} + cos(2*pi*t)"}}}
+    case |= {"time": {"end": 1, "steps": 100, "periodic": True}}
+    if drift:
+        with pytest.raises(
+            ale_heat.InputError, match=f"states.charge has no periodic .* {'rises' if drift > 0 else 'falls'}"
+        ):
+            solve(case)
+    else:
+        solution = solve(case)
+        assert solution.outputs["charge"] == pytest.approx(
+            0.5 + np.sin(2 * np.pi * solution.times) / 2 / np.pi, abs=0.01
+        )
+
+
+@may_warn("The time steps are too long")
+@pytest.mark.parametrize("gain", [0, 1])
+def test_an_insulated_assembly_is_periodic_only_if_it_gains_no_heat(gain):
+    case = interval(boundary={"right": WALLS["right"]}, outputs={"level": {"mean": "domain"}})
+    air = {"capacity": 1, "initial": 3, "power": f"{gain} + cos(2*pi*t) + 2*(lid - air)"}
+    case |= {"node": {"air": air, "lid": {"capacity": 1, "initial": 0, "power": "2*(air - lid)"}}}
+    case |= {"time": {"end": 1, "steps": 100, "periodic": True}}
+    if gain:
+        with pytest.raises(ale_heat.InputError, match=r"node\.air has no periodic state"):
+            solve(case)
+    else:
+        outputs = solve(case).outputs
+        assert outputs["air"][0] + outputs["lid"][0] + outputs["level"][0] == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize("slope", [-10, 2.9, 3.1, 10])
+def test_a_steady_state_beyond_thermal_runaway_is_refused(slope):
+    """A unit source raises the mean by 1/3."""
+    case = interval(equation={"diffusion": 1, "source": f"1 + {slope}*level"}, boundary={"left": {"temperature": 0}})
+    case = changed(case, mesh={"degree": 2}, outputs={"level": {"mean": "domain"}})
+    if slope > 3:
+        with pytest.raises(ale_heat.SolveError, match=r"through outputs\.level has no stable steady state"):
+            solve(case)
+    else:
+        assert solve(case).outputs["level"][0] == pytest.approx(1 / (3 - slope))
+
+
+@pytest.mark.parametrize(("rate", "root"), [("near - 3", 4), ("heat*(5 - heat)", 0)])
+def test_a_steady_state_is_a_root_of_its_rate_whatever_the_sign(rate, root):
+    walls = {"left": {"heat_flux": "heat"}, "right": {"temperature": 0}}
+    case = interval(boundary=walls, states={"heat": {"initial": 1, "rate": rate}}, outputs={"near": {"point": [0.25]}})
+    assert solve(case).outputs["heat"][0] == pytest.approx(root, abs=1e-8)
 
 
 @may_warn("The time steps are too long")
@@ -190,6 +249,10 @@ def test_a_loop_with_no_solution_is_named(tables, message):
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
+        (
+            {"equation": {"diffusion": 1, "source": "where(t > hot, 0, 1)"}, "outputs": {"hot": {"when": "t > 0.5"}}},
+            "outputs.hot: it has no value until its time",
+        ),
         ({"states": {"a": {"initial": 1}}}, "states.a: give a `rate`"),
         ({"states": {"a": {"rate": "x"}}}, "states.a.rate: 'x' cannot be used here"),
         ({"states": {"a": {"rate": 1, "initial": "a"}}}, "states.a.initial: 'a' cannot be used here"),

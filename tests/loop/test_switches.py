@@ -48,6 +48,16 @@ def test_the_step_estimate_counts_the_time_that_a_switch_was_on(steps):
     assert 0.33 < solution.step_estimates["on_time"] / error < 3
 
 
+def test_a_pulse_between_two_steps_sets_a_switch_or_draws_a_warning():
+    case = interval(equation={"diffusion": 1, "source": "latch"}, outputs={"level": {"mean": "domain"}})
+    case |= {"states": {"latch": {"on": "button > 0.5", "off": "t < 0"}}, "time": {"end": 1, "steps": 20}}
+    short, long = ({"inputs": {"button": f"where(t > 0.515 and t < {end}, 1, 0)"}} for end in (0.525, 0.9))
+    with pytest.warns(UserWarning, match=r"states\.latch\.on"):
+        solve(case | short)
+    for solution in (ale_heat.FullModel(case | short).solve(step_tol=0.01), solve(case | long)):
+        assert solution.outputs["level"][-1] == pytest.approx(0.485, abs=1e-5)
+
+
 @pytest.mark.parametrize("off", ["room > 19", "room > 18"])
 def test_a_switch_that_chatters_is_named_and_the_steps_are_kept(off):
     run = ale_heat.FullModel(changed(THERMOSTAT, states={"heater": {"on": "room < 19", "off": off}})).start()
@@ -61,6 +71,7 @@ def test_a_switch_that_chatters_is_named_and_the_steps_are_kept(off):
     ("tables", "message"),
     [
         ({"time": {"end": 1, "steps": 4, "periodic": True}}, "states.heater: .* cannot be periodic"),
+        ({"outputs": {"starts": {"expression": "rate(heater)"}}}, "outputs.starts.expression: the switch heater jumps"),
         ({"states": {"heater": {"on": "room < 1"}}}, "both `on` and `off`"),
         ({"states": {"heater": {"on": "room", "off": "room > 1"}}}, "states.heater.on"),
         ({"states": {"heater": {"initial": 2, "on": "room < 1", "off": "room > 2"}}}, "starts at 0 or 1"),

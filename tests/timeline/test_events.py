@@ -89,7 +89,6 @@ def test_a_time_that_only_one_model_reaches_counts_as_an_error():
         ({"expression": "rate(bad)"}, "it is circular"),
         ({"expression": "rate(rate(core))"}, r"the rate of rate\(core\)"),
         ({"mean": "domain", "of": "rate(T)"}, "make that temperature an output"),
-        ({"mean": "domain", "of": "T - core"}, "'core' is an output"),
         ({"point": [0], "of": "T^2"}, "else write an `expression`"),
         ({"mean": "domain", "where": "T > 1"}, "it applies only to a `size`"),
     ],
