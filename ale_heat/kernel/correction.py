@@ -38,7 +38,7 @@ from ale_heat.kernel.rates import Rates, watched_range
 from ale_heat.kernel.records import OUTPUTS, Records
 from ale_heat.kernel.sampling import all_entries
 from ale_heat.kernel.solver import Solver
-from ale_heat.timeline.defects import fill_opening_row, shifted_signals
+from ale_heat.timeline.defects import fill_opening_row, shift_signals, shifted_signals
 from ale_heat.timeline.derived_defects import integrates_flows
 from ale_heat.timeline.rows import (
     DT,
@@ -49,7 +49,6 @@ from ale_heat.timeline.rows import (
     defect_columns,
     part_column,
     row_width,
-    signal_column,
 )
 from ale_heat.timeline.step_estimates import StepTallyCode
 from ale_heat.timeline.switch_delays import SwitchDelays
@@ -101,10 +100,6 @@ class Correction:
 
     def _tally(self) -> StepTallyCode:
         return StepTallyCode(self._outputs, reals("output traits"))
-
-    def shift_signals(self, row: Value, first: int) -> None:
-        for index in span(len(self._case.signals)) if self._may_be_rough else ():
-            row[signal_column(self._case) + index] += row[first + index]
 
     def begin(self, failure: Value, record: Value, row: Value, other: Value) -> None:
         """After this memory's `start`, with what that returned and its record. `other` is the model's."""
@@ -224,7 +219,7 @@ class Correction:
             if self._may_be_rough:
                 with when(is_rough):
                     copy_exactly(shifted, row, self._width)
-                    self.shift_signals(shifted, self._columns.slow_shifts)
+                    shift_signals(self._case, shifted, self._columns.slow_shifts)
                     self._respond_slowly(shifted, state, weights[0], flows + self._outputs)
                     for index in span(self._outputs) if self._has_flows else ():
                         change = flows[self._outputs + index] - self._records.measured(other)[index]

@@ -17,20 +17,15 @@ Each step takes a row of the timeline, and fills a record. The entries of the pr
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 from ale_heat.case.case import Case
-from ale_heat.case.kinds import MASS
-from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS
-from ale_heat.diagnostics.coefficients import NEGATIVE
-from ale_heat.discrete.cut_cells import cut_outputs
+from ale_heat.case.operators import PROJECTION_LOAD
 from ale_heat.discrete.initial_heat import regions_meet
-from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.space import Space
-from ale_heat.jit.dense import add, clear, copy, copy_exactly, dot, multiply, scale
+from ale_heat.jit.dense import clear, copy, dot, multiply, scale
 from ale_heat.jit.graph import Stage
-from ale_heat.jit.machine import Machine, has_wide_registers
+from ale_heat.jit.machine import Machine
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import (
     Operand,
@@ -54,10 +49,9 @@ from ale_heat.kernel.equation import STATUSES, Status, jacobian_matrix
 from ale_heat.kernel.error_equation import ErrorEquation, may_skip_steps
 from ale_heat.kernel.estimate import Sum, estimate
 from ale_heat.kernel.feedback import KernelLoop
-from ale_heat.kernel.history import History, corrects, past_state, rate_shift, state_vector
+from ale_heat.kernel.history import corrects, past_state, state_vector
 from ale_heat.kernel.initial import (
     balance_initial_heat,
-    meeting_quantities,
     set_initial_state,
     set_lifting,
     start_from_nearest_sample,
@@ -66,52 +60,25 @@ from ale_heat.kernel.local_error import measure_part
 from ale_heat.kernel.long_correction import LongCorrection
 from ale_heat.kernel.norms import add_up
 from ale_heat.kernel.periodic import CycleCode, PeriodicStart
-from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.propagator import forget_propagators
 from ale_heat.kernel.radiation import guard_step
 from ale_heat.kernel.rates import Rates
 from ale_heat.kernel.records import OUTPUTS, Records
-from ale_heat.kernel.sampling import Sampling, all_entries, segment
-from ale_heat.kernel.solver import Solver
+from ale_heat.kernel.sampling import all_entries
+from ale_heat.kernel.step_system import LARGEST_SQUARE, StepSystem
 from ale_heat.loop.coupler import Mode
-from ale_heat.modelfile.reduction import expansion_names, flow_outputs
-from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, recorded_interval, row_width, scalar_array
-
-# The matrices of so many steps are formed in one pass over their projected modes, which is what takes the time.
-BLOCK = 4
-# That takes BLOCK sums for each panel that is worked on, and they must stay in registers.
-_PANELS_IF_WIDE = 3
-_LARGEST_SQUARE = 1e300
+from ale_heat.timeline.rows import DT, recorded_interval, row_width, scalar_array
 
 
 class Kernel:
     def __init__(self, case: Case, space: Space, portable: bool = False) -> None:
         """Unless it is `portable`, its loops suit this processor. The results are the same."""
-        self._panels = _PANELS_IF_WIDE if not portable and has_wide_registers() else 1
-        self._case, names = case, expansion_names(case)
-        once = [name for name in names if name in ("initial", PROJECTION_MASS, PROJECTION_LOAD)]
-        sizes = [each.name for each in case.sizes.values()]
-        after = [name for name, each in case.operators.items() if each.follows_solution]
-        self.each_step = Sampling(case, space, [name for name in names if name not in (*once, *sizes, *after)])
-        initial = [name for name in once if case.time and (name != "initial" or len(once) == 1)]
-        self.initial = Sampling(case, space, [*initial, *meeting_quantities(case)])
-        self.sizes, self.of_state = Sampling(case, space, sizes), Sampling(case, space, [*after, *cut_outputs(case)])
-        self.displacements = Sampling(case, space, self.each_step.shifts)
-        self.fixed_points = FixedPoints(case, space)
-        optional = (each for each in (self.sizes, self.of_state) if each.stages)
-        self.samplings = self.displacements, self.each_step, self.initial, self.fixed_points.walls, *optional
-        self._history = History(case, len(self.fixed_points.points))
-        self.equation = Solver(case, self.each_step, self._history)
+        self._system = system = StepSystem(case, space, portable)
+        self._case, self._history, self._block = case, system.history, system.block
+        self.samplings, self.fixed_points, self.equation = system.samplings, system.fixed_points, system.equation
+        self.each_step, self.of_state, self.radiation = system.each_step, system.of_state, system.radiation
         self._records = Records(case, self.fixed_points, self.of_state, self.equation.enthalpies)
         self._loop = KernelLoop(case, self._records) if case.feedback.unknowns else None
-        self._has_nonlinear_gauges = any(case.operators[each.operator].nonlinear for each in case.feedback.gauges)
-        self._needs_residual = bool(flow_outputs(case)) or self._has_nonlinear_gauges
-        # An output's `of` or `where` reads the mesh and the row of its own step, which a block has sampled past.
-        one_by_one = case.learns_from_u or case.feedback or any(each.of or each.where for each in case.outputs.values())
-        self._block = 1 if one_by_one or self.equation.is_constant or case.time is None else BLOCK
-        linear = [name for name, each in case.equation.items() if not each.is_load and not each.nonlinear]
-        self._stays_formed = all(self.each_step.stages[name] < Stage.STEP for name in linear)
-        self.radiation = radiation(case, space) if case.time and not case.solver.iterations else None
         # Constant matrices would have to be inverted for each length of step, which costs more than it saves.
         self.may_skip_steps = may_skip_steps(case) and not self.equation.propagates
         self._errors = ErrorEquation(case, self.radiation, self._block, self._check) if self.may_skip_steps else None
@@ -122,7 +89,7 @@ class Kernel:
         )
         self._rates = Rates(self.equation.enthalpies)
         opening = ClosedOpening(case, self._loop.coupler, self._rates, self._solve_opening) if self._loop else None
-        code = StepCode(self._follow_steps, self._form_at, self._block, opening)
+        code = StepCode(self._follow_steps, self._system.form_at, self._block, opening)
         self._correction = (LongCorrection if self.may_skip_steps else Correction)(
             case, self.equation, self._records, self._rates, code
         )
@@ -164,34 +131,21 @@ class Kernel:
     def machine(self) -> Machine:
         return Machine(self.program)
 
-    def _run(self, stage: Stage, initial: bool) -> None:
-        self.displacements.run(stage)
-        if self._case.sizes:
-            self.sizes.run(stage)
-            for index, operator in enumerate(self._case.sizes.values()):
-                (entries, count), size = segment(operator.name), Variable(0.0)
-                for entry in span(count):
-                    size += entries[entry] * reals(("size modes", operator.name))[entry]
-                working("sizes", len(self._case.sizes))[index] = size
-        # Each sampling counts its own tangled cells, and the count of `each_step` is the one that is checked.
-        for sampling in (*[self.initial] * initial, *[self.of_state] * bool(self.of_state.stages), self.each_step):
-            sampling.run(stage)
-
     def _prepare(self) -> None:
-        self._run(Stage.MODEL, initial=True)
+        self._system.run(Stage.MODEL, initial=True)
         self.fixed_points.walls.run(Stage.MODEL)
         self.equation.prepare()
 
     @routine
     def _apply_parameters(self) -> None:
         scalar_array(self._case)
-        self._formed_weights()[0] = self._formed_weights()[1] = math.nan
+        self._system.forget_matrices()
         if self.equation.propagates:
             forget_propagators()
         if self._case.time:
             start, end = recorded_interval(self._case)
             working("usual dt", 1)[0] = (end - start) / self._case.time.steps
-        self._run(Stage.RUN, initial=True)
+        self._system.run(Stage.RUN, initial=True)
         self.fixed_points.apply_parameters()
         for enthalpy in self.equation.enthalpies:
             enthalpy.start()
@@ -273,18 +227,18 @@ class Kernel:
     @routine
     def _set_initial(self, record: Value, row: Value, given: Value, is_given: Value) -> int:
         state, width = state_vector("state"), number("width")
-        give_if(~self._sample(row, 0, solved=False), Status.BAD_ENTRIES)
-        self.initial.run(Stage.STEP)
+        give_if(~self._system.sample(row, 0, solved=False), Status.BAD_ENTRIES)
+        self._system.initial.run(Stage.STEP)
         if regions_meet(self._case):
             balance_initial_heat(self._case, [each.table for each in self.equation.enthalpies])
-        set_initial_state(state, is_projected=PROJECTION_LOAD in self.initial.stages)
+        set_initial_state(state, is_projected=PROJECTION_LOAD in self._system.initial.stages)
         with when(is_given):
             copy(state, given, width)
         give_if(~is_finite(dot(state, state, width)), Status.BAD_ENTRIES)
-        if self._has_nonlinear_gauges:
+        if self._system.has_nonlinear_gauges:
             multiply(self.each_step.u(), reals("node basis"), state, number(self.each_step.nodes), width)
             self.each_step.run(Stage.STATE)
-        self._records.measure(record, all_entries(), self._weights(0), 0, solved=False)
+        self._records.measure(record, all_entries(), self._system.weights(0), 0, solved=False)
         return Status.DONE
 
     @routine
@@ -304,17 +258,16 @@ class Kernel:
 
     @routine
     def _solve_steady(self, record: Value, row: Value) -> Operand:
-        state, width, weights = state_vector("state"), number("width"), self._weights(0)
-        give_if(~self._sample(row, 0, solved=True), Status.BAD_ENTRIES)
+        state, width, weights = state_vector("state"), number("width"), self._system.weights(0)
+        give_if(~self._system.sample(row, 0, solved=True), Status.BAD_ENTRIES)
         set_lifting(state_vector("first iterate"), all_entries())
         for vector in (state, past_state("latest")):
             copy(vector, state_vector("first iterate"), width)
         weights[0], weights[1], weights[2] = 0.0, 0.0, 0.0
-        self._set_factors(0)
-        multiply(self._matrix(0), reals("matrix modes"), self._factors(), number("area"), number("matrices"))
-        status = self.equation.solve(self._matrix(0), all_entries(), weights, flows=self._needs_residual)
+        self._system.form_into(self._system.matrix(0))
+        status = self.equation.solve(self._system.matrix(0), all_entries(), weights, flows=self._system.needs_residual)
         give_if(~status.equals(Status.DONE), status)
-        give_if(~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR)
+        give_if(~(dot(state, state, width) < LARGEST_SQUARE), Status.SINGULAR)
         self._records.measure(record, all_entries(), weights, 0, solved=True)
         return Status.DONE
 
@@ -334,16 +287,10 @@ class Kernel:
         return self._advance(records, rows, count)
 
     def _measure_part(self) -> None:
-        matrix = self._matrix(self._place(self._row(), 0))
-        measure_part(self.equation, self._rates, matrix, all_entries(), self._weights(0), self._row())
+        matrix = self._system.matrix(self._system.place(self._system.row(), 0))
+        measure_part(self.equation, self._rates, matrix, all_entries(), self._system.weights(0), self._system.row())
         if self._loop:
             self._loop.coupler.defects.add_local_error(reals("part measures"))
-
-    def _form_at(self, row: Value, matrix: Value) -> None:
-        self._update(row, 0, False)
-        self._weights(0)[0] = 0.0
-        self._set_factors(0)
-        multiply(matrix, reals("matrix modes"), self._factors(), number("area"), number("matrices"))
 
     def _check(self, records: Value, rows: Value, count: Operand) -> Value:
         return self._steps(records, rows, count, True, True, records)
@@ -363,16 +310,15 @@ class Kernel:
 
     @routine
     def _linearise(self, record: Value, row: Value, weight: Value) -> None:
-        weights, state, width = self._weights(0), state_vector("state"), number("width")
+        weights, state, width = self._system.weights(0), state_vector("state"), number("width")
         if self._loop:
             self._records.load_loop(row := self._records.own_row(row), record)
-        self._update(row, 0, False)
+        self._system.update(row, 0, False)
         weights[0], weights[1], weights[2] = weight, 0.0, 0.0
-        self._set_factors(0)
-        multiply(self._matrix(0), reals("matrix modes"), self._factors(), number("area"), number("matrices"))
+        self._system.form_into(self._system.matrix(0))
         copy(state, self._records.state(record), width)
         scale(state_vector("past"), -weight, state, width)
-        self.equation.linearise(self._matrix(0), weights)
+        self.equation.linearise(self._system.matrix(0), weights)
 
     def _jacobian_at(self, record: Value, row: Value, weight: Operand) -> Value:
         """weight · M + A, linearised at a record's state."""
@@ -398,35 +344,6 @@ class Kernel:
         self._compare(records, count, records, number("record"), first, number("modes"), number("width"))
         return reals("sums")
 
-    def _row(self) -> Value:
-        """That of the step whose entries were sampled last."""
-        return working("row", row_width(self._case))
-
-    @routine
-    def _update(self, row: Value, slot: Value, is_shifted: Value) -> None:
-        copy_exactly(self._row(), row, row_width(self._case))
-        with when(is_shifted):
-            self._correction.shift_signals(self._row(), defect_columns(self._case).shifts)
-        self._run(Stage.STEP, initial=False)
-        self.fixed_points.locate(slot, self._block)
-
-    def _sample(self, row: Value, slot: Operand, solved: bool) -> Value:
-        """Whether the entries at the row's time are sound. At the first time, no equation needs them."""
-        self._update(row, slot, corrects())
-        faults, entries = self.each_step.faults, all_entries()
-        sound = is_finite(dot(entries, entries, number("sampled") if solved else 0))
-        if "tangled" in faults:
-            sound &= reals("tangled")[0].equals(0.0)
-        for name in self._case.equation if solved else ():
-            if ("negative", name) in faults:
-                sound &= reals(("negative", name))[0] <= NEGATIVE * reals(("size", name))[0]
-        return sound
-
-    def _entries(self, slot: Value) -> Value:
-        """Those of one of a block's steps."""
-        sampled = number("sampled")
-        return working("slots", self._block * sampled) + slot * sampled if self._block > 1 else all_entries()
-
     @routine
     def _steps(
         self, records: Value, rows: Value, count: Value, commits: Value, checks: Value, others: Value
@@ -441,26 +358,33 @@ class Kernel:
             ready, size = Variable(0), lesser(count - first, self._block)
             for slot in span(size):
                 row = rows + (first + slot) * width
-                with when(ready.equals(slot)), when(self._sample(row, slot, solved=True)):
+                with when(ready.equals(slot)), when(self._system.sample(row, slot, solved=True)):
                     if self.radiation:
-                        guard_step(self._case, self.radiation, self._row())
-                    self._set_weights(self._row(), slot, checks)
+                        guard_step(self._case, self.radiation, self._system.row())
+                    errors = self._errors
+                    longer = where(checks & (errors.is_long()[slot] > 0), errors.spans()[slot], 0.0) if errors else None
+                    self._system.set_weights(self._system.row(), slot, longer)
                     ready += 1
                     if self._block > 1:
-                        copy(self._entries(slot), all_entries(), number("sampled"))
-            self._form(ready, self._row())
+                        copy(self._system.entries(slot), all_entries(), number("sampled"))
+            self._system.form(ready, self._system.row())
             for slot in span(ready):
-                entries, row = self._entries(slot), rows + (first + slot) * width if self._block > 1 else self._row()
+                entries, row = (
+                    self._system.entries(slot),
+                    rows + (first + slot) * width if self._block > 1 else self._system.row(),
+                )
                 if self._errors:
                     with when(checks):
                         self._errors.before_solving(slot)
                 if self._case.time:
                     with when(corrects()):
-                        self._correction.before_solving(others + (first + slot) * stride, row, self._weights(slot))
-                status = self._solve(row, entries, slot)
+                        self._correction.before_solving(
+                            others + (first + slot) * stride, row, self._system.weights(slot)
+                        )
+                status = self._system.solve(row, entries, slot)
                 give_if(~status.equals(Status.DONE), (first + slot) * STATUSES + status)
                 self._records.fill(
-                    records + (first + slot) * stride, row, entries, self._weights(slot), slot, solved=True
+                    records + (first + slot) * stride, row, entries, self._system.weights(slot), slot, solved=True
                 )
                 self._correction.after_solving()
                 with when(commits):
@@ -477,15 +401,15 @@ class Kernel:
             row = self._records.own_row(rows + step * row_width(self._case))
             with when(corrects()):
                 self._records.load_loop(row, other)
-            self._set_fraction(row)
+            self._system.set_fraction(row)
             if self.radiation:
                 guard_step(self._case, self.radiation, row)
             else:
                 copy(state_vector("first iterate"), past_state("guess"), number("width"))
             if self._case.time:
                 with when(corrects()):
-                    self._set_weights(row, 0, False)
-                    self._correction.before_solving(other, row, self._weights(0))
+                    self._system.set_weights(row, 0)
+                    self._correction.before_solving(other, row, self._system.weights(0))
                     if delays:
                         delays.adjust(row)
             status = self._closed(record, row, functools.partial(self._solve_and_measure, record, row))
@@ -503,88 +427,12 @@ class Kernel:
 
     @routine
     def _solve_and_measure(self, record: Value, row: Value) -> Operand:
-        give_if(~self._sample(row, 0, solved=True), Status.BAD_ENTRIES)
-        self._set_weights(row, 0, False)
-        self._form(Variable(1), row)
-        give_if(~(status := self._solve(row, all_entries(), 0)).equals(Status.DONE), status)
+        give_if(~self._system.sample(row, 0, solved=True), Status.BAD_ENTRIES)
+        self._system.set_weights(row, 0)
+        self._system.form(Variable(1), row)
+        give_if(~(status := self._system.solve(row, all_entries(), 0)).equals(Status.DONE), status)
         assert self._loop is not None
         self._records.measure(
-            record, all_entries(), self._weights(0), 0, solved=True, extremes=not self._loop.is_linear
+            record, all_entries(), self._system.weights(0), 0, solved=True, extremes=not self._loop.is_linear
         )
         return Status.DONE
-
-    def _set_fraction(self, row: Value) -> None:
-        working("fraction", 1)[0] = 1.0 if self._case.time is None else row[DT] / reals("usual dt")[0]
-
-    def _weights(self, slot: Operand) -> Value:
-        """Of the BDF formula."""
-        return working("weights", 3 * self._block) + 3 * slot
-
-    def _factors(self) -> Value:
-        """[slot, projected mode]: what each projected mode of a step's matrix is multiplied by."""
-        return working("factors", self._block * number("matrices"))
-
-    def _matrix(self, place: Operand) -> Value:
-        """weight · M + A, of the terms without u."""
-        return working("formed matrices", max(self._block, 2) * number("area")) + place * number("area")
-
-    @staticmethod
-    def _formed_weights() -> Value:
-        """Of the matrices that stay the same from step to step: the BDF weight that each was formed with."""
-        return working("formed weights", 2)
-
-    def _set_weights(self, row: Value, slot: Operand, checks: Operand) -> None:
-        if self._case.time is not None:
-            dt, ratio = row[DT], row[RATIO]
-            if self._errors:
-                is_long = checks & (self._errors.is_long()[slot] > 0)
-                dt, ratio = where(is_long, self._errors.spans()[slot], dt), where(is_long, 0.0, ratio)
-            for index, weight in enumerate(bdf_weights(dt, ratio)):
-                self._weights(slot)[index] = weight
-        self._set_factors(slot)
-
-    def _set_factors(self, slot: Operand) -> None:
-        weights, masses = self._weights(slot), number(("count", MASS.name)) if self.equation.has_linear_mass else 0
-        for index in span(count := number("matrices")):
-            self._factors()[slot * count + index] = where(index < masses, weights[0], 1.0) * all_entries()[index]
-
-    def _place(self, row: Value, slot: Operand) -> Operand:
-        """Among the formed matrices. If they stay the same, there is one for each order."""
-        return where(row[RATIO] > 0, 0, 1) if self._stays_formed and self._case.switches_order else slot
-
-    def _form(self, count: Value, row: Value) -> None:
-        place = self._place(row, 0)
-        arguments = self._matrix(place), reals("matrix modes"), self._factors(), number("area"), number("matrices")
-        if self._stays_formed:
-            with when(count.equals(1) & ~self._formed_weights()[place].equals(self._weights(0)[0])):
-                multiply(*arguments)
-                self._formed_weights()[place] = self._weights(0)[0]
-            return
-        with when(count.equals(1)):
-            multiply(*arguments)
-        if self._block > 1:
-            with when(count > 1):
-                multiply(*arguments, vectors=self._block, panels=self._panels)
-
-    def _solve(self, row: Value, entries: Value, slot: Operand) -> Value:
-        state, first, width, weights = (
-            state_vector("state"),
-            state_vector("first iterate"),
-            number("width"),
-            self._weights(slot),
-        )
-        self._set_fraction(row)
-        if self._case.switches_order:
-            self.equation.choose_order(row[RATIO].equals(0.0))
-        scale(state_vector("past"), weights[1], past_state("latest"), width)
-        add(state_vector("past"), weights[2], past_state("earlier"), width)
-        with when(corrects()):
-            add(state_vector("past"), 1.0, rate_shift(), width)
-        if not (self.radiation or self._case.feedback):  # those have chosen one
-            copy(first, past_state("guess"), width)
-        set_lifting(first, entries)
-        copy(state, first, width)
-        status = self.equation.solve(self._matrix(self._place(row, slot)), entries, weights, flows=self._needs_residual)
-        return where(
-            status.equals(Status.DONE) & ~(dot(state, state, width) < _LARGEST_SQUARE), Status.SINGULAR, status
-        )

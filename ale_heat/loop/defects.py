@@ -9,7 +9,7 @@ from ale_heat.jit.memory import working
 from ale_heat.jit.trace import Value, apply, greater, is_finite, lesser, routine, span, when, where
 from ale_heat.loop.equations import LoopEquations
 from ale_heat.loop.memory import Kept, LoopMemory
-from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, shifted_signals
+from ale_heat.timeline.defects import LARGEST_DEFECT_RATIO, defect_weights, shift_signals, shifted_signals
 from ale_heat.timeline.rows import (
     DT,
     RATIO,
@@ -17,7 +17,6 @@ from ale_heat.timeline.rows import (
     loop_columns,
     recorded_interval,
     row_width,
-    signal_column,
 )
 
 
@@ -48,17 +47,13 @@ class LoopDefects:
         copy_exactly(model_rates := self._vector("followed rates"), row + self._columns.rates, self._count)
         with when(row[DT] > 0):
             if any(shifted_signals(case)):
-                self._shift(own, defect_columns(case).shifts)
+                shift_signals(case, own, defect_columns(case).shifts)
                 with when(row[defect_columns(case).is_rough] > 0):
                     self._set_slow_gains()
             for index in span(self._count):
                 self._vector("past rates")[index] -= self._defect(row, model_rates[index], rates + index)
                 onward = lesser(row[RATIO], 1.0) * (errors[index] - errors[self._stride + index])
                 guess[index] = self.followed()[index] + errors[index] + onward
-
-    def _shift(self, row: Value, first: int) -> None:
-        for index in span(len(self._case.signals)):
-            row[signal_column(self._case) + index] += row[first + index]
 
     def _evaluate_at_start(self, row: Value) -> None:
         """With the model's unknowns and the readings of the step before, and this row's data."""
@@ -72,7 +67,7 @@ class LoopDefects:
         copy_exactly(shifted, self._equations.row(), row_width(self._case))
         self._evaluate_at_start(shifted)
         copy(plain, self._vector("gains"), self._stride)
-        self._shift(shifted, defect_columns(self._case).slow_shifts)
+        shift_signals(self._case, shifted, defect_columns(self._case).slow_shifts)
         self._evaluate_at_start(shifted)
         inverted = self._memory["numbers"][Kept.INVERTED] - 1
         for index in span(self._count):

@@ -14,7 +14,8 @@ from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
 from ale_heat.case.operators import InEquation, OnEnthalpy
 from ale_heat.case.signals import switches_on
 from ale_heat.expressions.formula import INPUT, LOOP, LOOP_RATE, RATE
-from ale_heat.timeline.rows import columns
+from ale_heat.jit.trace import Value, span
+from ale_heat.timeline.rows import columns, signal_column
 
 # The rate of a step that is far shorter than the next is mostly rounding, or a jump's. It counts at most so often.
 LARGEST_DEFECT_RATIO = 5.0
@@ -55,6 +56,12 @@ def shifted_signals(case: Case) -> list[bool]:
     used = used.union(*(each.value.names for each in case.boundaries if each.value))
     used = used.union(*(each.gain.names for each in case.feedback.unknowns.values()))
     return [name in used and name not in case.motion_variables for name in case.signal_formulas]
+
+
+def shift_signals(case: Case, row: Value, first: int) -> None:
+    """Compiled code that adds to a row's signals their shifts, which start at the column `first`."""
+    for index in span(len(case.signals)) if any(shifted_signals(case)) else ():
+        row[signal_column(case) + index] += row[first + index]
 
 
 def least_slow_shifts(case: Case) -> list[float]:

@@ -47,7 +47,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize("version", range(2, 10))
+@pytest.mark.parametrize("version", range(2, 11))
 def test_model(version):
     model, parameters = (
         ale_heat.load_model(HERE / f"model-{version}.rom"),
@@ -123,6 +123,15 @@ def test_run_6_goes_on_with_its_parts_and_its_step_estimates():
     assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-3)
     assert (run.time, run.step_estimates) == (1, pytest.approx(whole.step_estimates, rel=0.5))
     assert list(model.mesh_changes) == ["mean", "lost"]
+
+
+def test_run_7_goes_on_with_its_loop_and_its_switch():
+    """It was saved from `model-10.rom` with k = 1.3, after seven steps."""
+    model = ale_heat.load_model(HERE / "model-10.rom")
+    run, whole = model.resume((HERE / "run-7.saved").read_bytes()), model.solve({"k": 1.3})
+    for _ in range(13):
+        run.step()
+    assert run.outputs == pytest.approx({name: series[-1] for name, series in whole.outputs.items()}, abs=1e-5)
 
 
 def test_checkpoint_5_has_the_parts_of_its_steps(tmp_path):
