@@ -431,8 +431,6 @@ class Kernel:
         self._system.set_weights(row, 0)
         self._system.form(Variable(1), row)
         give_if(~(status := self._system.solve(row, all_entries(), 0)).equals(Status.DONE), status)
-        assert self._loop is not None
-        self._records.measure(
-            record, all_entries(), self._system.weights(0), 0, solved=True, extremes=not self._loop.is_linear
-        )
+        extremes = not (self._loop and self._loop.is_linear)
+        self._records.measure(record, all_entries(), self._system.weights(0), 0, solved=True, extremes=extremes)
         return Status.DONE
