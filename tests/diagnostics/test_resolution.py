@@ -93,7 +93,7 @@ def test_the_balance_has_each_term_by_hand():
 
 def test_solve_prints_the_balance_and_gives_it_as_json():
     balance = run_json("solve", "nafems-t4")["balance"]
-    assert set(balance) == {"stored", "sources", "boundaries", "carried", "imbalance"}
+    assert set(balance) == {"stored", "sources", "boundaries", "carried", "imbalance", "nodes", "channels"}
     assert sum(balance["boundaries"].values()) == pytest.approx(0, abs=1e-6)
     assert "balance" in run("solve", "nafems-t4").stdout
 
