@@ -154,6 +154,8 @@ class March:
                 self._restart(state)
             for moment in problem.moments(timeline):
                 self.commit(trial := self.try_step(methods, moment))
+                if len(self._recent) == 1:  # a cycle's first step is of second order too
+                    self._recent.append(self._recent[0])
                 yield trial.solved.frame, self._recent[0]
             advance(1)
 

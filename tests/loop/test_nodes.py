@@ -180,7 +180,8 @@ def test_a_state_that_sums_up_is_periodic_only_if_its_sum_is_zero(drift, felt):
 @may_warn("The time steps are too long")
 @pytest.mark.parametrize("gain", [0, 1])
 def test_an_insulated_assembly_is_periodic_only_if_it_gains_no_heat(gain):
-    case = interval(boundary={"right": WALLS["right"]}, outputs={"level": {"mean": "domain"}})
+    case = interval(equation={"diffusion": 1, "initial": 5}, boundary={"right": WALLS["right"]})
+    case |= {"outputs": {"level": {"mean": "domain"}}}
     air = {"capacity": 1, "initial": 3, "power": f"{gain} + cos(2*pi*t) + 2*(lid - air)"}
     case |= {"node": {"air": air, "lid": {"capacity": 1, "initial": 0, "power": "2*(air - lid)"}}}
     case |= {"time": {"end": 1, "steps": 100, "periodic": True}}
@@ -189,7 +190,7 @@ def test_an_insulated_assembly_is_periodic_only_if_it_gains_no_heat(gain):
             solve(case)
     else:
         outputs = solve(case).outputs
-        assert outputs["air"][0] + outputs["lid"][0] + outputs["level"][0] == pytest.approx(3, abs=0.01)
+        assert outputs["air"][0] + outputs["lid"][0] + outputs["level"][0] == pytest.approx(3 + 5, abs=0.01)
 
 
 @pytest.mark.parametrize("slope", [-10, 2.9, 3.1, 10])
