@@ -173,6 +173,8 @@ class SwitchCode:
         now, earlier = self._tried() + self._first_variable, search + len(Search)
         precision = _PRECISION * step + _ROUNDING * apply("abs", time)
         self._read(now, row, outputs)
+        with when(time < search[Search.END]):  # the tolerance wants a shorter part than the search does
+            self.forget_search()
         with when(search[Search.TRIES].equals(0.0)):
             search[Search.LOW] = search[Search.EARLIER] = start
             copy_exactly(earlier, self._committed() + self._first_variable, count)
