@@ -321,6 +321,8 @@ def mesh_moves(levels):
 def is_infinite(output, levels):
     """A prescribed value may jump at the very end of the run.
 
-    Rates and flows then grow without bound as steps shrink.
+    Rates and flows then grow without bound as steps shrink. Parts that follow a jump also reach the mesh's overshoot
+    in its first instant, which is no temperature of the body.
     """
-    return output in ("warming", "reached", "gain", "net") and "value" in levels and bool({"switched", "held"} & levels)
+    names = ("warming", "reached", "gain", "net", *["peak"] * ("adaptive" in levels))
+    return output in names and "value" in levels and bool({"switched", "held"} & levels)
