@@ -119,8 +119,8 @@ class Accounts:
 class Booking(NamedTuple):
     """What a step adds to the balance: its rates, of which the initial time has none.
 
-    On a moving mesh it also has the nodal masses and the nodal heat, for u and for each enthalpy. `accounts` are the
-    rates of the feedback's.
+    On a moving mesh it also has the nodal masses and the nodal heat, for u and for each enthalpy. `accounts` has the
+    terms of the nodes and channels.
     """
 
     rates: Floats | float | None
@@ -189,10 +189,8 @@ class Ledger:
             total[_STORED], total[_CARRIED] = self._gained, total[_CARRIED] + self._regrouped
         own, of_loop = np.split(total, [_BOUNDARIES + len(self._accounts.boundaries)])
         stored, sources, carried, *flows = self._accounts.assembler.domain.total(own).tolist()
-        terms, walls = (
-            {"stored": stored, "sources": sources, "carried": carried},
-            dict(zip(self._accounts.boundaries, flows, strict=True)),
-        )
+        terms = {"stored": stored, "sources": sources, "carried": carried}
+        walls = dict(zip(self._accounts.boundaries, flows, strict=True))
         given: dict[str, dict[str, float]] = {"node": {}, "channel": {}}
         for account, heat in zip(self._case.feedback.accounts, of_loop.tolist(), strict=True):
             kind, _, name = account.key.partition(".")

@@ -66,7 +66,7 @@ class March:
         self._loop = ClosedLoop(problem, values) if problem.case.feedback.unknowns else None
         self._derived, self._field = self._loop or Derived(problem.case, values), FieldStep(problem, values)
         self.count, self.has_cut = 0, False
-        # Those that `through` has taken, if they differ from the planned ones.
+        # The rows of the steps that `through` has taken, if they differ from the planned ones.
         self._rows: list[Floats] | None = None
         self.watch: SolveChecks | None = None
         self.ledger: Ledger | None = None
@@ -207,10 +207,12 @@ class March:
     ) -> tuple[Solved, None]:
         """The field is not cut into substeps here, since the loop would not follow those."""
         assert self._loop is not None
+
+        def solve_field(near: Floats | None, is_solution: bool) -> Solved:
+            return solve(near if is_solution else given, near, False)[0]
+
         try:
-            return self._loop.solve(
-                row, lambda near, is_solution: solve(near if is_solution else given, near, False)[0]
-            ), None
+            return self._loop.solve(row, solve_field), None
         except NoConvergenceError as error:
             if not is_last_try:
                 raise

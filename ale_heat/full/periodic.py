@@ -43,7 +43,8 @@ def periodic_state(
     first = cycle.first_guess()
     weights = np.zeros(length := padded(count := first.shape[1]))
     weights[: domain.owned] = problem.space.node_weights[domain.nodes[: domain.owned]]
-    means, weights[nodes:count] = weights.copy(), (domain.comm.rank == 0) / max(count - nodes, 1)
+    means = weights.copy()
+    weights[nodes:count] = (domain.comm.rank == 0) / max(count - nodes, 1)  # every rank has all the loop's unknowns
     data: Data = {"length": length, "nodes": nodes, "norm weights": weights, "mean weights": means}
     memory = _search_memory(problem.case, data)
     search, (start, end) = (
@@ -119,9 +120,8 @@ class _Cycle:
             self._mass = self._matrix(frame, own, 1 / self._period) - self._matrix(frame, own, 0.0)
             self._mean = matrices + least_decay(self._problem.case) * self._mass
         lows, highs = zip(*self._problem.domain.comm.allgather((low, high)), strict=True)
-        return np.hstack([latest, self._factors * self._loop.state] if self._loop else [latest]), float(
-            max(highs) - min(lows)
-        )
+        end = np.hstack([latest, self._factors * self._loop.state]) if self._loop else np.array(latest)
+        return end, float(max(highs) - min(lows))
 
     def _matrix(self, frame: Frame, state: Floats, weight: float) -> Floats:
         """weight · M + A, linearised at this state."""

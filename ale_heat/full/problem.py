@@ -34,7 +34,7 @@ Readings = dict[str, tuple[Ints, Floats]]
 
 
 class Moment(NamedTuple):
-    """A timeline of one row; and its frame, if that could be `planned`."""
+    """The timeline of one step. `planned` has its frame, unless that depends on the feedback loop."""
 
     timeline: Timeline
     planned: tuple[Frame, Readings] | None = None
@@ -63,9 +63,8 @@ class Problem:
         self.prescribed = position[self.domain.nodes] >= 0
         self._prescribed_nodes = np.flatnonzero(self.prescribed)
         self.boundary_rows = position[self.domain.nodes[self.prescribed]]
-        self._loop_columns = np.r_[solved_columns(case), loop_columns(case).switches : loop_columns(case).rates].astype(
-            int
-        )
+        switches = range(loop_columns(case).switches, loop_columns(case).rates)
+        self._loop_columns = np.array([*solved_columns(case), *switches], dtype=int)
         self.check_signs = SignCheck(case, self.space)
         self.radiation = radiation(case, self.space)
         # This rank's nodes that radiate and are not prescribed.

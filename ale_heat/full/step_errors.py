@@ -100,7 +100,8 @@ class CarriedError:
             measured = self._problem.outputs(step.frame, field, step.readings, first=True)
         else:
             self._first = step
-        if self._loop:  # it keeps its distance from the model, which a cycle may start elsewhere than the last ended
+        if self._loop:
+            # The search may have moved the model's unknowns between two cycles. The corrected ones move with them.
             self._loop.restart(self._loop.state + (self._unknowns(step) - self._followed))
             solved = Solved(step.frame, step.readings, step.state + self._cycle_start, field, measured)
             self._loop.solve(row, lambda *_: solved, Mode.CORRECTING)
@@ -135,13 +136,8 @@ class CarriedError:
         self, step: SolvedStep, field: Floats, shifts: Floats, row: Floats, *_near: object, has_other_data: bool
     ) -> Solved:
         """The step with its rates shifted, for the loop's variables in this row."""
-        problem, assembler, frame, readings, state = (
-            self._problem,
-            self._assembler,
-            step.frame,
-            step.readings,
-            step.state,
-        )
+        problem, assembler = self._problem, self._assembler
+        frame, readings, state = step.frame, step.readings, step.state
         if has_other_data:
             frame, readings = problem.frame_at(step.moment, row)
             assembler.move(frame, bdf_weights(row[DT], row[RATIO]), step.earlier)

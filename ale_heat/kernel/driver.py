@@ -307,10 +307,8 @@ class DriverCode:
         with when((seen[0] < limits[Limit.LEAST_U]) | (seen[1] > limits[Limit.MOST_U])):
             self.beyond()[Beyond.U] = 1.0
         for index in span(len(self._case.feedback.unknowns)) if self._case.feedback.unknowns else ():
-            value, own = (
-                self.timeline.reals("row")[loop_columns(self._case).values + index],
-                reals("loop limits") + 2 * index,
-            )
+            value = self.timeline.reals("row")[loop_columns(self._case).values + index]
+            own = reals("loop limits") + 2 * index
             with when((value < own[0]) | (value > own[1])):
                 self.beyond()[Beyond.LOOP] = 1.0
 

@@ -21,7 +21,7 @@ class KernelLoop:
     def __init__(self, case: Case, records: Records) -> None:
         self._case, self._records, self._width = case, records, row_width(case)
         self.coupler = Coupler(case, keeps_responses=True)
-        # Then it needs no `max` or `min` of each solve, and measures those itself at the end.
+        # A linear loop reads no `max` or `min`, so those are measured only once, after it has converged.
         self.is_linear = responds_linearly(case) and bool(self.coupler.memory.ports)
 
     def solve(

@@ -3,7 +3,6 @@ state. With a feedback loop, it ends with the row's `solved_columns`."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple
 
 import numpy as np
 
@@ -67,10 +66,11 @@ class Records:
 
     def measure_gauges(self, result: Value) -> None:
         """After `measure`."""
-        for index, (name, of_u) in enumerate(astuple(each) for each in self._case.feedback.gauges):
-            purpose = self._case.operators[name].purpose
+        for index, gauge in enumerate(self._case.feedback.gauges):
+            purpose = self._case.operators[gauge.operator].purpose
             assert isinstance(purpose, ForGauge)
-            result[index] = self._weighted("readings" if of_u else "totals", purpose.name, name, all_entries())
+            values = "readings" if gauge.of_u else "totals"
+            result[index] = self._weighted(values, purpose.name, gauge.operator, all_entries())
 
     def flow_corrections(self) -> Value:
         """As `Corrections` has them."""

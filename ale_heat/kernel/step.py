@@ -369,10 +369,8 @@ class Kernel:
                         copy(self._system.entries(slot), all_entries(), number("sampled"))
             self._system.form(ready, self._system.row())
             for slot in span(ready):
-                entries, row = (
-                    self._system.entries(slot),
-                    rows + (first + slot) * width if self._block > 1 else self._system.row(),
-                )
+                entries = self._system.entries(slot)
+                row = rows + (first + slot) * width if self._block > 1 else self._system.row()
                 if self._errors:
                     with when(checks):
                         self._errors.before_solving(slot)

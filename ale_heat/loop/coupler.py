@@ -76,7 +76,7 @@ class Round(IntEnum):
 
 
 class Coupler:
-    """Its data `loop guesses` has, for each unknown, where a steady iteration starts; or NaN."""
+    """The array `loop guesses` has each unknown's first guess in a steady solve, or NaN if there is none."""
 
     def __init__(self, case: Case, keeps_responses: bool = False) -> None:
         self._case, self.memory, self._is_linear = case, LoopMemory(case, keeps_responses), responds_linearly(case)

@@ -133,7 +133,8 @@ def search_error(search: Floats, timeline: Timeline) -> InputError:
 
 
 class CycleSearch:
-    """`length` records the number of unknowns, padded to whole lanes. The feedback loop's start at `first_of_loop`.
+    """`length` records the number of unknowns, padded to whole lanes. Those of the feedback loop come last, from
+    the index `first_of_loop` on.
 
     Of the data, `norm weights` make a state's norm the field's root mean square, and `mean weights` give its mean.
     """
