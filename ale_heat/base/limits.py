@@ -22,6 +22,8 @@ SAMPLES = 100_000
 DRAWS = 2**20
 CURVE_POINTS = 2000
 LAYERS = 1000
+# Contacts; and for the reduced model of a sliding one, the numbers that its position follows and the rows of its table.
+CONTACTS, SLIDING_COORDINATES, SLIDING_POSITIONS = 1000, 3, 10_000
 FIELDS = 100
 FIELD_POINTS = 1_000_000
 FIELD_CELLS = 5_000_000

@@ -1,14 +1,17 @@
 """From checked tables to a case."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, warn
 from ale_heat.case.case import Case
 from ale_heat.case.channels import with_walls
+from ale_heat.case.contact_faces import contact_places
+from ale_heat.case.contacts import build_contacts, check_contacts, warn_of_touching
 from ale_heat.case.field_files import read_fields
 from ale_heat.case.field_mapping import with_fields
 from ale_heat.case.geometry import build_mesh
@@ -18,15 +21,19 @@ from ale_heat.case.layout import Layout
 from ale_heat.case.logs import LogOptions
 from ale_heat.case.lumped import Starts, build_feedback
 from ale_heat.case.motion import build_motion, build_symmetry, positions
+from ale_heat.case.moving_parts import MovingPart, moving_parts
 from ale_heat.case.outputs import build_outputs, plain_expressions
+from ale_heat.case.pairing import pairings_of, placed_points
 from ale_heat.case.parts import Parameter, Solver, Time, Units
 from ale_heat.case.petsc_options import checked_options
 from ale_heat.case.places import check_boundary, check_region, with_used_groups
 from ale_heat.case.placing import add_terms
 from ale_heat.case.ports import with_linear_ports
+from ale_heat.case.ranges import Ranges
 from ale_heat.case.schema import CaseFile, ParameterTable, check_tables
 from ale_heat.case.selection import with_made_groups
 from ale_heat.case.signals import with_signals
+from ale_heat.case.skins import with_skins_apart
 from ale_heat.case.spellings import temperature_unit, uses_engineers_words
 from ale_heat.case.steps import check_adaptable
 from ale_heat.case.terms import starts_steady
@@ -34,6 +41,8 @@ from ale_heat.case.weak_form import WeakForm
 from ale_heat.expressions.formula import CURRENT, FIELD, INPUT, LOOP, LOOP_RATE, REFERENCE
 from ale_heat.expressions.scope import Scope, reading
 from ale_heat.expressions.symbolic import lower
+from ale_heat.mesh.field_data import FieldData
+from ale_heat.mesh.mesh import Mesh
 from ale_heat.tables.times import TimeAxis
 from ale_heat.tables.units import temperature_scale
 
@@ -57,6 +66,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         file.outputs,
         lumped,
         plain_expressions(file),
+        bool(file.contact),
     )
     if file.inputs and file.time is None:
         raise InputError(
@@ -68,14 +78,16 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     solver = _solver(file)
     _check_initial(file, scope)
 
+    is_assembly = bool(file.contact) or any(each.motion is not None for each in file.region.values())
     stack = None if file.mesh.layers is None else Stack(file.mesh, scope, parameters, defaults)
-    mesh, grid = build_mesh(file.mesh, scope, folder, stack)
+    mesh, grid = build_mesh(file.mesh, scope, folder, stack, is_assembly)
     field_data = read_fields(file, scope, folder, mesh)
     mesh = with_made_groups(mesh, file, scope, field_data)
     for name in file.boundary:
         check_boundary(f"boundary.{name}", mesh, name)
     file, outputs = with_walls(file, mesh), build_outputs(file, scope, mesh)
-    typical, mapped = _typical_values(parameters, constants, file, time), positions(file, scope, mesh.dimension, stack)
+    typical, parts = _typical_values(parameters, constants, file, time), moving_parts(file, mesh)
+    mapped = positions(file, scope, mesh.dimension, stack, parts)
     starts = Starts(file, scope, outputs)
     for name, start in starts.of.items():
         typical |= {LOOP + name: float(np.nan_to_num(lower(start).number(typical))), LOOP_RATE + name: 0.0}
@@ -83,15 +95,27 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     motion, displacements, calculus = build_motion(file, scope, mapped, symmetry)
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
-    mesh = with_used_groups(mesh, file, outputs.values())
+    faces = [each for name in file.contact for each in contact_places(file, mesh, name)]
+    mesh, ranges = (
+        with_used_groups(mesh, file, outputs.values(), faces),
+        Ranges.of(typical, parameters, constants, inputs, time),
+    )
+    file, skins = with_skins_apart(file)
+    vertex_values = _vertex_values(mesh, field_data, parts) if is_assembly else {}
+    contacts = build_contacts(file, scope, mesh, [each.text for each in mapped], vertex_values, ranges)
+    layout = Layout(file, mesh, symmetry, pairings_of([each.contact for each in contacts], mesh, vertex_values))
+    check_contacts(file, layout)
+    if is_assembly and file.mesh.file is not None:
+        placement = [lower(each.text) for each in mapped]
+        warn_of_touching(file, layout, placed_points(placement, {**ranges.start, **vertex_values}, len(mesh.points)))
 
     centre = mesh.points[mesh.cells[len(mesh.cells) // 2]].mean(axis=0)
     typical |= {
         name: value for axes in (CURRENT, REFERENCE) for name, value in zip(axes, centre.tolist(), strict=False)
     }
     typical |= {FIELD + name: float(each(centre[None])[0][0]) for name, each in field_data.items()}
-    form = WeakForm(file, scope, calculus, layout := Layout(file, mesh, symmetry), typical)
-    boundaries = add_terms(form, outputs, displacements, solver.project)
+    form = WeakForm(file, scope, calculus, layout, typical)
+    boundaries = add_terms(form, outputs, displacements, solver.project, skins, contacts, ranges)
     with reading("equation.exact"):
         exact = () if form.exact is None else tuple(map(lower, [form.exact, *calculus.gradient(form.exact)]))
     initials = [form.region_initials.get(region) for region in layout.materials] if form.region_initials else []
@@ -122,10 +146,18 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         units=_units(file, scope),
         region_initials=tuple(None if each is None else lower(each) for each in initials),
         feedback=build_feedback(file, scope, outputs, starts, form.exchanges),
+        fields={each.field: each.as_field(mesh) for each in parts},
+        contacts=tuple(each.contact for each in contacts),
     )
     case.times(case.values(None))
     _warn_of_missing_initial(case)
     return with_linear_ports(with_signals(with_fields(case, field_data)))
+
+
+def _vertex_values(mesh: Mesh, fields: Mapping[str, FieldData], parts: Sequence[MovingPart]) -> dict[str, Floats]:
+    """As `Case.vertex_values`, before the fields are mapped."""
+    values = dict(zip(REFERENCE, mesh.axes, strict=False)) | {FIELD + each.field: each.at_vertices for each in parts}
+    return values | {FIELD + name: each(mesh.points).values for name, each in fields.items()}
 
 
 def _solver(file: CaseFile) -> Solver:

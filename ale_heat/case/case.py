@@ -28,10 +28,12 @@ from ale_heat.case.inputs import Input, Signal
 from ale_heat.case.kinds import DIFFUSION, INTEGRAND, KINDS, MASS, WEIGHT, Kind
 from ale_heat.case.mesh_velocity import step_names
 from ale_heat.case.operators import IN_EQUATION, ForInterface, ForOutput, ForSize, Operator, Purpose, operator_name
+from ale_heat.case.pairing import Pairing, always_covered, pairings_of
 from ale_heat.case.parts import (
     AxisMotion,
     Boundary,
     Coefficient,
+    Contact,
     Enthalpy,
     Field,
     Grid,
@@ -88,6 +90,7 @@ class Case:
     # For each material, the initial temperature of its own table; empty if no region has one.
     region_initials: tuple[Formula | None, ...] = ()
     feedback: Feedback = field(default_factory=Feedback)
+    contacts: tuple[Contact, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
@@ -139,9 +142,9 @@ class Case:
 
     @cached_property
     def sized_places(self) -> dict[str, tuple[Ints, Ints]]:
-        """For each of the `sizes`: its place's vertices, and the corners [corner, cell or facet] among them."""
+        """For each of the `sizes` but a contact's: its place's vertices, and the corners [corner, cell or facet] among them."""
         places = {}
-        for name, operator in self.sizes.items():
+        for name, operator in (each for each in self.sizes.items() if not each[1].contacts):
             parts = [vertices_of(self.mesh, self.entities(term.site), term.site.on_facets) for term in operator.terms]
             corners = np.vstack(parts).T
             vertices, positions = np.unique(corners, return_inverse=True)
@@ -373,13 +376,25 @@ class Case:
         return axis_facets(self.mesh, self.symmetry)
 
     @cached_property
+    def pairings(self) -> list[Pairing]:
+        return pairings_of(self.contacts, self.mesh, self.vertex_values)
+
+    @cached_property
+    def covered(self) -> Ints:
+        """The facets that contacts cover wholly, at all times."""
+        return always_covered(self.pairings)
+
+    def is_sliding(self, operator: Operator) -> bool:
+        return any(self.contacts[index].slides for index in operator.contacts)
+
+    @cached_property
     def named_facets(self) -> list[Ints]:
         return named_facets(self.mesh, self.boundaries, self.axis)
 
     @cached_property
     def facets(self) -> list[Ints]:
         """The facets on which each boundary's heat condition holds."""
-        return boundary_facets(self.mesh, self.boundaries, self.axis)
+        return boundary_facets(self.mesh, self.boundaries, self.axis, self.covered)
 
     def value_facets(self) -> Ints:
         """The facets of all `value` boundaries."""
@@ -389,9 +404,11 @@ class Case:
     def entities(self, site: Site) -> Ints:
         """The cells of a site, or its facets if it is on a boundary."""
         if site.place:
-            return place_entities(self.mesh, site.place, self.axis)
-        return site_entities(self.mesh, self.material_of, self.facets, site)
+            return place_entities(self.mesh, site.place, np.r_[self.axis, self.covered])
+        face = self.pairings[site.contact.contact].facets(site.contact.side) if site.contact else None
+        return site_entities(self.mesh, self.material_of, self.facets, site, face)
 
     def place(self, output: Output) -> Ints:
-        """The cells or facets that an output integrates over."""
-        return place_entities(self.mesh, Place(output.place, output.on_facets), self.axis)
+        """The cells or facets that an output integrates over. One of a contact has none."""
+        own = Site(0, place=Place(output.place, output.on_facets))
+        return self.entities(own) if output.contact is None else np.zeros(0, dtype=int)

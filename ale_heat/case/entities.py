@@ -18,37 +18,44 @@ def materials_of_cells(mesh: Mesh, materials: tuple[str | None, ...]) -> Ints:
     return material_of
 
 
-def place_entities(mesh: Mesh, place: Place, axis: Ints) -> Ints:
+def place_entities(mesh: Mesh, place: Place, hidden: Ints) -> Ints:
+    """The `hidden` facets are exterior to the mesh and not to the body: on the axis, or always covered by a contact."""
     if place.name is not None:
         return (mesh.boundaries if place.on_facets else mesh.regions)[place.name]
-    return mesh.exterior[~np.isin(mesh.exterior, axis)] if place.on_facets else np.arange(len(mesh.cells))
+    return mesh.exterior[~np.isin(mesh.exterior, hidden)] if place.on_facets else np.arange(len(mesh.cells))
 
 
-def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
-    """The facets that each table names. `all` gets those that no other table names and that are not on the axis."""
+def named_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], hidden: Ints) -> list[Ints]:
+    """The facets that each table names. `all` gets those that no other table names and that are not hidden."""
     named = [mesh.boundaries[boundary.name] for boundary in boundaries if boundary.name != "all"]
-    named += [axis] * bool(len(axis))
+    named += [hidden] * bool(len(hidden))
     rest = np.setdiff1d(mesh.exterior, np.concatenate(named)) if named else mesh.exterior
     return [rest if boundary.name == "all" else mesh.boundaries[boundary.name] for boundary in boundaries]
 
 
-def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints) -> list[Ints]:
-    """Where groups overlap, the later heat condition wins."""
-    facets, taken = named_facets(mesh, boundaries, axis), np.zeros(0, dtype=np.int64)
+def boundary_facets(mesh: Mesh, boundaries: tuple[Boundary, ...], axis: Ints, covered: Ints) -> list[Ints]:
+    """Where groups overlap, the later heat condition wins. Only a temperature holds on `covered` facets too."""
+    facets, taken = named_facets(mesh, boundaries, np.r_[axis, covered]), np.zeros(0, dtype=np.int64)
     for index in reversed(range(len(boundaries))):
         facets[index] = np.setdiff1d(facets[index], taken)
         if boundaries[index].thermal:
             taken = np.union1d(taken, facets[index])
+        if len(covered) and not boundaries[index].value:
+            facets[index] = np.setdiff1d(facets[index], covered)
     return facets
 
 
-def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site) -> Ints:
+def site_entities(mesh: Mesh, material_of: Ints, facets: list[Ints], site: Site, face: Ints | None) -> Ints:
+    """A site in a contact needs the facets of its `face`."""
     inside = material_of == site.material
-    if site.region is not None or site.without is not None:
+    if (site.region is not None or site.without is not None) and face is None:
         inside &= region_mask(mesh, site.region, site.without)
-    if site.boundary is None:
+    if not site.on_facets:
         return np.flatnonzero(inside)
-    chosen = facets[site.boundary]
+    if site.boundary is not None:
+        chosen = facets[site.boundary] if face is None else np.intersect1d(facets[site.boundary], face)
+    else:
+        chosen = mesh.boundaries[site.within or ""] if face is None else face
     if site.within is not None:
         chosen = np.intersect1d(chosen, mesh.boundaries[site.within])
     if site.along is not None:

@@ -1,11 +1,12 @@
 """The heat that walls give to nodes and channels, and the gauges that measure it."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ale_heat.case.channels import Channel
 from ale_heat.case.feedback import Gauge
-from ale_heat.case.kinds import FLUX, TRANSFER, Kind, Role
+from ale_heat.case.kinds import COVERED, FLUX, SLIDING, TRANSFER, Kind, Role
 from ale_heat.case.operators import ForGauge, operator_name
 from ale_heat.case.parts import Site
 from ale_heat.case.terms import Terms
@@ -61,10 +62,15 @@ class Exchanges:
     def of(self, name: str) -> Iterator[tuple[int, Exchange]]:
         """Those of an unknown, by the boundary."""
         for boundary in self._boundaries.get(name, ()):
-            transfer, flux = (operator_name(kind, ForGauge(f"{name}.{boundary}")) for kind in (TRANSFER, FLUX))
-            conductance = self._reading(transfer, of_u=False)
-            heat = self._reading(transfer, of_u=True) - conductance * symbol(LOOP + name) - self._reading(flux, False)
+            reading = functools.partial(self._sum, ForGauge(f"{name}.{boundary}"))
+            conductance = reading(TRANSFER, of_u=False)
+            heat = reading(TRANSFER, of_u=True) - conductance * symbol(LOOP + name) - reading(FLUX, of_u=False)
             yield boundary, Exchange(heat, conductance)
+
+    def _sum(self, purpose: ForGauge, kind: Kind, of_u: bool) -> Expr:
+        """Over what no contact covers."""
+        kinds = kind, COVERED[kind], SLIDING[COVERED[kind]]
+        return sum((self._reading(operator_name(each, purpose), of_u) for each in kinds), ZERO)
 
     def _reading(self, operator: str, of_u: bool) -> Expr:
         if operator not in self._form.operators:

@@ -28,7 +28,8 @@ _NOTABLE = 0.01
 
 
 def with_fields(case: Case, data: Mapping[str, FieldData]) -> Case:
-    return replace(case, fields={name: _mapped(case, name, each) for name, each in data.items()}) if data else case
+    mapped = {name: _mapped(case, name, each) for name, each in data.items()}
+    return replace(case, fields=mapped | case.fields) if data else case
 
 
 def _uses(case: Case) -> Iterator[tuple[Formula, Site]]:

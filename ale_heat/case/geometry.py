@@ -16,7 +16,9 @@ from ale_heat.mesh.box import box_mesh, count_cells
 from ale_heat.mesh.mesh import Mesh
 
 
-def build_mesh(table: MeshTable, scope: Scope, folder: Path, stack: Stack | None) -> tuple[Mesh, Grid | None]:
+def build_mesh(
+    table: MeshTable, scope: Scope, folder: Path, stack: Stack | None, has_contacts: bool
+) -> tuple[Mesh, Grid | None]:
     if "start" in table.model_fields_set and stack is None:
         raise InputError("mesh.start: it applies only to `layers`.")
     if table.file is not None:
@@ -28,7 +30,7 @@ def build_mesh(table: MeshTable, scope: Scope, folder: Path, stack: Stack | None
             raise InputError(f"mesh.scale: it must be positive, such as 0.001 for millimetres, not {scale:g}.")
         path = existing_path("mesh.file", folder, table.file)
         facets = None if table.facets is None else existing_path("mesh.facets", folder, table.facets)
-        return read_mesh(path, scale, table.merge, facets, is_round=table.symmetry is not None), None
+        return read_mesh(path, scale, table.merge, facets, table.symmetry is not None, has_contacts), None
     for key in sorted(table.model_fields_set & {"facets", "scale", "merge"}):
         raise InputError(f"mesh.{key}: it applies only to a mesh `file`.")
     if stack:

@@ -1,14 +1,15 @@
 """Where two regions meet: the facets between them, and the terms of the heat flow from one into the other."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ale_heat.base.arrays import Ints
 from ale_heat.base.errors import InputError
-from ale_heat.case.entities import region_mask, site_entities
+from ale_heat.case.entities import region_mask
 from ale_heat.case.operators import ForInterface, InEquation, OnEnthalpy, Operator
+from ale_heat.case.parts import Site
 from ale_heat.mesh.mesh import Mesh, all_facets, label_rows
 
 
@@ -30,7 +31,8 @@ class Interface:
         self.facets = [self._facing(side, self.cells[1 - side]) for side in (0, 1)]
         if not len(self.facets[0]):
             raise InputError(
-                f"the regions {shown} share no facet. Parts that were meshed apart are joined by mesh.merge."
+                f"the regions {shown} share no facet. Parts that were meshed apart are joined by mesh.merge, or by a "
+                "[contact]."
             )
 
     def _facing(self, side: int, others: Ints) -> Ints:
@@ -64,8 +66,7 @@ def interface_operators(
     output: str,
     interface: Interface,
     operators: Mapping[str, Operator],
-    material_of: Ints,
-    facets: list[Ints],
+    is_occupied: Callable[[Site], bool],
     prescribed: Ints,
 ) -> Iterator[Operator]:
     """The equation's operators, each with only the cells and facets of one side."""
@@ -73,5 +74,5 @@ def interface_operators(
         region, without = interface.parts[side]
         for operator in (each for each in operators.values() if isinstance(each.purpose, InEquation | OnEnthalpy)):
             terms = [replace(term, site=replace(term.site, region=region, without=without)) for term in operator.terms]
-            if kept := [each for each in terms if len(site_entities(interface.mesh, material_of, facets, each.site))]:
+            if kept := [each for each in terms if is_occupied(each.site)]:
                 yield Operator(operator.kind, ForInterface(output, side, operator.enthalpy), tuple(kept))

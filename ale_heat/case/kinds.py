@@ -3,7 +3,7 @@
 The rest of the code asks a kind what it is. It keeps no list of kinds, and reads nothing from a name.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, StrEnum, auto
 from typing import Literal
 
@@ -35,6 +35,12 @@ class Role(StrEnum):
     ABSOLUTE_TEMPERATURE = auto()
     # How far the temperature is inside the range of a library material's tables. It is only checked.
     WITHIN_TABLES = auto()
+    CONDUCTANCE = auto()
+    CONTACT_HEAT = auto()
+    # The first face's share of the heat that is made in a contact. It is only checked.
+    SHARE = auto()
+    # A skin's thickness, conductivity or capacity.
+    SKIN = auto()
     WEIGHT = auto()
     OF = auto()
     INITIAL = auto()
@@ -145,6 +151,21 @@ FLUX = Kind(
     definite=False,
     roles=(Role.FLUX, Role.GRADIENT, Role.AMBIENT, Role.TRANSFER),
 )
+# The conduction along a skin. It is zero across the skin, so it is not checked for being definite.
+SKIN = replace(DIFFUSION, name="skin", definite=False, roles=(Role.SKIN,))
+CONTACT = Kind(
+    name="contact",
+    integrand="product",
+    balance=BalanceTerm.NOWHERE,
+    fixes_level=False,
+    definite=False,
+    roles=(Role.CONDUCTANCE,),
+)
+CONTACT_HEAT = replace(SOURCE, name="contact_heat", roles=(Role.CONTACT_HEAT,))
+# For each kind of a boundary's condition, the one that takes it back where a contact covers the boundary.
+COVERED = {kind: replace(kind, name=f"covered_{kind.name}") for kind in (TRANSFER, FLUX)}
+# For each kind of term in a contact, that in a contact that slides. Those are tabulated, where others are sampled.
+SLIDING = {kind: replace(kind, name=f"sliding_{kind.name}") for kind in (CONTACT, CONTACT_HEAT, *COVERED.values())}
 # These are not in the equation: an output's weight, the expression that it is `of`, and the load of the initial field's
 # L² projection.
 WEIGHT = Kind(
@@ -173,9 +194,21 @@ INITIAL_LOAD = Kind(
 )
 
 # Each kind is reduced by itself, because their entries differ in size by powers of the mesh width.
-KINDS = (MASS, DIFFUSION, TRANSPORT, REACTION, TRANSFER, SOURCE, FLUX, WEIGHT, INTEGRAND, INITIAL_LOAD)
+KINDS: tuple[Kind, ...] = (
+    MASS,
+    DIFFUSION,
+    TRANSPORT,
+    REACTION,
+    TRANSFER,
+    SOURCE,
+    FLUX,
+    WEIGHT,
+    INTEGRAND,
+    INITIAL_LOAD,
+)
+KINDS += (SKIN, CONTACT, CONTACT_HEAT, *COVERED.values(), *SLIDING.values())
 
 # By the role of its own coefficient, each kind that exchanges heat.
-HEAT_EXCHANGE = {kind.roles[0]: kind for kind in KINDS if kind.exchanges_heat}
+HEAT_EXCHANGE = {kind.roles[0]: kind for kind in reversed(KINDS) if kind.exchanges_heat}
 # The kinds that take heat out of the cells in proportion to u. Each has its own coefficient in a material.
 SINKS = tuple(kind for kind in KINDS if kind.balance is BalanceTerm.SOURCES and not kind.is_load)

@@ -1,9 +1,10 @@
 """The table [motion], the boundaries' displacements, and the symmetry that a motion must keep."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.layers import Stack
+from ale_heat.case.moving_parts import MovingPart
 from ale_heat.case.parts import AxisMotion
 from ale_heat.case.schema import CaseFile
 from ale_heat.case.spellings import Given
@@ -11,7 +12,7 @@ from ale_heat.case.terms import check_length
 from ale_heat.expressions.calculus import Calculus
 from ale_heat.expressions.formula import CURRENT, FIELD, REFERENCE
 from ale_heat.expressions.scope import Scope, reading, substitute
-from ale_heat.expressions.symbolic import ZERO, Expr, lower, number, rate_of, symbol
+from ale_heat.expressions.symbolic import ZERO, Expr, call, lower, names_in, number, rate_of, symbol
 from ale_heat.expressions.symmetry import ON_AXIS, SYMMETRIES, Symmetry
 from ale_heat.mesh.mesh import Mesh
 
@@ -22,17 +23,27 @@ def _motion_variables(file: CaseFile, dimension: int) -> tuple[str, ...]:
     return (*("t",) * bool(file.time), *REFERENCE[:dimension])
 
 
-def positions(file: CaseFile, scope: Scope, dimension: int, stack: Stack | None) -> list[Given]:
-    """Where a reference point is, along each axis. [motion] acts on the layers as the parameters make them."""
-    for name in (name for name in CURRENT[dimension:] if getattr(file.motion, name) is not None):
-        raise InputError(f"motion.{name}: the mesh is {dimension}D, so it has no {name} axis.")
-    last, found = REFERENCE[dimension - 1], []
+def positions(
+    file: CaseFile, scope: Scope, dimension: int, stack: Stack | None, parts: Sequence[MovingPart]
+) -> list[Given]:
+    """Where a reference point is, along each axis. A motion acts on the layers as the parameters make them.
+
+    A part follows [motion] along the axes for which it has no formula of its own.
+    """
+    for prefix, table in (("motion", file.motion), *((each.key, each.motion) for each in parts)):
+        for name in (name for name in CURRENT[dimension:] if getattr(table, name) is not None):
+            raise InputError(f"{prefix}.{name}: the mesh is {dimension}D, so it has no {name} axis.")
+    last, allowed, found = REFERENCE[dimension - 1], _motion_variables(file, dimension), []
     stacked = {last: stack.position(symbol(last))} if stack else {}
     for name, reference in zip(CURRENT[:dimension], REFERENCE, strict=False):
-        key, text = f"motion.{name}", getattr(file.motion, name)
-        own = scope.expression(key, reference if text is None else text, _motion_variables(file, dimension))
+        text = getattr(file.motion, name)
+        key = "mesh.layers" if text is None else f"motion.{name}"
+        whole = scope.expression(key, reference if text is None else text, allowed)
+        for part in (part for part in parts if getattr(part.motion, name) is not None):
+            own = scope.expression(key := f"{part.key}.{name}", getattr(part.motion, name), allowed)
+            whole = call("where", call("less", number(0.5), symbol(FIELD + part.field)), own, whole)
         with reading(key):
-            found.append(Given("mesh.layers" if text is None else key, substitute(own, stacked)))
+            found.append(Given(key, substitute(whole, stacked)))
     return found
 
 
@@ -50,7 +61,8 @@ def build_symmetry(file: CaseFile, mesh: Mesh, mapped: list[Given], typical: Map
             f"mesh.symmetry: {CURRENT[axis]} is the radius, and it is negative in the mesh ({lowest:g}). "
             "Mesh the body on the positive side of the axis only."
         )
-    values = {name: number(value) for name, value in typical.items()} | {FIELD + name: ZERO for name in file.fields}
+    values = {name: number(value) for name, value in typical.items()}
+    values |= {name: ZERO for name in names_in(mapped[axis].text) if name.startswith(FIELD)}
     with reading(mapped[axis].key):
         return Symmetry(kind, lower(substitute(mapped[axis].text, values)))
 
@@ -79,6 +91,8 @@ def build_motion(
         key = f"boundary.{name}.displacement"
         if file.motion.model_fields_set:
             raise InputError(f"{key}: a case has either [motion] or displacements, not both.")
+        for region in (region for region, each in file.region.items() if each.motion is not None):
+            raise InputError(f"{key}: it cannot be combined with region.{region}.motion. Use [motion].")
         if any(motion):
             raise InputError(f"{key}: it cannot be combined with mesh.layers that depend on parameters. Use [motion].")
         check_length(key, table.displacement, dimension)

@@ -119,12 +119,18 @@ class Operator:
 
     @property
     def symmetric(self) -> bool:
-        return self.integrand == "diffusion" or (self.integrand == "product" and self.plain_terms == self.terms)
+        has_derivatives = any(term.derivatives for term in self.terms)
+        return self.integrand == "diffusion" or (self.integrand == "product" and not has_derivatives)
+
+    @property
+    def contacts(self) -> list[int]:
+        """Those that its terms are in. An operator has either such terms alone, or none."""
+        return sorted({term.site.contact.contact for term in self.terms if term.site.contact})
 
     @property
     def plain_terms(self) -> tuple[Term, ...]:
-        """The terms with the kind's own integrand. SUPG's terms are left out, as they add no net heat."""
-        return tuple(term for term in self.terms if not term.derivatives)
+        """The terms with the kind's own integrand. Those of SUPG and of contacts are left out."""
+        return tuple(term for term in self.terms if not term.derivatives and not term.traces)
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -154,4 +160,5 @@ class Operator:
     @property
     def may_be_cubature(self) -> bool:
         """Whether training may reduce it by empirical cubature, which keeps it definite for any u, and not by MDEIM."""
-        return self.purpose == IN_EQUATION and self.kind.definite and self.nonlinear
+        is_in_cells = not any(term.site.on_facets for term in self.terms)
+        return self.purpose == IN_EQUATION and self.kind.definite and self.nonlinear and is_in_cells

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ale_heat.base.errors import InputError
+from ale_heat.case.contact_faces import contact_between, on_first_side
 from ale_heat.case.lumped import lumped_outputs
 from ale_heat.case.parts import Output, OutputKind
 from ale_heat.case.places import resolve_place, two_regions
@@ -96,13 +97,35 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
     if table.where is not None:
         output = replace(output, where=lower(local_expression(f"{key}.where", table.where, file, scope, mesh, True)))
     if isinstance(where, FlowTable) and where.between and len(where.model_fields_set) == 1:
-        return replace(output, between=two_regions(f"{key}.{kind}", mesh, where.between))
+        between = two_regions(f"{key}.{kind}", mesh, where.between)
+        if contact := contact_between(file, mesh, between):
+            return replace(output, on_facets=True, contact=contact[0])
+        return replace(output, between=between)
+    if isinstance(where, PlaceTable) and where.name in file.contact and len(where.model_fields_set) == 1:
+        if contact_output := _of_contact(f"{key}.{kind}", output, where.name or "", mesh):
+            return contact_output
     if isinstance(where, PlaceTable):
         place, on_facets = resolve_place(f"{key}.{kind}", where, mesh, flow=kind == "heat_flow")
         return replace(output, place=place, on_facets=on_facets)
-    return (
-        output if isinstance(where, str | float) else replace(output, point=_point(f"{key}.{kind}", where, scope, mesh))
-    )
+    if isinstance(where, str | float):
+        return output
+    point = _point(f"{key}.{kind}", where, scope, mesh)
+    return replace(output, point=tuple(on_first_side(np.array(point), file, mesh).tolist()))
+
+
+def _of_contact(key: str, output: Output, name: str, mesh: Mesh) -> Output | None:
+    """None if the name can only mean a group of the mesh."""
+    has_namesake = name in mesh.boundaries or (name in mesh.regions and output.kind != "heat_flow")
+    if output.kind not in ("heat_flow", "size") or output.where:
+        if has_namesake:
+            return None
+        raise InputError(
+            f"{key}: {name!r} is a contact, which has only a `heat_flow` and a `size`. For the temperature of a face, "
+            "name that face as a boundary."
+        )
+    if has_namesake:
+        raise InputError(f"{key}: {name!r} is both a contact and a group of the mesh. Rename the contact.")
+    return replace(output, on_facets=True, contact=name)
 
 
 def _kind(key: str, table: OutputTable, file: CaseFile) -> OutputKind:

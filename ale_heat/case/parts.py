@@ -12,6 +12,9 @@ from ale_heat.expressions.formula import Formula
 
 # The axes by which the test function is differentiated, and the trial function.
 Derivatives = tuple[tuple[int, ...], tuple[int, ...]]
+# What a contact's term takes of a function: its value on the term's own face, that across the contact, the own less the
+# other; or on the own face, its derivative along an axis.
+Trace = Literal["own", "across", "jump", 0, 1, 2]
 OutputKind = Literal[
     "material_point", "point", "mean", "integral", "heat_flow", "max", "min", "size", "expression", "when",
     "state", "switch", "node",
@@ -65,11 +68,51 @@ class Stretch:
 
 
 @dataclass(frozen=True)
+class Coordinate:
+    """One of the numbers that a sliding contact's position follows, such as a stroke or an angle."""
+
+    formula: Formula
+    is_angle: bool
+
+
+@dataclass(frozen=True)
+class Contact:
+    """Two faces that exchange heat where they are within `reach`. A region of None is all that the other leaves.
+
+    `placement` is where the vertices are at the start, along each axis. Unless it `slides`, the contact keeps the
+    pieces that it has there, within `first_reach`. One that `opens` has a gap that changes, and is the same everywhere.
+
+    One that slides has the `position` of its faces' cells along each axis, in terms of its `coordinates`.
+    """
+
+    name: str
+    between: tuple[Place, ...]
+    reach: float
+    placement: tuple[Formula, ...]
+    first_reach: float
+    slides: bool = False
+    opens: bool = False
+    coordinates: tuple[Coordinate, ...] = ()
+    position: tuple[Formula, ...] = ()
+
+
+@dataclass(frozen=True)
+class ContactSide:
+    """The first face (0) or the second (1) of the case's contact with this index."""
+
+    contact: int
+    side: int
+
+
+@dataclass(frozen=True)
 class Site:
     """A material's cells; with `boundary`, their facets in that boundary; with `within`, also in that group.
 
     Or else an output's `place`, whatever its materials. `region` keeps only what is in that region, and `without` only
-    what is not. `along` keeps the facets of a stretch.
+    what is not. `along` keeps the facets of a stretch. With `within` alone, they are the facets of a skin.
+
+    With `contact`, it is what the other face covers of that side's facets. `region` and `without` then keep only the
+    test functions of their cells.
     """
 
     material: int
@@ -79,10 +122,11 @@ class Site:
     region: str | None = None
     without: str | None = None
     along: Stretch | None = None
+    contact: ContactSide | None = None
 
     @property
     def on_facets(self) -> bool:
-        return self.place.on_facets if self.place else self.boundary is not None
+        return self.place.on_facets if self.place else (self.boundary, self.within, self.contact) != (None,) * 3
 
 
 @dataclass(frozen=True)
@@ -90,7 +134,8 @@ class Term:
     """One integral of the weak form.
 
     With `derivatives`, it has one coefficient for each pair of them. Otherwise its integrand is that of its operator's
-    kind, which has one coefficient, or for transport one per axis.
+    kind, which has one coefficient, or for transport one per axis. In a contact, it has one for each pair of `traces`,
+    of the test and of the trial function. A load uses only the first of each pair.
     """
 
     site: Site
@@ -100,6 +145,7 @@ class Term:
     lumped: bool = False
     # Whether it is the reaction term that comes from the divergence of a flow.
     carries: bool = False
+    traces: tuple[tuple[Trace, Trace], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -178,6 +224,8 @@ class Output:
     where: Formula | None = None
     # For a heat flow from one region into another: the two. None is all that the other leaves.
     between: tuple[str | None, ...] = ()
+    # The contact whose heat flow or area it is.
+    contact: str | None = None
 
     @property
     def reads_u(self) -> bool:

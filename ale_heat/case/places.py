@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from ale_heat.base.errors import InputError, unknown, warn
-from ale_heat.case.parts import Output
+from ale_heat.case.parts import Output, Place
 from ale_heat.case.schema import CaseFile, PlaceTable
 from ale_heat.mesh.groups import FileMesh, Kind
 from ale_heat.mesh.mesh import Mesh
@@ -59,7 +59,7 @@ def resolve_place(key: str, table: PlaceTable, mesh: Mesh, flow: bool) -> tuple[
     return name, False
 
 
-def with_used_groups(mesh: Mesh, file: CaseFile, outputs: Collection[Output]) -> Mesh:
+def with_used_groups(mesh: Mesh, file: CaseFile, outputs: Collection[Output], faces: Iterable[Place]) -> Mesh:
     """The mesh as the case keeps it. Warns of each group in use that lost members."""
     if not isinstance(mesh, FileMesh):
         return mesh
@@ -68,6 +68,7 @@ def with_used_groups(mesh: Mesh, file: CaseFile, outputs: Collection[Output]) ->
     used += [("boundary" if output.on_facets else "region", output.place) for output in outputs if output.place]
     pairs = [*(output.between for output in outputs), *(table.between or () for table in file.boundary.values())]
     used += [("region", name) for pair in pairs for name in pair if name and name in mesh.regions]
+    used += [("boundary" if each.on_facets else "region", each.name) for each in faces if each.name]
     for kind, name in dict.fromkeys(used):
         if loss := mesh.provenance[kind, name].loss:
             warn(f"Part of the {kind} {name!r} is left out: it {loss}.")

@@ -1,18 +1,23 @@
 """Putting each table's terms on its cells or facets, and checking that it can apply there."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ale_heat.base.arrays import Ints
 from ale_heat.base.errors import InputError, warn
+from ale_heat.case.contact_motion import ContactMotion
+from ale_heat.case.contact_terms import ContactTerms
 from ale_heat.case.interfaces import Interface, both_sides, interface_operators
 from ale_heat.case.motion import AxisMotions
 from ale_heat.case.outputs import local_expression
 from ale_heat.case.parts import Boundary, Output, Place, Site
+from ale_heat.case.ranges import Ranges
+from ale_heat.case.schema import SkinTable
 from ale_heat.case.shorthands import Condition, has_heat_condition
+from ale_heat.case.skins import add_skins
 from ale_heat.case.terms import MANUFACTURED
 from ale_heat.case.weak_form import WeakForm
 from ale_heat.expressions.scope import reading
@@ -20,9 +25,16 @@ from ale_heat.expressions.symbolic import lower
 
 
 def add_terms(
-    form: WeakForm, outputs: Mapping[str, Output], displacements: Mapping[str, AxisMotions], projects: bool
+    form: WeakForm,
+    outputs: Mapping[str, Output],
+    displacements: Mapping[str, AxisMotions],
+    projects: bool,
+    skins: Mapping[str, SkinTable],
+    contacts: Sequence[ContactMotion],
+    ranges: Ranges,
 ) -> tuple[Boundary, ...]:
-    """Add the terms of all materials, boundaries and outputs to the form. Returns the boundaries."""
+    """Add the terms of all materials, boundaries, contacts and outputs to the form. Returns the boundaries."""
+    form.closings = {index: each.is_closed for index, each in enumerate(contacts) if each.is_closed is not None}
     conditions = [form.shorthands.of_boundary(name) for name in form.file.boundary]
     boundaries = tuple(
         _boundary(form, name, condition, facets, displacements.get(name))
@@ -41,9 +53,13 @@ def add_terms(
             whole = Site(material, index)
             parts = [(whole, form.add_boundary(boundary.name, condition, whole)), *form.exchanges.add_channel(whole)]
             for (name, output), (part, terms) in itertools.product(outputs.items(), parts):
-                if output.is_boundary_flow and form.layout.is_occupied(site := replace(part, within=output.place)):
+                is_of_boundary = output.is_boundary_flow and output.contact is None
+                if is_of_boundary and form.layout.is_occupied(site := replace(part, within=output.place)):
                     form.add_heat_flow(name, site, terms)
-    _add_weights(form, outputs)
+    add_skins(form, skins)
+    for index, motion in enumerate(contacts):
+        ContactTerms(form, index, motion, ranges).add(outputs)
+    _add_weights(form, {name: each for name, each in outputs.items() if each.contact is None})
     form.finish()
     _add_flows(form, outputs, boundaries)
     return boundaries
@@ -75,6 +91,8 @@ def _boundary(
     if boundary.thermal and MANUFACTURED not in dict(table).values():
         _check_off_axis(boundary, facets, form.layout.axis)
     if boundary.thermal and (table.where is not None or table.between) and not len(facets):
+        if np.isin(form.layout.mesh.boundaries[name], form.layout.covered).all():
+            return boundary
         warn(f"boundary.{name}: later tables take all its facets. Put the smaller boundary last.")
     return replace(boundary, word=value.word) if value else boundary
 
@@ -132,5 +150,5 @@ def _add_flows(form: WeakForm, outputs: Mapping[str, Output], boundaries: tuple[
                 f"{key}: a [boundary] table adds or takes heat between these regions, so what leaves one is not what "
                 "enters the other. Ask for the heat_flow of that boundary."
             )
-        found = interface_operators(name, interface, form.operators, layout.material_of, layout.facets, prescribed)
+        found = interface_operators(name, interface, form.operators, layout.is_occupied, prescribed)
         form.operators |= {each.name: each for each in found}

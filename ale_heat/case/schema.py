@@ -3,6 +3,7 @@
 import math
 import types
 import typing
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
@@ -70,6 +71,15 @@ def _two_regions(value: object) -> tuple[str, str]:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("expected the names of two regions")
     return _group_name(value[0]), _group_name(value[1])
+
+
+def _two(what: str) -> Callable[[object], object]:
+    def checked(value: object) -> object:
+        if not isinstance(value, list) or len(value) != 2:
+            raise ValueError(f"expected {what}")
+        return value
+
+    return checked
 
 
 def _component(value: object) -> int:
@@ -181,6 +191,11 @@ class MaterialTable(Table):
 
 class RegionTable(MaterialTable):
     where: str | None = None
+    motion: MotionTable | None = None
+
+
+class SkinTable(MaterialTable):
+    thickness: Expression
 
 
 class EquationTable(MaterialTable):
@@ -202,6 +217,7 @@ class BoundaryTable(Table):
     transfer: Expression | None = None
     ambient: Expression | None = None
     displacement: Vector | None = None
+    skin: SkinTable | None = None
     where: str | None = None
 
 
@@ -238,6 +254,17 @@ Place = Annotated[PlaceTable, BeforeValidator(_place)]
 
 class FlowTable(PlaceTable):
     between: TwoRegions | None = None
+
+
+class ContactTable(Table):
+    between: Annotated[list[Place], BeforeValidator(_two("the names of two regions or two boundaries"))]
+    conductance: Expression | None = None
+    resistance: Expression | None = None
+    reach: Expression = 0.0
+    heat_flux: Expression | None = None
+    power: Expression | None = None
+    share: Expression = 0.5
+    emissivity: Annotated[list[Expression], BeforeValidator(_two("the emissivities of both faces"))] | None = None
 
 
 OUTPUT_KINDS: tuple[OutputKind, ...] = tuple(kind for kind in typing.get_args(OutputKind) if kind not in LUMPED_KINDS)
@@ -305,6 +332,7 @@ class CaseFile(Table):
     equation: EquationTable = EquationTable()
     region: dict[str, RegionTable] = {}
     boundary: dict[str, BoundaryTable] = {}
+    contact: dict[str, ContactTable] = {}
     states: dict[str, StateTable] = {}
     node: dict[str, NodeTable] = {}
     channel: dict[str, ChannelTable] = {}

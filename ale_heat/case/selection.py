@@ -8,9 +8,10 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
+from ale_heat.case.contact_faces import contact_between, contact_places, cut_at_contacts, shared_facets
 from ale_heat.case.interfaces import Interface
 from ale_heat.case.places import two_regions
-from ale_heat.case.schema import BoundaryTable, CaseFile
+from ale_heat.case.schema import CaseFile
 from ale_heat.expressions.formula import FIELD, NUMPY, REFERENCE
 from ale_heat.expressions.scope import Scope, reading
 from ale_heat.expressions.symbolic import lower, names_in
@@ -32,20 +33,43 @@ _TOLERANT = NUMPY | {"less": lambda a, b: a < b - _margin(a, b), "less_equal": l
 
 
 def with_made_groups(mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[str, FieldData]) -> Mesh:
+    """The mesh is also cut at its contacts."""
     made: dict[tuple[Kind, str], Ints] = {}
-    for name, table in ((name, table) for name, table in file.boundary.items() if table.where is not None):
-        _check_new("boundary", name, "where", [*mesh.boundaries, "all"])
-        centres = mesh.points[mesh.facet_vertices(mesh.exterior)].mean(axis=1)
-        made["boundary", name] = mesh.exterior[_chosen("boundary", name, table.where or "", scope, centres, fields)]
     for name, region in ((name, region) for name, region in file.region.items() if region.where is not None):
         _check_new("region", name, "where", [*mesh.regions, "domain"])
         centres = mesh.points[mesh.cells].mean(axis=1)
         made["region", name] = _chosen("region", name, region.where or "", scope, centres, fields)
+    mesh, made = _with_groups(mesh, made), {}
+    shared = shared_facets(file, mesh)
+    cut = cut_at_contacts(mesh, shared)
+    # The faces of a cut are outside the body only if their parts can move apart.
+    parting = [each for name, faces in shared.items() if _may_part(file, mesh, name) for each in faces]
+    outside = np.concatenate([mesh.exterior, *parting])
+    for name, table in ((name, table) for name, table in file.boundary.items() if table.where is not None):
+        _check_new("boundary", name, "where", [*mesh.boundaries, "all"])
+        centres = mesh.points[mesh.facet_vertices(outside)].mean(axis=1)
+        made["boundary", name] = np.sort(outside[_chosen("boundary", name, table.where or "", scope, centres, fields)])
+    mesh, made = _with_groups(mesh, made), {}
+    for name, table in ((name, table) for name, table in file.boundary.items() if table.between):
+        made["boundary", name] = _between(mesh, name, file, shared)
     mesh = _with_groups(mesh, made)
-    between = {
-        ("boundary", name): _between(mesh, name, table) for name, table in file.boundary.items() if table.between
-    }
-    return _with_groups(mesh, between)  # type: ignore[arg-type]
+    _check_no_heat_in_cuts(file, mesh, [faces for name, faces in shared.items() if not _may_part(file, mesh, name)])
+    return replace(mesh, points=cut.points, cells=cut.cells, exterior=cut.exterior) if shared else mesh
+
+
+def _may_part(file: CaseFile, mesh: Mesh, contact: str) -> bool:
+    tables = (file.region.get(each.name or "") for each in contact_places(file, mesh, contact))
+    return any(each and each.motion for each in tables)
+
+
+def _check_no_heat_in_cuts(file: CaseFile, mesh: Mesh, cuts: list[list[Ints]]) -> None:
+    for name, table in file.boundary.items() if cuts else ():
+        is_heated = any(each is not None for each in (table.heat_flux, table.flux, table.power))
+        if is_heated and any(np.isin(mesh.boundaries.get(name, ()), each).any() for faces in cuts for each in faces):
+            raise InputError(
+                f"boundary.{name}: it lies in a contact, where no boundary condition holds. Give the contact itself "
+                "the `heat_flux` or the `power`."
+            )
 
 
 def _with_groups(mesh: Mesh, made: Mapping[tuple[Kind, str], Ints]) -> Mesh:
@@ -66,11 +90,14 @@ def _check_new(kind: Kind, name: str, word: str, taken: list[str]) -> None:
         raise InputError(f"{kind}.{name}.{word}: there is a {kind} {name!r} already. Give the new one another name.")
 
 
-def _between(mesh: Mesh, name: str, table: BoundaryTable) -> Ints:
-    if table.where is not None:
+def _between(mesh: Mesh, name: str, file: CaseFile, shared: Mapping[str, list[Ints]]) -> Ints:
+    """Where a contact divides the regions, it is the face of the first."""
+    if (table := file.boundary[name]).where is not None:
         raise InputError(f"boundary.{name}: `where` and `between` exclude each other.")
     _check_new("boundary", name, "between", [*mesh.boundaries, "all"])
     names = two_regions(key := f"boundary.{name}.between", mesh, table.between or ())
+    if (contact := contact_between(file, mesh, names)) and contact[0] in shared:
+        return shared[contact[0]][contact[1]]
     with reading(key):
         # Of a facet's two numbers, the one that a mesh file's group would have.
         return np.sort(match_facets(mesh.cells, mesh.facet_vertices(Interface(mesh, names).facets[0]))[0])

@@ -183,6 +183,11 @@ class Shorthands:
             raise InputError(f'{key}: {what} needs absolute temperatures. Set units.temperature to "K" or "°C".')
         return TO_KELVIN[scale]
 
+    def radiation_offset(self, key: str) -> float:
+        """What makes a temperature absolute."""
+        self._require_si(key, "radiation")
+        return self._to_kelvin(key, "radiation")
+
     def of_boundary(self, name: str) -> Condition:
         prefix, table = f"boundary.{name}", self._file.boundary[name]
         value, gradient, transfer, ambient = (
@@ -212,8 +217,7 @@ class Shorthands:
             raise InputError(
                 f"{prefix}: `emissivity` needs the temperature that it radiates to: `surroundings` or `ambient`."
             )
-        self._require_si(emissivity.key, "radiation")
-        offset = number(self._to_kelvin(emissivity.key, "radiation"))
+        offset = number(self.radiation_offset(emissivity.key))
         share = self._scope.expression(*emissivity, self._everywhere)
         absolute = (partner := self._scope.expression(*surroundings, self._of_place)) + offset
         with reading(emissivity.key):
@@ -223,7 +227,7 @@ class Shorthands:
 
 def has_heat_condition(file: CaseFile, name: str) -> bool:
     table = file.boundary[name]
-    keys = table.model_fields_set - {"where", "between", "displacement"}
+    keys = table.model_fields_set - {"where", "between", "displacement", "skin"}
     return any(getattr(table, key) is not None for key in keys) or any(c.wall == name for c in file.channel.values())
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 from ale_heat.case.case import Case
 from ale_heat.case.feedback import Feedback
 from ale_heat.case.inputs import Signal, Use
-from ale_heat.case.kinds import HEAT_EXCHANGE, Kind
-from ale_heat.case.parts import AxisMotion, Coefficient, Output, Site, Term
+from ale_heat.case.kinds import HEAT_EXCHANGE, Kind, Role
+from ale_heat.case.parts import AxisMotion, Coefficient, Contact, Output, Site, Term
 from ale_heat.expressions.formula import CURRENT, INPUT, SIGNAL, Formula
 from ale_heat.expressions.separation import SWITCHES, Separator
 
@@ -43,6 +43,7 @@ def with_signals(case: Case) -> Case:
         nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
         outputs={name: namer.output(name, item) for name, item in case.outputs.items()},
         feedback=namer.feedback(case.feedback),
+        contacts=tuple(map(namer.contact, case.contacts)),
         signals=tuple(namer.signals),
     )
 
@@ -62,6 +63,8 @@ class _Namer:
         """
         for operator in self._case.heat_exchange:
             yield from ((term.site, term.coefficients[0]) for term in operator.plain_terms)
+        for term in (term for each in self._case.equation.values() for term in each.terms if term.traces):
+            yield from ((term.site, each) for each in term.coefficients)
         yield from ((item.site, item.formula) for item in self._case.nodal.values() if item.role in HEAT_EXCHANGE)
 
     def _name(self, formula: Formula, key: str, use: Use, group: int = 0) -> str:
@@ -92,9 +95,9 @@ class _Namer:
         if not kind.roles:
             return term
         key = key_of(self._case, kind, term.site, lambda formula: formula.timed)
+        is_load = kind.exchanges_heat or Role.CONDUCTANCE in kind.roles
         return replace(
-            term,
-            coefficients=tuple(self._coefficient(c, kind.exchanges_heat, term.site, key) for c in term.coefficients),
+            term, coefficients=tuple(self._coefficient(c, is_load, term.site, key) for c in term.coefficients)
         )
 
     def nodal(self, item: Coefficient) -> Coefficient:
@@ -107,6 +110,10 @@ class _Namer:
         if motion is None:
             return None
         return AxisMotion(self.at_steps(motion.value, key, "watched"), self.at_steps(motion.rate, key, "exact"))
+
+    def contact(self, item: Contact) -> Contact:
+        named = functools.partial(self.at_steps, key=f"contact.{item.name}", use="exact")
+        return replace(item, coordinates=tuple(replace(each, formula=named(each.formula)) for each in item.coordinates))
 
     def feedback(self, feedback: Feedback) -> Feedback:
         """A gain is a load too. Its terms in the heat balance are averaged as it is."""
@@ -147,7 +154,8 @@ class _Namer:
 
 
 def _place(site: Site) -> tuple[object, ...]:
-    return site.material, site.boundary, site.place
+    """What a contact covers of a boundary is averaged as that boundary is."""
+    return site.material, site.boundary, site.place, site.contact if site.boundary is None else None
 
 
 def _may_be_uneven(formula: Formula) -> bool:
@@ -159,4 +167,5 @@ def key_of(case: Case, kind: Kind, site: Site, likely: Callable[[Formula], bool]
     roles = kind.roles
     own = [item for item in case.coefficients if item.role in roles and _place(item.site) == _place(site)]
     own.sort(key=lambda item: (not likely(item.formula), roles.index(item.role)))
-    return own[0].key if own else "equation"
+    otherwise = f"contact.{case.contacts[site.contact.contact].name}" if site.contact else "equation"
+    return own[0].key if own else otherwise

@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from ale_heat.base.errors import InputError
-from ale_heat.case.kinds import KINDS, MASS, TRANSPORT, WEIGHT, BalanceTerm, Kind, Role
+from ale_heat.case.kinds import COVERED, KINDS, MASS, SLIDING, TRANSPORT, WEIGHT, BalanceTerm, Kind, Role
 from ale_heat.case.layout import Layout
 from ale_heat.case.operators import IN_EQUATION, ForSize, OnEnthalpy, Operator, Purpose, operator_name
-from ale_heat.case.parts import Coefficient, Derivatives, Site, Term
+from ale_heat.case.parts import Coefficient, Derivatives, Site, Term, Trace
 from ale_heat.case.schema import CaseFile
 from ale_heat.case.shorthands import Shorthands, Spread
 from ale_heat.expressions.calculus import Calculus, U
 from ale_heat.expressions.formula import CURRENT, FIELD, NODAL, REFERENCE, SIZE
-from ale_heat.expressions.scope import Scope, reading
-from ale_heat.expressions.symbolic import ONE, Expr, lower, names_in, number, symbol
+from ale_heat.expressions.scope import Scope, reading, substitute
+from ale_heat.expressions.symbolic import ONE, ZERO, Expr, call, lower, names_in, number, symbol
 
 MANUFACTURED = "manufactured"
 
@@ -24,14 +24,18 @@ class Terms:
         self.operators: dict[str, Operator] = {}
         self.coefficients: list[Coefficient] = []
         self.nodal: dict[str, Coefficient] = {}
+        self._nodal_expressions: dict[str, Expr] = {}
+        # For each contact that opens, by its index: the condition under which it is closed.
+        self.closings: dict[int, Expr] = {}
         self.file, self.scope, self.calculus, self.layout = file, scope, calculus, layout
         dimension = len(calculus.axes)
         self._sizes: dict[Spread, Expr] = {}
+        self.size_count = 0
         self.shorthands = Shorthands(file, scope, dimension, self._size_of)
-        self._data_names = (*("t",) * bool(file.time), *CURRENT[:dimension], *REFERENCE[:dimension])
+        self.data_names = (*("t",) * bool(file.time), *CURRENT[:dimension], *REFERENCE[:dimension])
         self.exact = None
         if file.equation.exact is not None:
-            self.exact = scope.expression("equation.exact", file.equation.exact, self._data_names)
+            self.exact = scope.expression("equation.exact", file.equation.exact, self.data_names)
             if any(name.startswith(FIELD) for name in names_in(self.exact)):
                 raise InputError("equation.exact: it must be a formula, so it cannot use one of the [fields].")
         self.initial, self.region_initials = None, dict[str | None, Expr]()
@@ -49,21 +53,30 @@ class Terms:
                 raise InputError(
                     f"{place.key}: it has no place to go. Later tables take it all, or it lies on the axis."
                 )
-            index = len(self._sizes)
-            self._sizes[place] = symbol(f"{SIZE}{index}") if self.calculus.moves else number(size)
+            if any(map(self.layout.covered_parts, sites if place.boundary else ())):
+                raise InputError(
+                    f"{place.key}: a contact covers some of this boundary, in part or at times, so not all of the "
+                    "power would go in. Give a `heat_flux`."
+                )
+            self._sizes[place] = self.new_size() if self.calculus.moves else number(size)
             for site in sites if self.calculus.moves else ():
-                self.add(WEIGHT, site, ONE, purpose=ForSize(index))
+                self.add(WEIGHT, site, ONE, purpose=ForSize(self.size_count - 1))
         return self._sizes[place]
+
+    def new_size(self) -> Expr:
+        """The variable for a size that changes with the mesh's motion. It needs an operator."""
+        self.size_count += 1
+        return symbol(f"{SIZE}{self.size_count - 1}")
 
     def data(self, key: str, text: float | str) -> Expr:
         """Initial or Dirichlet values."""
         if text == MANUFACTURED:
             return self.exact_for(key)
-        return self.scope.expression(key, text, self._data_names)
+        return self.scope.expression(key, text, self.data_names)
 
     def coefficient(self, role: Role, key: str, text: float | str, site: Site, state: bool = True) -> tuple[Expr, Expr]:
         """The coefficient as written, and what stands for it in the terms."""
-        expression = self.scope.expression(key, text, (*self._data_names, *("u",) * state))
+        expression = self.scope.expression(key, text, (*self.data_names, *("u",) * state))
         return expression, self.register(role, key, site, expression)
 
     def note(self, role: Role, key: str, site: Site, expression: Expr) -> Coefficient:
@@ -79,6 +92,7 @@ class Terms:
         name = f"{NODAL}{len(self.nodal)}"
         with reading(key):
             self.nodal[name] = replace(item, slope=lower(expression.diff(U)))
+        self._nodal_expressions[name] = expression
         return symbol(name)
 
     def add(
@@ -96,7 +110,7 @@ class Terms:
             raise ValueError(f"The kind {kind.name} is not among KINDS.")
         if not even_if_zero and all(coefficient == 0 for coefficient in coefficients):
             return
-        if kind.exchanges_heat and site.on_facets != (kind.balance is BalanceTerm.BOUNDARIES):
+        if kind.exchanges_heat and not site.contact and site.on_facets != (kind.balance is BalanceTerm.BOUNDARIES):
             raise ValueError(f"A term of {kind.name} lies where the heat balance would not count it.")
         if isinstance(purpose, OnEnthalpy) and kind not in (MASS, TRANSPORT):
             raise ValueError(f"Only the mass and the transport can act on an enthalpy, not {kind.name}.")
@@ -104,6 +118,23 @@ class Terms:
         formulas = tuple(lower(self.calculus.simplified(weight * each)) for each in coefficients)
         earlier = self.operators[name].terms if (name := operator_name(kind, purpose)) in self.operators else ()
         self.operators[name] = Operator(kind, purpose, (*earlier, Term(site, formulas, **fields)))
+        for covered in self.layout.covered_parts(site) if kind in COVERED else ():
+            whole = substitute(coefficients[0], self._nodal_expressions)
+            self.add_in_contact(COVERED[kind], covered, {("own", "own"): -whole}, purpose)
+
+    def add_in_contact(
+        self, kind: Kind, site: Site, coefficients: Mapping[tuple[Trace, Trace], Expr], purpose: Purpose = IN_EQUATION
+    ) -> None:
+        """Add a term with a coefficient for each pair of traces. It counts only while the contact is closed."""
+        assert site.contact is not None
+        index, kept = site.contact.contact, {pair: each for pair, each in coefficients.items() if each != 0}
+        kind = SLIDING.get(kind, kind) if self.layout.pairings[index].contact.slides else kind
+        self.add(
+            kind, site, *(self.while_closed(index, each) for each in kept.values()), purpose=purpose, traces=tuple(kept)
+        )
+
+    def while_closed(self, contact: int, expression: Expr) -> Expr:
+        return call("where", self.closings[contact], expression, ZERO) if contact in self.closings else expression
 
     def add_general(
         self, kind: Kind, site: Site, coefficients: Mapping[Derivatives, Expr], purpose: Purpose = IN_EQUATION

@@ -46,13 +46,13 @@ class WeakForm(Terms):
     ) -> None:
         super().__init__(file, scope, calculus, layout)
         self.enthalpies: list[Enthalpy] = []
-        self._axes, self._typical = calculus.axes, typical
-        self._normal = [symbol(name) for name in NORMAL[: len(self._axes)]]
-        self._materials: dict[int, Material] = {}
+        self._axes, self.typical = calculus.axes, typical
+        self.normal = [symbol(name) for name in NORMAL[: len(self._axes)]]
+        self.materials: dict[int, Material] = {}
         self.exchanges = Exchanges(self)
 
     def add_material(self, index: int, region: str | None) -> None:
-        self._materials[index] = material = Material(self, index, region)
+        self.materials[index] = material = Material(self, index, region)
         site, used, (key, text) = material.site, material.used, material.lookup("source")
         if text == MANUFACTURED:
             with reading(key):
@@ -100,12 +100,12 @@ class WeakForm(Terms):
             if lumped and self.file.time:
                 raise InputError(f"solver.lumped: {key} mixes u with the position or the time.") from None
         for function, factor in parts.items() if self.file.time else ():
-            purpose = self._acting_on(function, material)
+            purpose = self.acting_on(function, key, material.initial)
             self.add(MASS, site, factor, purpose=purpose, lumped=lumped)
             self.add_general(MASS, site, {((i,), ()): factor * each for i, each in enumerate(wind)}, purpose)
         if any(each != 0 for each in flow):
             for function, factor in (whole if _has_state(flow) else parts).items():
-                purpose, carried = self._acting_on(function, material), [factor * each for each in flow]
+                purpose, carried = self.acting_on(function, key, material.initial), [factor * each for each in flow]
                 self.add(TRANSPORT, site, *carried, purpose=purpose)
                 self.add_general(TRANSPORT, site, self._along(wind, carried), purpose)
 
@@ -131,16 +131,15 @@ class WeakForm(Terms):
                 wind = self._wind(material, flow, latent.heat / width)
                 self.add_general(TRANSPORT, site, self._along(wind, [latent.heat * each for each in flow]), purpose)
 
-    def _acting_on(self, function: Expr, material: Material) -> Purpose:
+    def acting_on(self, function: Expr, key: str, initial: Expr | None) -> Purpose:
         """The purpose of an operator that acts on the integral of this function of u."""
         if function == 1:
             return IN_EQUATION
-        formula, key = lower(function), material.keys["capacity"]
-        guesses = [] if material.initial is None else [lower(material.initial).number(self._typical)]
+        formula, guesses = lower(function), [] if initial is None else [lower(initial).number(self.typical)]
         usable = (
             u
             for u in (*guesses, *_REFERENCE_TEMPERATURES)
-            if math.isfinite(u + formula.number({**self._typical, "u": u}))
+            if math.isfinite(u + formula.number({**self.typical, "u": u}))
         )
         return self._on_enthalpy(Enthalpy(formula, key, lower(number(next(usable, 0.0))), None))
 
@@ -193,7 +192,7 @@ class WeakForm(Terms):
 
     def add_boundary(self, name: str, condition: Condition, site: Site) -> dict[Kind, Expr]:
         """A Neumann or Robin condition, n·diffusion ∇u = load − transfer u. Returns its terms' coefficients."""
-        material, flux = self._materials[site.material], condition.flux
+        material, flux = self.materials[site.material], condition.flux
         plain = transfer = ambient = load = radiated = ZERO
         if condition.transfer and condition.ambient:
             plain, transfer = self.coefficient(Role.TRANSFER, *condition.transfer, site)
@@ -239,11 +238,11 @@ class WeakForm(Terms):
     def _conducted(self, material: Material, kind: Mapping[str, Expr], gradient: Sequence[Expr]) -> Expr:
         matrix = kind["diffusion"]
         if material.is_isotropic:
-            return matrix[0][0] * dot(gradient, self._normal)
-        return dot(self._normal, [dot(row, gradient) for row in matrix])
+            return matrix[0][0] * dot(gradient, self.normal)
+        return dot(self.normal, [dot(row, gradient) for row in matrix])
 
     def _gradient_load(self, key: str, text: float | str, material: Material, site: Site) -> Expr:
-        matrix, normal = material.used["diffusion"], self._normal
+        matrix, normal = material.used["diffusion"], self.normal
         if text == MANUFACTURED:
             exact = self.exact_for(key, derivatives=True)
             with reading(key):
@@ -284,7 +283,7 @@ class WeakForm(Terms):
     def finish(self) -> None:
         """A transient case has a mass, even if all its heat is in enthalpies."""
         if self.file.time and self.enthalpies and MASS.name not in self.operators:
-            self.add(MASS, Site(next(iter(self._materials))), ZERO, even_if_zero=True)
+            self.add(MASS, Site(next(iter(self.materials))), ZERO, even_if_zero=True)
         if self.file.time and MASS.name not in self.operators:
             raise InputError("equation.capacity: it is zero everywhere. For a steady case, leave out [time].")
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
+from ale_heat.case.kinds import Role
 from ale_heat.case.parts import Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks, variables_on
@@ -56,6 +57,8 @@ class Bounds:
                 self._loads.setdefault(term.site, ([], []))[not operator.is_load].append(term.coefficients[0])
         # Latent heat in a diverging flow is a source that those leave out, so the check is then off.
         self._applies = not any(((), ()) in t.derivatives for each in case.operators.values() for t in each.terms)
+        # So it is with heat that is made in a contact.
+        self._applies &= not any(Role.CONTACT_HEAT in each.kind.roles for each in case.heat_exchange)
 
     @property
     def range(self) -> float:

@@ -15,7 +15,8 @@ from ale_heat.discrete.patch import Patch, chunks, variables_on
 from ale_heat.discrete.space import Space
 
 NEVER_NEGATIVE = {role for kind in KINDS if kind.definite for role in kind.roles} - {Role.OFF_DIAGONAL}
-NEVER_NEGATIVE |= {Role.EMISSIVITY, Role.ABSOLUTE_TEMPERATURE}
+NEVER_NEGATIVE |= {Role.EMISSIVITY, Role.ABSOLUTE_TEMPERATURE, Role.CONDUCTANCE, Role.SHARE, Role.SKIN}
+_AT_MOST_ONE = (Role.EMISSIVITY, Role.SHARE)
 # A coefficient counts as negative below minus this share of its size. Less is rounding.
 NEGATIVE = 1e-12
 _OBLIQUE = 1e-10
@@ -71,7 +72,7 @@ def check_coefficients(space: Space, movement: Movement, field: Floats | None = 
                         _refuse(item, "NaN or infinite", moment)
                     if item.role in NEVER_NEGATIVE and is_negative(values):
                         _refuse(item, f"negative ({np.min(values):.3g})", moment)
-                    if item.role is Role.EMISSIVITY and np.max(values) > 1 + NEGATIVE:
+                    if item.role in _AT_MOST_ONE and np.max(values) > 1 + NEGATIVE:
                         _refuse(item, f"above 1 ({np.max(values):.3g})", moment)
     for moment in () if initial else _one_by_one(movement):
         for axis, axis_motion in enumerate(case.motion):
@@ -101,7 +102,7 @@ class SignCheck:
             if field is not None:
                 variables["u"] = field[nodes, None]
             values = item.formula(variables)
-            too_high = item.role is Role.EMISSIVITY and np.max(values) > 1 + NEGATIVE
+            too_high = item.role in _AT_MOST_ONE and np.max(values) > 1 + NEGATIVE
             if is_negative(values) and len(movement.times) == 1:
                 _refuse(item, f"negative ({np.nanmin(values):.3g})", movement)
             if too_high and len(movement.times) == 1:

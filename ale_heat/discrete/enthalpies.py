@@ -75,7 +75,7 @@ def enthalpy_nodes(case: Case, space: Space) -> Floats:
     used = np.zeros((len(case.enthalpies), space.size))
     for index, own in enumerate(used):
         for term in (term for each in case.operators_for(OnEnthalpy(index)).values() for term in each.terms):
-            own[space.cell_nodes[case.entities(term.site)]] = 1.0
+            own[space.nodes_of(case.entities(term.site), term.site.on_facets)] = 1.0
     return used
 
 

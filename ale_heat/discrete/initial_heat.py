@@ -123,9 +123,10 @@ def balance_heat(space: Space, moment: Movement, nodes: Ints, field: Floats) -> 
         meeting[index, 0] = np.ravel(initial.formula(moment.at_nodes(space.ends(nodes))))
     for index, row, operator in nodal_masses(case).values():
         for term in operator.terms:
-            cells = (cells := case.entities(term.site))[np.isin(space.cell_nodes[cells], nodes).any(axis=1)]
+            cells, on_facets = case.entities(term.site), term.site.on_facets
+            cells = cells[np.isin(space.nodes_of(cells, on_facets), nodes).any(axis=1)]
             if len(cells):
-                geometry, variables = variables_on(patch := Patch(space, cells, False), moment, None)
+                geometry, variables = variables_on(patch := Patch(space, cells, on_facets), moment, None)
                 weights = (patch.weights[:, None, None] * geometry.size * term.coefficients[0](variables))[..., 0]
                 masses = space.lumped_shapes(patch.shapes).T @ weights
                 meeting[index, row] += np.bincount(patch.nodes.ravel(), masses.ravel(), space.size)[nodes]

@@ -14,6 +14,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import describe
 from ale_heat.case.mesh_velocity import BY_POSITIONS
+from ale_heat.case.pairing import Pairing, pieces_area
 from ale_heat.case.sizes import simplex_sizes
 from ale_heat.expressions.formula import CURRENT, Variables
 from ale_heat.mesh.mesh import Mesh
@@ -65,11 +66,18 @@ class Movement(ABC):
 
     def size(self, name: str) -> Floats:
         """One of the case's `sizes` [time]."""
+        if contacts := self.case.sizes[name].contacts:
+            return self._contact_area(self.case.pairings[contacts[0]])
         vertices, corners = self.case.sized_places[name]
         axes = np.broadcast_arrays(
             *(self.position(axis, vertices[:, None]) for axis in range(self.case.mesh.dimension))
         )
         return simplex_sizes(np.array(axes)[:, corners], self.case.symmetry).sum(axis=0)
+
+    def _contact_area(self, pairing: Pairing) -> Floats:
+        steps = range(len(self.times) if self.case.moving_axes else 1)
+        placed = (self.during(slice(step, step + 1)).points() for step in steps)
+        return np.array([pieces_area(pairing.mesh, pairing.pieces(x), x, self.case.symmetry) for x in placed])
 
     def at_nodes(self, ends: Ints) -> Variables:
         """The variables [..., time] at nodes given by their two end vertices [2, ...]."""

@@ -63,7 +63,12 @@ class Patch:
 
 
 def interpolate(shapes: Floats, nodal: Floats) -> Floats:
-    """Values [point, cell, time] from shapes [point, node] and nodal values [node, cell, time]."""
+    """Values [point, cell, time] from nodal values [node, cell, time].
+
+    The shapes are [point, node], or [point, cell, node] if each cell has its own points.
+    """
+    if shapes.ndim == 3:
+        return np.einsum("qcn,nct->qct", shapes, nodal)
     return (shapes @ nodal.reshape(len(nodal), -1)).reshape(len(shapes), *nodal.shape[1:])
 
 

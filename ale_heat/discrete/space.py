@@ -94,10 +94,14 @@ class Space:
             ]
         )
 
+    @cached_property
+    def facet_shapes(self) -> Ints:
+        """The local nodes that lie on the facet opposite the first corner."""
+        return np.flatnonzero(self.shapes(np.r_[0.0, np.full(self.mesh.dimension, 0.3)]))
+
     def facet_nodes(self, facets: Ints) -> Ints:
         cells, sides = self.mesh.split(facets)
-        inside_facet = np.r_[0.0, np.full(self.mesh.dimension, 0.3)]
-        return self.cell_nodes[cells[:, None], self.side_orders[:, self.shapes(inside_facet) != 0][sides]]
+        return self.cell_nodes[cells[:, None], self.side_orders[:, self.facet_shapes][sides]]
 
     def nodes_of(self, entities: Ints, on_facets: bool) -> Ints:
         """[cell or facet, node]"""

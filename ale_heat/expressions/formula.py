@@ -38,6 +38,10 @@ FIELD, FIELD_SLOPE = "field:", "field slope:"
 SIZE = "size:"
 # A variable of the feedback loop, and its rate; and a sum over a wall that the loop's equations read.
 LOOP, LOOP_RATE, GAUGE = "loop:", "loop rate:", "gauge:"
+# In a contact: the distance between the faces, and u on the other face.
+GAP, U_ACROSS = "contact:gap", "contact:u"
+# One of the numbers that a sliding contact follows, by its index.
+COORDINATE = "coordinate:"
 
 
 def is_timed(name: str) -> bool:
@@ -115,7 +119,7 @@ class Formula:
 
     @cached_property
     def nonlinear(self) -> bool:
-        return any(name == "u" or name in STATE_GRADIENT or name.startswith(NODAL) for name in self.names)
+        return any(name in ("u", U_ACROSS, *STATE_GRADIENT) or name.startswith(NODAL) for name in self.names)
 
     @cached_property
     def timed(self) -> bool:

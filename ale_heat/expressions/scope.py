@@ -11,6 +11,7 @@ from ale_heat.base.errors import InputError, nearest, unknown
 from ale_heat.expressions.formula import (
     CURRENT,
     FIELD,
+    GAP,
     INPUT,
     LOOP,
     LOOP_RATE,
@@ -65,6 +66,7 @@ class Scope:
         output_names: Collection[str] = (),
         lumped: Mapping[str, Collection[str]] | None = None,
         plain_outputs: Mapping[str, float | str] | None = None,
+        has_contacts: bool = False,
     ) -> None:
         """`lumped` has the names of the states, the nodes and the channels, by their kind.
 
@@ -72,6 +74,7 @@ class Scope:
         """
         self._definitions, self._plain_outputs, self._pending = definitions, plain_outputs or {}, list[str]()
         self._written_out: dict[str, Expr] = {}
+        self.has_contacts = has_contacts
         # The outputs whose values or rates must be unknowns of the feedback loop.
         self.fed_back: set[str] = set()
         # By the name of a state, a node or an output: the first key that uses its rate.
@@ -206,6 +209,8 @@ class Scope:
             raise InputError('"steady" stands alone, as equation.initial.')
         if name in self._output_names:
             return self._fed_back(name)
+        if name == "gap" and self.has_contacts:
+            return symbol(GAP)
         if name.casefold() in _FOR_TEMPERATURE and not nearest(name, self.own_names, cutoff=0.8):
             raise InputError(f"unknown name {name!r}. Did you mean 'T', the temperature?")
         raise InputError(unknown("name", name, [*self._output_names, *self._known]))

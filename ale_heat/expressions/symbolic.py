@@ -136,6 +136,10 @@ class _Operation(sympy.Function):
 _CLASSES = {name: type(f"Formula_{name}", (_Operation,), {"operation": name}) for name in ARITY}
 
 
+def calls_in(expression: Expr, operation: str) -> set[Expr]:
+    return expression.atoms(_CLASSES[operation])
+
+
 class _OnCurve(_Operation):
     curve: Curve
 

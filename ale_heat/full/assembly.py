@@ -15,6 +15,8 @@ from ale_heat.case.parts import Term
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.stepping import combine
 from ale_heat.full.compiler import compile_together
+from ale_heat.full.contact import ContactPart, Contacts
+from ale_heat.full.coupled import Matrix
 from ale_heat.full.domain import Domain
 from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
@@ -48,7 +50,7 @@ def make_assembler(case: Case, domain: Domain, each_operator: bool) -> "Assemble
     fused = bool(case.moving_axes) and mass is not None and not mass.nonlinear and not case.solver.lumped
     operators = case.operators
     if not each_operator:
-        in_one_form = {name for name, each in case.equation.items() if fused and not each.nonlinear}
+        in_one_form = {name for name, each in case.equation.items() if fused and not (each.nonlinear or each.contacts)}
         operators = {name: each for name, each in operators.items() if name not in in_one_form}
         operators |= {each.name: each for each in _for_the_balance(case, with_mass=fused)}
     return (FusedAssembler if fused else Assembler)(case, domain, operators)
@@ -60,7 +62,7 @@ def _for_the_balance(case: Case, with_mass: bool) -> Iterator[Operator]:
     for operator in (*summed, *[case.mass] * with_mass):
         assert operator is not None
         by_boundary: dict[int | None, list[Term]] = {}
-        for term in (term for term in operator.plain_terms if not term.carries):
+        for term in (term for term in operator.terms if not (term.derivatives or term.carries)):
             by_boundary.setdefault(term.site.boundary, []).append(replace(term, lumped=False))
         yield from (Operator(operator.kind, ForBalance(index), tuple(terms)) for index, terms in by_boundary.items())
 
@@ -78,14 +80,21 @@ class Assembler:
         self._linear = tuple(name for name in case.equation if name not in nonlinear)
         self._nonlinear = tuple(nonlinear)
         counted = {(each.kind.balance, each.is_load) for each in nonlinear.values()} - {(BalanceTerm.NOWHERE, False)}
-        self._residual_shows_source = counted == {(BalanceTerm.SOURCES, True)}
+        self._in_contacts = [each for each in nonlinear.values() if each.contacts]
+        self._residual_shows_source = counted == {(BalanceTerm.SOURCES, True)} and not self._in_contacts
+        nonlinear = {name: each for name, each in nonlinear.items() if not each.contacts}
         symbolic = self._symbolic_forms()
         if nonlinear and case.solver.newton:
             symbolic["residual"] = (residual := forms.residual(nonlinear)), None
             for name, function in {"u": forms.state, **forms.nodal}.items():
                 if (derivative := forms.derivative(residual, function)) is not None:
                     symbolic[name] = derivative, None
-        self._parts = self._compiled(symbolic)
+        self._parts: dict[str, Any] = self._compiled(symbolic)
+        self._contacts = Contacts(case, domain, self._named_scalars, forms.state.x.array) if case.contacts else None
+        if self._contacts:
+            self._parts |= {
+                name: ContactPart(self._contacts, each) for name, each in operators.items() if each.contacts
+            }
         self._varying = {
             name for name, item in {**case.operators, **operators}.items() if item.timed or case.moving_axes
         }
@@ -113,9 +122,11 @@ class Assembler:
 
     def _symbolic_forms(self) -> dict[str, tuple[Any, Any]]:
         """By operator name: its consistent form and its lumped form. Either may be None."""
-        return {
-            name: (self._forms.of(each), self._forms.of(each, lumped=True)) for name, each in self.operators.items()
-        }
+        of, operators = self._forms.of, self.operators.items()
+        return {name: (of(each), of(each, lumped=True)) for name, each in operators if not each.contacts}
+
+    def _named_scalars(self) -> dict[str, float]:
+        return dict(zip(self._forms.scalar_names, self._scalars.tolist(), strict=False))
 
     def _compiled(self, symbolic: Mapping[str, tuple[Any, Any]]) -> dict[str, Part]:
         forms, listed = self._forms, [form for pair in symbolic.values() for form in pair if form is not None]
@@ -155,6 +166,8 @@ class Assembler:
             self.domain.move(frame.vertices, self._moved_axes)
             for axis, function in self._forms.mesh_velocity.items():
                 function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
+        if self._contacts:
+            self._contacts.move(frame.moment, frame.vertices, self.stamp(DIFFUSION.name)[:2])
         row = frame.moment.timeline.rows[0]
         named = row[NAMED : part_column(self.case)]
         self._scalars[0], self._scalars[-2 - len(named) : -2] = row[TIME], named
@@ -196,7 +209,7 @@ class Assembler:
     def _mass_times(self, rate: Floats) -> Floats:
         return self.pattern.multiply(self.entries(MASS.name), rate)
 
-    def step_matrix(self, state: Floats) -> Floats:
+    def step_matrix(self, state: Floats) -> Matrix:
         """The step's Jacobian at this u; or with Picard's iteration, its matrix."""
         self.freeze(state)
         return self.jacobian() if self.case.nonlinear and self.case.solver.newton else self.system()[0]
@@ -223,7 +236,7 @@ class Assembler:
         for name, item in self.case.nodal.items():
             self._forms.nodal[name].x.array[:] = item.formula(self._at_nodes(state))[:, 0]
 
-    def entries_at(self, name: str, state: Floats) -> Floats:
+    def entries_at(self, name: str, state: Floats) -> Matrix:
         """Like `entries`, with the coefficients of this u. The frozen u stays as it is."""
         if not self.operators[name].nonlinear:
             return self.entries(name)
@@ -238,7 +251,7 @@ class Assembler:
     def frozen_state(self) -> Floats:
         return self._forms.state.x.array
 
-    def entries(self, name: str) -> Floats:
+    def entries(self, name: str) -> Matrix:
         """An operator's entries, before any row is overwritten. The array is reused."""
         part, stamp = self._parts[name], self.stamp(name)
         if part.stamp != stamp:
@@ -250,14 +263,14 @@ class Assembler:
         """An operator's PETSc matrix, on one rank. Its values are the array that `entries` fills."""
         return self._parts[name].petsc
 
-    def system(self) -> tuple[Floats, Floats]:
+    def system(self) -> tuple[Matrix, Floats]:
         """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array."""
         shares = [self.linear_share(), *([self._sum(self._nonlinear)] if self._nonlinear else ())]
         shares += [self.heat.linearised()] if self.heat else []
         matrices, loads = zip(*shares, strict=True)
         return sum(matrices[1:], matrices[0]), sum(loads[1:], loads[0])
 
-    def _sum(self, names: tuple[str, ...]) -> tuple[Floats, Floats]:
+    def _sum(self, names: tuple[str, ...]) -> tuple[Matrix, Floats]:
         matrices = [name for name in names if not self.case.operators[name].is_load]
         stamp = (self.weight, [self.stamp(name) for name in matrices])
         # A switched load alternates between backward Euler and BDF-2, so the matrix of each is kept.
@@ -266,7 +279,7 @@ class Assembler:
             has_mass = MASS.name in names
             matrix = self.weight * self.entries(MASS.name) if has_mass else np.zeros(len(self.pattern.rows))
             for name in matrices[has_mass:]:
-                matrix += self.entries(name)
+                matrix = matrix + self.entries(name)
             self._sums[key] = stamp, matrix
         load = np.zeros(len(self.history))
         for name in names:
@@ -288,8 +301,10 @@ class Assembler:
         """M ∂u/∂t + A u − F with the coefficients of this u, for Newton's method."""
         self.freeze(state)
         total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
-        if self._nonlinear:
+        if "residual" in self._parts:
             total += self._parts["residual"].assemble(self._scalars)
+        if self._contacts and self._in_contacts:
+            total += self._contacts.residual(self._in_contacts)
         self._latest = self._moves, state.copy(), total
         return total
 
@@ -340,7 +355,7 @@ class Assembler:
         """Whether conduction so outweighs the terms that fix the level of u that its rounding errors shift the
         level."""
         if self._ill_conditioned[0] != self._solves:
-            domain, diagonal = self.domain, np.abs(self.linear_share()[0][self.pattern.diagonal])
+            domain, diagonal = self.domain, np.abs(self.pattern.diagonal_of(self.linear_share()[0]))
             sizes = domain.with_ghosts(domain.sum_shared(diagonal))[: domain.owned]
             weakest = min(domain.comm.allgather(sizes[sizes > 0].min(initial=np.inf)))
             trace, ties = domain.total(np.array([diagonal.sum(), np.abs(self._row_sums()).sum()]))
@@ -349,23 +364,24 @@ class Assembler:
             self._ill_conditioned = self._solves, bool(np.finfo(float).eps * trace > _ILL_CONDITIONED * ties)
         return self._ill_conditioned[1]
 
-    def jacobian(self) -> Floats:
+    def jacobian(self) -> Matrix:
         """The residual's derivative at the frozen u."""
         matrix = self.linear_share()[0] + (self.heat.jacobian() if self.heat else 0.0)
         if "u" in self._parts:
             slopes = self._parts["u"].assemble(self._scalars)
             # A term such as abs(u − 300)^0.25 has no slope at 300. Picard's entries stand in there.
             is_known = np.isfinite(slopes)
-            matrix += slopes if is_known.all() else np.where(is_known, slopes, self._sum(self._nonlinear)[0])
+            in_forms = tuple(name for name in self._nonlinear if not self.case.operators[name].contacts)
+            matrix += slopes if is_known.all() else np.where(is_known, slopes, self._sum(in_forms)[0])
         for name, item in self.case.nodal.items():
             if name in self._parts:  # the chain rule through a coefficient's nodal values
                 assert item.slope is not None
                 slopes = item.slope(self._at_nodes(self.frozen_state)) + np.zeros((len(self.history), 1))
                 by_value = self._parts[name].assemble(self._scalars)
                 matrix += np.where(by_value == 0, 0.0, by_value * slopes[self.pattern.columns, 0])
-        return matrix
+        return matrix + self._contacts.jacobian(self._in_contacts) if self._contacts and self._in_contacts else matrix
 
-    def linear_share(self) -> tuple[Floats, Floats]:
+    def linear_share(self) -> tuple[Matrix, Floats]:
         """The part of the step's matrix and right-hand side that does not depend on u."""
         if self._linear_system is None:
             self._linear_system = self._sum(self._linear)
@@ -387,19 +403,36 @@ class FusedAssembler(Assembler):
     """For a moving mesh, where every operator changes at every step: the linear ones are assembled as one form."""
 
     _matrix: tuple[object, Floats] | None = None
+    _joined: tuple[Floats, Matrix, Matrix] | None = None
 
     def _symbolic_forms(self) -> dict[str, tuple[Any, Any]]:
         separate = super()._symbolic_forms()
-        matrix, load = self._forms.system({name: self.case.operators[name] for name in self._linear})
+        self._apart = tuple(name for name in self._linear if self.case.operators[name].contacts)
+        matrix, load = self._forms.system({n: self.case.operators[n] for n in self._linear if n not in self._apart})
         return separate | {"matrix": (matrix, None), "load": (load, None)}
 
-    def linear_share(self) -> tuple[Floats, Floats]:
+    def linear_share(self) -> tuple[Matrix, Floats]:
         if self._linear_system is None:
             stamp = self.weight, [self.stamp(name) for name in self._linear if not self.case.operators[name].is_load]
             if self._matrix is None or self._matrix[0] != stamp:
                 self._matrix = stamp, self._parts["matrix"].assemble(self._scalars).copy()
-            self._linear_system = self._matrix[1], self._parts["load"].assemble(self._scalars).copy()
+            self._fused_load = self._parts["load"].assemble(self._scalars).copy()
+            self._linear_system = self._matrix[1], self._fused_load
+            if self._apart:
+                links, load = self._sum(self._apart)
+                self._linear_system = self._with_links(self._matrix[1], links), self._fused_load + load
         return self._linear_system
+
+    def _with_links(self, matrix: Floats, links: Matrix) -> Matrix:
+        """The same object while both are, so that the solver keeps its factors."""
+        if self._joined is None or self._joined[0] is not matrix or self._joined[1] is not links:
+            self._joined = matrix, links, matrix + links
+        return self._joined[2]
+
+    def fused_load(self) -> Floats:
+        """The right-hand side, without the loads in contacts."""
+        self.linear_share()
+        return self._fused_load
 
     @cached_property
     def stretched_mass(self) -> StretchedMass | None:
@@ -408,7 +441,7 @@ class FusedAssembler(Assembler):
     def _mass_times(self, rate: Floats) -> Floats:
         if self.stretched_mass and not self.case.solver.stabilize:
             return self.stretched_mass.times(self._moment, self._stretch, rate)
-        load, history = self.linear_share()[1], self.history.copy()
+        load, history = self.fused_load(), self.history.copy()
         self.history += rate
         product = load - self._parts["load"].assemble(self._scalars)
         self.history[:] = history

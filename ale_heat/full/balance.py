@@ -106,7 +106,8 @@ class Accounts:
         for operator in (each for each in self._sources if nonlinear is None or not each.nonlinear):
             rates[_SOURCES] += self._summed(operator.name).sum()
         if self._has_fused_sources:  # they are in one form with the history and the fluxes
-            rates[_SOURCES] += assembler.linear_share()[1].sum() + masses[0] @ history - fused_fluxes
+            assert isinstance(assembler, FusedAssembler)
+            rates[_SOURCES] += assembler.fused_load().sum() + masses[0] @ history - fused_fluxes
         if self._carries or len(self._held):
             residual = assembler.final_residual(state)
             # The other terms are known, so the residual's total gives that of the transport.

@@ -28,7 +28,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 
 
 def is_rounding(assembler: Assembler, linear: Corrector, matrix: Floats, state: Floats, residual: Floats) -> bool:
-    terms = linear.free_part(assembler.pattern.multiply(np.abs(matrix), np.abs(state)))
+    terms = linear.free_part(assembler.pattern.multiply(abs(matrix), np.abs(state)))
     free, dot = linear.free_part(residual), assembler.domain.dot
     return bool(dot(free, free) <= _ROUNDING**2 * dot(terms, terms) < math.inf)
 

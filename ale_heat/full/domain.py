@@ -1,5 +1,6 @@
 """The DOLFINx mesh and function space, and how their numbering maps to the one users see."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx import mesh as dolfinx_mesh
 
 from ale_heat.base.arrays import Floats, Ints
@@ -19,12 +20,16 @@ from ale_heat.full.rules import CELL_NAMES
 class Domain:
     """One rank's part of the mesh. `nodes` and `vertices` give users' numbers for DOLFINx's local ones."""
 
-    def __init__(self, space: Space, comm: MPI.Intracomm) -> None:
+    def __init__(self, space: Space, comm: MPI.Intracomm, together: Ints | None = None) -> None:
+        """The first rank gets all the cells that must be `together`."""
         self.space, self.comm = space, comm
         source = space.mesh
         share = slice(None if comm.rank == 0 else 0)
         element = basix.ufl.element("Lagrange", CELL_NAMES[source.dimension], 1, shape=(source.dimension,))
-        self.mesh = dolfinx_mesh.create_mesh(comm, source.cells[share], ufl.Mesh(element), source.points[share])
+        partitioner = _keeping(together) if comm.size > 1 and together is not None and len(together) else None
+        self.mesh = dolfinx_mesh.create_mesh(
+            comm, source.cells[share], ufl.Mesh(element), source.points[share], partitioner
+        )
         self.functions = fem.functionspace(self.mesh, ("Lagrange", space.degree))
         self.linear = self.functions if space.degree == 1 else fem.functionspace(self.mesh, ("Lagrange", 1))
         self.index_map = self.functions.dofmap.index_map
@@ -100,6 +105,18 @@ class Domain:
 
     def total(self, value: Any) -> Any:
         return value if self.comm.size == 1 else self.comm.allreduce(value)
+
+
+def _keeping(together: Ints) -> Callable[..., Any]:
+    usual = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.none, 2)
+
+    def partition(comm: MPI.Intracomm, *arguments: Any) -> Any:
+        ranks = np.array(usual(comm, *arguments).array, dtype=np.int32)
+        if comm.rank == 0:  # it has been given all cells, in their order
+            ranks[together] = 0
+        return cpp.graph.AdjacencyList_int32(ranks)
+
+    return partition
 
 
 def _numbering(functions: Any, cell_nodes: Ints) -> Ints:

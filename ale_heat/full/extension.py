@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
+from ale_heat.discrete.contact_points import first_links
 from ale_heat.discrete.movement import ModalMovement, Movement
 from ale_heat.discrete.nodal import displacements
 from ale_heat.discrete.patch import Patch, chunks
@@ -74,23 +75,28 @@ def laplacian(space: Space) -> Any:
     return space.matrix(np.concatenate(local))
 
 
-def components(space: Space) -> Ints:
-    """For each node, the number of the connected piece of the mesh that it is in."""
+def components(space: Space, links: Any = None) -> Ints:
+    """For each node, the number of the connected piece of the mesh that it is in. A matrix of `links` joins pieces."""
     count = space.cell_nodes.shape[1]
-    return connected_components(space.matrix(np.ones((len(space.cell_nodes), count, count))), directed=False)[1]
+    graph = space.matrix(np.ones((len(space.cell_nodes), count, count)))
+    return connected_components(graph if links is None else graph + abs(links), directed=False)[1]
 
 
 class Extension:
-    """Extends values at the `held` nodes to all nodes. A connected piece of the mesh with no such node gets zero."""
+    """Extends values at the `held` nodes to all nodes. A connected piece of the mesh with no such node gets zero.
 
-    def __init__(self, space: Space, held: Ints) -> None:
-        self._space, self._held = space, held
+    With a `case`, they are extended across its contacts.
+    """
+
+    def __init__(self, space: Space, held: Ints, case: Case | None = None) -> None:
+        self._space, self._held, self._case = space, held, case
 
     @cached_property
     def _system(self) -> tuple[Ints, Any, Cholesky | None]:
-        piece = components(self._space)
+        links = first_links(self._case, self._space) if self._case and self._case.contacts else None
+        piece = components(self._space, links)
         free = np.setdiff1d(np.flatnonzero(np.isin(piece, piece[self._held])), self._held)
-        rows = laplacian(self._space)[free]
+        rows = (laplacian(self._space) if links is None else laplacian(self._space) + links)[free]
         return free, rows[:, self._held], Cholesky(rows[:, free]) if len(free) else None
 
     def __call__(self, values: Floats) -> Floats:

@@ -75,10 +75,10 @@ class HeatContent:
 
         `whole` is the matrix that gave the step.
         """
-        domain, places, state, heat = self._domain, self._pattern.diagonal, self._state, (self.values, self.slopes)
+        domain, state, heat = self._domain, self._state, (self.values, self.slopes)
 
         def diagonal(entries: Floats) -> Floats:
-            return domain.with_ghosts(domain.sum_shared(entries[places]))
+            return domain.with_ghosts(domain.sum_shared(self._pattern.diagonal_of(entries)))
 
         weights, total = np.maximum([diagonal(matrix) for matrix, _ in self._terms()], 0.0), np.abs(diagonal(whole))
         rest = np.maximum(total - (weights * self.slopes).sum(axis=0), _LEAST_REST * total + 1e-300)

@@ -18,6 +18,7 @@ from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.full.domain import Domain
 from ale_heat.full.parts import Pattern
+from ale_heat.full.structure import Structure
 
 # Up to this size, factoring at every step is as fast as iterating.
 _SMALL = 1500
@@ -150,17 +151,12 @@ class LinearSolver:
     ) -> None:
         self._case, self._domain, self._made_of = case, domain, (pattern, prescribed)
         self.prescribed = prescribed[: domain.owned]
-        on_diagonal = (pattern.rows == pattern.columns) & pattern.local & (pattern.rows < domain.owned)
-        self._ones = np.flatnonzero(on_diagonal & prescribed[pattern.rows])
-        self._zeros = np.flatnonzero(prescribed[pattern.rows] | prescribed[pattern.columns])
         size = (domain.owned, domain.space.size)
         self.matrix = PETSc.Mat().create(domain.comm)
         self.matrix.setSizes((size, size))
         self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(*(
-            numbers.astype(PETSc.IntType) for numbers in (pattern.global_rows, pattern.global_columns)
-        ))  # fmt: skip
-        self.matrix.setValuesCOO(np.zeros(len(pattern.rows)))
+        self._structure = Structure(domain, pattern, prescribed, bool(case.contacts))
+        self._structure.fill(self.matrix, np.zeros(len(pattern.rows)))
         self.lagged = self.matrix.duplicate()
         self._correction, self._residual = self.matrix.createVecs()
         self._spare = self.matrix.createVecs()
@@ -254,17 +250,16 @@ class LinearSolver:
 
     def _refresh(self) -> None:
         if self._allowed_waste and self._entries is not None and self._wasted > self._allowed_waste:
-            self.matrix.copy(self.lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            if self._case.contacts:
+                self._structure.fill(self.lagged, self._entries)
+            else:
+                self.matrix.copy(self.lagged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._fewest, self._wasted = math.inf, 0.0
 
     def set_matrix(self, entries: Floats) -> None:
         if entries is not self._entries:
             self._entries = entries
-            kept = entries[self._zeros]
-            entries[self._zeros] = 0.0
-            entries[self._ones] = 1.0
-            self.matrix.setValuesCOO(entries)
-            entries[self._zeros] = kept
+            self._structure.fill(self.matrix, entries)
         if self._allowed_waste and (iterations := self.ksp.getIterationNumber()):
             self._fewest = min(self._fewest, iterations)
             self._wasted += iterations - self._fewest

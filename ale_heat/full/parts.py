@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.discrete.space import Space
+from ale_heat.full.coupled import Coupled, Matrix
 
 
 class Pattern:
@@ -37,15 +38,30 @@ class Pattern:
         """The position of each row's diagonal entry."""
         return np.flatnonzero((self.rows == self.columns) & self.local)
 
-    def multiply(self, entries: Floats, vectors: Floats) -> Floats:
+    def diagonal_of(self, matrix: Matrix) -> Floats:
+        if isinstance(matrix, Coupled):
+            return matrix.entries[self.diagonal] + matrix.links.diagonal()
+        return matrix[self.diagonal]
+
+    def multiply(self, entries: Matrix, vectors: Floats) -> Floats:
+        if isinstance(entries, Coupled):
+            return entries.links @ vectors + (
+                self.multiply(entries.entries, vectors) if np.ndim(entries.entries) else 0.0
+            )
         self._product.data = entries
         return self._product @ vectors
 
-    def multiply_differences(self, entries: Floats, vector: Floats) -> Floats:
+    def multiply_differences(self, entries: Matrix, vector: Floats) -> Floats:
         """The product as if each row's sum were exactly zero."""
+        if isinstance(entries, Coupled):
+            rows, columns = (links := entries.links.tocoo()).coords
+            own = np.bincount(rows, links.data * (vector[columns] - vector[rows]), self.size)
+            return own + self.multiply_differences(entries.entries, vector)
         return self.row_sums(entries * (vector[self.columns] - vector[self.rows]))
 
-    def row_sums(self, entries: Floats) -> Floats:
+    def row_sums(self, entries: Matrix) -> Floats:
+        if isinstance(entries, Coupled):
+            return self.multiply(entries, np.ones(self.size))
         return np.bincount(self.rows, entries, self.size)
 
     def column_sums(self, entries: Floats) -> Floats:

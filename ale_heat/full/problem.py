@@ -53,9 +53,10 @@ class Problem:
         self.boundary = boundary_values(case, self.space)
         self.initial = initial_values(case, self.space, self.boundary.nodes)
         self._meeting = meeting_nodes(case, self.space, self.boundary.nodes)
-        self.lifting = Extension(self.space, self.boundary.nodes)
+        self.lifting = Extension(self.space, self.boundary.nodes, case)
         self.harmonic = HarmonicMotion(case) if case.displaced else None
-        self.domain = Domain(self.space, comm)
+        faces = [each.facets(side) for each in case.pairings for side in (0, 1)]
+        self.domain = Domain(self.space, comm, case.mesh.split(np.concatenate(faces))[0] if faces else None)
         self.assembler = make_assembler(case, self.domain, each_operator)
         self.outputs = Outputs(self.assembler, self.movement)
         position = np.full(self.space.size, -1)

@@ -1,9 +1,13 @@
 """What only a steady case needs: that its solution is unique, and a first guess if it is nonlinear."""
 
+from typing import Any
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, describe
+from ale_heat.case.kinds import Role
 from ale_heat.case.operators import ForBalance, InEquation
 from ale_heat.discrete.movement import Movement
 from ale_heat.full.assembly import Assembler
@@ -11,25 +15,31 @@ from ale_heat.full.extension import components
 
 # The distances from absolute zero at which the heat balance is tried, and the bisections between two of them.
 _LEVELS, _BISECTIONS = np.geomspace(1e-3, 1e6, 28), 8
+_ROUNDING, _ANY_TEMPERATURE = 1e-9, 300.0
 
 
 def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> None:
     """Refuse a piece of the domain where nothing fixes the level of u."""
     case, domain = assembler.case, assembler.domain
-    piece = components(domain.space)
+    piece = components(domain.space, _links(assembler) if case.contacts else None)
     is_fixed = np.zeros(piece.max() + 1, dtype=bool)
     is_fixed[piece[prescribed]] = True
     if any(each.nonlinear for each in case.heat_exchange):
         return
     if not is_fixed.all():
         # The row sums of each connected piece. Those of diffusion and transport are only rounding, and are left out.
-        sums = np.zeros(len(is_fixed))
+        sums, covered = np.zeros((2, len(is_fixed)))
         for name, operator in assembler.operators.items():
             if not (operator.kind.fixes_level and isinstance(operator.purpose, InEquation | ForBalance)):
                 continue
+            if operator.contacts:
+                own = assembler.entries(name)
+                own = own if operator.is_load else assembler.pattern.row_sums(own)
+                covered += np.bincount(piece[domain.nodes], np.abs(own), minlength=len(sums))
+                continue
             rows = piece[domain.nodes if operator.is_load else domain.nodes[assembler.pattern.rows]]
             sums += np.bincount(rows, np.abs(assembler.entries(name)), minlength=len(sums))
-        is_fixed |= domain.total(sums) > 0
+        is_fixed |= domain.total(sums) > (1 + _ROUNDING) * domain.total(covered)
     if not is_fixed.all():
         part = "" if len(is_fixed) == 1 else " on a separate piece of the mesh"
         subject = 'equation.initial: the "steady" state' if case.time else "boundary: this steady case"
@@ -38,6 +48,18 @@ def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> No
             f"{subject} has no unique solution{part}{describe(moment.values)}, because nothing fixes the level of "
             f"{symbol}. Give a boundary a `{word('value')}` or a `{word('transfer')}`, or set equation.reaction."
         )
+
+
+def _links(assembler: Assembler) -> Any:
+    """The contacts that conduct, in users' numbers."""
+    domain, state = assembler.domain, np.full(len(assembler.domain.nodes), _ANY_TEMPERATURE)
+    own = (name for name, each in assembler.case.equation.items() if Role.CONDUCTANCE in each.kind.roles)
+    found = [
+        np.zeros((2, 0), dtype=int),
+        *(domain.nodes[np.array(assembler.entries_at(name, state).links.nonzero())] for name in own),
+    ]
+    pairs = domain.comm.bcast(np.hstack(found))
+    return csr_array((np.ones(pairs.shape[1]), pairs), (domain.space.size,) * 2)
 
 
 def level_guess(assembler: Assembler, boundary: Floats, zero: float) -> float:

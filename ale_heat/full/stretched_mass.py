@@ -64,8 +64,10 @@ class StretchedMass:
     @staticmethod
     def applies(case: Case) -> bool:
         scalars, terms = {*case.parameters, *case.constants}, case.mass.plain_terms if case.mass else ()
-        return bool(terms) and all(
-            name in scalars or is_timed(name) for each in terms for name in each.coefficients[0].names
+        return (
+            bool(terms)
+            and not any(each.site.on_facets for each in terms)
+            and all(name in scalars or is_timed(name) for each in terms for name in each.coefficients[0].names)
         )
 
     def _with_capacities(self, moment: Movement) -> Iterator[tuple[_Material, Any]]:

@@ -11,14 +11,15 @@ from typing import Any, assert_never
 
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import Integrand
-from ale_heat.case.parts import Output, Term
+from ale_heat.case.parts import Output, Term, Trace
 from ale_heat.case.sizes import mean_weight
+from ale_heat.discrete.contact_points import is_measured_across
 from ale_heat.discrete.cut_cells import cut_outputs, node_points, share_where
 from ale_heat.discrete.initial_heat import nodal_masses, value_name
 from ale_heat.discrete.simplex import COLLAPSED, barycentric_slopes, determinant, inner
 from ale_heat.discrete.space import Space
 from ale_heat.expressions import formula
-from ale_heat.expressions.formula import CURRENT, REFERENCE, Formula, Variables
+from ale_heat.expressions.formula import CURRENT, GAP, REFERENCE, U_ACROSS, Formula, Variables
 from ale_heat.jit.graph import Graph, Node, Stage, Table
 from ale_heat.jit.schedule import Result, Schedule
 from ale_heat.timeline.rows import columns
@@ -41,6 +42,9 @@ class Part:
     # functions.
     products: list[tuple[Node, list[Node]]] = field(default_factory=list)
     fields: list[tuple[Node, Node, list[Node]]] = field(default_factory=list)
+    # The nodes of a row. In a contact a row is a piece, with points of its own, and the nodes of both its facets.
+    node_count: int = 0
+    in_contact: bool = False
 
 
 class Entries:
@@ -70,6 +74,9 @@ class Entries:
         self.parts = [part for quantity in self.stages for part in self._parts(quantity)]
         for part in self.parts:
             self.stages[part.quantity] = max(self.stages[part.quantity], part.share.stage)
+        self.sliding = [each for name, each in case.operators.items() if name in self.stages and case.is_sliding(each)]
+        for each in self.sliding:
+            self.stages[each.name] = Stage.STATE if each.nonlinear else Stage.STEP if each.timed else self.motion_stage
         for name, _, value in self._faults:
             self.faults[name] = max(self.faults.get(name, Stage.MODEL), value.stage)
         self.results += [Result(part.share, part.rows, self.stages[part.quantity], part) for part in self.parts]
@@ -104,11 +111,13 @@ class Entries:
         if quantity in (cut := cut_outputs(case)):
             return [self._cut_cells(quantity, case.outputs[cut[str(quantity)]])]
         if quantity in self.operators:
-            operator = self.operators[str(quantity)]
+            if case.is_sliding(operator := self.operators[str(quantity)]):
+                return []
             rules = [space.facet_rule if term.site.on_facets else space.cell_rule for term in operator.terms]
             parts = [Part(quantity, k, rows := Table(), Table(rows, len(rule.weights))) for k, rule in enumerate(rules)]
             for part, term in zip(parts, operator.terms, strict=True):
-                self._integrate(part, operator.integrand, term)
+                part.node_count, part.in_contact = space.cell_nodes.shape[1], bool(term.traces)
+                (self._integrate_in_contact if term.traces else self._integrate)(part, operator.integrand, term)
             return parts
         if quantity in ("volume", "surface"):
             size = self._geometry(rows := Table(), on_facets=quantity == "surface")[0]
@@ -170,16 +179,16 @@ class Entries:
 
         return Variables(self._scalars, compute)
 
-    def _at_corners(self, values: Node, rows: Table) -> list[Node]:
-        return self._gathered(values, rows, "corner", len(self._axes) + 1)
+    def _at_corners(self, values: Node, rows: Table, kind: str = "corner") -> list[Node]:
+        return self._gathered(values, rows, kind, len(self._axes) + 1)
 
-    def _geometry(self, rows: Table, on_facets: bool) -> tuple[Node, list[list[Node]], Node]:
+    def _geometry(self, rows: Table, on_facets: bool, kind: str = "corner") -> tuple[Node, list[list[Node]], Node]:
         """A cell's size, the gradients of its barycentric coordinates, and the inverse height of its first corner.
 
         In a facet's cell, the first corner is the one opposite the facet.
         """
         moved, unmoved = (
-            list(zip(*(self._at_corners(axis, rows) for axis in axes), strict=True))
+            list(zip(*(self._at_corners(axis, rows, kind) for axis in axes), strict=True))
             for axes in (self.positions, self._reference)
         )
         signed, apply = determinant(moved), self.graph.apply
@@ -196,7 +205,8 @@ class Entries:
     def _weights(self, part: Part, kind: Hashable, count: int) -> list[Node]:
         """The barycentric coordinates, or the shape functions, at the points."""
         assert part.points is not None
-        return [self.graph.by_point(part.points, (part.points, kind, index)) for index in range(count)]
+        array = self.graph.column if part.in_contact else self.graph.by_point
+        return [array(part.points, (part.points, kind, index)) for index in range(count)]
 
     def _variables(self, part: Part, slopes: list[list[Node]], inverse_height: Node) -> Variables:
         corners, nodes, by_axis = len(slopes), self._space.cell_nodes.shape[1], list(zip(*slopes, strict=True))
@@ -287,9 +297,45 @@ class Entries:
                 total = graph.integral(points, value) if value.table is points else value
                 self._faults.append(((name, part.quantity), rows, total))
 
+    def _integrate_in_contact(self, part: Part, integrand: Integrand, term: Term) -> None:
+        graph, rows, points, corners = self.graph, part.rows, part.points, len(self._axes) + 1
+        assert points is not None
+        size, slopes, inverse_height = self._geometry(rows, on_facets=True)
+        size = self._geometry(rows, True, "corner across")[0] if is_measured_across(term.site) else size
+        own, part.node_count = self._variables(part, slopes, inverse_height), 2 * len(self._space.facet_shapes)
+
+        def compute(name: str) -> Node:
+            if name in ("u", U_ACROSS):
+                shapes, half = self._weights(part, "node", part.node_count), part.node_count // 2
+                shapes = [each if (at < half) == (name == "u") else graph.number(0) for at, each in enumerate(shapes)]
+                nodal = self._gathered(self._u, rows, "node", part.node_count)
+                value = inner(*((each[:half] if name == "u" else each[half:]) for each in (shapes, nodal)))
+                part.fields.append((value, self._u, shapes))
+                return value
+            if name != GAP:
+                return own[name]
+            weights = self._weights(part, "corner across", corners)
+            across = [inner(weights, self._at_corners(each, rows, "corner across")) for each in self.positions]
+            normal = [own[each] for each in formula.NORMAL[: len(across)]]
+            return graph.apply(
+                "max", inner(normal, [x - own[axis] for x, axis in zip(across, CURRENT, strict=False)]), 0
+            )
+
+        def traced(function: str, trace: Trace) -> Node:
+            if not isinstance(trace, int):
+                return graph.column(points, (rows, function, trace))
+            by_corner = [graph.column(points, (rows, function, "slope", corner)) for corner in range(corners)]
+            return inner(by_corner, [each[trace] for each in slopes])
+
+        variables, common = Variables(self._scalars, compute), [graph.column(points, (rows, "weight")), size]
+        for (test, trial), coefficient in zip(term.traces, term.coefficients, strict=True):
+            factors = [*common, traced("test", test), *([] if integrand == "load" else [traced("trial", trial)])]
+            part.products.append((self._evaluate(coefficient, variables), factors))
+        part.share = sum((graph.integral(points, value, *rest) for value, rest in part.products), graph.number(0))
+
     def _slopes(self, part: Part) -> list[Node]:
         """The derivative of a row's contribution by u at each of its nodes."""
-        graph, count = self.graph, self._space.cell_nodes.shape[1]
+        graph, count = self.graph, part.node_count
         assert part.points is not None
         slopes = [graph.number(0)] * count
         for at_points, nodal, shapes in part.fields:

@@ -160,8 +160,7 @@ class Equation:
         if not self.nonlinear:
             return
         if resample:
-            multiply(self._sampling.u(), reals("node basis"), state, number(self._sampling.nodes), width)
-            self._sampling.run(Stage.STATE)
+            self._sampling.take_state(reals("node basis"), state)
         # What each entry's projected mode does to the state.
         entries, masses, actions = (
             reals("entries") + number("first nonlinear"),

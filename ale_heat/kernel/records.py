@@ -10,7 +10,6 @@ from ale_heat.case.case import Case
 from ale_heat.case.operators import ForGauge
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.jit.dense import copy, copy_exactly, multiply
-from ale_heat.jit.graph import Stage
 from ale_heat.jit.memory import persistent, working
 from ale_heat.jit.trace import Operand, Value, Variable, constants, greater, lesser, number, reals, routine, span
 from ale_heat.kernel.enthalpy import Enthalpy
@@ -102,11 +101,9 @@ class Records:
         self, record: Value, entries: Value, weights: Value, slot: Value, solved: bool, extremes: bool = True
     ) -> None:
         """The outputs of `state`, before any is derived. The initial one was not `solved`."""
-        state, width = state_vector("state"), number("width")
         self._read()
         if (sampling := self._of_state).stages:
-            multiply(sampling.u(), reals((sampling.nodes, "basis")), state, number(sampling.nodes), width)
-            sampling.run(Stage.STATE)
+            sampling.take_state(reals((sampling.nodes, "basis")), state_vector("state"))
         for index, (name, output) in enumerate(self._case.outputs.items()):
             is_left_out = output.kind in ("max", "min") and not extremes
             record[OUTPUTS + index] = math.nan if is_left_out else self._output(name, entries, weights, slot, solved)

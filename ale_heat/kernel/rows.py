@@ -7,6 +7,8 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import Integrand
+from ale_heat.case.parts import Term
+from ale_heat.discrete.contact_points import SIGNS, SitePieces
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.discrete.patch import Patch
@@ -25,9 +27,9 @@ _UNDIFFERENTIATED: dict[Integrand, tuple[bool, bool]] = {
 }
 
 
-def _meetings(space: Space, entities: Ints, on_facets: bool, entries: Ints) -> tuple[Ints, Ints]:
-    """All pairs of a cell or facet and an entry that it adds to."""
-    nodes, wanted = space.nodes_of(entities, on_facets), np.zeros(space.size, dtype=bool)
+def _meetings(nodes: Ints, size: int, entries: Ints) -> tuple[Ints, Ints]:
+    """All pairs of a row of `nodes`, such as a cell's, and an entry that it adds to."""
+    wanted = np.zeros(size, dtype=bool)
     wanted[entries[:, 0]] = True
     near = wanted[nodes].any(axis=1)
     nodes = nodes[near]
@@ -40,7 +42,7 @@ def _meetings(space: Space, entities: Ints, on_facets: bool, entries: Ints) -> t
     targets, which = targets[meets], which[meets]
     # Interleave the entries, so that consecutive additions do not wait for each other.
     order = np.argsort(np.arange(len(targets)) - np.searchsorted(targets, targets), kind="stable")
-    return entities[near][which[order]], targets[order]
+    return np.flatnonzero(near)[which[order]], targets[order]
 
 
 def column(values: Floats) -> Floats:
@@ -105,11 +107,12 @@ class Rows:
             self.data[part.rows, "inverse size"] = column(1 / patch.reference.size[:, 0])
             return np.arange(len(chosen))
         operator, rows = self._operators[str(part.quantity)], part.rows
-        term = operator.terms[part.index]
+        if (term := operator.terms[part.index]).traces:
+            return self._fill_pieces(part, term, chosen)
         entities, weights = self._case.entities(term.site), self._weights.get(str(part.quantity))
         entities = entities if weights is None else entities[weights[entities] > 0]
-        entities, targets = _meetings(self._space, entities, term.site.on_facets, chosen)
-        patch = self._patch(rows, entities, term.site.on_facets)
+        which, targets = _meetings(self._space.nodes_of(entities, term.site.on_facets), self._space.size, chosen)
+        patch = self._patch(rows, entities := entities[which], term.site.on_facets)
         test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))
         weight = patch.weights[:, None] * (np.ones(len(targets)) if weights is None else weights[entities])
         if term.lumped:
@@ -127,6 +130,36 @@ class Rows:
             self.data |= {(part.points, kind, index): each.copy() for index, each in enumerate(weights.T)}
         if part.fields:
             self._nodes |= {(rows, "node", index): nodes for index, nodes in enumerate(patch.nodes)}
+        return targets
+
+    def _fill_pieces(self, part: Part, term: Term, chosen: Ints) -> Ints:
+        case, space, rows, contact = self._case, self._space, part.rows, term.site.contact
+        assert contact is not None
+        pieces = case.pairings[contact.contact].first_pieces
+        pieces = pieces.only(np.isin(pieces.facets[contact.side], case.entities(term.site)))
+        traces, (own, across) = {each for pair in term.traces for each in pair}, pieces.facets[:: 1 - 2 * contact.side]
+        has_slopes = any(isinstance(each, int) for each in traces)
+        nodes = space.cell_nodes[case.mesh.split(own)[0]] if has_slopes else space.facet_nodes(own)
+        which, targets = _meetings(np.hstack([nodes, space.facet_nodes(across)]), space.size, chosen)
+        site = SitePieces(case, space, term.site, pieces.only(which))
+        self._patch(rows, site.patches[0].entities, on_facets=True)
+        self._vertices |= {(rows, "corner across", at): each for at, each in enumerate(site.patches[1].corners[..., 0])}
+        self.data[rows, "weight"] = column(site.reference_weights)
+        for function, node in (("test", chosen[targets, :1]), ("trial", chosen[targets, -1:])):
+            for trace in traces & SIGNS.keys():
+                values = site.values(trace, function == "test") * (site.nodes(trace) == node)
+                self.data[rows, function, trace] = column(values.sum(axis=2))
+            slopes = np.einsum("qpnc,pn->cqp", site.shape_slopes(function == "test"), site.nodes(0) == node)
+            self.data |= {(rows, function, "slope", at): column(each) for at, each in enumerate(slopes)}
+        shapes = np.concatenate([site.values("own", False), site.values("across", False)], axis=2)
+        for kind, weights in (
+            ("corner", site.patches[0].points),
+            ("corner across", site.patches[1].points),
+            ("node", shapes),
+        ):
+            self.data |= {(part.points, kind, at): column(each) for at, each in enumerate(np.moveaxis(weights, 2, 0))}
+        if part.fields:
+            self._nodes |= {(rows, "node", at): each for at, each in enumerate(site.nodes("jump").T)}
         return targets
 
     def _fill_cut_cells(self, part: Part, on_facets: bool) -> Ints:

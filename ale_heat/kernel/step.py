@@ -23,7 +23,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.operators import PROJECTION_LOAD
 from ale_heat.discrete.initial_heat import regions_meet
 from ale_heat.discrete.space import Space
-from ale_heat.jit.dense import clear, copy, dot, multiply, scale
+from ale_heat.jit.dense import clear, copy, dot, scale
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import Machine
 from ale_heat.jit.memory import working
@@ -236,8 +236,7 @@ class Kernel:
             copy(state, given, width)
         give_if(~is_finite(dot(state, state, width)), Status.BAD_ENTRIES)
         if self._system.has_nonlinear_gauges:
-            multiply(self.each_step.u(), reals("node basis"), state, number(self.each_step.nodes), width)
-            self.each_step.run(Stage.STATE)
+            self.each_step.take_state(reals("node basis"), state)
         self._records.measure(record, all_entries(), self._system.weights(0), 0, solved=False)
         return Status.DONE
 

@@ -11,21 +11,27 @@ from scipy.spatial import KDTree
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, tell, warn
 from ale_heat.mesh.assemble import match_facets
-from ale_heat.mesh.contact import contact_warning, merged_numbers
 from ale_heat.mesh.formats import VOLUME_ADVICE, read_source
 from ale_heat.mesh.groups import FileMesh, Grouping, Pieces, outer_faces
 from ale_heat.mesh.mesh import Mesh, label_rows
 from ale_heat.mesh.shapes import Block, Layout
 from ale_heat.mesh.simplices import as_simplices, what_was_cut
 from ale_heat.mesh.source import Source
+from ale_heat.mesh.touching import merged_numbers, overlap_warning, touch_warning
 
 # Below these shares of the mesh's extent, a coordinate is constant, and a node of `facets` is one of the mesh.
 _FLAT, _SAME_NODE = 1e-9, 1e-6
 
 
 def read_mesh(
-    path: Path, scale: float = 1.0, merge: bool = False, facets: Path | None = None, is_round: bool = False
+    path: Path,
+    scale: float = 1.0,
+    merge: bool = False,
+    facets: Path | None = None,
+    is_round: bool = False,
+    has_contacts: bool = False,
 ) -> FileMesh:
+    """If the case `has_contacts`, it is left to warn of pieces that touch."""
     with _naming("mesh.file", path):
         source = read_source(path)
         dimension = max((block.shape.dimension for block in source.blocks), default=0)
@@ -38,7 +44,7 @@ def read_mesh(
         points = scale * _flattened(source, dimension, is_stl=path.suffix.lower() == ".stl")
         if merge:
             _renumber(source, merged_numbers(points, _joined(source.blocks, dimension)))
-        mesh, notes = _simplex_mesh(source, points)
+        mesh, notes = _simplex_mesh(source, points, has_contacts)
     if source.axisymmetric and not is_round:
         source.warnings.append(
             f"its {source.axisymmetric} elements are axisymmetric, but a 2D case is a plane slab. To solve the body of "
@@ -136,7 +142,7 @@ def _distinct(cells: Sequence[Block], count: int) -> tuple[list[Block], Ints]:
     return kept, original
 
 
-def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, list[str | None]]:
+def _simplex_mesh(source: Source, points: Floats, has_contacts: bool) -> tuple[FileMesh, list[str | None]]:
     dimension = points.shape[1]
     cells, original = _distinct(_joined(source.blocks, dimension), source.count)
     outer = outer_faces(cells, source) if any(group.holds == "nodes" for group in source.groups) else []
@@ -149,7 +155,9 @@ def _simplex_mesh(source: Source, points: Floats) -> tuple[FileMesh, list[str | 
     vertices = vertex_of[simplices.cells]
     facets, sharing = match_facets(vertices, vertex_of[simplices.facets])
     bare = Mesh(np.ascontiguousarray(simplices.points[used]), vertices, np.flatnonzero(sharing == 1), {}, {})
-    if message := contact_warning(bare, np.flatnonzero(sharing > 2)):
+    if len(crowded := np.flatnonzero(sharing > 2)):
+        source.warnings.append(overlap_warning(bare.points[bare.facet_vertices(crowded[:1])[0]].mean(axis=0)))
+    elif not has_contacts and (message := touch_warning(bare, bare.exterior)):
         source.warnings.append(message)
     pieces = Pieces(original, simplices.cell_elements, facets, simplices.facet_elements, outer)
     notes = [what_was_cut(cells, len(vertices))]

@@ -6,6 +6,7 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.case.operators import ForGauge, enthalpy_name
+from ale_heat.case.sliding import sliding_plan
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import displacements
 from ale_heat.expressions import formula
@@ -62,6 +63,8 @@ def check_consistent(trained: TrainedModel) -> None:
         _require(np.allclose([rule.weights.sum(), *rule.points.sum(axis=1)], 1), "a quadrature rule")
     _check_case(case)
     _check_feedback(reduction)
+    _check_contacts(case)
+    _check_sliding(reduction, rich)
 
     _require(
         sorted([*reduction.expansions, *reduction.cubatures]) == sorted([*expansion_names(case), *cut_outputs(case)]),
@@ -158,9 +161,53 @@ def _check_feedback(reduction: Reduction) -> None:
     _require(all(each.names <= readable for each in feedback.formulas()), "the feedback loop")
 
 
+def _check_contacts(case: Case) -> None:
+    mesh, scalars = case.mesh, {"t", *case.parameters, *case.constants, *case.timed_names}
+    for contact in case.contacts:
+        places = [
+            each.name in (mesh.boundaries if each.on_facets else (None, *mesh.regions)) for each in contact.between
+        ]
+        _require(places == [True, True] and 0 <= contact.reach <= contact.first_reach, "a contact")
+        _require(len(contact.placement) == mesh.dimension, "a contact")
+        _require(all(each.names <= case.vertex_values.keys() for each in contact.placement), "a contact")
+        _require(len(contact.coordinates) <= limits.SLIDING_COORDINATES, "a contact")
+        _require(all(each.formula.names <= scalars for each in contact.coordinates), "a contact")
+    for operator in case.operators.values():
+        _require(set(operator.contacts) <= set(range(len(case.contacts))), operator.name)
+        for term in operator.terms:
+            _require(len(term.traces) == (len(term.coefficients) if operator.contacts else 0), operator.name)
+            _require(bool(term.site.contact) == bool(term.traces), operator.name)
+            axes = (each for pair in term.traces for each in pair if isinstance(each, int))
+            _require(all(len(pair) == 2 for pair in term.traces) and max(axes, default=0) < mesh.dimension, "a term")
+
+
+def _check_sliding(reduction: Reduction, rich: Sizes) -> None:
+    tables, plan, what = reduction.sliding, sliding_plan(reduction.case), "a sliding contact's table"
+    for knots in (each for own in tables.knots for each in own):
+        _require(_numbers(knots, len(knots)) and len(knots) > 1 and (np.diff(knots) > 0).all(), what)
+    for amplitudes, component in zip(tables.amplitudes, plan.components, strict=True):
+        positions, patches = tables.positions(component.contact), 1
+        if (at := component.patched) is not None:
+            patches, patched = tables.means[at].shape[1], plan.patched[at]
+            _require(_numbers(tables.means[at], positions, patches, len(patched.variables)), what)
+            width = reduction.basis.shape[1]
+            _require(_numbers(tables.readings[at], positions, patches, len(patched.temperatures), width), what)
+        _require(_numbers(amplitudes, positions, patches, len(rich.points[component.operator])), what)
+
+
 def _check_case(case: Case) -> None:
     axes = case.mesh.dimension
-    known = {"t", "u", formula.MESH_DIVERGENCE, *case.parameters, *case.constants, *case.nodal, *case.timed_names}
+    known = {
+        "t",
+        "u",
+        formula.GAP,
+        formula.U_ACROSS,
+        formula.MESH_DIVERGENCE,
+        *case.parameters,
+        *case.constants,
+        *case.nodal,
+        *case.timed_names,
+    }
     for names in (
         formula.CURRENT,
         formula.REFERENCE,
@@ -192,6 +239,7 @@ def _check_case(case: Case) -> None:
         _require(operator.terms and all(len(term.coefficients) == count for term in operator.plain_terms), name)
     for site in sites:
         _require(site.along is None or all(len(point) == axes for point in site.along.path), "a path")
+        _require(site.within in (None, *case.mesh.boundaries), "a term")
         _require(all(name is None or name in case.mesh.regions for name in (site.region, site.without)), "a term")
         _require(
             0 <= site.material < len(case.materials) and site.boundary in (None, *range(len(case.boundaries))), "a term"

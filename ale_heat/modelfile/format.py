@@ -1,63 +1,43 @@
-"""The model file, written down: every key and array. docs/model-file.md describes them for users.
+"""The model file, written down: every array, with the keys of `header.py`.
 
-Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `migrations.py`
+docs/model-file.md describes them for users. Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `migrations.py`
 give the headers of earlier versions that key before they are read.
 """
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from ale_heat.base import limits
-from ale_heat.base.curve import Curve
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.npz import DAMAGE, Archive, TooLargeError, write_archive
-from ale_heat.case import feedback, parts
+from ale_heat.case import parts
 from ale_heat.case.case import Case
-from ale_heat.case.inputs import Input, Series, Signal, Use
-from ale_heat.case.kinds import KINDS, Role
+from ale_heat.case.inputs import Series
 from ale_heat.case.operators import (
-    ForGauge,
-    ForInterface,
-    ForOutput,
-    ForProjection,
-    ForSize,
-    InEquation,
-    OnEnthalpy,
-    Operator,
     enthalpy_name,
 )
 from ale_heat.case.signals import with_signals
+from ale_heat.case.sliding import sliding_plan
 from ale_heat.discrete.space import Rule, Space
-from ale_heat.expressions.formula import Formula, Instruction
-from ale_heat.expressions.symmetry import SYMMETRIES, Symmetry
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.modelfile.codecs import (
-    ANY,
-    FLAG,
     REAL,
-    TEXT,
     WHOLE,
-    Codec,
     named,
-    one_of,
-    optional,
-    record,
-    several,
-    tagged,
 )
 from ale_heat.modelfile.consistency import check_consistent
 from ale_heat.modelfile.cubature import Cubature
+from ale_heat.modelfile.header import CASE, CLOCKS, TRAINING
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.migrations import migrated
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
-from ale_heat.modelfile.training import Calibration, OutputRecord, Training
-from ale_heat.tables.moments import ZONES, Calendar, Moment
+from ale_heat.modelfile.sliding import SlidingTables
 
-FORMAT, VERSION = "ale-heat model", 10
+FORMAT, VERSION = "ale-heat model", 11
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -69,207 +49,8 @@ _TOTALS = {"basis": "basis", "singular_values": "singular_values", "norm": "norm
 _INTERPOLANT = {name: name for name in ("rows", "samples", "parents", "weights", "levels", "singular_values")}
 _CUBATURE = {name: name for name in ("cells", "weights", "tests")}
 _FIELD = ("at_vertices", "on_cells", "on_facets")
+_SLIDING = ("amplitudes", "means", "readings")
 _EXTREME = {"landmarks": "start_nodes", "starts": "starts", "neighbours": "neighbours"}
-
-_CURVE = record(Curve, knots=several(REAL), levels=several(REAL))
-
-
-def _instruction(item: Any) -> Instruction:
-    if isinstance(item, list):
-        operation, arguments = item
-        return TEXT.read(operation), several(WHOLE).read(arguments)
-    return item if isinstance(item, str) else (_CURVE if isinstance(item, dict) else REAL).read(item)
-
-
-def _written(item: Instruction) -> Any:
-    return _CURVE.write(item) if isinstance(item, Curve) else item
-
-
-_FORMULA = record(Formula, code=several(Codec(_written, _instruction)))
-_MOTIONS = several(optional(record(parts.AxisMotion, value=_FORMULA, rate=_FORMULA)))
-_PLACE = record(parts.Place, name=optional(TEXT), on_facets=FLAG)
-_SITE = record(
-    parts.Site,
-    material=WHOLE,
-    boundary=optional(WHOLE),
-    within=optional(TEXT),
-    place=optional(_PLACE),
-    region=optional(TEXT),
-    without=optional(TEXT),
-    along=optional(record(parts.Stretch, path=several(several(REAL)), start=REAL, stop=REAL)),
-)
-_COEFFICIENT = record(
-    parts.Coefficient, key=TEXT, role=Codec(str, Role), site=_SITE, formula=_FORMULA, slope=optional(_FORMULA)
-)
-_TERM = record(
-    parts.Term,
-    site=_SITE,
-    coefficients=several(_FORMULA),
-    derivatives=several(several(several(WHOLE))),
-    lumped=FLAG,
-    carries=FLAG,
-)
-_KIND = Codec(lambda kind: kind.name, {kind.name: kind for kind in KINDS}.__getitem__)
-_PURPOSE = tagged(
-    equation=(InEquation, {}),
-    enthalpy=(OnEnthalpy, {"index": WHOLE}),
-    output=(ForOutput, {"name": TEXT}),
-    gauge=(ForGauge, {"name": TEXT}),
-    projection=(ForProjection, {}),
-    size=(ForSize, {"index": WHOLE}),
-    interface=(ForInterface, {"name": TEXT, "side": one_of(0, 1), "enthalpy": optional(WHOLE)}),
-)
-_OUTPUT = record(
-    parts.Output,
-    kind=one_of(*get_args(parts.OutputKind)),
-    point=several(REAL),
-    place=optional(TEXT),
-    on_facets=FLAG,
-    formula=optional(_FORMULA),
-    over_step=optional(_FORMULA),
-    over_time=optional(one_of(*get_args(parts.OverTime))),
-    since=optional(_FORMULA),
-    unit=TEXT,
-    tol=optional(REAL),
-    of=optional(_FORMULA),
-    where=optional(_FORMULA),
-    between=several(optional(TEXT)),
-)
-# An input's table is not in the header, but among the arrays.
-_INPUT = record(
-    lambda **keys: Input(table=None, **keys),
-    default=optional(_FORMULA),
-    default_rate=optional(_FORMULA),
-    hold=FLAG,
-    low=optional(REAL),
-    high=optional(REAL),
-    rate=optional(REAL),
-)
-_FEEDBACK = record(
-    feedback.Feedback,
-    unknowns=named(
-        record(
-            feedback.Unknown,
-            key=TEXT,
-            capacity=_FORMULA,
-            gain=_FORMULA,
-            initial=_FORMULA,
-            is_held=FLAG,
-            is_temperature=FLAG,
-        )
-    ),
-    switches=named(record(feedback.Switch, initial=_FORMULA, on=_FORMULA, off=_FORMULA)),
-    gauges=several(record(feedback.Gauge, operator=TEXT, of_u=FLAG)),
-    accounts=several(
-        record(
-            feedback.Account,
-            key=TEXT,
-            term=one_of(*get_args(feedback.AccountTerm)),
-            formula=_FORMULA,
-            boundary=optional(WHOLE),
-        )
-    ),
-)
-_CASE = record(
-    dict,
-    title=TEXT,
-    parameters=named(record(parts.Parameter, default=REAL, low=REAL, high=REAL, log=FLAG)),
-    constants=named(REAL),
-    built_in=several(TEXT),
-    grid=optional(record(parts.Grid, bounds=several(several(REAL)), counts=several(WHOLE))),
-    degree=one_of(1, 2),
-    motion=_MOTIONS,
-    materials=several(optional(TEXT)),
-    boundaries=several(
-        record(
-            parts.Boundary,
-            name=TEXT,
-            thermal=FLAG,
-            value=optional(_FORMULA),
-            displacement=optional(_MOTIONS),
-            word=TEXT,
-        )
-    ),
-    operators=named(record(Operator, kind=_KIND, purpose=_PURPOSE, terms=several(_TERM))),
-    inputs=("coefficients", several(_COEFFICIENT)),
-    nodal=named(_COEFFICIENT),
-    initial=optional(_FORMULA),
-    exact=several(_FORMULA),
-    time=optional(
-        record(
-            parts.Time,
-            start=_FORMULA,
-            end=_FORMULA,
-            steps=WHOLE,
-            scheme=one_of("bdf1", "bdf2"),
-            periodic=FLAG,
-            starts_steady=FLAG,
-            first=optional(_FORMULA),
-            tol=optional(REAL),
-        )
-    ),
-    solver=record(
-        parts.Solver,
-        project=FLAG,
-        newton=FLAG,
-        tolerance=REAL,
-        iterations=optional(WHOLE),
-        petsc=named(TEXT),
-        stabilize=FLAG,
-        lumped=FLAG,
-    ),
-    outputs=named(_OUTPUT),
-    tables=named(ANY),
-    given=("inputs", named(_INPUT)),
-    curves=named(_CURVE),
-    signals=several(record(Signal, formula=_FORMULA, key=TEXT, use=one_of(*get_args(Use)), group=WHOLE)),
-    symmetry=optional(record(Symmetry, kind=one_of(*SYMMETRIES), typical_radius=_FORMULA)),
-    enthalpies=several(
-        record(parts.Enthalpy, function=_FORMULA, key=TEXT, anchor=("reference", _FORMULA), width=optional(_FORMULA))
-    ),
-    units=record(parts.Units, u=TEXT, length=TEXT, time=TEXT, names=named(TEXT), symbol=TEXT),
-    region_initials=several(optional(_FORMULA)),
-    feedback=_FEEDBACK,
-)
-_CLOCKS = several(
-    optional(
-        record(
-            Moment,
-            readings=several(REAL),
-            calendar=one_of(*get_args(Calendar)),
-            offset=optional(REAL),
-            zone=one_of("", *ZONES),
-        )
-    )
-)
-_TRAINING = record(
-    Training,
-    tol=optional(REAL),
-    met=optional(FLAG),
-    validation_error=optional(REAL),
-    estimate_floor=REAL,
-    iteration_tol=REAL,
-    samples=several(named(REAL)),
-    full_solves=WHOLE,
-    resumed=WHOLE,
-    seconds=named(REAL),
-    estimate_factor=REAL,
-    outputs=named(
-        record(
-            OutputRecord,
-            tol=optional(REAL),
-            error=optional(REAL),
-            calibration=record(Calibration, factor=REAL, floor=REAL),
-        )
-    ),
-    u_range=optional(several(REAL)),
-    step_range=optional(several(optional(REAL))),
-    typical_spread=REAL,
-    other_steps=WHOLE,
-    follows_strokes=FLAG,
-    check_interval=WHOLE,
-    mesh_changes=optional(named(REAL)),
-)
 
 
 def _folders(header: dict[str, Any], case: Case) -> list[dict[str, str]]:
@@ -281,7 +62,7 @@ def _folders(header: dict[str, Any], case: Case) -> list[dict[str, str]]:
 
 def write_model(path: PathLike, trained: TrainedModel) -> None:
     reduction, space = trained.reduction, trained.reduction.space
-    mesh, header = reduction.case.mesh, {"case": _CASE.write(reduction.case)}
+    mesh, header = reduction.case.mesh, {"case": CASE.write(reduction.case)}
     arrays = {"mesh/points": mesh.points, "mesh/cells": mesh.cells, "mesh/exterior": mesh.exterior}
     # Groups are stored by position, because their names are users' text.
     for kind, groups in (("boundaries", mesh.boundaries), ("regions", mesh.regions)):
@@ -293,11 +74,11 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         "expansions": list(reduction.expansions),
         "extremes": list(reduction.extremes),
         "cubatures": list(reduction.cubatures),
-        "clocks": _CLOCKS.write([each.table and each.table.clock for each in reduction.case.inputs.values()]),
+        "clocks": CLOCKS.write([each.table and each.table.clock for each in reduction.case.inputs.values()]),
         "fields": {name: each.outside for name, each in reduction.case.fields.items()},
         "modes": trained.sizes.modes,
         "rich_modes": trained.rich_sizes.modes,
-        "training": _TRAINING.write(trained.training),
+        "training": TRAINING.write(trained.training),
     }
     if space.degree == 2:
         arrays |= {"space/cell_nodes": space.cell_nodes, "space/edges": space.edges}
@@ -323,6 +104,10 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         arrays |= {f"extremes/{index}/{part}": getattr(extreme, own) for part, own in _EXTREME.items()}
     for index, item in enumerate(reduction.case.inputs.values()):
         arrays |= {f"inputs/{index}": np.array([item.table.times, item.table.values])} if item.table else {}
+    for contact, knots in enumerate(reduction.sliding.knots):
+        arrays |= {f"sliding/knots/{contact}/{axis}": each for axis, each in enumerate(knots)}
+    for kind in _SLIDING:
+        arrays |= {f"sliding/{kind}/{index}": each for index, each in enumerate(getattr(reduction.sliding, kind))}
     if (size := sum(array.nbytes for array in arrays.values())) > limits.MODEL_BYTES - 2**24:
         raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes.")
     write_archive(check_writable(path), header, arrays)
@@ -352,14 +137,21 @@ def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> Case:
         name: parts.Field(**{part: archive[f"fields/{index}/{part}"] for part in _FIELD}, outside=outside)
         for index, (name, outside) in enumerate(named(REAL).read(header["fields"]).items())
     }
-    case = Case(mesh=mesh, fields=fields, **_CASE.read(header["case"]))
-    for index, ((name, item), clock) in enumerate(
-        zip(case.inputs.items(), _CLOCKS.read(header["clocks"]), strict=True)
-    ):
+    case = Case(mesh=mesh, fields=fields, **CASE.read(header["case"]))
+    for index, ((name, item), clock) in enumerate(zip(case.inputs.items(), CLOCKS.read(header["clocks"]), strict=True)):
         if item.default is None:
             table = Series.from_file(archive[f"inputs/{index}"], "the model's own table", clock)
             case.inputs[name] = replace(item, table=table)
     return with_signals(case) if header["version"] < 2 else case
+
+
+def _read_sliding(case: Case, archive: Archive) -> SlidingTables:
+    plan, counts = sliding_plan(case), [len(each.coordinates) for each in case.contacts]
+    knots = tuple(tuple(archive[f"sliding/knots/{at}/{axis}"] for axis in range(n)) for at, n in enumerate(counts))
+    owners = zip(_SLIDING, (plan.components, plan.patched, plan.patched), strict=True)
+    return SlidingTables(
+        knots, *(tuple(archive[f"sliding/{kind}/{at}"] for at in range(len(own))) for kind, own in owners)
+    )
 
 
 def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
@@ -398,11 +190,12 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         cubatures={name: Cubature(*(archive[f"{each}/{part}"] for part in _CUBATURE)) for name, each in summed.items()},
         range_nodes=archive["lookouts"] if header["version"] > 2 else leading_extremes(archive["basis"]),
         loop_ranges=archive["loop_ranges"] if header["version"] > 9 else np.zeros((0, 2)),
+        sliding=_read_sliding(case, archive),
         extremes={
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])
         },
         **{own: np.ascontiguousarray(archive[name]) for name, own in _TOTALS.items()},
     )
-    check_consistent(trained := TrainedModel(reduction, sizes, rich_sizes, _TRAINING.read(header["training"])))
+    check_consistent(trained := TrainedModel(reduction, sizes, rich_sizes, TRAINING.read(header["training"])))
     return trained

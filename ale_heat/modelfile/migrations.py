@@ -55,6 +55,15 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
         for item in (*terms, *case["inputs"], *case["nodal"].values()):
             item["site"]["along"] = None
         case["feedback"] = {"unknowns": {}, "switches": {}, "gauges": [], "accounts": []}
+    if header["version"] < 11:
+        terms = [term for operator in case["operators"].values() for term in operator["terms"]]
+        for item in (*terms, *case["inputs"], *case["nodal"].values()):
+            item["site"]["contact"] = None
+        for term in terms:
+            term["traces"] = []
+        for output in case["outputs"].values():
+            output["contact"] = None
+        case["contacts"] = []
     return header
 
 

@@ -17,6 +17,7 @@ from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
 from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.interpolant import Interpolant
+from ale_heat.modelfile.sliding import SlidingTables
 from ale_heat.modelfile.training import Training
 from ale_heat.timeline.timeline import Timeline
 
@@ -99,6 +100,7 @@ class Reduction:
     range_nodes: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     # [unknown, least and largest]: of the feedback loop, in the samples.
     loop_ranges: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    sliding: SlidingTables = field(default_factory=SlidingTables)
 
     @cached_property
     def peak_nodes(self) -> Ints:
@@ -180,7 +182,7 @@ class Reduction:
             for name, item in self.expansions.items()
         }
         columns = self.columns(sizes)
-        with_constant = np.r_[columns, -1]
+        with_constant, sliding = np.r_[columns, -1], self.sliding.with_modes(self.case, lambda n: len(sizes.points[n]))
         return replace(
             self,
             basis=np.ascontiguousarray(self.basis[:, columns]),
@@ -189,6 +191,7 @@ class Reduction:
             norm=self.norm[:, with_constant][:, :, with_constant],
             enthalpies=tuple(replace(each, rows=each.rows[:, columns]) for each in self.enthalpies),
             sample_states=self.sample_states[:, : len(self.case.parameters) + sizes.modes],
+            sliding=sliding.with_readings(lambda each: each[..., columns]),
         )
 
 

@@ -26,6 +26,7 @@ from ale_heat.kernel.norms import norm_data
 from ale_heat.kernel.rates import rate_data
 from ale_heat.kernel.records import OUTPUTS
 from ale_heat.kernel.rows import Rows
+from ale_heat.kernel.sliding import sliding_data
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Reduction, Sizes, flow_outputs, measured_outputs
 from ale_heat.timeline.derived_defects import integrates_flows
@@ -73,6 +74,7 @@ class ReducedSystem:
             "boundary mix": in_panels(mixes["boundary"]),
             **extreme_data(reduction, self.columns),
             **interface_data(reduction, sizes, projected_modes),
+            **sliding_data(reduction, sizes, self.columns),
             **of_meeting,
         }
         for name in (each.name for each in self.case.sizes.values()):

@@ -19,6 +19,7 @@ from ale_heat.base.files import PathLike
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.load import CaseLike, as_case
+from ale_heat.case.sliding import check_reducible
 from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
 from ale_heat.full.solve_checks import STROKE
 from ale_heat.modelfile.format import write_model
@@ -102,6 +103,7 @@ def train(
     if case.nonlinear and case.time is None and case.solver.iterations:
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
+    check_reducible(case)
     if check_mesh:
         check_refinable(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)

@@ -153,6 +153,15 @@ class OperatorLearner:
             scenario = scenario.with_steps(case, 2 ** random.uniform(-1, 2))
         return self._timeline(scenario, index)
 
+    def timelines(self) -> Iterator[Timeline]:
+        """Those that operators are learned from: the case's own, those at the corners, and some random ones."""
+        for index, scenario in enumerate([Scenario(self._case.values(None)), *self._scenarios[0]]):
+            with suppress(InputError):
+                yield self._timeline(scenario, index)
+        for index in range(_WARY_SCENARIOS):
+            with suppress(InputError):
+                yield self._random_timeline(index)
+
     def _draw(self, name: str, stream: rom.Stream) -> None:
         case, quantities = self._case, self._quantities
         own, wary = self._timeline(Scenario(case.values(None)), 0), quantities.may_be_localised(name)

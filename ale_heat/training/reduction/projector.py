@@ -5,7 +5,7 @@ from typing import Any, assert_never
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.operators import (
     FOR_PROJECTION,
     ForBalance,
@@ -58,7 +58,7 @@ class Projector:
                 projected_modes[:, place] = _with_the_constant(weights, self._basis)
             return projected_modes
         assert quantity.operator is not None
-        tests = self._tests_of(quantity.operator)
+        tests = self.tests_of(quantity.operator)
         tests = tests if len(nodes) == len(tests) else tests[nodes]
         return (
             _with_the_constant(modes, tests)
@@ -66,18 +66,30 @@ class Projector:
             else modes @ tests
         )
 
+    def projected_on_nodes(self, operator: Operator, nodes: Ints, modes: Sequence[Any]) -> Floats:
+        """For vectors or sparse matrices that have entries at these nodes alone."""
+        tests, trials = self.tests_of(operator)[nodes], self._basis[nodes]
+        if not operator.is_load:
+            return np.reshape(
+                [tests.T @ (each @ trials) for each in modes], (len(modes), tests.shape[1], trials.shape[1])
+            )
+        vectors = np.reshape(modes, (len(modes), len(nodes)))
+        return (
+            _with_the_constant(vectors, tests) if isinstance(operator.purpose, ForOutput | ForSize) else vectors @ tests
+        )
+
     def projected_matrices(self, name: str, matrices: Any) -> Floats:
         operator = self._problem.case.operators[name]
         if operator.purpose == FOR_PROJECTION:
             return matrices.project(self._initial)
-        projected_modes = matrices.project(self._basis, tests := self._tests_of(operator))
+        projected_modes = matrices.project(self._basis, tests := self.tests_of(operator))
         if operator.enthalpy is None:
             return projected_modes
         shapes = self._shapes[operator.enthalpy]
         more = np.array([(shapes.T @ (matrix.T @ tests)).T for matrix in matrices.matrices])
         return np.concatenate([projected_modes, more.reshape(*projected_modes.shape[:2], shapes.shape[1])], axis=2)
 
-    def _tests_of(self, operator: Operator) -> Floats:
+    def tests_of(self, operator: Operator) -> Floats:
         """The test functions [node, function] of the reduced model."""
         match operator.purpose:
             case InEquation() | OnEnthalpy():

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import SINKS, TRANSPORT
 from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS, InEquation, OnEnthalpy, Operator
+from ale_heat.discrete.contact_points import ContactPoints, first_site_pieces
 from ale_heat.discrete.initial_heat import nodal_masses, regions_meet
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.discrete.patch import Patch, with_state
-from ale_heat.expressions.formula import CURRENT, Formula
+from ale_heat.expressions.formula import CURRENT, GAP, U_ACROSS, Formula
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
 from ale_heat.kernel.entries import nodal_formulas
@@ -19,6 +21,8 @@ from ale_heat.modelfile.reduction import expansion_names, measured_outputs
 from ale_heat.timeline.timeline import plan
 from ale_heat.training.compression import rom
 from ale_heat.training.settings import Settings
+
+_USUAL_TEMPERATURE, _HARDLY_COVERED = 300.0, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +35,8 @@ class Quantity:
     name: str
     entries: Ints
     operator: Operator | None = None
-    # For a load, the positions of its entries in the assembled vector; for a matrix, its sparsity pattern.
+    # For a load, the positions of its entries in the assembled vector; for a matrix, its sparsity pattern. A
+    # contact's matrix has both: the rows and columns of its entries in the assembled matrix.
     positions: Ints | None = None
     pattern: rom.Pattern | None = None
 
@@ -84,12 +89,15 @@ class Quantities:
             if name in entries
             else self._operator(name, diagonals.get(name))
             for name in expansion_names(case)
+            if name in entries or not case.is_sliding(case.operators[name])
         }
 
     def _operator(self, name: str, diagonal: Floats | None) -> Quantity:
         problem = self._problem
         case, space, nodes = problem.case, problem.space, problem.domain.nodes
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
+        if operator.contacts:
+            return self._in_contacts(operator)
         for term in operator.terms:
             entities = case.entities(term.site)
             touched[space.nodes_of(entities, term.site.on_facets)] = True
@@ -103,6 +111,41 @@ class Quantities:
             scales=None if diagonal is None else diagonal**-0.5,
         )
         return Quantity(name, np.column_stack([pattern.rows, pattern.columns]), operator, pattern=pattern)
+
+    def _in_contacts(self, operator: Operator) -> Quantity:
+        """Its entries are those that its pieces link. They are scaled, as contacts may differ by many powers of ten."""
+        problem = self._problem
+        case, space, links, (diagonal, areas) = problem.case, problem.space, [], np.zeros((2, problem.space.size))
+        moment = problem.movement(plan(case, case.values(None)).during(slice(1)))
+        for term in operator.terms:
+            site = first_site_pieces(case, space, term.site)
+            for test, trial in term.traces:
+                pairs = np.broadcast_arrays(
+                    site.nodes(test)[:, :, None], site.nodes(test if operator.is_load else trial)[:, None]
+                )
+                links.append(np.unique(pairs[0].astype(np.int64) * space.size + pairs[1]))
+            if not operator.is_load:
+                points, known = (
+                    ContactPoints(site, moment),
+                    {name: np.ravel(each)[0] for name, each in moment.known.items()},
+                )
+                with np.errstate(all="ignore"):
+                    variables = points.variables(known, np.full(space.size, _USUAL_TEMPERATURE))
+                    diagonal += np.abs(np.nan_to_num(points.matrix(term, variables).diagonal(), posinf=0.0))
+                areas += np.abs(points.products([("jump", "jump", points.weights)]).diagonal())
+        rows, columns = np.divmod(np.unique(np.concatenate(links)), space.size)
+        if operator.is_load:
+            touched = np.unique(rows)
+            return Quantity(operator.name, touched[:, None], operator, problem.domain.local_nodes()[touched])
+        # Where it is zero at the start, it may be like the others later. A node that is hardly covered counts little.
+        diagonal = np.where(
+            diagonal > 0, diagonal, areas * (diagonal.sum() / areas[diagonal > 0].sum() if diagonal.any() else 1.0)
+        )
+        diagonal = np.where(areas > _HARDLY_COVERED * areas.max(), diagonal, diagonal.max() or 1.0)
+        structure = csr_array((np.ones(len(rows)), (rows, columns)), (space.size, space.size))
+        pattern = rom.Pattern(structure, symmetric=operator.symmetric, scales=diagonal**-0.5)
+        positions = problem.domain.local_nodes()[np.array([rows, columns])]
+        return Quantity(operator.name, np.column_stack([pattern.rows, pattern.columns]), operator, positions, pattern)
 
     def _typical_diagonals(self) -> dict[str, Floats]:
         """Scales that give small cells and weak materials the same relative accuracy as the others.
@@ -122,7 +165,7 @@ class Quantities:
                 scales *= _centre_weights(case, self._problem.movement(moment.timeline).points())
             terms = operator.terms if by_gradients else operator.plain_terms
             if len(terms) > 1:
-                for term in terms:
+                for term in (term for term in terms if not term.site.on_facets):
                     cells = case.entities(term.site)
                     patch = Patch(space, cells[:: 1 + len(cells) // 1000], False)
                     with np.errstate(all="ignore"):
@@ -160,7 +203,9 @@ class Quantities:
         entries, quantity = self._problem.assembler.entries(name), self.all[name]
         if quantity.pattern is None:
             return entries.take(quantity.positions)  # type: ignore[arg-type]
-        return quantity.pattern.vector(entries)
+        return quantity.pattern.vector(
+            entries if quantity.positions is None else entries.links[tuple(quantity.positions)]
+        )
 
     def formulas(self, name: str) -> list[Formula]:
         """The formulas that a quantity is made of, without those of the mesh's motion."""
@@ -181,5 +226,5 @@ class Quantities:
 
         A polynomial cannot.
         """
-        local = {*CURRENT, *self._problem.case.vertex_values, "u"}
+        local = {*CURRENT, *self._problem.case.vertex_values, "u", U_ACROSS, GAP}
         return any(each.degree(local) == np.inf for each in self.formulas(name))

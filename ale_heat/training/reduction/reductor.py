@@ -1,5 +1,6 @@
 """From saved samples to a reduction: the POD across parameters, and DEIM or MDEIM of each quantity."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ from ale_heat.training.reduction.operators import OperatorLearner, Sampled
 from ale_heat.training.reduction.projector import Projector
 from ale_heat.training.reduction.quantities import Quantities
 from ale_heat.training.reduction.saved_streams import StreamJournal
+from ale_heat.training.reduction.sliding import SlidingLearner
 from ale_heat.training.settings import POOL_SHARES, Settings, richer
 from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.journal import Journal
@@ -92,6 +94,7 @@ class Reductor:
             for index in range(len(problem.case.enthalpies))
         ]
         self._cubatures = CubatureLearner(problem, store)
+        self._sliding = SlidingLearner(problem.case, problem.space, settings, contrast, comm)
         self._loop_ranges: LoopRanges | None = None
 
     def cover(self, ranges: LoopRanges) -> LoopRanges:
@@ -174,22 +177,38 @@ class Reductor:
             on_first_rank(comm, lambda: cut_cell_rules(problem, self._store, samples)) if cut_outputs(case) else {}
         )
         expanded = {name: parts[name] for name in self._quantities.all if name not in cubatures}
+        expansions = {name: expansion for name, (expansion, *_) in expanded.items()}
+        timelines = itertools.chain(self._operators.timelines(), (each.timeline(case) for each in samples))
+        sliding, tables = self._sliding.reduce(
+            timelines, projector, basis, self._importance(singular_values, modes, basis)
+        )
         reduction = Reduction(
             case,
             space,
             basis,
             modes,
             singular_values,
-            {name: expansion for name, (expansion, *_) in expanded.items()},
+            expansions | sliding,
             motion,
             expanded["volume"][2],
             sample_states,
             enthalpies=tuple(each for each, _ in interpolants),
             cubatures=cubatures,
+            sliding=tables,
             loop_ranges=self._operators.loop_ranges.values,
             range_nodes=_range_nodes(samples, basis) if case.learns_from_u else np.zeros(0, dtype=int),
         )
         return reduction, {name: check_entries for name, (_, check_entries, _) in expanded.items() if check_entries}
+
+    def _importance(self, singular_values: Floats, modes: int, basis: Floats) -> Floats:
+        """How large each column of the basis is in solutions, beside the largest that is not uniform."""
+        values = (
+            np.pad(singular_values[:modes], (0, max(modes - len(singular_values), 0)), mode="minimum")
+            if len(singular_values)
+            else np.ones(modes)
+        )
+        largest = values[self.uniform_modes :].max(initial=0.0) or 1.0
+        return np.r_[np.minimum(values / largest, 1.0), np.ones(basis.shape[1] - modes)]
 
     def _joined(self, weighted: Floats, lifting: Floats) -> Floats:
         """The basis [node, column], from the POD's modes [mode, node] and the lifting's [node, mode]."""
@@ -264,6 +283,7 @@ class Reductor:
         if (
             name in case.equation
             and case.equation[name].integrand != "transport"
+            and not case.equation[name].contacts
             and self._quantities.may_be_localised(name)
         ):
             check_entries, shapes = check_shapes(case, self._problem.space, quantity, vectors.modes[:, :1].sum(axis=1))

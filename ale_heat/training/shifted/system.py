@@ -26,7 +26,7 @@ def is_time_invariant(case: Case) -> bool:
     """Whether its matrices are symmetric and constant in each run, and nothing else must be learned from solutions."""
     if case.time is None or case.periodic or case.moving_axes or case.learns_from_u or cut_outputs(case):
         return False
-    if coupling(case).learned:
+    if coupling(case).learned or any(each.slides for each in case.contacts):
         return False
     is_too_large = case.mesh.dimension == 3 and unknowns(case) > _LARGEST_3D
     matrices = [each for each in case.equation.values() if not each.is_load]

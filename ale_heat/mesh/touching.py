@@ -10,11 +10,10 @@ from scipy.spatial import KDTree
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.words import position
 from ale_heat.mesh.covering import covered
+from ale_heat.mesh.faces import ROUNDING_GAP
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.mesh.shapes import Block
 
-# A gap below this share of the cells beside it is the rounding of a file's coordinates.
-_GAP = 1e-4
 _REMESH = "make the bodies share their faces (in Gmsh, BooleanFragments), and mesh again."
 
 
@@ -25,7 +24,7 @@ def merged_numbers(points: Floats, cells: Sequence[Block]) -> Ints:
         ends = points[block.corners[:, block.shape.edges]]
         lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
         shortest = np.broadcast_to(np.where(lengths > 0, lengths, np.inf).min(axis=1)[:, None], block.nodes.shape)
-        np.minimum.at(reach, block.nodes[block.nodes >= 0], _GAP * shortest[block.nodes >= 0])
+        np.minimum.at(reach, block.nodes[block.nodes >= 0], ROUNDING_GAP * shortest[block.nodes >= 0])
     used = np.flatnonzero(np.isfinite(reach))
     tree = KDTree(points[used])
     crowded = used[tree.query(points[used], k=[2])[0][:, 0] <= reach[used]]
@@ -44,38 +43,38 @@ def merged_numbers(points: Floats, cells: Sequence[Block]) -> Ints:
     return numbers
 
 
-def contact_warning(mesh: Mesh, crowded: Ints) -> str | None:
-    """`crowded` are the facets that more than two cells share.
+def touching(mesh: Mesh, facets: Ints) -> tuple[Floats, Floats, Floats]:
+    """For exterior facets: whether each touches another cell, whether it lies in one, and the gap that counts as none.
 
     A point just outside an exterior facet is in no cell, and one just inside is in that facet's own cell alone.
     """
-    if len(crowded):
-        return _overlap(mesh.points[mesh.facet_vertices(crowded[:1])[0]].mean(axis=0))
-    owners, sides = mesh.split(mesh.exterior)
-    vertices = mesh.facet_vertices(mesh.exterior)
-    centres = mesh.points[vertices].mean(axis=1)
-    outwards = _GAP * (centres - mesh.points[mesh.cells[owners, sides]])
-    touches, overlaps = covered(mesh, np.vstack([centres + outwards, centres - outwards]), np.tile(owners, 2)).reshape(
-        2, -1
-    )
+    (owners, sides), centres = mesh.split(facets), mesh.points[mesh.facet_vertices(facets)].mean(axis=1)
+    outwards = ROUNDING_GAP * (centres - mesh.points[mesh.cells[owners, sides]])
+    found = covered(mesh, np.vstack([centres + outwards, centres - outwards]), np.tile(owners, 2))
+    return found[: len(facets)], found[len(facets) :], np.linalg.norm(outwards, axis=1)
+
+
+def touch_warning(mesh: Mesh, among: Ints) -> str | None:
+    """For pieces that touch or overlap at some of these exterior facets."""
+    touches, overlaps, gaps = touching(mesh, among)
+    centres = mesh.points[vertices := mesh.facet_vertices(among)].mean(axis=1)
     if not len(facets := np.flatnonzero(touches | overlaps)):
         return None
     places = mesh.points[np.unique(vertices[facets])]
     middle = centres[facets[np.linalg.norm(centres[facets] - places.mean(axis=0), axis=1).argmin()]]
     start = f"pieces of the mesh touch near {position(middle)} without sharing nodes, so no heat passes between them."
-    gap = np.linalg.norm(outwards[facets], axis=1).max()
-    twinned = KDTree(places).query(places, k=[2])[0][:, 0] <= gap
+    twinned = KDTree(places).query(places, k=[2])[0][:, 0] <= gaps[facets].max()
     if twinned.mean() > 0.5 and (overlaps & ~touches).sum() <= len(facets) / 2:
         # A node without a twin is either shared already, or hangs on a face of the other piece.
-        return f"{start} Set mesh.merge = true to join them" + (
+        return f"{start} Add a [contact] between them, or set mesh.merge = true to join them" + (
             "." if twinned.all() else f"; if that is not enough, {_REMESH}"
         )
     if overlaps.any():
-        return _overlap(centres[overlaps.argmax()])
-    return f"{start} Their nodes do not match, so mesh.merge cannot join them: {_REMESH}"
+        return overlap_warning(centres[overlaps.argmax()])
+    return f"{start} Their nodes do not match, so mesh.merge cannot join them. Add a [contact], or {_REMESH}"
 
 
-def _overlap(place: Floats) -> str:
+def overlap_warning(place: Floats) -> str:
     return (
         f"pieces of the mesh overlap near {position(place)} without sharing nodes, so that part counts twice and no "
         f"heat passes between them. Cut one out of the other, {_REMESH}"

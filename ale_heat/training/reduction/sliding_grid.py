@@ -1,0 +1,219 @@
+"""The positions at which a sliding contact is tabulated, and its pieces at each."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ale_heat.base import limits
+from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import SolveError
+from ale_heat.case.case import Case
+from ale_heat.case.pairing import placed_points
+from ale_heat.case.parts import Site
+from ale_heat.case.sliding import sliding_plan
+from ale_heat.discrete.contact_points import ContactPoints, SitePieces
+from ale_heat.discrete.movement import Movement
+from ale_heat.discrete.space import Space
+from ale_heat.expressions.formula import COORDINATE
+from ale_heat.mesh.facing import Pieces
+from ale_heat.modelfile.sliding import DEGREE
+from ale_heat.timeline.timeline import Timeline, plan
+
+# A table reaches this share of its span beyond what training has seen.
+_MARGIN = 0.1
+# An interval is halved until the faces slide by less than _FACETS of a facet in it, and the integrals in its middle are
+# interpolated to _ACCURACY of the tolerance; but not below _NARROWEST of the span.
+_FACETS, _ACCURACY, _NARROWEST = 1.5, 0.1, 2.0**-18
+_FEWEST_INTERVALS, _PATH_POINTS = 2, 33
+_MIDDLE_WEIGHTS = np.array([-1, 9, 9, -1]) / 16
+
+
+class _Placed(Movement):
+    """A mesh that stays at given points."""
+
+    def __init__(self, timeline: Timeline, points: Floats) -> None:
+        super().__init__(timeline)
+        self._points = points
+
+    def position(self, axis: int, vertices: Ints) -> Floats:
+        return self._points[vertices, axis]
+
+    def velocity(self, axis: int, vertices: Ints) -> Floats:
+        return np.zeros(vertices.shape)
+
+    def during(self, steps: slice | Ints) -> Movement:
+        return self
+
+
+def reached(case: Case, timelines: Iterable[Timeline]) -> list[Floats]:
+    """For each contact [coordinate, least and largest]."""
+    spans = [np.tile([math.inf, -math.inf], (len(each.coordinates), 1)) for each in case.contacts]
+    for timeline in timelines:
+        for own, contact in zip(spans, case.contacts, strict=True):
+            for span, coordinate in zip(own, contact.coordinates, strict=True):
+                with np.errstate(all="ignore"):
+                    values = np.ravel(coordinate.formula(timeline.known))
+                values = values[np.isfinite(values)]
+                span[:] = values.min(initial=span[0]), values.max(initial=span[1])
+    return spans
+
+
+class SlidingContact:
+    """Vectors and matrices have entries at its `nodes` alone, which are those of the cells behind its faces."""
+
+    def __init__(self, case: Case, space: Space, index: int) -> None:
+        self._case, self._space, self.contact, self.pairing = case, space, case.contacts[index], case.pairings[index]
+        self.components = {at: each for at, each in enumerate(sliding_plan(case).components) if each.contact == index}
+        self._timeline, self._vertices = plan(case, case.values(None)).during(slice(1)), self.pairing.cell_vertices
+        self._fixed = {name: each[self._vertices] for name, each in case.vertex_values.items()}
+        cells = case.mesh.split(np.r_[self.pairing.facets(0), self.pairing.facets(1)])[0]
+        self.nodes, self._numbers = np.unique(space.cell_nodes[cells]), np.zeros(space.size, dtype=np.int32)
+        self._numbers[self.nodes] = np.arange(len(self.nodes))
+        sites = {term.site for each in self.components.values() for term in each.terms}
+        sites |= {
+            sliding_plan(case).patched[each.patched].site
+            for each in self.components.values()
+            if each.patched is not None
+        }
+        self._facets = {site: case.entities(site) for site in sites}
+
+    def points(self, position: Sequence[float]) -> Floats:
+        """The mesh's vertices. Those far from the contact stay where they start."""
+        known = {f"{COORDINATE}{at}": float(each) for at, each in enumerate(position)}
+        points = self.pairing.first_points.copy()
+        points[self._vertices] = placed_points(self.contact.position, self._fixed | known, len(self._vertices))
+        return points
+
+    def at(self, position: Sequence[float]) -> tuple[Pieces, dict[Site, ContactPoints]]:
+        """The pieces, and the points of the sites that have any. A mesh that is tangled there has none."""
+        pieces, found = self.pairing.facing.pieces(points := self.points(position), self.contact.reach), {}
+        try:
+            for site, facets in self._facets.items():
+                if len((own := SitePieces(self._case, self._space, site, pieces, facets)).pieces):
+                    found[site] = ContactPoints(own, _Placed(self._timeline, points), self._numbers, len(self.nodes))
+        except SolveError:
+            return pieces, {}
+        return pieces, found
+
+
+class Knots:
+    """Chooses a contact's knots, by halving the worst interval of any coordinate."""
+
+    def __init__(self, contact: SlidingContact, spans: Floats, constants: dict[str, float], tol: float) -> None:
+        self._contact, self._constants, self._tol = contact, constants, _ACCURACY * tol
+        self._known: dict[tuple[float, ...], Floats] = {}
+        self._spans = np.array(
+            [_widened(own, each.is_angle) for own, each in zip(spans, contact.contact.coordinates, strict=True)]
+        )
+        # Each coordinate is tried along the lines on which the others are at their ends or their middle.
+        self._others = [(low, (low + high) / 2, high) for low, high in spans.tolist()]
+        faces = [each.placed(contact.pairing.first_points) for each in contact.pairing.facing.faces]
+        self._widths = np.zeros(contact.pairing.mesh.cells.size)
+        for face, own in zip(contact.pairing.facing.faces, faces, strict=True):
+            self._widths[face.facets] = np.linalg.norm(np.ptp(own.corners, axis=1), axis=1)
+
+    def chosen(self) -> tuple[Floats, ...]:
+        knots = [list(np.linspace(*span, self._first_intervals(axis) + 1)) for axis, span in enumerate(self._spans)]
+        intervals = [(axis, *ends) for axis, own in enumerate(knots) for ends in itertools.pairwise(own)]
+        for axis, low, high in intervals:  # the integrals' sizes are needed first
+            for position in self._lines(axis, (low + high) / 2):
+                self._integrals(position)
+        heapq.heapify(waiting := [(-self._excess(*each), *each) for each in intervals])
+        while waiting and -waiting[0][0] > 1:
+            _, axis, low, high = heapq.heappop(waiting)
+            counts = (DEGREE * (len(own) - (at != axis)) + 1 for at, own in enumerate(knots))
+            if math.prod(counts) <= limits.SLIDING_POSITIONS and high - low > _NARROWEST * np.ptp(self._spans[axis]):
+                knots[axis].append(middle := (low + high) / 2)
+                for ends in ((low, middle), (middle, high)):
+                    heapq.heappush(waiting, (-self._excess(axis, *ends), axis, *ends))
+        return tuple(np.sort(each) for each in knots)
+
+    def _lines(self, axis: int, value: float) -> list[tuple[float, ...]]:
+        return list(itertools.product(*((value,) if at == axis else own for at, own in enumerate(self._others))))
+
+    def _first_intervals(self, axis: int) -> int:
+        """So many that the faces cannot meet and part within one."""
+        first, second = (np.unique(each.vertices) for each in self._contact.pairing.facing.faces)
+        path, before = 0.0, None
+        for value in np.linspace(*self._spans[axis], _PATH_POINTS).tolist():
+            points = self._contact.points(self._lines(axis, value)[0])
+            now = np.vstack([points[first], points[second]]) - points[first].mean(axis=0)
+            path, before = (
+                path + (0.0 if before is None else np.nan_to_num(np.linalg.norm(now - before, axis=1)).max()),
+                now,
+            )
+        most = int(limits.SLIDING_POSITIONS ** (1 / len(self._spans)) / (2 * DEGREE))
+        return int(np.clip(2 * path / self._contact.pairing.extent, _FEWEST_INTERVALS, most))
+
+    def _integrals(self, position: tuple[float, ...]) -> Floats:
+        """The area in contact, and the integral of the size of each local factor."""
+        if position not in self._known:
+            sites = self._contact.at(position)[1]
+            terms = [term for each in self._contact.components.values() for term in each.terms]
+            self._known[position] = found = np.zeros((len(terms), 2))
+            for own, term in zip(found, terms, strict=True):
+                if points := sites.get(term.site):
+                    with np.errstate(all="ignore"):
+                        values = np.abs(points.weights * term.coefficients[0](points.variables(self._constants)))
+                    own[:] = points.weights.sum(), np.nan_to_num(values.sum(), posinf=0.0)
+        return self._known[position]
+
+    def _excess(self, axis: int, low: float, high: float) -> float:
+        """Above one if an interval is too wide."""
+        excess, contact = 0.0, self._contact
+        values = [*np.linspace(low, high, DEGREE + 1).tolist(), (low + high) / 2]
+        for *nodes, middle in zip(*(self._lines(axis, each) for each in values), strict=True):
+            if len(pieces := contact.pairing.facing.pieces(contact.points(middle), contact.contact.reach)):
+                start, end = (
+                    pieces.positions(contact.pairing.mesh, contact.points(nodes[at])).mean(axis=2) for at in (0, -1)
+                )
+                slips = np.linalg.norm(np.diff(end, axis=0) - np.diff(start, axis=0), axis=2)[0]
+                excess = max(
+                    excess,
+                    float((slips / (_FACETS * self._widths[pieces.facets].max(axis=0) + 1e-300)).mean())
+                    * (contact.pairing.mesh.dimension > 1),
+                )
+            if excess <= 1:
+                error = np.abs(
+                    np.tensordot(_MIDDLE_WEIGHTS, list(map(self._integrals, nodes)), 1) - self._integrals(middle)
+                )
+                # Among these, the widest intervals come first.
+                excess = max(
+                    excess,
+                    min(
+                        float((error / (self._tol * self._sizes() + 1e-300)).max(initial=0.0)),
+                        1.0 + (high - low) / np.ptp(self._spans[axis]),
+                    ),
+                )
+        return excess
+
+    def _sizes(self) -> Floats:
+        """Those of the integrals. Each counts as at least a thousandth of the largest in its component."""
+        sizes = np.max(list(self._known.values()), axis=0)
+        owners = np.repeat(
+            np.arange(len(self._contact.components)), [len(each.terms) for each in self._contact.components.values()]
+        )
+        return np.array(
+            [
+                np.maximum(own, 1e-3 * sizes[owners == owner].max(axis=0))
+                for own, owner in zip(sizes, owners, strict=True)
+            ]
+        ).reshape(-1, 2)
+
+
+def _widened(span: Floats, is_angle: bool) -> tuple[float, float]:
+    low, high = span.tolist()
+    if is_angle and high - low > math.pi:
+        return 0.0, math.tau
+    margin = _MARGIN * (high - low) + 1e-6 * max(abs(low), abs(high)) or 1e-9
+    return low - margin, high + margin
+
+
+def positions(knots: Sequence[Floats]) -> list[tuple[float, ...]]:
+    """All that a table has, with the last coordinate changing fastest."""
+    shares = np.arange(DEGREE) / DEGREE
+    along = [np.r_[(own[:-1, None] + np.diff(own)[:, None] * shares).ravel(), own[-1]].tolist() for own in knots]
+    return list(itertools.product(*along))
