@@ -21,7 +21,7 @@ from ale_heat.case.layout import Layout
 from ale_heat.case.logs import LogOptions
 from ale_heat.case.lumped import Starts, build_feedback
 from ale_heat.case.motion import build_motion, build_symmetry, positions
-from ale_heat.case.moving_parts import MovingPart, moving_parts
+from ale_heat.case.moving_parts import MovingPart, moving_parts, warn_of_material_at_rest
 from ale_heat.case.outputs import build_outputs, plain_expressions
 from ale_heat.case.pairing import pairings_of, placed_points
 from ale_heat.case.parts import Parameter, Solver, Time, Units
@@ -88,6 +88,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     file, outputs = with_walls(file, mesh), build_outputs(file, scope, mesh)
     typical, parts = _typical_values(parameters, constants, file, time), moving_parts(file, mesh)
     mapped = positions(file, scope, mesh.dimension, stack, parts)
+    warn_of_material_at_rest(file, scope)
     starts = Starts(file, scope, outputs)
     for name, start in starts.of.items():
         typical |= {LOOP + name: float(np.nan_to_num(lower(start).number(typical))), LOOP_RATE + name: 0.0}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, warn
 from ale_heat.case.contact_faces import check_faces, contact_places
 from ale_heat.case.contact_motion import Classifier, ContactMotion
@@ -42,43 +42,38 @@ def build_contacts(
 
 def check_contacts(file: CaseFile, layout: Layout) -> None:
     _check_distinct(layout.pairings)
-    for index, (name, table) in enumerate(file.boundary.items()):
+    for (name, table), facets in zip(file.boundary.items(), layout.facets, strict=True):
         for pairing in layout.pairings:
-            key, faces = f"contact.{pairing.contact.name}", np.r_[pairing.facets(0), pairing.facets(1)]
-            if name == "all" and (value := given("boundary.all", table, "value")):
-                if np.isin(faces, layout.facets[index]).any():
-                    raise InputError(
-                        f"{value.key}: it would also hold where {key} covers a face, in part or at times. Name the "
-                        "boundaries that have this temperature, or use a large `convection`."
-                    )
-            if table.displacement is not None:
-                _check_at_rest(f"boundary.{name}.displacement", table.displacement, name, layout, pairing)
+            faces = np.r_[pairing.facets(0), pairing.facets(1)]
+            if name == "all" and (value := given("boundary.all", table, "value")) and np.isin(faces, facets).any():
+                raise InputError(
+                    f"{value.key}: it would also hold where contact.{pairing.contact.name} covers a face, in part or "
+                    "at times. Name the boundaries that have this temperature, or use a large `convection`."
+                )
+            if table.displacement is not None and _moves(layout.mesh, name, table.displacement, faces):
+                raise InputError(
+                    f"boundary.{name}.displacement: it cannot move a face of contact.{pairing.contact.name}. "
+                    "Use [motion], or a region's `motion`."
+                )
 
 
-def _check_at_rest(key: str, displacement: Sequence[float | str], name: str, layout: Layout, pairing: Pairing) -> None:
-    mesh, faces = layout.mesh, np.r_[pairing.facets(0), pairing.facets(1)]
-    own = mesh.exterior if name == "all" else mesh.boundaries[name]
-    moves = any(each not in ("free", 0.0, "0") for each in displacement)
-    if np.isin(own, faces).any() or (moves and np.isin(mesh.facet_vertices(own), mesh.facet_vertices(faces)).any()):
-        if any(each not in (0.0, "0") for each in displacement):
-            raise InputError(
-                f"{key}: it cannot move a face of contact.{pairing.contact.name}. Use [motion], or a region's `motion`."
-            )
+def _moves(mesh: Mesh, boundary: str, displacement: Sequence[float | str], faces: Ints) -> bool:
+    """At a vertex that a boundary shares with a face, an expression moves it, and "free" does not."""
+    own, kinds = mesh.exterior if boundary == "all" else mesh.boundaries[boundary], set(displacement) - {0.0, "0"}
+    if kinds == {"free"}:
+        return bool(np.isin(own, faces).any())
+    return bool(kinds and np.isin(mesh.facet_vertices(own), mesh.facet_vertices(faces)).any())
 
 
 def _check_distinct(pairings: Sequence[Pairing]) -> None:
-    for index, pairing in enumerate(pairings):
-        own = pairing.first_pieces.facets.min(axis=0) * pairing.mesh.cells.size + pairing.first_pieces.facets.max(
-            axis=0
-        )
-        for other in pairings[:index]:
-            theirs = other.first_pieces.facets.min(axis=0) * other.mesh.cells.size + other.first_pieces.facets.max(
-                axis=0
-            )
-            if set(pairing.contact.between) == set(other.contact.between) or np.isin(own, theirs).any():
+    owners: dict[object, str] = {}
+    for pairing in pairings:
+        name, pairs = pairing.contact.name, np.sort(pairing.first_pieces.facets, axis=0) if len(pairings) > 1 else ()
+        for key in (frozenset(pairing.contact.between), *zip(*pairs, strict=True)):
+            if owners.setdefault(key, name) != name:
                 raise InputError(
-                    f"contact.{pairing.contact.name}: it joins the same faces as contact.{other.contact.name}. Use one "
-                    "table, with the sum of their conductances."
+                    f"contact.{name}: it joins the same faces as contact.{owners[key]}. Use one table, with the sum "
+                    "of their conductances."
                 )
 
 

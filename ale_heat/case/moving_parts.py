@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ale_heat.base.arrays import Floats
-from ale_heat.base.errors import InputError
+from ale_heat.base.errors import InputError, warn
 from ale_heat.base.words import position
 from ale_heat.case.parts import Field
 from ale_heat.case.places import check_region
 from ale_heat.case.schema import CaseFile, MotionTable
+from ale_heat.expressions.formula import REFERENCE
+from ale_heat.expressions.scope import Scope
+from ale_heat.expressions.symbolic import lower
 from ale_heat.mesh.mesh import Mesh
 
 
@@ -26,6 +29,17 @@ class MovingPart(NamedTuple):
 
     def as_field(self, mesh: Mesh) -> Field:
         return Field(self.at_vertices, self.at_vertices[mesh.cells], self.at_vertices, 0.0)
+
+
+def warn_of_material_at_rest(file: CaseFile, scope: Scope) -> None:
+    """The default velocity of zero is hardly meant for a part that moves."""
+    for name, table in file.region.items() if file.equation.velocity is None and file.time else ():
+        texts = [] if table.motion is None or table.velocity is not None else [each for _, each in table.motion if each]
+        if any(lower(scope.expression("", each, ("t", *REFERENCE))).timed for each in texts):
+            warn(
+                f"region.{name}: its mesh moves, but its material stays at rest, as it has no `velocity`. Set velocity = "
+                '"mesh" for a solid that carries its heat along, or velocity = 0 if it is meant to stay.'
+            )
 
 
 def moving_parts(file: CaseFile, mesh: Mesh) -> list[MovingPart]:

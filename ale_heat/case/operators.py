@@ -119,8 +119,9 @@ class Operator:
 
     @property
     def symmetric(self) -> bool:
-        has_derivatives = any(term.derivatives for term in self.terms)
-        return self.integrand == "diffusion" or (self.integrand == "product" and not has_derivatives)
+        if self.contacts:  # within one region, only some of the test functions count
+            return not self.is_load and not isinstance(self.purpose, ForInterface)
+        return self.integrand == "diffusion" or (self.integrand == "product" and self.plain_terms == self.terms)
 
     @property
     def contacts(self) -> list[int]:

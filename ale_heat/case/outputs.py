@@ -101,9 +101,9 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
         if contact := contact_between(file, mesh, between):
             return replace(output, on_facets=True, contact=contact[0])
         return replace(output, between=between)
-    if isinstance(where, PlaceTable) and where.name in file.contact and len(where.model_fields_set) == 1:
-        if contact_output := _of_contact(f"{key}.{kind}", output, where.name or "", mesh):
-            return contact_output
+    name = where.name if isinstance(where, PlaceTable) and len(where.model_fields_set) == 1 else None
+    if name is not None and name in file.contact and (own := _of_contact(f"{key}.{kind}", output, name, mesh)):
+        return own
     if isinstance(where, PlaceTable):
         place, on_facets = resolve_place(f"{key}.{kind}", where, mesh, flow=kind == "heat_flow")
         return replace(output, place=place, on_facets=on_facets)

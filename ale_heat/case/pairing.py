@@ -44,6 +44,8 @@ def placed_points(placement: Sequence[Formula], variables: Mapping[str, Floats |
 
 
 def pieces_area(mesh: Mesh, pieces: Pieces, points: Floats, symmetry: Symmetry | None, side: int = 0) -> float:
+    if symmetry is None:
+        return float(simplex_sizes(points.T[:, mesh.facet_vertices(pieces.facets[side]).T], None) @ pieces.shares[side])
     return float(simplex_sizes(pieces.positions(mesh, points)[side].T, symmetry).sum())
 
 

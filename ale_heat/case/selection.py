@@ -50,7 +50,7 @@ def with_made_groups(mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[s
         centres = mesh.points[mesh.facet_vertices(outside)].mean(axis=1)
         made["boundary", name] = np.sort(outside[_chosen("boundary", name, table.where or "", scope, centres, fields)])
     mesh, made = _with_groups(mesh, made), {}
-    for name, table in ((name, table) for name, table in file.boundary.items() if table.between):
+    for name in (name for name, table in file.boundary.items() if table.between):
         made["boundary", name] = _between(mesh, name, file, shared)
     mesh = _with_groups(mesh, made)
     _check_no_heat_in_cuts(file, mesh, [faces for name, faces in shared.items() if not _may_part(file, mesh, name)])

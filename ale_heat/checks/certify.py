@@ -8,7 +8,7 @@ import numpy as np
 
 from ale_heat.base.record import Record
 from ale_heat.case.case import Case
-from ale_heat.case.kinds import DIFFUSION, FLUX, MASS, REACTION, SOURCE, TRANSFER, TRANSPORT, Role
+from ale_heat.case.kinds import DIFFUSION, FLUX, MASS, REACTION, SKIN, SOURCE, TRANSFER, TRANSPORT, Role
 from ale_heat.checks.residuals import Residuals
 from ale_heat.checks.stability import refusal
 from ale_heat.discrete.norms import SMALLEST_SPREAD, magnitude
@@ -95,6 +95,9 @@ def _why_none(growth: Mapping[str, float], estimate: float) -> str:
 
 def _not_covered(case: Case) -> Iterator[str]:
     yield from (f"the equation must be linear, and {item.key} makes it nonlinear" for item in case.enthalpies)
+    if any(term.site.on_facets for each in (case.mass, case.operators.get(SKIN.name)) if each for term in each.terms):
+        yield "the proof has no skin"
+    yield from (f"the proof has no contact, as contact.{each.name} is" for each in case.contacts)
     if case.diffusion.plain_terms != case.diffusion.terms:
         yield "the diffusion must be the same in every direction"
     for operator in (each for each in case.equation.values() if each.kind not in _IN_THE_PROOF):

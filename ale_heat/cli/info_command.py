@@ -29,7 +29,7 @@ _PERHAPS_LOGS = (".txt", ".dat", ".asc", ".prn", ".out", "")
 
 def info(
     source: Annotated[str, Argument(metavar="FILE", help="A case file, a built-in problem, a mesh, a model or a log.")],
-    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the boundaries and the regions.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="Draw the boundaries, regions and contacts.")] = None,
     time_column: opt.TimeColumn = None,
     missing: opt.Missing = None,
     as_json: opt.Json = False,
@@ -114,11 +114,13 @@ def _show_case(
     }
     terminal.document["outputs"] = {
         name: {"kind": each.kind, "place": each.place, "point": each.point or None, "over_time": each.over_time}
+        | ({"place": each.contact} if each.contact else {})
         for name, each in case.outputs.items()
     }
     terminal.document["fields"] = {
         name: {"low": float(each.at_vertices.min()), "high": float(each.at_vertices.max()), "outside": each.outside}
         for name, each in case.fields.items()
+        if name.isidentifier()  # the others mark the parts that move
     }
     traits = ["nonlinear" if case.nonlinear else "linear", "moving" if case.moving_axes else "fixed", f"P{case.degree}"]
     traits += ["with feedback"] * bool(case.feedback)
@@ -164,7 +166,13 @@ def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], mod
     fed_back = outputs_read(case)
     errors, changes, outputs = model.output_errors if model else {}, model and model.mesh_changes, []
     for name, each in case.outputs.items():
-        place = f"at {position(each.point)}" if each.point else f"of {each.place}" if each.place else ""
+        place = (
+            f"at {position(each.point)}"
+            if each.point
+            else f"of {each.place or each.contact}"
+            if each.place or each.contact
+            else ""
+        )
         place = "from {} to {}".format(*(own or "the rest" for own in each.between)) if each.between else place
         meaning = f"{each.kind} {place}".strip() + ", of an expression" * bool(each.of) + ", in part" * bool(each.where)
         meaning = "outlet of a channel" if name in case.tables.get("channel", ()) else meaning
@@ -185,6 +193,9 @@ def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], mod
 
 
 def _show_mesh(terminal: Terminal, mesh: "Mesh", title: str, case: "Case | None", plot: Path | None) -> None:
+    import numpy as np
+
+    from ale_heat.case.pairing import pieces_area
     from ale_heat.case.sizes import group_size
 
     symmetry, unit = (case.symmetry, case.units.length) if case else (None, "")
@@ -192,13 +203,20 @@ def _show_mesh(terminal: Terminal, mesh: "Mesh", title: str, case: "Case | None"
     power, rows = mesh.dimension + (symmetry.power if symmetry else 0), []
     bounds = list(zip(mesh.points.min(axis=0).tolist(), mesh.points.max(axis=0).tolist(), strict=True))
     terminal.document |= {"dimension": mesh.dimension, "vertices": len(mesh.points), "cells": len(mesh.cells)}
-    terminal.document |= {"bounds": bounds, "boundaries": {}, "regions": {}}
+    terminal.document |= {"bounds": bounds, "boundaries": {}, "regions": {}, "contacts": {}}
     for key, kind, groups in (("boundaries", "boundary", mesh.boundaries), ("regions", "region", mesh.regions)):
         on_facets = key == "boundaries"
         own = f"{unit}{_POWERS[power - on_facets]}" * bool(unit and power - on_facets)
         for name, members in groups.items():
             terminal.document[key][name] = size = group_size(mesh, members, on_facets, symmetry)
             rows.append((kind, name, size, own, len(members), members))
+    for pairing in case.pairings if case else ():
+        # One that opens has the area that it has when it is closed.
+        pieces, own = pairing.pieces(mesh.points), f"{unit}{_POWERS[power - 1]}" * bool(unit and power - 1)
+        terminal.document["contacts"][pairing.contact.name] = area = pieces_area(mesh, pieces, mesh.points, symmetry)
+        rows.append(
+            ("contact", pairing.contact.name, area, own, len(np.unique(pieces.facets)), np.unique(pieces.facets))
+        )
     spans = ", ".join(f"{axis} from {low:g} to {high:g}" for axis, (low, high) in zip("xyz", bounds, strict=False))
     terminal.say(f"{mesh.dimension}D, {len(mesh.points):,} vertices, {len(mesh.cells):,} cells; {spans} {unit}".strip())
     terminal.say()
@@ -217,5 +235,5 @@ def _show_mesh(terminal: Terminal, mesh: "Mesh", title: str, case: "Case | None"
             kind, _, size, own, _, members = same[0]
             caption = f"{kind} {' or '.join(row[1] for row in same)}"
             caption += f": {size:.3g} {own}" * (math.isfinite(size) and power > 1)
-            shown.append(Group(caption, members, kind == "boundary"))
+            shown.append(Group(caption, members, kind != "region"))
         plot_groups(plot, title, mesh, shown, unit)

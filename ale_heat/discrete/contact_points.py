@@ -1,5 +1,6 @@
 """The quadrature points of a contact's pieces, and the integrals of a term over them."""
 
+import weakref
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,8 @@ from ale_heat.case.case import Case
 from ale_heat.case.entities import region_mask
 from ale_heat.case.parts import Site, Term, Trace
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import Patch, interpolate
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.patch import Geometry, Patch, interpolate
+from ale_heat.discrete.space import Rule, Space
 from ale_heat.expressions.formula import GAP, U_ACROSS, Formula, Variables
 from ale_heat.mesh.facing import Pieces
 
@@ -20,6 +21,8 @@ from ale_heat.mesh.facing import Pieces
 SIGNS: dict[Trace, tuple[float, float]] = {"own": (1.0, 0.0), "across": (0.0, 1.0), "jump": (1.0, -1.0)}
 # A coefficient's derivative by u is the difference over this share of u.
 _NUDGE = 1e-6
+# Exact for a product of two linear functions. Sliding triangles have many pieces, and new ones at every step.
+_THREE_POINTS = Rule((1 + 3 * np.eye(3)) / 6, np.full(3, 1 / 3))
 # An extension crosses a contact this many times as easily as a cell, so that it hardly jumps there.
 _STIFFNESS = 1e3
 
@@ -32,12 +35,35 @@ def is_measured_across(site: Site) -> bool:
 class PiecePatch(Patch):
     """One side's facet of each piece. Its `points` and `shapes` are [point, piece, ...]."""
 
-    def __init__(self, space: Space, pieces: Pieces, side: int) -> None:
-        super().__init__(space, pieces.facets[side], on_facets=True)
-        self.on_face = space.facet_shapes
-        on_facet = np.einsum("qk,pkc->qpc", space.facet_rule.points, pieces.corners[side])
-        self.points = np.pad(on_facet, ((0, 0), (0, 0), (1, 0)))
+    def __init__(self, space: Space, pieces: Pieces, side: int, own_rule: Rule) -> None:
+        super().__init__(space, pieces.facets[side], True, own_rule)
+        corners, rule = pieces.corners[side], own_rule.points
+        self.points = np.zeros((len(rule), len(pieces), corners.shape[2] + 1))
+        self.points[..., 1:] = (rule @ corners.transpose(1, 0, 2).reshape(rule.shape[1], -1)).reshape(
+            len(rule), *corners.shape[::2]
+        )
         self.shapes, self.shares = space.shapes(self.points), pieces.shares[side]
+        self.face_nodes, self.face_shapes = (
+            self.nodes[space.facet_shapes].T,
+            self.shapes.take(space.facet_shapes, axis=2),
+        )
+        self._latest: tuple[Movement, Geometry] | None = None
+
+    def place(self, movement: Movement) -> Geometry:
+        """The sites that share this patch ask for it in turn."""
+        if self._latest is None or self._latest[0] is not movement:
+            self._latest = movement, super().place(movement)
+        return self._latest[1]
+
+
+_patches: weakref.WeakKeyDictionary[Pieces, tuple[Space, list[PiecePatch]]] = weakref.WeakKeyDictionary()
+
+
+def _patches_of(space: Space, pieces: Pieces, slides: bool) -> list[PiecePatch]:
+    rule = _THREE_POINTS if slides and (space.mesh.dimension, space.degree) == (3, 1) else space.facet_rule
+    if pieces not in _patches or _patches[pieces][0] is not space:
+        _patches[pieces] = space, [PiecePatch(space, pieces, side, rule) for side in (0, 1)]
+    return _patches[pieces][1]
 
 
 class SitePieces:
@@ -47,8 +73,8 @@ class SitePieces:
         """`facets` are the site's. Without them, all the pieces are taken to be in it."""
         assert site.contact is not None
         self.side, self.size = site.contact.side, space.size
-        self.pieces = pieces if facets is None else pieces.only(np.isin(pieces.facets[self.side], facets))
-        self.patches = [PiecePatch(space, self.pieces, side) for side in (self.side, 1 - self.side)]
+        self.pieces = pieces if facets is None else pieces.only(np.isin(pieces.facets[self.side], facets, kind="table"))
+        self.patches = _patches_of(space, self.pieces, case.contacts[site.contact.contact].slides)[:: 1 - 2 * self.side]
         self.measured = int(is_measured_across(site))
         inside = region_mask(case.mesh, site.region, site.without) if site.region or site.without else None
         # [own or across, piece]: whether the test functions count.
@@ -71,15 +97,15 @@ class SitePieces:
         """[piece, node]: those whose shape functions have this trace."""
         if trace not in SIGNS:
             return self.patches[0].nodes.T
-        return np.hstack(
-            [each.nodes[each.on_face].T for each, sign in zip(self.patches, SIGNS[trace], strict=True) if sign]
-        )
+        return np.hstack([each.face_nodes for each, sign in zip(self.patches, SIGNS[trace], strict=True) if sign])
 
     def values(self, trace: Trace, is_test: bool) -> Floats:
         """[point, piece, node] of a trace that is a value."""
+        if trace != "jump" and not (is_test and isinstance(self.tested[0], np.ndarray)):
+            return self.patches[trace == "across"].face_shapes
         sides = zip(self.patches, SIGNS[trace], self.tested if is_test else (1.0, 1.0), strict=True)
         return np.concatenate(
-            [each.shapes[..., each.on_face] * np.reshape(sign * own, (-1, 1)) for each, sign, own in sides if sign],
+            [each.face_shapes * np.reshape(sign * own, (-1, 1)) for each, sign, own in sides if sign],
             axis=2,
         )
 
@@ -189,7 +215,7 @@ def first_links(case: Case, space: Space) -> Any:
 
     total = csr_array((space.size, space.size))
     for pairing in case.pairings:
-        own, across = (PiecePatch(space, pairing.first_pieces, side) for side in (0, 1))
+        own, across = _patches_of(space, pairing.first_pieces, pairing.contact.slides)
         values = np.concatenate([own.shapes, -across.shapes], axis=2)
         # The gradient of the first barycentric coordinate is the inverse of the cell's height.
         weights = own.shares * own.reference.size[:, 0] * np.linalg.norm(own.reference.slopes[:, 0, :, 0], axis=0)

@@ -8,6 +8,7 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.words import position
 from ale_heat.diagnostics.bounds import ALLOWED, Bounds, Excursion
 from ale_heat.diagnostics.oscillation import Zigzag, flows, peclet_near, zigzag
+from ale_heat.diagnostics.parts import PartsCheck
 from ale_heat.diagnostics.resolution import Subject, missed, subjects
 from ale_heat.diagnostics.skipped_heat import skipped_heat
 from ale_heat.diagnostics.strokes import StrokeCheck
@@ -51,12 +52,14 @@ class SolveChecks:
         self._mixed = case.mass is not None and case.mass.nonlinear
         self._before: Floats | None = None
         self._beyond_tables = TableCheck(case, space)
+        self._parts = PartsCheck(case, in_parts)
 
     def add(self, index: int, frame: Frame, field: Floats, earlier: Callable[[], list[Floats]]) -> None:
         """`earlier` gives the fields of the two steps before."""
         solved, moment = index > 0 or self._case.time is None, frame.moment
         self._bounds.allow(frame.boundary if solved else field)
         self._bounds.add(moment, field)
+        self._parts.add(moment, frame.vertices)
         if solved and index in self._zigzag_steps:
             found = zigzag(self._space, moment, field)
             self._zigzag = (
@@ -88,7 +91,8 @@ class SolveChecks:
 
     def warnings(self, known: Collection[str] = ()) -> dict[str, str]:
         """The warnings by kind, except for the kinds that are already `known`."""
-        found = {kind: message for kind, message in (self.step_warnings() | self._found).items() if kind not in known}
+        every = self.step_warnings() | self._found | self._parts.warnings()
+        found = {kind: message for kind, message in every.items() if kind not in known}
         if "field" in known:
             return found
         with np.errstate(all="ignore"):

@@ -36,6 +36,8 @@ class Face:
         centres = mesh.points[mesh.facet_vertices(facets)].mean(axis=1)
         self.mesh, self.facets = mesh, facets[spatial_order(centres)]
         self.vertices, self._opposite = mesh.facet_vertices(self.facets), mesh.cells.ravel()[self.facets]
+        self._cell_vertices = np.union1d(self.vertices, self._opposite)
+        self._latest: tuple[Floats, PlacedFace] | None = None
 
     def _flat(self, points: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The corners, the outward normals, the sizes and the heights."""
@@ -65,6 +67,13 @@ class Face:
         return csr_array((angles[other], (own, other // dimension)), shape=(self.vertices.size, len(self.facets)))
 
     def placed(self, points: Floats) -> PlacedFace:
+        """It is worked out again only if the face has moved."""
+        own, latest = points[self._cell_vertices], self._latest
+        if latest is None or not np.array_equal(latest[0], own):
+            self._latest = latest = own, self._placed(points)
+        return latest[1]
+
+    def _placed(self, points: Floats) -> PlacedFace:
         corners, normals, sizes, heights = self._flat(points)
         at_corners = (self._averaging @ normals).reshape(corners.shape)
         at_corners /= _lengths(at_corners)[..., None]

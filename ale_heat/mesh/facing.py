@@ -39,6 +39,8 @@ class Pieces:
         return len(self.slack)
 
     def only(self, chosen: Ints) -> "Pieces":
+        if chosen.dtype == bool and chosen.all():
+            return self
         both = (each[:, chosen] for each in (self.facets, self.corners, self.shares))
         return Pieces(*both, self.gaps[chosen], self.slack[chosen])  # type: ignore[call-arg]
 

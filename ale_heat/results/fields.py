@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.discrete.space import Space
+from ale_heat.mesh.split import part_numbers
 from ale_heat.results import drawing
 from ale_heat.results.raster import Canvas, painted, rasterise
 from ale_heat.results.views import Field, colour_scale, coloured, views
@@ -107,14 +108,26 @@ class _BodyPanels(_Panels):
 
 
 def line_of(case: Case, field: Field) -> Floats:
-    """[x or u, point] in order, with both extremes. An axisymmetric body's is mirrored, with NaN across its bore."""
-    order = field.points[:, 0].argsort()
+    """[x or u, point] in order, with both extremes, and with NaN between parts.
+
+    An axisymmetric body's is mirrored, with NaN across its bore.
+    """
+    parts = part_numbers(case.mesh)
+    if case.degree == 2:  # each cell has one more node, and those are in the order of their vertices
+        ends = np.sort(case.mesh.cells, axis=1)
+        parts = np.r_[parts, parts[ends[np.lexsort(ends.T[::-1]), 0]]]
+    lines = [_part_of_line(field, np.flatnonzero(parts == each)) for each in range(parts.max() + 1)]
+    line = np.hstack([each for own in lines for each in ([[own[0, 0]], [np.nan]], own)][1:])
+    return np.hstack([line[:, ::-1] * [[-1], [1]], [[0], [np.nan]], line]) if case.symmetry else line
+
+
+def _part_of_line(field: Field, nodes: Ints) -> Floats:
+    order = nodes[field.points[nodes, 0].argsort()]
     x, values = field.points[order, 0], field.values[order]
     chosen = np.linspace(0, len(x) - 1, min(len(x), _POINTS_OF_A_LINE)).round().astype(int)
     if len(chosen) < len(x):
         chosen = np.sort(np.r_[chosen, values.argmax(), values.argmin()])
-    line = np.array([x[chosen], values[chosen]])
-    return np.hstack([line[:, ::-1] * [[-1], [1]], [[0], [np.nan]], line]) if case.symmetry else line
+    return np.array([x[chosen], values[chosen]])
 
 
 class _LinePanels(_Panels):

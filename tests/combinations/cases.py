@@ -297,6 +297,32 @@ class _Builder:
             left["transfer"] = "h*(1 + fan)"
             tables["states"] = {"fan": {"on": f"sensed > {room + 12}", "off": f"sensed < {room + 10}", "tol": 1}}
 
+    def joint(self, level):
+        """Between the regions; or a skin on the cooled wall."""
+        tables, room, h = self.tables, self.room, self.h
+        if level == "skin":
+            skin = {"thickness": self.length / 50, "conductivity": 20 * self.k, "capacity": 2 * self.c}
+            tables["boundary"].setdefault("left", {})["skin"] = skin
+        if level in ("one-piece", "skin"):
+            return
+        self.region("liner")
+        core, across = self.region("core"), self.axes - 1 if "layered" in self.levels else 0
+        conductance = self.draw.choice(["3*h", f"3*h*(1 + (T - {room})/200)"])
+        own = {
+            "conductance": "perfect" if level == "perfect" else conductance,
+            "heat_flux": self.flux / 5,
+            "share": 0.3,
+        }
+        tables["contact"] = {"joint": {"between": ["liner", "core"], **own}}
+        lift = f"{0.04 * self.length}*(1 - cos(2*pi*{self.phase}))"
+        if level == "opening":
+            tables["contact"]["joint"] |= {"conductance": f"{6 * h}/(1 + gap/{0.04 * self.length})"}
+            tables["contact"]["joint"]["reach"] = 0.07 * self.length
+        if level in ("opening", "sliding"):
+            axis = across if level == "opening" else int(not across)
+            core["motion"] = {"xyz"[axis]: f"{'XYZ'[axis]} + {lift}"}
+            core |= {"velocity": "mesh"} if "still" in self.levels else {}
+
 
 _FOLDER = tempfile.TemporaryDirectory()
 
@@ -315,7 +341,7 @@ def _loss_map(axes, start, length):
 
 
 def mesh_moves(levels):
-    return bool({*MOVING, "front"} & set(levels)) and "steady" not in levels
+    return bool({*MOVING, "front", "opening", "sliding"} & set(levels)) and "steady" not in levels
 
 
 def is_infinite(output, levels):

@@ -21,6 +21,7 @@ FACTORS = {
     "steps": ("equal", "many", "graded", "adaptive"),
     "outputs": ("points", "sums", "flows", "running", "parts", "events"),
     "feedback": ("open-loop", "node", "channel", "controller", "front", "thermostat"),
+    "joint": ("one-piece", "contact", "perfect", "opening", "sliding", "skin"),
 }
 MOVING = {"smooth", "kinked", "driven", "displaced"}
 INPUTS = {"input", "held", "logged"}
@@ -34,6 +35,10 @@ EXCLUDED = [
     ({"channel"}, {"bar", "cylinder", "sphere"}),
     ({"thermostat"}, {"steady", "periodic"}),
     ({"with-mesh"}, {"fixed", "shaped"}),
+    ({"sliding"}, {"bar", "cylinder", "sphere"}),
+    ({"contact", "perfect"}, {"displaced"}),
+    # These move a part by themselves. Each further motion would add an axis to the table of a sliding contact.
+    ({"opening", "sliding"}, {"steady", "shaped", "with-mesh", "front", *MOVING}),
 ]
 _TRIES = 60
 
@@ -67,7 +72,7 @@ def _completed(pair, wanted, draw):
     for levels in draw.sample(list(FACTORS.values()), len(FACTORS)):
         if not set(levels) & set(chosen):
             options = [level for level in draw.sample(levels, len(levels)) if is_possible([*chosen, level])]
-            # Cases with no feedback have fast paths of their own, so they win a tie.
-            options.sort(key=lambda level: level != "open-loop")
+            # Cases with no feedback or contact have fast paths of their own, so they win a tie.
+            options.sort(key=lambda level: level not in ("open-loop", "one-piece"))
             chosen.append(max(options, key=lambda level: sum(frozenset((level, each)) in wanted for each in chosen)))
     return tuple(next(level for level in levels if level in chosen) for levels in FACTORS.values())

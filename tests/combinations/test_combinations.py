@@ -208,5 +208,5 @@ for levels in {COMBINATIONS[::4]}:
 @pytest.mark.slow
 def test_an_fmu_finds_a_periodic_state_far_from_that_of_the_defaults(tmp_path):
     body = ("plate", "P1", "grid", "displaced", "c-curve", "no-source", "uniform")
-    case = example((*body, "flowing", "flux", "input", "periodic", "equal", "running", "open-loop"), 2)
+    case = example((*body, "flowing", "flux", "input", "periodic", "equal", "running", "open-loop", "one-piece"), 2)
     exports_as_it_steps(case, ale_heat.train(case.tables, tol=TOL, jobs=1), tmp_path / "model.fmu")

@@ -45,6 +45,28 @@ def two_blocks(path, dimension, cells=(3, 4), gap=0.0):
     return write_parts(path, **{name: block([span, *others], [count] * dimension) for name, span, count in spans})
 
 
+def slider(folder, dimension, position, cells=1):
+    """A pad of 40 mm that starts at one end of a rail of 100 mm. In 3D, the pad is 20 mm wide and the rail 30."""
+    deep = dimension == 3
+    rail = block([(0, 0.1), (-0.02, 0), (-0.005, 0.025)][:dimension], [10 * cells, 2 * cells, 2 * cells][:dimension])
+    pad = block([(0, 0.04), (0, 0.01), (0, 0.02)][:dimension], [3 * cells, cells + (not deep), cells][:dimension])
+    return {
+        "units": SI,
+        "mesh": write_parts(folder / "slider.inp", rail=rail, pad=pad),
+        "equation": {"conductivity": 200, "capacity": 3e6, "velocity": "mesh", "initial": 20},
+        "region": {"pad": {"motion": {"x": f"X + {position}"}}},
+        "boundary": {"all": {"convection": 50, "ambient": 20}},
+        "contact": {"rub": {"between": ["pad", "rail"], "conductance": 1000}},
+        "time": {"end": 20, "steps": 40},
+        "outputs": {
+            "pad": {"mean": "pad"},
+            "area": {"size": "rub"},
+            "flow": {"heat_flow": "rub"},
+            "lost": {"heat_flow": "all"},
+        },
+    }
+
+
 def stack(*layers, **mesh):
     """From a name, a thickness and a number of cells for each layer."""
     return {"layers": [dict(zip(("name", "thickness", "cells"), each, strict=True)) for each in layers], **mesh}

@@ -43,7 +43,6 @@ def test_a_cylindrical_gap(tmp_path):
     ("speed", "expected"), [(0, [0.4307692, 0, 0.3076923, 0]), (10, [0.4205629, 0.0418283, 0.2940839, 0.0557711])]
 )
 def test_a_rotor_turns_in_a_stator(speed, expected, tmp_path):
-    faces = {"bore": "stator", "rim": "rotor"}
     case = {
         "parameters": {"w": speed},
         "mesh": write_parts(tmp_path / "m.inp", rotor=ring(0, 0.5, 10, 71), stator=ring(0.5, 1, 12, 96)),

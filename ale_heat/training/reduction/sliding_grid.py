@@ -90,10 +90,11 @@ class SlidingContact:
     def at(self, position: Sequence[float]) -> tuple[Pieces, dict[Site, ContactPoints]]:
         """The pieces, and the points of the sites that have any. A mesh that is tangled there has none."""
         pieces, found = self.pairing.facing.pieces(points := self.points(position), self.contact.reach), {}
+        moment = _Placed(self._timeline, points)
         try:
             for site, facets in self._facets.items():
                 if len((own := SitePieces(self._case, self._space, site, pieces, facets)).pieces):
-                    found[site] = ContactPoints(own, _Placed(self._timeline, points), self._numbers, len(self.nodes))
+                    found[site] = ContactPoints(own, moment, self._numbers, len(self.nodes))
         except SolveError:
             return pieces, {}
         return pieces, found
