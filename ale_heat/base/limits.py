@@ -23,7 +23,7 @@ DRAWS = 2**20
 CURVE_POINTS = 2000
 LAYERS = 1000
 # Contacts; and for the reduced model of a sliding one, the numbers that its position follows and the rows of its table.
-CONTACTS, SLIDING_COORDINATES, SLIDING_POSITIONS = 1000, 3, 10_000
+CONTACTS, SLIDING_COORDINATES, SLIDING_POSITIONS = 1000, 3, 4000
 FIELDS = 100
 FIELD_POINTS = 1_000_000
 FIELD_CELLS = 5_000_000

@@ -142,7 +142,7 @@ class Case:
 
     @cached_property
     def sized_places(self) -> dict[str, tuple[Ints, Ints]]:
-        """For each of the `sizes` but a contact's: its place's vertices, and the corners [corner, cell or facet] among them."""
+        """For the `sizes` outside contacts: the place's vertices, and the corners [corner, element] among them."""
         places = {}
         for name, operator in (each for each in self.sizes.items() if not each[1].contacts):
             parts = [vertices_of(self.mesh, self.entities(term.site), term.site.on_facets) for term in operator.terms]

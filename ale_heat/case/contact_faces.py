@@ -45,7 +45,7 @@ def contact_between(file: CaseFile, mesh: Mesh, regions: tuple[str | None, ...])
 def shared_facets(file: CaseFile, mesh: Mesh) -> dict[str, list[Ints]]:
     """For each contact between regions of one mesh: the facets of each side that border on the other."""
     limits.whole_number("The number of contacts", len(file.contact), 0, limits.CONTACTS)
-    found = {}
+    found: dict[str, list[Ints]] = {}
     for name in file.contact:
         between = contact_places(file, mesh, name)
         if any(each.on_facets for each in between):

@@ -37,8 +37,8 @@ def warn_of_material_at_rest(file: CaseFile, scope: Scope) -> None:
         texts = [] if table.motion is None or table.velocity is not None else [each for _, each in table.motion if each]
         if any(lower(scope.expression("", each, ("t", *REFERENCE))).timed for each in texts):
             warn(
-                f"region.{name}: its mesh moves, but its material stays at rest, as it has no `velocity`. Set velocity = "
-                '"mesh" for a solid that carries its heat along, or velocity = 0 if it is meant to stay.'
+                f"region.{name}: its mesh moves, but its material stays at rest, as it has no `velocity`. Set "
+                'velocity = "mesh" for a solid that carries its heat along, or velocity = 0 if it is meant to stay.'
             )
 
 

@@ -69,8 +69,8 @@ def _add_conduction(form: WeakForm, site: Site, conductance: Expr) -> None:
     """With the gradients' parts along the facets. A point has none."""
     normal, axes = form.normal, range(len(form.normal))
     if len(axes) > 1:
-        along = {((i,), (j,)): conductance * (int(i == j) - normal[i] * normal[j]) for i in axes for j in axes}
-        form.add_general(SKIN, site, along)
+        along = {(i, j): int(i == j) - normal[i] * normal[j] for i in axes for j in axes}
+        form.add_general(SKIN, site, {((i,), (j,)): conductance * each for (i, j), each in along.items()})
 
 
 def _add_storage(form: WeakForm, site: Site, key: str, capacity: Expr) -> None:

@@ -40,8 +40,20 @@ class Component:
 
 @dataclass(frozen=True)
 class SlidingPlan:
+    """`low_rank` has each matrix of the equation with each of its contacts. Those are tabulated as sums of matrices of
+    rank one, and all other operators as amplitudes of modes.
+    """
+
+    low_rank: tuple[tuple[str, int], ...]
     components: tuple[Component, ...]
     patched: tuple[Patched, ...]
+
+    def components_of(self, operator: str, contact: int) -> list[int]:
+        return [at for at, each in enumerate(self.components) if (each.operator, each.contact) == (operator, contact)]
+
+
+def is_low_rank(case: Case, name: str) -> bool:
+    return name in case.equation and not case.equation[name].is_load and case.is_sliding(case.equation[name])
 
 
 _plans: weakref.WeakKeyDictionary[Case, SlidingPlan] = weakref.WeakKeyDictionary()
@@ -77,7 +89,8 @@ def _planned(case: Case) -> SlidingPlan:
         Component(name, contact, factor, tuple(own), None if site is None else list(varying).index(site))
         for (name, contact, factor, site), own in terms.items()
     )
-    return SlidingPlan(tuple(components), tuple(patched))
+    low_rank = dict.fromkeys((name, contact) for name, contact, *_ in terms if is_low_rank(case, name))
+    return SlidingPlan(tuple(low_rank), tuple(components), tuple(patched))
 
 
 def check_reducible(case: Case) -> None:

@@ -111,7 +111,7 @@ class SitePieces:
 
 
 class ContactPoints:
-    """A site's points at one time. Matrices and vectors are in the `numbers` of the nodes, of which there are `size`."""
+    """A site's points at one time. Results may be in other `numbers` of the nodes, of which there are `size`."""
 
     def __init__(self, site: SitePieces, moment: Movement, numbers: Ints | None = None, size: int = 0) -> None:
         self.site, self._numbers, self.size = site, numbers, size or site.size

@@ -57,7 +57,7 @@ class Drivers:
         return found
 
     def _opened(self, nodes: set[int]) -> set[int]:
-        """Replaces the last node by its arguments, again and again. Returns the first of the smallest sets on the way."""
+        """Replaces the last node by its arguments, again and again. Returns the smallest set on the way."""
         best = nodes
         while composite := [each for each in nodes if self._arguments(each)]:
             last = max(composite)

@@ -10,7 +10,8 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.record import Record
 from ale_heat.case.kinds import MASS, BalanceTerm
 from ale_heat.case.operators import ForBalance, operator_name
-from ale_heat.full.assembly import Assembler, Frame, FusedAssembler
+from ale_heat.full.assembly import Assembler, Frame
+from ale_heat.full.fused import FusedAssembler
 from ale_heat.full.outputs import prescribed_shares
 from ale_heat.timeline.rows import lead
 

@@ -53,9 +53,12 @@ class Contacts:
                 yield points, term, points.variables(self._scalars(), self._state)
 
     def assemble(self, operator: Operator) -> Matrix:
+        terms = self._terms(operator)
         if operator.is_load:
-            return sum((points.load(*rest) for points, *rest in self._terms(operator)), np.zeros(self._size))
-        return Coupled(0.0, sum((points.matrix(*rest) for points, *rest in self._terms(operator)), self._no_links()))
+            return sum((points.load(term, variables) for points, term, variables in terms), np.zeros(self._size))
+        return Coupled(
+            0.0, sum((points.matrix(term, variables) for points, term, variables in terms), self._no_links())
+        )
 
     def _no_links(self) -> csr_array:
         return csr_array((self._size, self._size))

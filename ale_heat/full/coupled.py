@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ale_heat.base.arrays import Floats
-
 
 @dataclass(frozen=True, eq=False)
 class Coupled:
@@ -44,4 +42,4 @@ class Coupled:
 
 
 # An array of entries in the `Pattern`, or a `Coupled` matrix.
-Matrix = Floats | Any
+Matrix = Any

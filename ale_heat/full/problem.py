@@ -19,10 +19,11 @@ from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
 from ale_heat.discrete.radiation import radiation
 from ale_heat.discrete.volumes import whole_mesh
-from ale_heat.full.assembly import Frame, make_assembler
+from ale_heat.full.assembly import Frame
 from ale_heat.full.balance import Accounts
 from ale_heat.full.domain import Domain
 from ale_heat.full.extension import Extension, HarmonicMotion
+from ale_heat.full.fused import make_assembler
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
 from ale_heat.full.rules import make_space

@@ -8,6 +8,7 @@ from enum import IntEnum
 
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import MASS
+from ale_heat.case.sliding import is_low_rank
 from ale_heat.jit.dense import (
     add,
     add_outer_products,
@@ -66,6 +67,7 @@ class Equation:
         nonlinear.sort(key=lambda each: (not each.kind.acts_on_rate, each.is_load, each.symmetric))
         self.nonlinear = [each.name for each in nonlinear]
         self.may_be_cubatures = [each.name for each in nonlinear if each.may_be_cubature]
+        self.slides = any(is_low_rank(case, name) for name in case.equation)
         self.has_linear_mass = case.mass is not None and not case.mass.nonlinear
         self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
         # SUPG makes the mass unsymmetric, and enthalpies leave only a part of it.
@@ -93,7 +95,13 @@ class Equation:
             self._residual(matrix, state_vector("state"), weights[0])
             self._form_jacobian(matrix, weights[0], newton=True)
         else:
-            copy(jacobian_matrix(), matrix, number("area"))
+            self._with_sliding(matrix)
+
+    def _with_sliding(self, matrix: Value) -> Value:
+        """A linear step's whole matrix, in `jacobian`. That of a sliding contact is added only when it is inverted."""
+        copy(jacobian_matrix(), matrix, number("area"))
+        self._sampling.tables.add_matrices(jacobian_matrix(), newton=False)
+        return jacobian_matrix()
 
     @routine
     def evaluate(self, matrix: Value, entries: Value, weights: Value) -> None:
@@ -157,10 +165,11 @@ class Equation:
         multiply(residual, matrix, state, rows, width, adding=True)
         for enthalpy in self.enthalpies:
             enthalpy.add_residual(state, weight, tangent=bool(self._case.solver.iterations) and not resample)
+        if self.nonlinear and resample:
+            self._sampling.take_state(reals("node basis"), state)
+        self._sampling.tables.add_products(residual, state)
         if not self.nonlinear:
             return
-        if resample:
-            self._sampling.take_state(reals("node basis"), state)
         # What each entry's projected mode does to the state.
         entries, masses, actions = (
             reals("entries") + number("first nonlinear"),
@@ -235,5 +244,6 @@ class Equation:
                 self._actions() + masses * rows, reals("state modes"), state_vector("state"), matrices * rows, width
             )
             add_outer_products(jacobian, self._actions(), 1, rows, reals("slopes"), number("nonlinear"), rows, width)
+        self._sampling.tables.add_matrices(jacobian, newton)
         for name in self.may_be_cubatures:
             cubature.add_jacobian(name, weight if name == MASS.name else 1.0, newton)

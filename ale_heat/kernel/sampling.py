@@ -39,7 +39,7 @@ class Sampling(Entries):
 
     def __init__(self, case: Case, space: Space, quantities: Iterable[Quantity]) -> None:
         super().__init__(case, space, quantities)
-        self._tables = SlidingEntries(case, self.sliding)
+        self.tables = SlidingEntries(case, self.sliding)
         # The vertices' displacements, which follow from those of the boundaries.
         self.shifts = [(kind, axis) for kind in ("shift", "rate") for axis in range(case.mesh.dimension)]
         self.shifts = [each for each in self.shifts if case.displaced and case.axis_motions[each[1]]]
@@ -55,7 +55,7 @@ class Sampling(Entries):
     def take_state(self, basis: Value, state: Value) -> None:
         """Bring the entries that depend on u up to date. `basis` gives u at the nodes of the reduced mesh."""
         multiply(self.u(), basis, state, number(self.nodes), number("width"))
-        self._tables.read(state)
+        self.tables.read(state)
         self.run(Stage.STATE)
 
     def run(self, stage: Stage) -> None:
@@ -79,9 +79,9 @@ class Sampling(Entries):
         for part in (part for part in self.parts if self.stages[part.quantity] == stage):
             _collect(reals(part), ints((part, "targets")), number((part, "count")))
         if stage == self.motion_stage:
-            self._tables.interpolate()
+            self.tables.interpolate()
         for name in (each.name for each in self.sliding if self.stages[each.name] == stage):
-            self._tables.add_entries(name, *segment(name))
+            self.tables.add_entries(name, *segment(name))
 
     def find_slopes(self, quantities: Iterable[Quantity]) -> None:
         """Fills `slopes` [entry, column] with the derivatives of these entries by the state's coefficients."""
@@ -89,7 +89,7 @@ class Sampling(Entries):
         stride, first = number("stride"), number("first nonlinear")
         clear(entry_slopes(), number("sloped") * stride)
         for name in (each.name for each in self.sliding if each.name in quantities):
-            self._tables.add_slopes(name, entry_slopes() + (number(("first", name)) - first) * stride)
+            self.tables.add_slopes(name, entry_slopes() + (number(("first", name)) - first) * stride)
         for part in (part for part in self.parts if part.quantity in quantities and part.fields):
             for row in span(number((part, "count"))):
                 own = reals("slopes") + (ints((part, "targets"))[row] - first) * stride

@@ -1,21 +1,21 @@
-"""The kernel's code for the operators of sliding contacts: their entries are amplitudes, interpolated in tables."""
+"""The kernel's code for the operators of sliding contacts, which it interpolates in tables over their positions."""
 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.case.operators import Operator
-from ale_heat.case.sliding import Component, sliding_plan
+from ale_heat.case.sliding import sliding_plan
 from ale_heat.jit.dense import add, clear, dot
 from ale_heat.jit.graph import RECORDED
 from ale_heat.jit.lookup import passed
 from ale_heat.jit.machine import aligned_zeros, padded
 from ale_heat.jit.memory import Data, working
 from ale_heat.jit.trace import Operand, Value, apply, greater, lesser, number, reals, routine, span, where
+from ale_heat.kernel.history import state_vector
+from ale_heat.kernel.low_rank import LowRankMatrix, Stencil, low_rank_data
 from ale_heat.modelfile.reduction import Reduction, Sizes
 from ale_heat.modelfile.sliding import DEGREE
 from ale_heat.timeline.rows import recorded_scalars, row_width
@@ -24,17 +24,19 @@ from ale_heat.timeline.rows import recorded_scalars, row_width
 _NUDGE = 1e-6
 
 
-def sliding_data(reduction: Reduction, sizes: Sizes, columns: Ints) -> Data:
+def sliding_data(reduction: Reduction, sizes: Sizes, rows: int) -> Data:
     tables, data = reduction.sliding.with_modes(reduction.case, lambda name: len(sizes.points[name])), Data()
     for contact, knots in enumerate(tables.knots):
         for axis, own in enumerate(knots):
-            data |= {("knots", contact, axis): np.ascontiguousarray(own), ("intervals", contact, axis): len(own) - 1}
-    readings = [each[..., columns] for each in tables.readings]
+            data |= {("knots", contact, axis): own.copy(), ("intervals", contact, axis): len(own) - 1}
+    readings = [each[..., reduction.columns(sizes)] for each in tables.readings]
     for kind, arrays in (("amplitudes", tables.amplitudes), ("means", tables.means), ("patch readings", readings)):
         for index, array in enumerate(arrays):
             table = data[kind, index] = _padded(array)
             data |= {(kind, index, "patches"): array.shape[1], (kind, index, "row"): padded(array.shape[-1])}
             data[kind, index, "length"] = table.size // len(array)
+    for index, low_rank in enumerate(tables.low_rank):
+        data |= low_rank_data(index, low_rank, reduction, sizes, rows)
     return data
 
 
@@ -49,6 +51,10 @@ def _here(kind: str, index: int) -> Value:
     return working((kind, index, "here"), number((kind, index, "length")))
 
 
+def _patch_count(component: int) -> Value:
+    return number(("amplitudes", component, "patches"))
+
+
 @routine
 def _interpolate(result: Value, table: Value, length: Value, places: Value, weights: Value, count: Value) -> None:
     clear(result, length)
@@ -56,30 +62,41 @@ def _interpolate(result: Value, table: Value, length: Value, places: Value, weig
         add(result, weights[at], table + places[at] * length, length)
 
 
+def _lagrange(node: int, place: Value) -> Value:
+    """The polynomial that is one at this whole number and zero at the others."""
+    first, *others = ((place - other) * (1 / (node - other)) for other in range(DEGREE + 1) if other != node)
+    return math.prod(others, start=first)
+
+
 class SlidingEntries:
-    """For some of a case's operators. Outside a table, their entries are NaN."""
+    """For some of a case's operators. Outside a table, they are NaN."""
 
     def __init__(self, case: Case, operators: Sequence[Operator]) -> None:
         self._case, self._plan, names = case, sliding_plan(case), {each.name for each in operators}
         self._components = {at: each for at, each in enumerate(self._plan.components) if each.operator in names}
         self._patched = {each.patched: each.contact for each in self._components.values() if each.patched is not None}
+        self._low_rank = {at: each for at, each in enumerate(self._plan.low_rank) if each[0] in names}
 
     def _scalars(self) -> dict[str, Operand]:
         case = self._case
-        sizes = {name: working("sizes", len(case.sizes)) + at for at, name in enumerate(case.sizes)}
-        return recorded_scalars(case, working("row", row_width(case))) | {name: each[0] for name, each in sizes.items()}
+        sizes = {name: working("sizes", len(case.sizes))[at] for at, name in enumerate(case.sizes)}
+        return recorded_scalars(case, working("row", row_width(case))) | sizes
+
+    def _stencil(self, contact: int) -> Stencil:
+        count = (DEGREE + 1) ** len(self._case.contacts[contact].coordinates)
+        return Stencil(working(("stencil", contact), count, integers=True), working(("weights", contact), count), count)
 
     def interpolate(self) -> None:
-        tables: list[tuple[int, str, int]] = [(each.contact, "amplitudes", at) for at, each in self._components.items()]
+        tables = [(each.contact, "amplitudes", at) for at, each in self._components.items()]
         tables += [(contact, kind, at) for at, contact in self._patched.items() for kind in ("means", "patch readings")]
-        for contact in sorted({each for each, *_ in tables}):
-            stencil = self._stencil(contact)
-            for kind, at in (rest for own, *rest in tables if own == contact):
-                _interpolate(_here(kind, at), reals((kind, at)), number((kind, at, "length")), *stencil)
+        for contact in sorted({each for each, _, _ in tables}):
+            self._locate(contact)
+        for contact, kind, at in tables:
+            _interpolate(_here(kind, at), reals((kind, at)), number((kind, at, "length")), *self._stencil(contact))
 
-    def _stencil(self, contact: int) -> tuple[Value, Value, int]:
-        """The positions around the present one, their weights, and their number."""
-        scalars, along = self._scalars(), []
+    def _locate(self, contact: int) -> None:
+        """Fills the stencil: the table's positions around the present one, and their weights."""
+        scalars, along, (places, weights, _) = self._scalars(), [], self._stencil(contact)
         for axis, coordinate in enumerate(self._case.contacts[contact].coordinates):
             knots, intervals = reals(("knots", contact, axis)), number(("intervals", contact, axis))
             value = apply("add", coordinate.formula(scalars, RECORDED), 0.0)
@@ -88,17 +105,13 @@ class SlidingEntries:
             interval = passed(knots + 1, intervals - 1, value)
             share = (value - knots[interval]) / (knots[interval + 1] - knots[interval])
             share = where((share >= 0) & (share <= 1 + 1e-9), DEGREE * lesser(share, 1.0), math.nan)
-            along.append(
-                [(DEGREE * interval + at, DEGREE * intervals + 1, _lagrange(at, share)) for at in range(DEGREE + 1)]
-            )
-        count = (DEGREE + 1) ** len(along)
-        places, weights = working(("stencil", contact), count, integers=True), working(("weights", contact), count)
+            first, length = DEGREE * interval, DEGREE * intervals + 1
+            along.append([(first + at, length, _lagrange(at, share)) for at in range(DEGREE + 1)])
         for at, corner in enumerate(itertools.product(*along)):
             place: Operand = 0
             for index, length, _ in corner:
                 place = length * place + index
             places[at], weights[at] = place, math.prod((each for *_, each in corner), start=1.0)
-        return places, weights, count
 
     def _temperatures(self, patched: int) -> tuple[Value, Value]:
         """[patch, temperature], and their number."""
@@ -111,49 +124,87 @@ class SlidingEntries:
             for at in span(count):
                 values[at] = dot(_here("patch readings", patched) + at * stride, state, number("width"))
 
-    def _patches(self, name: str) -> Iterator[tuple[Component, Value, dict[str, Operand], Value]]:
-        """A loop over an operator's components and their patches, with the patch's variables and amplitudes."""
-        for index, component in (each for each in self._components.items() if each[1].operator == name):
-            for patch in span(number(("amplitudes", index, "patches"))):
-                variables = self._scalars()
-                if (at := component.patched) is not None:
-                    own = self._plan.patched[at]
-                    means = _here("means", at) + patch * number(("means", at, "row"))
-                    variables |= {each: means[k] for k, each in enumerate(own.variables)}
-                    for k, each in enumerate(own.temperatures):
-                        variables[each] = self._temperatures(at)[0][patch * len(own.temperatures) + k]
-                yield (
-                    component,
-                    patch,
-                    variables,
-                    _here("amplitudes", index) + patch * number(("amplitudes", index, "row")),
-                )
+    def _patches(self, component: int) -> Iterator[tuple[Value, dict[str, Operand]]]:
+        """A loop over a component's patches, with the variables of each."""
+        for patch in span(_patch_count(component)):
+            variables = self._scalars()
+            if (at := self._components[component].patched) is not None:
+                own, means = self._plan.patched[at], _here("means", at) + patch * number(("means", at, "row"))
+                variables |= {name: means[k] for k, name in enumerate(own.variables)}
+                for k, name in enumerate(own.temperatures):
+                    variables[name] = self._temperatures(at)[0][patch * len(own.temperatures) + k]
+            yield patch, variables
+
+    def _gradients(self, component: int) -> Iterator[tuple[Value, Value, Value]]:
+        """A loop over the patches and the temperatures in a component's factor: the patch, the factor's slope, and the
+        reading of the state that gives that temperature."""
+        factor, at = self._components[component].factor, self._components[component].patched
+        temperatures = () if at is None else self._plan.patched[at].temperatures
+        for k, name in (pair for pair in enumerate(temperatures) if pair[1] in factor.names):
+            assert at is not None
+            for patch, variables in self._patches(component):
+                step = _NUDGE * greater(apply("abs", variables[name]), _NUDGE)
+                high, low = (factor(variables | {name: each + variables[name]}, RECORDED) for each in (step, -step))
+                reading = _here("patch readings", at) + (patch * len(temperatures) + k) * number("stride")
+                yield patch, RECORDED["finite_or_zero"]((high - low) / (2 * step)), reading
+
+    def _amplitudes(self, component: int, patch: Value) -> Value:
+        return _here("amplitudes", component) + patch * number(("amplitudes", component, "row"))
+
+    def _by_modes(self, name: str) -> list[int]:
+        is_low_rank = any(own == name for own, _ in self._low_rank.values())
+        return [at for at, each in self._components.items() if each.operator == name and not is_low_rank]
+
+    def _matrix(self, index: int) -> tuple[LowRankMatrix, dict[int, Operand]]:
+        """With the first owner of each of its components."""
+        components = self._plan.components_of(*self._low_rank[index])
+        *firsts, count = itertools.accumulate((1 + _patch_count(each) for each in components), initial=0)
+        matrix = LowRankMatrix(index, self._stencil(self._low_rank[index][1]), count)
+        return matrix, dict(zip(components, firsts, strict=True))
 
     def add_entries(self, name: str, entries: Value, count: Value) -> None:
-        for component, _, variables, amplitudes in self._patches(name):
-            factor = component.factor(variables, RECORDED)
-            for mode in span(count):
-                entries[mode] += amplitudes[mode] * factor
+        """An operator of low rank has none. Its factors are brought up to date."""
+        for component in self._by_modes(name):
+            for patch, variables in self._patches(component):
+                factor = self._components[component].factor(variables, RECORDED)
+                for mode in span(count):
+                    entries[mode] += self._amplitudes(component, patch)[mode] * factor
+        for matrix, firsts in (self._matrix(at) for at, (own, _) in self._low_rank.items() if own == name):
+            for component, first in firsts.items():
+                own, patches = matrix.factors() + first, _patch_count(component)
+                own[0] = 0.0
+                for patch, variables in self._patches(component):
+                    own[1 + patch] = self._components[component].factor(variables, RECORDED)
+                    own[0] += own[1 + patch] / (1.0 * patches)
+                for patch in span(patches):
+                    own[1 + patch] -= own[0]
+            matrix.weigh()
 
     def add_slopes(self, name: str, slopes: Value) -> None:
         """To the entries' derivatives [entry, column] by the state."""
-        stride = number("stride")
-        for component, patch, variables, amplitudes in self._patches(name):
-            if (at := component.patched) is None:
-                continue
-            temperatures = self._plan.patched[at].temperatures
-            for k, each in (pair for pair in enumerate(temperatures) if pair[1] in component.factor.names):
-                step = _NUDGE * greater(apply("abs", variables[each]), _NUDGE)
-                high, low = (
-                    component.factor(variables | {each: own + variables[each]}, RECORDED) for own in (step, -step)
-                )
-                slope = RECORDED["finite_or_zero"]((high - low) / (2 * step))
-                reading = _here("patch readings", at) + (patch * len(temperatures) + k) * stride
+        for component in self._by_modes(name):
+            for patch, slope, reading in self._gradients(component):
                 for mode in span(number(("count", name))):
-                    add(slopes + mode * stride, slope * amplitudes[mode], reading, stride)
+                    factor = slope * self._amplitudes(component, patch)[mode]
+                    add(slopes + mode * number("stride"), factor, reading, number("stride"))
 
+    def add_products(self, residual: Value, state: Value) -> None:
+        """Adds the matrices of low rank times a state."""
+        for index in self._low_rank:
+            self._matrix(index)[0].add_product(residual, state)
 
-def _lagrange(node: int, place: Value) -> Value:
-    """The polynomial that is one at this whole number and zero at the others."""
-    first, *others = ((place - other) * (1 / (node - other)) for other in range(DEGREE + 1) if other != node)
-    return math.prod(others, start=first)
+    def add_matrices(self, jacobian: Value, newton: bool) -> None:
+        """Adds the matrices of low rank; and with `newton`, what their factors' dependence on `state` adds."""
+        stride = number("stride")
+        for index, (name, _) in self._low_rank.items():
+            (matrix, firsts), has_slopes = self._matrix(index), newton and self._case.operators[name].nonlinear
+            if has_slopes:
+                clear(matrix.gradients(), matrix.owners * stride)
+            for component, first in firsts.items() if has_slopes else ():
+                mean, patches = matrix.gradients() + first * stride, _patch_count(component)
+                for patch, slope, reading in self._gradients(component):
+                    add(mean + (1 + patch) * stride, slope, reading, stride)
+                    add(mean, slope / (1.0 * patches), reading, stride)
+                for patch in span(patches):
+                    add(mean + (1 + patch) * stride, -1.0, mean, stride)
+            matrix.add_to(jacobian, state_vector("state") if has_slopes else None)

@@ -94,7 +94,7 @@ class Solver(Equation):
         # A heat flux that falls as the wall gets hotter, as in transition boiling, makes the Jacobian indefinite. The
         # full model then takes substeps. This one goes downhill in the step's energy, usually to the same root.
         self._may_boil = bool(case.time) and FLUX.name in self.nonlinear and not case.enthalpies
-        self.propagates = self.is_constant and self.has_linear_mass and not case.nonlinear
+        self.propagates = self.is_constant and self.has_linear_mass and not (case.nonlinear or self.slides)
 
     def solve(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
         """Solve from the guess in `state`. With `flows`, the residual of the solution is computed too."""
@@ -137,7 +137,9 @@ class Solver(Equation):
                 copy(state, state_vector("first iterate"), number("width"))
             memory[Remembered.INVERTED] = float("nan")
         with when(~memory[Remembered.INVERTED].equals(weight)):
-            give_if(~self._renew(matrix, entries, weight), Status.INDEFINITE)
+            give_if(
+                ~self._renew(self._with_sliding(matrix) if self.slides else matrix, entries, weight), Status.INDEFINITE
+            )
         self._residual(matrix, state, weight)
         multiply(state_vector("change"), self._inverse(), residual_vector(), modes, modes)
         add(state, -1.0, state_vector("change"), modes)

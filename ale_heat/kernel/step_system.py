@@ -69,7 +69,9 @@ class StepSystem:
         self.needs_residual = bool(flow_outputs(case)) or self.has_nonlinear_gauges
         # An output's `of` or `where` reads the mesh and the row of its own step, which a block has sampled past.
         one_by_one = case.learns_from_u or case.feedback or any(each.of or each.where for each in case.outputs.values())
-        self.block = 1 if one_by_one or self.equation.is_constant or case.time is None else BLOCK
+        self.block = (
+            1 if one_by_one or self.equation.is_constant or self.equation.slides or case.time is None else BLOCK
+        )
         linear = [name for name, each in case.equation.items() if not each.is_load and not each.nonlinear]
         self._stays_formed = all(self.each_step.stages[name] < Stage.STEP for name in linear)
         self.radiation = radiation(case, space) if case.time and not case.solver.iterations else None

@@ -6,7 +6,7 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.case.operators import ForGauge, enthalpy_name
-from ale_heat.case.sliding import sliding_plan
+from ale_heat.case.sliding import is_low_rank, sliding_plan
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import displacements
 from ale_heat.expressions import formula
@@ -192,7 +192,15 @@ def _check_sliding(reduction: Reduction, rich: Sizes) -> None:
             _require(_numbers(tables.means[at], positions, patches, len(patched.variables)), what)
             width = reduction.basis.shape[1]
             _require(_numbers(tables.readings[at], positions, patches, len(patched.temperatures), width), what)
-        _require(_numbers(amplitudes, positions, patches, len(rich.points[component.operator])), what)
+        modes = 0 if is_low_rank(reduction.case, component.operator) else len(rich.points[component.operator])
+        _require(patches and _numbers(amplitudes, positions, patches, modes), what)
+    for (vectors, weights, owners), (name, contact) in zip(tables.low_rank, plan.low_rank, strict=True):
+        shape = tables.positions(contact), len(rich.points[name])
+        columns = reduction.basis.shape[1] + len(flow_outputs(reduction.case))
+        count = sum(1 + tables.amplitudes[at].shape[1] for at in plan.components_of(name, contact))
+        _require(
+            _numbers(vectors, *shape, columns) and _numbers(weights, *shape) and _indices(owners, count, *shape), what
+        )
 
 
 def _check_case(case: Case) -> None:

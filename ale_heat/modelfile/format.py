@@ -1,6 +1,6 @@
-"""The model file, written down: every array, with the keys of `header.py`.
+"""The model file, written down: every array, and the keys of `header.py`. docs/model-file.md describes them for users.
 
-docs/model-file.md describes them for users. Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `migrations.py`
+Keys are the file's own, and stay when an attribute is renamed. For a new key, raise VERSION, and have `migrations.py`
 give the headers of earlier versions that key before they are read.
 """
 
@@ -35,7 +35,7 @@ from ale_heat.modelfile.header import CASE, CLOCKS, TRAINING
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.migrations import migrated
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
-from ale_heat.modelfile.sliding import SlidingTables
+from ale_heat.modelfile.sliding import LowRank, SlidingTables
 
 FORMAT, VERSION = "ale-heat model", 11
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
@@ -50,6 +50,7 @@ _INTERPOLANT = {name: name for name in ("rows", "samples", "parents", "weights",
 _CUBATURE = {name: name for name in ("cells", "weights", "tests")}
 _FIELD = ("at_vertices", "on_cells", "on_facets")
 _SLIDING = ("amplitudes", "means", "readings")
+_LOW_RANK = ("vectors", "weights", "owners")
 _EXTREME = {"landmarks": "start_nodes", "starts": "starts", "neighbours": "neighbours"}
 
 
@@ -108,6 +109,8 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         arrays |= {f"sliding/knots/{contact}/{axis}": each for axis, each in enumerate(knots)}
     for kind in _SLIDING:
         arrays |= {f"sliding/{kind}/{index}": each for index, each in enumerate(getattr(reduction.sliding, kind))}
+    for index, low_rank in enumerate(reduction.sliding.low_rank):
+        arrays |= {f"sliding/low_rank/{index}/{part}": getattr(low_rank, part) for part in _LOW_RANK}
     if (size := sum(array.nbytes for array in arrays.values())) > limits.MODEL_BYTES - 2**24:
         raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes.")
     write_archive(check_writable(path), header, arrays)
@@ -148,10 +151,14 @@ def _read_case(header: dict[str, Any], archive: Archive, mesh: Mesh) -> Case:
 def _read_sliding(case: Case, archive: Archive) -> SlidingTables:
     plan, counts = sliding_plan(case), [len(each.coordinates) for each in case.contacts]
     knots = tuple(tuple(archive[f"sliding/knots/{at}/{axis}"] for axis in range(n)) for at, n in enumerate(counts))
-    owners = zip(_SLIDING, (plan.components, plan.patched, plan.patched), strict=True)
-    return SlidingTables(
-        knots, *(tuple(archive[f"sliding/{kind}/{at}"] for at in range(len(own))) for kind, own in owners)
+    amplitudes, means, readings = (
+        tuple(archive[f"sliding/{kind}/{at}"] for at in range(len(own)))
+        for kind, own in zip(_SLIDING, (plan.components, plan.patched, plan.patched), strict=True)
     )
+    low_rank = (
+        LowRank(*(archive[f"sliding/low_rank/{at}/{part}"] for part in _LOW_RANK)) for at in range(len(plan.low_rank))
+    )
+    return SlidingTables(knots, amplitudes, means, readings, tuple(low_rank))
 
 
 def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:

@@ -10,6 +10,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.operators import ForBalance, ForInterface, ForOutput, ForProjection, ForSize, InEquation, OnEnthalpy
+from ale_heat.case.sliding import is_low_rank
 from ale_heat.discrete.initial_heat import meeting_nodes
 from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
 from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
@@ -191,7 +192,7 @@ class Reduction:
             norm=self.norm[:, with_constant][:, :, with_constant],
             enthalpies=tuple(replace(each, rows=each.rows[:, columns]) for each in self.enthalpies),
             sample_states=self.sample_states[:, : len(self.case.parameters) + sizes.modes],
-            sliding=sliding.with_readings(lambda each: each[..., columns]),
+            sliding=sliding.with_columns(lambda each: each[..., np.r_[columns, self.basis.shape[1] : each.shape[-1]]]),
         )
 
 
@@ -217,6 +218,8 @@ def projected_axes(case: Case, name: str) -> tuple[str, ...]:
         return "place", "measured"
     if name in ("boundary", "initial"):
         return ("modes",)
+    if is_low_rank(case, name):  # its terms are in the tables
+        return ()
     operator = case.operators[name]
     match operator.purpose:
         case InEquation():

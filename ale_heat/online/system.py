@@ -11,6 +11,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
 from ale_heat.case.kinds import MASS
 from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS, ForOutput
+from ale_heat.case.sliding import is_low_rank
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.jit.dense import in_panels, lower_panels
@@ -50,6 +51,9 @@ class ReducedSystem:
             own, chosen[name] = reduction.projected_modes(name, sizes), expansion.entries[points]
             as_they_are = name == "boundary" or (name == "initial" and PROJECTION_LOAD in sizes.points)
             projected_modes[name] = own if as_they_are else np.tensordot(mix.T, own, 1)
+            if is_low_rank(self.case, name):
+                tests = self.modes + len(flow_outputs(self.case))
+                projected_modes[name], chosen[name] = np.zeros((0, tests, self.width)), chosen[name][:0]
         cut, weights = cut_outputs(self.case), dict[str, Floats]()
         cubatures = {name: summed(reduction, name, sizes, self.rows) for name in reduction.cubatures if name not in cut}
         weights |= {name: each.weights for name, each in cubatures.items()}
@@ -74,7 +78,7 @@ class ReducedSystem:
             "boundary mix": in_panels(mixes["boundary"]),
             **extreme_data(reduction, self.columns),
             **interface_data(reduction, sizes, projected_modes),
-            **sliding_data(reduction, sizes, self.columns),
+            **sliding_data(reduction, sizes, self.rows),
             **of_meeting,
         }
         for name in (each.name for each in self.case.sizes.values()):

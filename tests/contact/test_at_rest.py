@@ -218,7 +218,8 @@ def test_the_picture_of_a_line_shows_the_jump(degree):
 def test_info_gives_the_area_and_a_study_of_the_mesh_keeps_the_contact(tmp_path):
     stepped(tmp_path)
     (tmp_path / "case.toml").write_text(
-        'mesh.file = "m.inp"\nequation = { conductivity = 1, source = 1 }\nboundary.all = { convection = 1, ambient = 0 }\n'
+        'mesh.file = "m.inp"\nequation = { conductivity = 1, source = 1 }\n'
+        "boundary.all = { convection = 1, ambient = 0 }\n"
         'contact.seat = { between = ["a", "b"], conductance = 5 }\noutputs.area = { size = "seat" }\n'
     )
     shown = run_json("info", tmp_path / "case.toml", "--plot", tmp_path / "groups.png")

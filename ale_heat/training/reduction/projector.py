@@ -40,7 +40,7 @@ class Projector:
         shapes: Sequence[Any],
         interface_tests: Mapping[str, Floats],
     ) -> None:
-        self._shapes, self._interface_tests = shapes, interface_tests
+        self._shapes, self._interface_tests, self.flow_tests = shapes, interface_tests, flow_tests
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
         # Copies of the basis are most of training's memory.
         self._tests = np.hstack([basis[:, :modes], flow_tests]) if flow_tests.size else basis[:, :modes]
@@ -66,14 +66,11 @@ class Projector:
             else modes @ tests
         )
 
-    def projected_on_nodes(self, operator: Operator, nodes: Ints, modes: Sequence[Any]) -> Floats:
-        """For vectors or sparse matrices that have entries at these nodes alone."""
-        tests, trials = self.tests_of(operator)[nodes], self._basis[nodes]
+    def projected_on_nodes(self, operator: Operator, nodes: Ints, vectors: Floats) -> Floats:
+        """For vectors [mode, node] at these nodes alone. For a matrix, they are its products with its test function."""
         if not operator.is_load:
-            return np.reshape(
-                [tests.T @ (each @ trials) for each in modes], (len(modes), tests.shape[1], trials.shape[1])
-            )
-        vectors = np.reshape(modes, (len(modes), len(nodes)))
+            return (vectors @ self._basis[nodes])[:, None]
+        tests = self.tests_of(operator)[nodes]
         return (
             _with_the_constant(vectors, tests) if isinstance(operator.purpose, ForOutput | ForSize) else vectors @ tests
         )

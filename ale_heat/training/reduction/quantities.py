@@ -202,7 +202,7 @@ class Quantities:
     def _assembled(self, name: str) -> Floats:
         entries, quantity = self._problem.assembler.entries(name), self.all[name]
         if quantity.pattern is None:
-            return entries.take(quantity.positions)  # type: ignore[arg-type]
+            return entries.take(quantity.positions)
         return quantity.pattern.vector(
             entries if quantity.positions is None else entries.links[tuple(quantity.positions)]
         )

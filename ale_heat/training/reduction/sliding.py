@@ -1,206 +1,161 @@
-"""Reducing the operators of sliding contacts.
+"""Reducing the operators of sliding contacts to tables over their positions."""
 
-MDEIM does not suit them, since each entry is zero for most of the way. Projected on the basis, they change smoothly
-with the position. So their modes are a POD of the projected operators, and the modes' amplitudes are tabulated.
-"""
-
+import functools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.operators import Operator
-from ale_heat.case.sliding import sliding_plan
-from ale_heat.discrete.patch import chunks
+from ale_heat.case.sliding import is_low_rank, sliding_plan
 from ale_heat.discrete.space import Space
 from ale_heat.modelfile.reduction import Expansion
-from ale_heat.modelfile.sliding import SlidingTables
-from ale_heat.parallel.sharing import share
+from ale_heat.modelfile.sliding import LowRank, SlidingTables
+from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
+from ale_heat.training.reduction.low_rank import sorted_table, terms_of
 from ale_heat.training.reduction.projector import Projector
 from ale_heat.training.reduction.sliding_grid import Knots, SlidingContact, positions, reached
+from ale_heat.training.reduction.sliding_modes import Stack, modes_of
 from ale_heat.training.reduction.sliding_snapshots import Snapshot, Snapshots
 from ale_heat.training.settings import Settings
 
-# A projected matrix is known by its products with so many pairs of random fields, of which so many are taken at once.
-_SKETCH, _AT_ONCE = 640, 64
-# The POD weighs a column of the basis by these powers of its size in solutions: as a test, and as a trial function.
-_TEST_POWER, _TRIAL_POWER = 0.25, 0.5
-# A patch's own integral weighs this much beside that of the whole face, as the factors differ little between patches.
-_OF_PATCHES = 0.3
-_FINEST = 1e-7
+# A column of the basis weighs as this power of its size in solutions, but no less than _LEAST_WEIGHT.
+_POWER, _LEAST_WEIGHT = 0.4, 1e-3
+# A matrix has at most _MOST_TERMS of rank one at each position, and its table at most _MOST_BYTES.
+_MOST_TERMS, _MOST_BYTES = 160, 2**28
 _POSITIONS_FOR_PATCHES = 64
 
 
 class _Table(NamedTuple):
+    """What is known of a contact at each of its positions, for any basis."""
+
     contact: SlidingContact
-    spans: Floats
     knots: tuple[Floats, ...]
     snapshots: list[Snapshot]
     patches: int
 
-
-class _Stack(NamedTuple):
-    """An operator's snapshots [position and patch, entry] for each component. `entries` are [entry, row and column]."""
-
-    blocks: dict[int, Any]
-    nodes: Ints
-    entries: Ints
+    def covers(self, spans: Floats) -> bool:
+        return all(
+            (own[0] <= low and high <= own[-1]) or (coordinate.is_angle and np.ptp(own) >= math.tau)
+            for own, (low, high), coordinate in zip(self.knots, spans, self.contact.contact.coordinates, strict=True)
+        )
 
 
 class SlidingLearner:
     def __init__(self, case: Case, space: Space, settings: Settings, contrast: float, comm: MPI.Intracomm) -> None:
         self._case, self._space, self._settings, self._contrast, self._comm = case, space, settings, contrast, comm
         self._plan, self._tables = sliding_plan(case), dict[int, _Table]()
-        self._operators = list(filter(case.is_sliding, case.operators.values()))
 
     def reduce(
         self, timelines: Iterable[Timeline], projector: Projector, basis: Floats, importance: Floats
     ) -> tuple[dict[str, Expansion], SlidingTables]:
         """The tables cover the `timelines`. `importance` is each column's size in solutions."""
-        if not self._operators:
-            return {}, SlidingTables(
-                tuple(tuple(np.arange(2.0) for _ in each.coordinates) for each in self._case.contacts)
+        case, plan = self._case, self._plan
+        for index, spans in enumerate(reached(case, timelines)) if any(each.slides for each in case.contacts) else ():
+            if case.contacts[index].slides and not (index in self._tables and self._tables[index].covers(spans)):
+                self._tables[index] = self._tabulated(index, spans)
+        weights, expansions, low_rank = np.maximum(importance**_POWER, _LEAST_WEIGHT), {}, list[LowRank]()
+        amplitudes = [
+            np.zeros((len(self._tables[each.contact].snapshots), self._patches(at), 0))
+            for at, each in enumerate(plan.components)
+        ]
+        for name, operator in ((name, each) for name, each in case.operators.items() if case.is_sliding(each)):
+            if is_low_rank(case, name):
+                expansions[name], tables = self._low_rank(operator, np.hstack([basis, projector.flow_tests]), weights)
+                low_rank += tables
+                continue
+            expansions[name], own = on_first_rank(
+                self._comm, functools.partial(self._by_modes, operator, projector, basis, weights)
             )
-        for index, spans in enumerate(reached(self._case, timelines)):
-            if self._case.contacts[index].slides:
-                self._cover(index, spans)
-        reduced = share(self._comm, lambda each: self._reduced(each, projector, basis, importance), self._operators)
-        amplitudes = {at: own for _, of_operator in reduced for at, own in of_operator.items()}
-        means, readings = (
-            zip(*(self._patch_tables(at, basis) for at in range(len(self._plan.patched))), strict=True)
-            if self._plan.patched
-            else ((), ())
-        )
-        knots = tuple(self._tables[at].knots if at in self._tables else () for at in range(len(self._case.contacts)))
-        tables = SlidingTables(knots, tuple(amplitudes[at] for at in range(len(amplitudes))), means, readings)
-        return {each.name: expansion for each, (expansion, _) in zip(self._operators, reduced, strict=True)}, tables
+            amplitudes = [own.get(at, each) for at, each in enumerate(amplitudes)]
+        patches = [self._patch_tables(at, basis) for at in range(len(plan.patched))]
+        knots = (self._tables[at].knots if at in self._tables else () for at in range(len(case.contacts)))
+        means, readings = (tuple(each[at] for each in patches) for at in (0, 1))
+        return expansions, SlidingTables(tuple(knots), tuple(amplitudes), means, readings, tuple(low_rank))
 
-    def _cover(self, index: int, spans: Floats) -> None:
-        if known := self._tables.get(index):
-            angles = [each.is_angle for each in self._case.contacts[index].coordinates]
-            if all(
-                (own[0] <= low and high <= own[-1]) or (is_angle and np.ptp(own) >= math.tau)
-                for own, (low, high), is_angle in zip(known.knots, spans, angles, strict=True)
-            ):
-                return
+    def _patches(self, component: int) -> int:
+        own = self._plan.components[component]
+        return 1 if own.patched is None else self._tables[own.contact].patches
+
+    def _tol(self, operator: Operator) -> float:
+        contrast = self._contrast if operator.kind.exchanges_heat else 1.0
+        return self._settings.operator_tol(self._case, operator.name) * contrast
+
+    def _tabulated(self, index: int, spans: Floats) -> _Table:
         contact = SlidingContact(self._case, self._space, index)
-        snapshots, chooser = (
-            Snapshots(self._case, contact),
-            Knots(contact, spans, self._case.constants, self._settings.scale),
-        )
         with track("Tabulating a contact", 0):
-            knots = share(self._comm, lambda _: chooser.chosen(), [index])[0]
-        snapshots.choose_patches((every := positions(knots))[:: 1 + len(every) // _POSITIONS_FOR_PATCHES])
+            knots = on_first_rank(self._comm, Knots(contact, spans, self._case.constants, self._settings.scale).chosen)
+        snapshots, every = Snapshots(self._case, contact), positions(knots)
+        snapshots.choose_patches(every[:: 1 + len(every) // _POSITIONS_FOR_PATCHES])
         with track("Tabulating a contact", len(every)) as advance:
-            self._tables[index] = _Table(
-                contact, spans, knots, share(self._comm, snapshots, every, advance), snapshots.patches
-            )
+            return _Table(contact, knots, share(self._comm, snapshots, every, advance), snapshots.patches)
 
-    def _stack(self, operator: Operator) -> _Stack:
-        tables = [self._tables[index] for index in operator.contacts]
-        nodes, found = np.unique(np.concatenate([each.contact.nodes for each in tables])), {}
-        for table in tables:
-            numbers = np.searchsorted(nodes, table.contact.nodes)
-            for at in (at for at, each in table.contact.components.items() if each.operator == operator.name):
-                block = vstack([each.integrals[at] for each in table.snapshots], format="csr")
-                rows, columns = (
-                    (block.indices, block.indices) if operator.is_load else np.divmod(block.indices, len(numbers))
-                )
-                found[at] = block, numbers[rows] * len(nodes) + numbers[columns]
-        keys = np.unique(np.concatenate([each for _, each in found.values()]))
-        blocks = {
-            at: csr_array((block.data, np.searchsorted(keys, own), block.indptr), (block.shape[0], len(keys)))
-            for at, (block, own) in found.items()
-        }
-        return _Stack(blocks, nodes, np.column_stack(np.divmod(keys, len(nodes))))
+    def _low_rank(self, operator: Operator, columns: Floats, weights: Floats) -> tuple[Expansion, list[LowRank]]:
+        """A table for each of its contacts. `columns` are those of the basis, and then the heat flows' tests."""
+        contacts = [contact for name, contact in self._plan.low_rank if name == operator.name]
+        weights = np.pad(weights, (0, columns.shape[1] - len(weights)), constant_values=1.0)
+        count = sum(len(self._tables[each].snapshots) for each in contacts)
+        most, found = int(np.clip(_MOST_BYTES // (8 * count * max(len(weights), 1)), 1, _MOST_TERMS)), []
+        for contact in contacts:
+            table, components = self._tables[contact], self._plan.components_of(operator.name, contact)
+            of_position = functools.partial(terms_of, basis=columns[table.contact.nodes] * weights, most=most)
+            integrals = [[each.integrals[at] for at in components] for each in table.snapshots]
+            with track("Projecting a contact", len(integrals)) as advance:
+                found.append(sorted_table(share(self._comm, of_position, integrals, advance), weights, most))
+        sizes = np.max([each for _, each in found], axis=0)
+        count = rom.count_modes(sizes, self._tol(operator) * float(np.linalg.norm(sizes)))
+        tables = [LowRank(*(each[:, :count].copy() for each in table)) for table, _ in found]
+        return Expansion(np.zeros((count, 2), dtype=int), np.eye(count), np.zeros(count), sizes), tables
 
-    def _reduced(
-        self, operator: Operator, projector: Projector, basis: Floats, importance: Floats
+    def _by_modes(
+        self, operator: Operator, projector: Projector, basis: Floats, weights: Floats
     ) -> tuple[Expansion, dict[int, Floats]]:
-        stack = self._stack(operator)
-        features = _features(stack, operator, projector.tests_of(operator)[stack.nodes], basis[stack.nodes], importance)
-        weighted, snapshots = [], []
-        for at, block in stack.blocks.items():
-            count = len(self._tables[self._plan.components[at].contact].snapshots)
-            summing = csr_array(
-                (
-                    np.ones(block.shape[0]),
-                    np.arange(block.shape[0]),
-                    np.linspace(0, block.shape[0], count + 1).round().astype(int),
+        """For a vector; or for a matrix with a single test function, which gives one."""
+        tests = projector.tests_of(operator)
+        stack = self._stack(operator, None if operator.is_load else tests[:, 0])
+        columns = (tests if operator.is_load else basis)[stack.nodes]
+        # Beyond the modes come a lifting or the heat flows' tests, which weigh in full, as the constant does.
+        own = np.pad(weights, (0, columns.shape[1]), constant_values=1.0)[: columns.shape[1]]
+        most = self._settings.most_modes(operator.name, is_matrix=False)
+        modes = modes_of(stack, np.column_stack([columns * own, np.ones(len(columns))]), self._tol(operator), most)
+        count, projected = len(modes.vectors), projector.projected_on_nodes(operator, stack.nodes, modes.vectors)
+        entries = np.zeros((count, 2 - operator.is_load), dtype=int)
+        return Expansion(entries, np.eye(count), projected, modes.singular_values), modes.amplitudes
+
+    def _stack(self, operator: Operator, test: Floats | None) -> Stack:
+        nodes, blocks = np.unique(np.concatenate([self._tables[each].contact.nodes for each in operator.contacts])), {}
+        for contact in operator.contacts:
+            own = (table := self._tables[contact]).contact.nodes
+            for at in self._plan.components_of(operator.name, contact):
+                block = vstack([each.integrals[at] for each in table.snapshots], format="csr")
+                rows, columns = np.divmod(block.indices, len(own))
+                values, numbers = (
+                    block.data * (1.0 if test is None else test[own[rows]]),
+                    np.searchsorted(nodes, own[columns]),
                 )
-            )
-            scale = 1 / (np.linalg.norm(whole := summing @ features[at]) or 1.0)
-            weighted += [scale * whole, *[_OF_PATCHES * scale * features[at]] * (count < block.shape[0])]
-            snapshots += [scale * (summing @ block), *[_OF_PATCHES * scale * block] * (count < block.shape[0])]
-        squares, directions = np.linalg.eigh(sum(each.T @ each for each in weighted))
-        values, directions = np.sqrt(squares[::-1].clip(0.0)), directions[:, ::-1]
-        tol = self._settings.operator_tol(self._case, operator.name) * (
-            self._contrast if operator.kind.exchanges_heat else 1.0
-        )
-        count = rom.count_modes(values, max(tol, _FINEST) * float(np.linalg.norm(values)))
-        directions = directions[
-            :, : (count := min(count, self._settings.most_modes(operator.name, not operator.is_load)))
-        ]
-        modes = sum(
-            own.T @ (each @ (directions / values[:count] ** 2)) for own, each in zip(snapshots, weighted, strict=True)
-        ).T
-        size, places = len(stack.nodes), tuple(stack.entries.T)
-        raw = [
-            np.bincount(places[0], each, size) if operator.is_load else csr_array((each, places), (size, size))
-            for each in modes
-        ]
-        projected = projector.projected_on_nodes(operator, stack.nodes, raw)
-        amplitudes = {}
-        for at, own in features.items():
-            positions_count = len(self._tables[self._plan.components[at].contact].snapshots)
-            amplitudes[at] = (own @ directions).reshape(positions_count, len(own) // positions_count, count)
-        return Expansion(
-            np.zeros((count, 2 - operator.is_load), dtype=int), np.eye(count), projected, values
-        ), amplitudes
+                blocks[at] = csr_array((values, numbers, block.indptr), (block.shape[0], len(nodes)))
+        return Stack(blocks, {at: self._patches(at) for at in blocks}, nodes)
 
     def _patch_tables(self, index: int, basis: Floats) -> tuple[Floats, Floats]:
-        """Where a site has no pieces its amplitudes are zero. Those of the nearest position keep its factors finite."""
+        """Where a site has no pieces its integrals are zero. The means of a near position keep its factors finite."""
         patched = self._plan.patched[index]
         assert patched.site.contact is not None
         table = self._tables[patched.site.contact.contact]
         means = np.zeros((len(table.snapshots), table.patches, len(patched.variables)))
-        readings, own = (
-            np.zeros((*means.shape[:2], len(patched.temperatures), basis.shape[1])),
-            basis[table.contact.nodes],
-        )
-        known = np.flatnonzero([each.means[index] is not None for each in table.snapshots])
+        readings = np.zeros((*means.shape[:2], len(patched.temperatures), basis.shape[1]))
+        known, own = np.flatnonzero([index in each.means for each in table.snapshots]), basis[table.contact.nodes]
         for at in range(len(means)) if len(known) else ():
             snapshot = table.snapshots[known[np.abs(known - at).argmin()]]
             means[at] = snapshot.means[index]
             for temperature, weights in enumerate(snapshot.readings[index]):
                 readings[at, :, temperature] = weights @ own
         return means, readings
-
-
-def _features(
-    stack: _Stack, operator: Operator, tests: Floats, trials: Floats, importance: Floats
-) -> dict[int, Floats]:
-    """For each component [position and patch, feature]: the weighted projection of a vector, or a sketch of a matrix's."""
-    rows, columns = stack.entries.T
-    # A test function beyond the modes is a heat flow's.
-    tests = tests * np.pad(importance, (0, tests.shape[1]), constant_values=1.0)[: tests.shape[1]] ** _TEST_POWER
-    if operator.is_load:
-        own = np.column_stack([tests, np.ones(len(tests))])[rows]
-        return {at: block @ own for at, block in stack.blocks.items()}
-    random, trials = np.random.default_rng(0), trials * importance**_TRIAL_POWER
-    left, right = (each @ random.standard_normal((each.shape[1], _SKETCH)) for each in (tests, trials))
-    found = {at: np.empty((block.shape[0], _SKETCH)) for at, block in stack.blocks.items()}
-    for part in chunks(np.arange(_SKETCH), _AT_ONCE):
-        products = np.ascontiguousarray(left[:, part])[rows] * np.ascontiguousarray(right[:, part])[columns]
-        for at, block in stack.blocks.items():
-            found[at][:, part] = block @ products
-    return found

@@ -18,7 +18,6 @@ from ale_heat.discrete.contact_points import ContactPoints, SitePieces
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.space import Space
 from ale_heat.expressions.formula import COORDINATE
-from ale_heat.mesh.facing import Pieces
 from ale_heat.modelfile.sliding import DEGREE
 from ale_heat.timeline.timeline import Timeline, plan
 
@@ -27,7 +26,7 @@ _MARGIN = 0.1
 # An interval is halved until the faces slide by less than _FACETS of a facet in it, and the integrals in its middle are
 # interpolated to _ACCURACY of the tolerance; but not below _NARROWEST of the span.
 _FACETS, _ACCURACY, _NARROWEST = 1.5, 0.1, 2.0**-18
-_FEWEST_INTERVALS, _PATH_POINTS = 2, 33
+_FEWEST_INTERVALS, _PATH_POINTS, _TINY = 2, 33, 1e-3
 _MIDDLE_WEIGHTS = np.array([-1, 9, 9, -1]) / 16
 
 
@@ -87,8 +86,8 @@ class SlidingContact:
         points[self._vertices] = placed_points(self.contact.position, self._fixed | known, len(self._vertices))
         return points
 
-    def at(self, position: Sequence[float]) -> tuple[Pieces, dict[Site, ContactPoints]]:
-        """The pieces, and the points of the sites that have any. A mesh that is tangled there has none."""
+    def at(self, position: Sequence[float]) -> dict[Site, ContactPoints]:
+        """The points of the sites that have any. A mesh that is tangled there has none."""
         pieces, found = self.pairing.facing.pieces(points := self.points(position), self.contact.reach), {}
         moment = _Placed(self._timeline, points)
         try:
@@ -96,28 +95,33 @@ class SlidingContact:
                 if len((own := SitePieces(self._case, self._space, site, pieces, facets)).pieces):
                     found[site] = ContactPoints(own, moment, self._numbers, len(self.nodes))
         except SolveError:
-            return pieces, {}
-        return pieces, found
+            return {}
+        return found
 
 
 class Knots:
     """Chooses a contact's knots, by halving the worst interval of any coordinate."""
 
     def __init__(self, contact: SlidingContact, spans: Floats, constants: dict[str, float], tol: float) -> None:
-        self._contact, self._constants, self._tol = contact, constants, _ACCURACY * tol
-        self._known: dict[tuple[float, ...], Floats] = {}
-        self._spans = np.array(
-            [_widened(own, each.is_angle) for own, each in zip(spans, contact.contact.coordinates, strict=True)]
-        )
+        self._contact, self._pairing, self._constants, self._tol = contact, contact.pairing, constants, _ACCURACY * tol
+        self._spans = [
+            _widened(own, each.is_angle) for own, each in zip(spans, contact.contact.coordinates, strict=True)
+        ]
         # Each coordinate is tried along the lines on which the others are at their ends or their middle.
         self._others = [(low, (low + high) / 2, high) for low, high in spans.tolist()]
-        faces = [each.placed(contact.pairing.first_points) for each in contact.pairing.facing.faces]
-        self._widths = np.zeros(contact.pairing.mesh.cells.size)
-        for face, own in zip(contact.pairing.facing.faces, faces, strict=True):
-            self._widths[face.facets] = np.linalg.norm(np.ptp(own.corners, axis=1), axis=1)
+        self._terms = [(at, term) for at, each in contact.components.items() for term in each.terms]
+        # By the position: [term, the area in contact and the integral of the size of its local factor].
+        self._known: dict[tuple[float, ...], Floats] = {}
+        self._largest, self._widths = np.zeros((len(self._terms), 2)), np.zeros(self._pairing.mesh.cells.size)
+        for face in self._pairing.facing.faces:
+            self._widths[face.facets] = np.linalg.norm(
+                np.ptp(face.placed(self._pairing.first_points).corners, axis=1), axis=1
+            )
 
     def chosen(self) -> tuple[Floats, ...]:
-        knots = [list(np.linspace(*span, self._first_intervals(axis) + 1)) for axis, span in enumerate(self._spans)]
+        knots = [
+            np.linspace(low, high, self._first_intervals(at) + 1).tolist() for at, (low, high) in enumerate(self._spans)
+        ]
         intervals = [(axis, *ends) for axis, own in enumerate(knots) for ends in itertools.pairwise(own)]
         for axis, low, high in intervals:  # the integrals' sizes are needed first
             for position in self._lines(axis, (low + high) / 2):
@@ -137,72 +141,52 @@ class Knots:
 
     def _first_intervals(self, axis: int) -> int:
         """So many that the faces cannot meet and part within one."""
-        first, second = (np.unique(each.vertices) for each in self._contact.pairing.facing.faces)
-        path, before = 0.0, None
-        for value in np.linspace(*self._spans[axis], _PATH_POINTS).tolist():
-            points = self._contact.points(self._lines(axis, value)[0])
-            now = np.vstack([points[first], points[second]]) - points[first].mean(axis=0)
-            path, before = (
-                path + (0.0 if before is None else np.nan_to_num(np.linalg.norm(now - before, axis=1)).max()),
-                now,
-            )
+        (first, second), (low, high) = (
+            (np.unique(each.vertices) for each in self._pairing.facing.faces),
+            self._spans[axis],
+        )
+        placed = (self._contact.points(self._lines(axis, x)[0]) for x in np.linspace(low, high, _PATH_POINTS).tolist())
+        relative = (each[np.r_[first, second]] - each[first].mean(axis=0) for each in placed)
+        path = sum(np.nan_to_num(np.linalg.norm(b - a, axis=1)).max() for a, b in itertools.pairwise(relative))
         most = int(limits.SLIDING_POSITIONS ** (1 / len(self._spans)) / (2 * DEGREE))
-        return int(np.clip(2 * path / self._contact.pairing.extent, _FEWEST_INTERVALS, most))
+        return int(np.clip(2 * path / self._pairing.extent, _FEWEST_INTERVALS, most))
 
     def _integrals(self, position: tuple[float, ...]) -> Floats:
-        """The area in contact, and the integral of the size of each local factor."""
         if position not in self._known:
-            sites = self._contact.at(position)[1]
-            terms = [term for each in self._contact.components.values() for term in each.terms]
-            self._known[position] = found = np.zeros((len(terms), 2))
-            for own, term in zip(found, terms, strict=True):
+            sites, found = self._contact.at(position), np.zeros(self._largest.shape)
+            for own, (_, term) in zip(found, self._terms, strict=True):
                 if points := sites.get(term.site):
                     with np.errstate(all="ignore"):
                         values = np.abs(points.weights * term.coefficients[0](points.variables(self._constants)))
                     own[:] = points.weights.sum(), np.nan_to_num(values.sum(), posinf=0.0)
+            self._known[position], self._largest = found, np.maximum(self._largest, found)
         return self._known[position]
 
     def _excess(self, axis: int, low: float, high: float) -> float:
-        """Above one if an interval is too wide."""
-        excess, contact = 0.0, self._contact
+        """Above one if an interval is too wide. Those that slide too far come first, and then the wider ones."""
         values = [*np.linspace(low, high, DEGREE + 1).tolist(), (low + high) / 2]
-        for *nodes, middle in zip(*(self._lines(axis, each) for each in values), strict=True):
-            if len(pieces := contact.pairing.facing.pieces(contact.points(middle), contact.contact.reach)):
-                start, end = (
-                    pieces.positions(contact.pairing.mesh, contact.points(nodes[at])).mean(axis=2) for at in (0, -1)
-                )
-                slips = np.linalg.norm(np.diff(end, axis=0) - np.diff(start, axis=0), axis=2)[0]
-                excess = max(
-                    excess,
-                    float((slips / (_FACETS * self._widths[pieces.facets].max(axis=0) + 1e-300)).mean())
-                    * (contact.pairing.mesh.dimension > 1),
-                )
-            if excess <= 1:
-                error = np.abs(
-                    np.tensordot(_MIDDLE_WEIGHTS, list(map(self._integrals, nodes)), 1) - self._integrals(middle)
-                )
-                # Among these, the widest intervals come first.
-                excess = max(
-                    excess,
-                    min(
-                        float((error / (self._tol * self._sizes() + 1e-300)).max(initial=0.0)),
-                        1.0 + (high - low) / np.ptp(self._spans[axis]),
-                    ),
-                )
-        return excess
+        lines = list(zip(*(self._lines(axis, each) for each in values), strict=True))
+        if (slip := max(self._slip(nodes[0], middle, nodes[-1]) for *nodes, middle in lines) / _FACETS) > 1:
+            return 1 + slip
+        is_rough = any(self._is_rough(nodes, middle) for *nodes, middle in lines)
+        return is_rough * (1 + (high - low) / float(np.ptp(self._spans[axis])))
 
-    def _sizes(self) -> Floats:
-        """Those of the integrals. Each counts as at least a thousandth of the largest in its component."""
-        sizes = np.max(list(self._known.values()), axis=0)
-        owners = np.repeat(
-            np.arange(len(self._contact.components)), [len(each.terms) for each in self._contact.components.values()]
-        )
-        return np.array(
-            [
-                np.maximum(own, 1e-3 * sizes[owners == owner].max(axis=0))
-                for own, owner in zip(sizes, owners, strict=True)
-            ]
-        ).reshape(-1, 2)
+    def _slip(self, start: Sequence[float], middle: Sequence[float], end: Sequence[float]) -> float:
+        """By how many facets the faces move against each other, where they meet in the middle."""
+        pairing, placed = self._pairing, self._contact.points
+        if pairing.mesh.dimension == 1 or not len(
+            pieces := pairing.facing.pieces(placed(middle), pairing.contact.reach)
+        ):
+            return 0.0
+        before, after = (pairing.offsets(pieces, placed(each)).vectors for each in (start, end))
+        return float(np.mean(np.linalg.norm(after - before, axis=1) / self._widths[pieces.facets].max(axis=0)))
+
+    def _is_rough(self, nodes: Sequence[tuple[float, ...]], middle: tuple[float, ...]) -> bool:
+        error = np.tensordot(_MIDDLE_WEIGHTS, list(map(self._integrals, nodes)), 1) - self._integrals(middle)
+        owners = np.array([at for at, _ in self._terms])
+        # A term that is tiny beside another of its component may be only rounding.
+        floors = [_TINY * self._largest[owners == each].max(axis=0) for each in owners]
+        return bool((np.abs(error) > self._tol * np.maximum(self._largest, np.reshape(floors, (-1, 2)))).any())
 
 
 def _widened(span: Floats, is_angle: bool) -> tuple[float, float]:

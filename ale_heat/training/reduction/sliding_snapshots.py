@@ -19,16 +19,16 @@ _PATCHES = (4, 24, 48)
 
 
 class Snapshot(NamedTuple):
-    """At one position. For each component, `integrals` [patch, entry] is sparse; an entry of a matrix is its row times
+    """At one position. For each component, `integrals` is a sparse [patch, entry]. A matrix's entry is its row times
     the number of nodes, plus its column.
 
-    For each patched site, `means` are [patch, variable], and `readings` has a sparse [patch, node] for each temperature. Both
-    are None if the site has no pieces here.
+    For each patched site that has pieces here, `means` are [patch, variable], and `readings` has a sparse [patch, node]
+    for each temperature.
     """
 
     integrals: dict[int, Any]
-    means: dict[int, Floats | None]
-    readings: dict[int, Any]
+    means: dict[int, Floats]
+    readings: dict[int, list[Any]]
 
 
 class Snapshots:
@@ -60,13 +60,11 @@ class Snapshots:
         return np.tile(own, len(points.weights) // len(own))
 
     def __call__(self, position: Sequence[float]) -> Snapshot:
-        sites, found = self._contact.at(position)[1], Snapshot({}, {}, {})
+        sites, found = self._contact.at(position), Snapshot({}, {}, {})
         with np.errstate(all="ignore"):
             found.integrals.update((at, self._integrals(each, sites)) for at, each in self._contact.components.items())
-            for at, each in self.patched.items():
-                found.means[at], found.readings[at] = (
-                    self._means(each, sites[each.site]) if each.site in sites else (None, None)
-                )
+            for at, each in (pair for pair in self.patched.items() if pair[1].site in sites):
+                found.means[at], found.readings[at] = self._means(each, sites[each.site])
         return found
 
     def _integrals(self, component: Component, sites: Mapping[Site, ContactPoints]) -> Any:
@@ -82,11 +80,8 @@ class Snapshots:
             trials = csr_array(weights[:, None]) if is_load else points.trace(trial).multiply(weights[:, None])
             product = (tests.T.tocsr() @ trials).tocoo()
             patches, rows = np.divmod(product.row.astype(np.int64), size)
-            parts.append(
-                np.array(
-                    [np.nan_to_num(product.data, posinf=0.0), patches, rows if is_load else rows * size + product.col]
-                )
-            )
+            entries = rows if is_load else rows * size + product.col
+            parts.append(np.array([np.nan_to_num(product.data, posinf=0.0), patches, entries]))
         values, *places = np.hstack(parts)
         return csr_array(
             (values, tuple(each.astype(np.int64) for each in places)), (count, size if is_load else size**2)

@@ -6,10 +6,12 @@ import numpy as np
 
 from ale_heat.base.arrays import Ints
 from ale_heat.case.operators import enthalpy_name
+from ale_heat.case.sliding import is_low_rank
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes
+from ale_heat.modelfile.sliding import DEGREE
 from ale_heat.online.system import ReducedSystem
 from ale_heat.training.compression import rom
 from ale_heat.training.selection.stand_ins import usual_steps
@@ -22,6 +24,8 @@ Counts = dict[str, int]
 _ENTRY, _STEP, _SOLVE = 400, 1e4, 2e6
 # The iterations of a nonlinear step, and the cycles to a periodic state.
 _ITERATIONS, _CYCLES = 3, 10
+# Those of a step with a sliding contact, whose matrix changes fast.
+_SLIDING_ITERATIONS = 6
 # A cubature's cells fall as this power of the error that it may have.
 _CELLS_BY_ERROR = 0.2
 _WORTH_A_SEARCH = 3
@@ -107,6 +111,9 @@ class ModelHierarchy:
             return counts[name] * nodes * (_ITERATIONS * (_ENTRY / 4 + 2 * modes) + modes**2 / 8)
         if name in self._enthalpies:
             return counts[name] * (_ITERATIONS * (_ENTRY + 4 * modes) + modes**2 / 2)
+        if is_low_rank(case, name):
+            around = max((DEGREE + 1) ** len(case.contacts[at].coordinates) for at in case.operators[name].contacts)
+            return counts[name] * around * 2 * modes * _SLIDING_ITERATIONS
         if case.operators[name].follows_solution:
             return counts[name] * (_ENTRY + 4 * modes)
         each = _ENTRY + (modes if case.operators[name].is_load else modes**2)

@@ -82,5 +82,5 @@ def rotated(reduction: Reduction, rotation: Floats) -> Reduction:
         norm=rotated_along(rotated_along(reduction.norm, rotation, 1), rotation, 2),
         sample_states=rotated_along(reduction.sample_states, rotation, 1, len(case.parameters)),
         enthalpies=tuple(replace(each, rows=rotated_along(each.rows, rotation, 1)) for each in reduction.enthalpies),
-        sliding=reduction.sliding.with_readings(lambda each: rotated_along(each, rotation, 3)),
+        sliding=reduction.sliding.with_columns(lambda each: rotated_along(each, rotation, -1)),
     )
