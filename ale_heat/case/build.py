@@ -1,6 +1,7 @@
 """From checked tables to a case."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -148,7 +149,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         region_initials=tuple(None if each is None else lower(each) for each in initials),
         feedback=build_feedback(file, scope, outputs, starts, form.exchanges),
         fields={each.field: each.as_field(mesh) for each in parts},
-        contacts=tuple(each.contact for each in contacts),
+        contacts=tuple(replace(each.contact, biot=form.biots.get(at, 0.0)) for at, each in enumerate(contacts)),
     )
     case.times(case.values(None))
     _warn_of_missing_initial(case)

@@ -55,6 +55,8 @@ class ContactTerms:
         if conductance == 0 and heat == 0 and not self._table.model_fields_set - {"between", "reach", "share"}:
             raise InputError(f'{self._key}: give a `conductance` or a `resistance`, or "perfect" for one of them.')
         side = self._nitsche_side(conductance)
+        if self._pairing.contact.slides:
+            self._form.biots[self._index] = self._biot(conductance if side is None else None)
         own = {name: each for name, each in outputs.items() if each.contact == self._name}
         with reading(self._key):
             for site in self._sites(side or 0):
@@ -156,6 +158,13 @@ class ContactTerms:
         if conductance is not None and not self._largest(conductance) > _LOCKS * min(stiffness):
             return None
         return int(stiffness[1] < stiffness[0])
+
+    def _biot(self, conductance: Expr | None) -> float:
+        """Of a conductance, or else of Nitsche's penalty."""
+        if conductance is None:
+            return _PENALTIES[self._form.file.mesh.degree - 1]
+        weaker = min(self._stiffness(side) for side in (0, 1))
+        return min(self._largest(conductance) / weaker, _LOCKS) if weaker > 0 else 0.0
 
     def _stiffness(self, side: int) -> float:
         """About the conductivity over the height of a side's cells."""

@@ -194,19 +194,8 @@ INITIAL_LOAD = Kind(
 )
 
 # Each kind is reduced by itself, because their entries differ in size by powers of the mesh width.
-KINDS: tuple[Kind, ...] = (
-    MASS,
-    DIFFUSION,
-    TRANSPORT,
-    REACTION,
-    TRANSFER,
-    SOURCE,
-    FLUX,
-    WEIGHT,
-    INTEGRAND,
-    INITIAL_LOAD,
-)
-KINDS += (SKIN, CONTACT, CONTACT_HEAT, *COVERED.values(), *SLIDING.values())
+_OF_ONE_BODY = (MASS, DIFFUSION, TRANSPORT, REACTION, TRANSFER, SOURCE, FLUX, WEIGHT, INTEGRAND, INITIAL_LOAD)
+KINDS = (*_OF_ONE_BODY, SKIN, CONTACT, CONTACT_HEAT, *COVERED.values(), *SLIDING.values())
 
 # By the role of its own coefficient, each kind that exchanges heat.
 HEAT_EXCHANGE = {kind.roles[0]: kind for kind in reversed(KINDS) if kind.exchanges_heat}

@@ -132,7 +132,7 @@ _known: weakref.WeakKeyDictionary[Mesh, dict[Contact, Pairing]] = weakref.WeakKe
 def pairings_of(contacts: Sequence[Contact], mesh: Mesh, vertex_values: Mapping[str, Floats]) -> list[Pairing]:
     """Every case on a mesh shares them."""
     known = _known.setdefault(mesh, {})
-    contacts = [replace(each, coordinates=(), position=()) for each in contacts]
+    contacts = [replace(each, coordinates=(), position=(), biot=0.0) for each in contacts]
     if missing := [each for each in contacts if each not in known]:
         copy = replace(mesh)  # the mesh itself would keep its own entry alive
         known |= {each: Pairing(each, copy, vertex_values) for each in missing}

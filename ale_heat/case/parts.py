@@ -82,7 +82,8 @@ class Contact:
     `placement` is where the vertices are at the start, along each axis. Unless it `slides`, the contact keeps the
     pieces that it has there, within `first_reach`. One that `opens` has a gap that changes, and is the same everywhere.
 
-    One that slides has the `position` of its faces' cells along each axis, in terms of its `coordinates`.
+    One that slides has the `position` of its faces' cells along each axis, in terms of its `coordinates`. Its `biot`
+    number is about its largest conductance, or Nitsche's penalty, over its cells' conductivity per height.
     """
 
     name: str
@@ -94,6 +95,7 @@ class Contact:
     opens: bool = False
     coordinates: tuple[Coordinate, ...] = ()
     position: tuple[Formula, ...] = ()
+    biot: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ class Terms:
         self.coefficients: list[Coefficient] = []
         self.nodal: dict[str, Coefficient] = {}
         self._nodal_expressions: dict[str, Expr] = {}
+        # For each contact that slides, by its index: its Biot number.
+        self.biots: dict[int, float] = {}
         # For each contact that opens, by its index: the condition under which it is closed.
         self.closings: dict[int, Expr] = {}
         self.file, self.scope, self.calculus, self.layout = file, scope, calculus, layout

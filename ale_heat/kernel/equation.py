@@ -206,7 +206,9 @@ class Equation:
         self._history.before_inverting()
         memory[Remembered.INVERTED] = float("nan")
         if self._tests_mass:
-            due = memory[Remembered.STEPS] < (1.0 if self._sampling.stages[MASS.name] < Stage.STEP else float("inf"))
+            due = memory[Remembered.STEPS] < 1.0
+            if self._sampling.stages[MASS.name] >= Stage.STEP:  # a single mode is only ever scaled
+                due |= number(("count", MASS.name)) > 1
             with when(
                 due & number(("cubature entries", MASS.name)).equals(0) if MASS.name in self.may_be_cubatures else due
             ):

@@ -51,17 +51,20 @@ from ale_heat.jit.trace import (
 )  # fmt: skip
 from ale_heat.kernel.equation import Equation, Status, residual_vector
 from ale_heat.kernel.history import History, Remembered, corrects, past_state, solver_memory, state_vector
+from ale_heat.kernel.krylov import minimise_residual
 from ale_heat.kernel.propagator import flow_residuals, is_worthwhile, propagate
 from ale_heat.kernel.sampling import Sampling
 
 # An inverse costs about _INVERSE_COST iterations per unknown. Iterations beyond _USUAL_ITERATIONS count as wasted.
 _INVERSE_COST, _USUAL_ITERATIONS = 0.7, 2
+# The same for the products of a Krylov method.
+_USUAL_PRODUCTS = 5
 # A linear step gives up an old inverse when an iteration leaves more than _SLOWEST_RATE of the change.
 _SLOWEST_RATE, _MOST_REFINEMENTS = 0.5, 30
 # An inverse is kept while the BDF weight stays within this factor of its own.
 _WEIGHT_FACTOR = 2.0
-# Newton's method stops at this many times the tolerance of a linear step.
-_NONLINEAR_LEEWAY = 10.0
+# Newton's and Krylov's iterations are costly, and stop at this many times the tolerance of Richardson's.
+_LEEWAY = 10.0
 # However short the steps, no iteration gets a tolerance below this.
 _FINEST_TOLERANCE = 1e-12
 # A fixed number of iterations leaves an error that shrinks with Δt too. A corrected step repeats them so often.
@@ -121,29 +124,48 @@ class Solver(Equation):
 
     @routine
     def _solve_linear(self, matrix: Value, entries: Value, weight: Value) -> int:
-        """Richardson's iteration with an earlier step's inverse, for as long as that is cheaper than a new one."""
+        """It iterates with an earlier step's inverse, for as long as that is cheaper than a new one."""
         state, modes, memory = state_vector("state"), number("modes"), solver_memory()
         if not self.is_constant:
             with when(_suits(weight) & (memory[Remembered.WASTED] <= _INVERSE_COST * modes)):
-                goal, before = _for_this_step(reals("tolerance")[0]) * length(state, modes), Variable(float("inf"))
-                for iteration in span(_MOST_REFINEMENTS):
-                    self._residual(matrix, state, weight)
-                    size = self._correction()
-                    leave_if(~(size <= _SLOWEST_RATE * before))
-                    add(state, -1.0, state_vector("change"), modes)
-                    memory[Remembered.WASTED] += where(iteration >= _USUAL_ITERATIONS, 1.0, 0.0)
-                    give_if(size * where(iteration.equals(0), 1.0, size / before) <= goal, Status.DONE)
-                    before.set(size)
+                goal = _for_this_step(reals("tolerance")[0]) * length(state, modes)
+                (self._by_krylov if self.slides else self._by_richardson)(matrix, weight, goal)
                 copy(state, state_vector("first iterate"), number("width"))
             memory[Remembered.INVERTED] = float("nan")
         with when(~memory[Remembered.INVERTED].equals(weight)):
-            give_if(
-                ~self._renew(self._with_sliding(matrix) if self.slides else matrix, entries, weight), Status.INDEFINITE
-            )
+            whole = self._with_sliding(matrix) if self.slides else matrix
+            give_if(~self._renew(whole, entries, weight), Status.INDEFINITE)
         self._residual(matrix, state, weight)
         multiply(state_vector("change"), self._inverse(), residual_vector(), modes, modes)
         add(state, -1.0, state_vector("change"), modes)
         return Status.DONE
+
+    def _by_richardson(self, matrix: Value, weight: Value, goal: Value) -> None:
+        """If it converges, the calling routine returns."""
+        state, before = state_vector("state"), Variable(float("inf"))
+        for iteration in span(_MOST_REFINEMENTS):
+            self._residual(matrix, state, weight)
+            size = self._correction()
+            leave_if(~(size <= _SLOWEST_RATE * before))
+            add(state, -1.0, state_vector("change"), number("modes"))
+            solver_memory()[Remembered.WASTED] += where(iteration >= _USUAL_ITERATIONS, 1.0, 0.0)
+            give_if(size * where(iteration.equals(0), 1.0, size / before) <= goal, Status.DONE)
+            before.set(size)
+
+    def _by_krylov(self, matrix: Value, weight: Value, goal: Value) -> None:
+        """As `_by_richardson`. A contact that has slid is too far from the old inverse for that to converge fast."""
+        state, residual, modes = state_vector("state"), state_vector("step"), number("modes")
+
+        def product(result: Value, vector: Value) -> None:
+            multiply(residual_vector(), matrix, vector, number("rows"), modes, stored=number("width"))
+            self._sampling.tables.add_products(residual_vector(), vector)
+            self.solve_roughly(result, residual_vector())
+
+        self._residual(matrix, state, weight)
+        self.solve_roughly(residual, residual_vector())
+        count = minimise_residual(state, residual, product, _LEEWAY * goal)
+        solver_memory()[Remembered.WASTED] += greater(1.0 * count - _USUAL_PRODUCTS, 0.0)
+        give_if(count >= 0, Status.DONE)
 
     @routine
     def _solve_nonlinear(self, matrix: Value, weight: Value, flows: bool) -> Value:
@@ -177,7 +199,7 @@ class Solver(Equation):
 
     def nonlinear_tolerance(self) -> Value:
         """For this step, relative to the size of what is solved for."""
-        return _for_this_step(greater(_NONLINEAR_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance))
+        return _for_this_step(greater(_LEEWAY * reals("tolerance")[0], self._case.solver.tolerance))
 
     def _goal(self, state: Value) -> Value:
         return self.nonlinear_tolerance() * length(state, number("width"))

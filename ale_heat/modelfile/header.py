@@ -148,6 +148,7 @@ _CONTACT = record(
     opens=FLAG,
     coordinates=several(record(parts.Coordinate, formula=_FORMULA, is_angle=FLAG)),
     position=several(_FORMULA),
+    biot=REAL,
 )
 CASE = record(
     dict,

@@ -40,6 +40,8 @@ EXCLUDED = [
     # These move a part by themselves. Each further motion would add an axis to the table of a sliding contact.
     ({"opening", "sliding"}, {"steady", "shaped", "with-mesh", "front", *MOVING}),
 ]
+# Each of these multiplies a test's time. Every pair of them is tested, but a further one is added only if it must be.
+_COSTLY = {"block", "periodic", "many", "adaptive", "thermostat", "front", "latent", "sliding"}
 _TRIES = 60
 
 
@@ -72,6 +74,8 @@ def _completed(pair, wanted, draw):
     for levels in draw.sample(list(FACTORS.values()), len(FACTORS)):
         if not set(levels) & set(chosen):
             options = [level for level in draw.sample(levels, len(levels)) if is_possible([*chosen, level])]
+            if len(_COSTLY & set(chosen)) >= 2:
+                options = [level for level in options if level not in _COSTLY] or options
             # Cases with no feedback or contact have fast paths of their own, so they win a tie.
             options.sort(key=lambda level: level not in ("open-loop", "one-piece"))
             chosen.append(max(options, key=lambda level: sum(frozenset((level, each)) in wanted for each in chosen)))

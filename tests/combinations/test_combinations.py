@@ -88,7 +88,8 @@ def knows_the_error_of_its_steps(case, full, fast):
         assert np.abs(fields(finer)[::4] - fields(full)).max() <= 2 * STEP_TOL
     for name, (error, reach) in step_errors(loaded, full, finer).items():
         tol = case.tol(name)
-        if error > max(0.01 * reach, 0.1 * tol) and not is_infinite(name, case.levels):
+        # A switch is off by 1 at any step's end that lies within its delay, however short that is.
+        if error > max(0.01 * reach, 0.1 * tol) and name != "fan" and not is_infinite(name, case.levels):
             assert min(full.step_estimates[name], fast.step_estimates[name]) > error / 3, name
         assert fast.step_estimates[name] == pytest.approx(full.step_estimates[name], rel=0.6, abs=tol), name
 

@@ -11,7 +11,7 @@ from tests.contact.assemblies import last, slider
 from tests.helpers import fields, may_warn
 
 pytestmark = may_warn("The time steps")
-CONDUCTANCES = ["h", "h*(1 + T/50)", "perfect"]
+CONDUCTANCES = ["h", "h*(1 + T/50)", "100*h", "perfect"]
 
 
 def parametrised(case, conductance):
@@ -26,7 +26,9 @@ def assert_meets(model, parameters, tol, **options):
     error = np.sqrt(np.mean((fields(fast) - fields(full)) ** 2)) / fields(full).std()
     assert (model.met, error < 2 * tol, fast.error_estimate > error / 4) == (True, True, True)
     for name, series in full.outputs.items():
-        assert fast.outputs[name] == pytest.approx(series, abs=model.output_tols[name] or 1e-12, nan_ok=True), name
+        # A size that is constant in training has no tolerance, but its table is good to a tenth of the field's.
+        allowed = model.output_tols[name] or 0.1 * tol * np.abs(series).max()
+        assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name
 
 
 @pytest.mark.parametrize(("conductance", "degree"), [("h*(1 + T/50)/(1 + gap)", 1), ("perfect", 2)])

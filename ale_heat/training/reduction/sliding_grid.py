@@ -23,11 +23,12 @@ from ale_heat.timeline.timeline import Timeline, plan
 
 # A table reaches this share of its span beyond what training has seen.
 _MARGIN = 0.1
-# An interval is halved until the faces slide by less than _FACETS of a facet in it, and the integrals in its middle are
+# An interval is halved until the faces slide by less than _FACETS of a facet in it, and the integrals in it are
 # interpolated to _ACCURACY of the tolerance; but not below _NARROWEST of the span.
 _FACETS, _ACCURACY, _NARROWEST = 1.5, 0.1, 2.0**-18
 _FEWEST_INTERVALS, _PATH_POINTS, _TINY = 2, 33, 1e-3
-_MIDDLE_WEIGHTS = np.array([-1, 9, 9, -1]) / 16
+# From a cubic's four nodes to the three points midway between them.
+_MIDWAY = np.array([[5, 15, -5, 1], [-1, 9, 9, -1], [1, -5, 15, 5]]) / 16
 
 
 class _Placed(Movement):
@@ -67,6 +68,7 @@ class SlidingContact:
         self._case, self._space, self.contact, self.pairing = case, space, case.contacts[index], case.pairings[index]
         self.components = {at: each for at, each in enumerate(sliding_plan(case).components) if each.contact == index}
         self._timeline, self._vertices = plan(case, case.values(None)).during(slice(1)), self.pairing.cell_vertices
+        self.degree = space.degree
         self._fixed = {name: each[self._vertices] for name, each in case.vertex_values.items()}
         cells = case.mesh.split(np.r_[self.pairing.facets(0), self.pairing.facets(1)])[0]
         self.nodes, self._numbers = np.unique(space.cell_nodes[cells]), np.zeros(space.size, dtype=np.int32)
@@ -107,6 +109,8 @@ class Knots:
         self._spans = [
             _widened(own, each.is_angle) for own, each in zip(spans, contact.contact.coordinates, strict=True)
         ]
+        # A cubic has negative weights, so the matrix of a stiff contact is indefinite between positions far apart.
+        self._most_slip = _FACETS / max(contact.contact.biot * contact.degree**2, 1.0) ** (1 / 3)
         # Each coordinate is tried along the lines on which the others are at their ends or their middle.
         self._others = [(low, (low + high) / 2, high) for low, high in spans.tolist()]
         self._terms = [(at, term) for at, each in contact.components.items() for term in each.terms]
@@ -119,9 +123,7 @@ class Knots:
             )
 
     def chosen(self) -> tuple[Floats, ...]:
-        knots = [
-            np.linspace(low, high, self._first_intervals(at) + 1).tolist() for at, (low, high) in enumerate(self._spans)
-        ]
+        knots = [self._first_knots(axis) for axis in range(len(self._spans))]
         intervals = [(axis, *ends) for axis, own in enumerate(knots) for ends in itertools.pairwise(own)]
         for axis, low, high in intervals:  # the integrals' sizes are needed first
             for position in self._lines(axis, (low + high) / 2):
@@ -135,6 +137,13 @@ class Knots:
                 for ends in ((low, middle), (middle, high)):
                     heapq.heappush(waiting, (-self._excess(axis, *ends), axis, *ends))
         return tuple(np.sort(each) for each in knots)
+
+    def _first_knots(self, axis: int) -> list[float]:
+        """Faces are often flush at the ends of their travel, and the integrals then have a kink there."""
+        (low, high), (least, _, largest), count = self._spans[axis], self._others[axis], self._first_intervals(axis)
+        if low < least and largest < high and largest - least > (high - low) * (1 - 2 * _MARGIN):
+            return [low, *np.linspace(least, largest, count + 1).tolist(), high]
+        return np.linspace(low, high, count + 1).tolist()
 
     def _lines(self, axis: int, value: float) -> list[tuple[float, ...]]:
         return list(itertools.product(*((value,) if at == axis else own for at, own in enumerate(self._others))))
@@ -164,11 +173,11 @@ class Knots:
 
     def _excess(self, axis: int, low: float, high: float) -> float:
         """Above one if an interval is too wide. Those that slide too far come first, and then the wider ones."""
-        values = [*np.linspace(low, high, DEGREE + 1).tolist(), (low + high) / 2]
+        values = np.linspace(low, high, 2 * DEGREE + 1).tolist()
         lines = list(zip(*(self._lines(axis, each) for each in values), strict=True))
-        if (slip := max(self._slip(nodes[0], middle, nodes[-1]) for *nodes, middle in lines) / _FACETS) > 1:
+        if (slip := max(self._slip(*line[::DEGREE]) for line in lines) / self._most_slip) > 1:
             return 1 + slip
-        is_rough = any(self._is_rough(nodes, middle) for *nodes, middle in lines)
+        is_rough = any(map(self._is_rough, lines))
         return is_rough * (1 + (high - low) / float(np.ptp(self._spans[axis])))
 
     def _slip(self, start: Sequence[float], middle: Sequence[float], end: Sequence[float]) -> float:
@@ -181,8 +190,10 @@ class Knots:
         before, after = (pairing.offsets(pieces, placed(each)).vectors for each in (start, end))
         return float(np.mean(np.linalg.norm(after - before, axis=1) / self._widths[pieces.facets].max(axis=0)))
 
-    def _is_rough(self, nodes: Sequence[tuple[float, ...]], middle: tuple[float, ...]) -> bool:
-        error = np.tensordot(_MIDDLE_WEIGHTS, list(map(self._integrals, nodes)), 1) - self._integrals(middle)
+    def _is_rough(self, line: Sequence[tuple[float, ...]]) -> bool:
+        """Every other position of the `line` is a node of the table."""
+        integrals = np.array([self._integrals(each) for each in line])
+        error = np.tensordot(_MIDWAY, integrals[::2], 1) - integrals[1::2]
         owners = np.array([at for at, _ in self._terms])
         # A term that is tiny beside another of its component may be only rounding.
         floors = [_TINY * self._largest[owners == each].max(axis=0) for each in owners]
