@@ -2,7 +2,7 @@ BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 SEED ?= 0
 
-.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-builds gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-contact bench-sliding bench-builds gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -52,6 +52,12 @@ bench-steps: setup
 
 bench-feedback: setup
 	$(BIN)/python -m benchmarks.feedback
+
+bench-contact: setup
+	$(BIN)/python -m benchmarks.contact
+
+bench-sliding: setup
+	$(BIN)/python -m benchmarks.contact --long
 
 bench-builds: setup
 	VENV=build/conda DOLFINX=conda sh scripts/setup.sh

@@ -8,7 +8,9 @@ from ale_heat.base.errors import InputError
 from ale_heat.case.pairing import faces_of, side_cells
 from ale_heat.case.parts import Place
 from ale_heat.case.places import resolve_place
-from ale_heat.case.schema import CaseFile, PlaceTable
+from ale_heat.case.schema import BoundaryTable, CaseFile, PlaceTable
+from ale_heat.expressions.scope import Scope
+from ale_heat.mesh.facing import Facing
 from ale_heat.mesh.locate import SLACK, barycentric
 from ale_heat.mesh.mesh import Mesh
 
@@ -56,6 +58,28 @@ def shared_facets(file: CaseFile, mesh: Mesh) -> dict[str, list[Ints]]:
         faces = [each[mesh.neighbours.ravel()[each] >= 0] for each in faces_of(mesh, between)]
         found |= {name: faces} if len(faces[0]) else {}
     return found
+
+
+def reach_of(file: CaseFile, scope: Scope, name: str) -> float:
+    if not (reach := scope.constant(f"contact.{name}.reach", file.contact[name].reach)) >= 0:
+        raise InputError(f"contact.{name}.reach: it is a distance, so it cannot be negative.")
+    return reach
+
+
+def facing_facets(file: CaseFile, mesh: Mesh, scope: Scope, name: str) -> list[Ints]:
+    """For parts that were meshed apart: the facets of each side that face the other in the reference mesh."""
+    check_faces(name, mesh, between := contact_places(file, mesh, name))
+    pieces = Facing(mesh, *faces_of(mesh, between)).nearest_pieces(mesh.points, reach_of(file, scope, name))
+    return [np.unique(each) for each in pieces.facets]
+
+
+def refuse_heat_in_a_contact(name: str, table: BoundaryTable) -> None:
+    """For a boundary that a contact covers at all times."""
+    if any(each not in (None, 0.0, "0") for each in (table.heat_flux, table.flux, table.power)):
+        raise InputError(
+            f"boundary.{name}: it lies in a contact, where no boundary condition holds. Give the contact itself "
+            "the `heat_flux` or the `power`."
+        )
 
 
 def cut_at_contacts(mesh: Mesh, shared: dict[str, list[Ints]]) -> Mesh:

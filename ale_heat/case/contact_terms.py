@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.case.contact_faces import contact_between
 from ale_heat.case.contact_motion import ContactMotion
@@ -42,6 +43,8 @@ class ContactTerms:
         self._form, self._index, self._gap, self._ranges = form, index, motion.gap, ranges
         self._pairing, self._name = form.layout.pairings[index], motion.contact.name
         self._key, self._table = f"contact.{self._name}", form.file.contact[self._name]
+        # A conductance that may be infinite is kept as a quotient.
+        self._denominator: Expr = ONE
         pieces = self._pairing.first_pieces
         self._matches = form.layout.mesh.dimension == 1 or (not motion.contact.slides and (pieces.shares > 0.999).all())
 
@@ -87,20 +90,26 @@ class ContactTerms:
             return 0
         return (contact_between(file, mesh, two_regions("", mesh, table.between)) or ("", 0))[1]
 
-    def _read(self, word: str, role: Role, text: float | str, side: int = 0, is_inverse: bool = False) -> Expr:
-        """With u as it was written. The checks of its values take the faces to be as far apart as they may be."""
-        form, key = self._form, f"{self._key}.{word}"
-        expression = form.scope.expression(key, text, (*form.data_names, "u", GAP))
+    def _parsed(self, word: str, text: float | str) -> Expr:
+        """With u as it was written."""
+        expression = self._form.scope.expression(key := f"{self._key}.{word}", text, (*self._form.data_names, "u", GAP))
         with reading(key):
-            expression = expression if self._gap is None else substitute(expression, {GAP: self._gap})
-            expression = 1 / expression if is_inverse else expression
+            return expression if self._gap is None else substitute(expression, {GAP: self._gap})
+
+    def _checked(self, word: str, role: Role, expression: Expr, side: int = 0) -> Expr:
+        """The checks of its values take the faces to be as far apart as they may be."""
+        form, key = self._form, f"{self._key}.{word}"
+        with reading(key):
             checked = form.while_closed(self._index, substitute(expression, {GAP: number(self._pairing.contact.reach)}))
         for site in self._sites(side):
             form.note(role, key, site, checked)
         return expression
 
+    def _read(self, word: str, role: Role, text: float | str, side: int = 0) -> Expr:
+        return self._checked(word, role, self._parsed(word, text), side)
+
     def _conductance(self) -> Expr | None:
-        """None if the contact is perfect."""
+        """Its numerator, if it has a denominator. None if the contact is perfect."""
         table, own_names = self._table, self._form.scope.own_names
         if table.conductance is not None and table.resistance is not None:
             raise InputError(f"{self._key}: `conductance` and `resistance` give the same thing in two ways. Keep one.")
@@ -111,8 +120,20 @@ class ContactTerms:
             if table.emissivity is not None:
                 raise InputError(f"{self._key}.emissivity: a perfect contact has no gap for radiation to cross.")
             return None
-        given = ZERO if text is None else self._read(word, Role.CONDUCTANCE, text, is_inverse=word == "resistance")
+        given = ZERO if text is None else self._parsed(word, text)
+        values, is_resistance = self._values(given, self._least_gap()), word == "resistance"
+        if (values == 0).any() if is_resistance else np.isposinf(values).any():
+            above, below = (ONE, given) if is_resistance else given.as_numer_denom()
+            self._checked(word, Role.CONDUCTANCE, below / above)
+            self._denominator = _at_the_mean(below)
+            return _at_the_mean(above) + self._denominator * self._radiation()
+        given = self._checked(word, Role.CONDUCTANCE, 1 / given if is_resistance else given)
         return _at_the_mean(given) + self._radiation()
+
+    def _least_gap(self) -> float:
+        pieces = self._pairing.first_pieces
+        may_touch = self._pairing.contact.slides or (pieces.gaps.min(axis=1) <= pieces.slack).any()
+        return 0.0 if may_touch else float(pieces.gaps.min())
 
     def _radiation(self) -> Expr:
         """As a conductance, between grey faces that see only each other."""
@@ -152,10 +173,11 @@ class ContactTerms:
 
     def _nitsche_side(self, conductance: Expr | None) -> int | None:
         """The side whose heat flux Nitsche's method takes: that with the weaker cells. None if it is not needed."""
-        if conductance is not None and self._matches:
+        is_finite = conductance is not None and self._denominator == 1
+        if is_finite and self._matches:
             return None
         stiffness = [self._stiffness(side) for side in (0, 1)]
-        if conductance is not None and not self._largest(conductance) > _LOCKS * min(stiffness):
+        if is_finite and not self._largest(conductance) > _LOCKS * min(stiffness):
             return None
         return int(stiffness[1] < stiffness[0])
 
@@ -179,11 +201,13 @@ class ContactTerms:
         )
 
     def _largest(self, expression: Expr) -> float:
-        """Roughly, over the ranges."""
-        known = {**self._form.typical, **self._ranges.draws(_DRAWS), GAP: self._pairing.contact.reach / _DRAWS}
+        return float(np.nan_to_num(self._values(expression, self._pairing.contact.reach / _DRAWS)).max())
+
+    def _values(self, expression: Expr, gap: float) -> Floats:
+        """Some from all over the ranges."""
+        known = {**self._form.typical, **self._ranges.draws(_DRAWS), GAP: np.float64(gap)}
         with np.errstate(all="ignore"):
-            values = lower(expression)(Variables(known, lambda _: _USUAL_TEMPERATURE))
-        return float(np.nan_to_num(values).max())
+            return np.asarray(lower(expression)(Variables(known, lambda _: _USUAL_TEMPERATURE)))
 
     def _nitsche(
         self, site: Site, conductance: Expr | None, heat: Expr, share: Expr
@@ -195,7 +219,9 @@ class ContactTerms:
         flux = [-dot(row, normal) for row in form.materials[site.material].plain["diffusion"]]
         slope = [symbol(name) for name in CELL_SLOPES[0][: len(normal)]]
         penalty = _PENALTIES[form.file.mesh.degree - 1] * (_IF_MATCHING if self._matches else 1.0) * dot(flux, slope)
-        tied = ONE if conductance is None else _tied_share(conductance, penalty, form.scope.parameters)
+        tied = ONE
+        if conductance is not None:
+            tied = _tied_share(conductance, self._denominator, penalty, form.scope.parameters)
         matrix: _Coefficients = {("jump", "jump"): tied * penalty}
         loads: _Coefficients = {("across", "own"): heat, ("jump", "own"): (1 - tied) * share * heat}
         for axis, own in zip(axes, flux, strict=True):
@@ -211,12 +237,16 @@ def _at_the_mean(expression: Expr) -> Expr:
     return substitute(expression, {"u": (U + _ACROSS) / 2})
 
 
-def _tied_share(conductance: Expr, penalty: Expr, parameters: set[str]) -> Expr:
-    """h/(h + penalty). A switch in time is moved to the outside, where it is integrated over the step."""
-    for switch in sorted(calls_in(conductance, "where"), key=str):
+def _tied_share(above: Expr, below: Expr, penalty: Expr, parameters: set[str]) -> Expr:
+    """h/(h + penalty), for h = above/below.
+
+    A switch in time is moved to the outside, where it is integrated over the step.
+    """
+    for switch in sorted({*calls_in(above, "where"), *calls_in(below, "where")}, key=str):
         if all(is_timed(name) or name in parameters for name in names_in(switch.args[0])):
-            branches = (
-                _tied_share(conductance.xreplace({switch: each}), penalty, parameters) for each in switch.args[1:]
-            )
-            return call("where", switch.args[0], *branches)
-    return conductance / (conductance + penalty)
+            branches = ([each.xreplace({switch: branch}) for each in (above, below)] for branch in switch.args[1:])
+            return call("where", switch.args[0], *(_tied_share(a, b, penalty, parameters) for a, b in branches))
+    # With h in a denominator alone: a factor would be averaged over the step by itself, and the share could exceed 1.
+    if below == 1 or above == 0:
+        return 1 - penalty / (above + penalty)
+    return 1 / (1 + penalty * below / above)

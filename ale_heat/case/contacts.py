@@ -7,7 +7,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, warn
-from ale_heat.case.contact_faces import check_faces, contact_places
+from ale_heat.case.contact_faces import check_faces, contact_places, reach_of, refuse_heat_in_a_contact
 from ale_heat.case.contact_motion import Classifier, ContactMotion
 from ale_heat.case.layout import Layout
 from ale_heat.case.pairing import Pairing
@@ -32,17 +32,17 @@ def build_contacts(
     classify, found = Classifier(mesh, mapping, vertex_values, ranges), []
     # The faces are paired once, for these values.
     scope.built_in |= classify.drivers.fixed_names
-    for name, table in file.contact.items():
+    for name in file.contact:
         check_faces(name, mesh, between := contact_places(file, mesh, name))
-        if not (reach := scope.constant(f"contact.{name}.reach", table.reach)) >= 0:
-            raise InputError(f"contact.{name}.reach: it is a distance, so it cannot be negative.")
-        found.append(classify(name, between, reach))
+        found.append(classify(name, between, reach_of(file, scope, name)))
     return found
 
 
 def check_contacts(file: CaseFile, layout: Layout) -> None:
     _check_distinct(layout.pairings)
     for (name, table), facets in zip(file.boundary.items(), layout.facets, strict=True):
+        if layout.pairings and name != "all" and np.isin(layout.mesh.boundaries[name], layout.covered).all():
+            refuse_heat_in_a_contact(name, table)
         for pairing in layout.pairings:
             faces = np.r_[pairing.facets(0), pairing.facets(1)]
             if name == "all" and (value := given("boundary.all", table, "value")) and np.isin(faces, facets).any():

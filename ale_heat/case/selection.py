@@ -8,7 +8,14 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
-from ale_heat.case.contact_faces import contact_between, contact_places, cut_at_contacts, shared_facets
+from ale_heat.case.contact_faces import (
+    contact_between,
+    contact_places,
+    cut_at_contacts,
+    facing_facets,
+    refuse_heat_in_a_contact,
+    shared_facets,
+)
 from ale_heat.case.interfaces import Interface
 from ale_heat.case.places import two_regions
 from ale_heat.case.schema import CaseFile
@@ -51,7 +58,7 @@ def with_made_groups(mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[s
         made["boundary", name] = np.sort(outside[_chosen("boundary", name, table.where or "", scope, centres, fields)])
     mesh, made = _with_groups(mesh, made), {}
     for name in (name for name, table in file.boundary.items() if table.between):
-        made["boundary", name] = _between(mesh, name, file, shared)
+        made["boundary", name] = _between(mesh, name, file, scope, shared)
     mesh = _with_groups(mesh, made)
     _check_no_heat_in_cuts(file, mesh, [faces for name, faces in shared.items() if not _may_part(file, mesh, name)])
     return replace(mesh, points=cut.points, cells=cut.cells, exterior=cut.exterior) if shared else mesh
@@ -64,12 +71,8 @@ def _may_part(file: CaseFile, mesh: Mesh, contact: str) -> bool:
 
 def _check_no_heat_in_cuts(file: CaseFile, mesh: Mesh, cuts: list[list[Ints]]) -> None:
     for name, table in file.boundary.items() if cuts else ():
-        is_heated = any(each is not None for each in (table.heat_flux, table.flux, table.power))
-        if is_heated and any(np.isin(mesh.boundaries.get(name, ()), each).any() for faces in cuts for each in faces):
-            raise InputError(
-                f"boundary.{name}: it lies in a contact, where no boundary condition holds. Give the contact itself "
-                "the `heat_flux` or the `power`."
-            )
+        if any(np.isin(mesh.boundaries.get(name, ()), each).any() for faces in cuts for each in faces):
+            refuse_heat_in_a_contact(name, table)
 
 
 def _with_groups(mesh: Mesh, made: Mapping[tuple[Kind, str], Ints]) -> Mesh:
@@ -90,14 +93,16 @@ def _check_new(kind: Kind, name: str, word: str, taken: list[str]) -> None:
         raise InputError(f"{kind}.{name}.{word}: there is a {kind} {name!r} already. Give the new one another name.")
 
 
-def _between(mesh: Mesh, name: str, file: CaseFile, shared: Mapping[str, list[Ints]]) -> Ints:
+def _between(mesh: Mesh, name: str, file: CaseFile, scope: Scope, shared: Mapping[str, list[Ints]]) -> Ints:
     """Where a contact divides the regions, it is the face of the first."""
     if (table := file.boundary[name]).where is not None:
         raise InputError(f"boundary.{name}: `where` and `between` exclude each other.")
     _check_new("boundary", name, "between", [*mesh.boundaries, "all"])
     names = two_regions(key := f"boundary.{name}.between", mesh, table.between or ())
-    if (contact := contact_between(file, mesh, names)) and contact[0] in shared:
-        return shared[contact[0]][contact[1]]
+    if found := contact_between(file, mesh, names):
+        contact, side = found
+        if len(face := (shared.get(contact) or facing_facets(file, mesh, scope, contact))[side]):
+            return face
     with reading(key):
         # Of a facet's two numbers, the one that a mesh file's group would have.
         return np.sort(match_facets(mesh.cells, mesh.facet_vertices(Interface(mesh, names).facets[0]))[0])

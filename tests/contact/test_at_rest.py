@@ -9,7 +9,7 @@ from ale_heat.case.refinement import refined
 from ale_heat.results.fields import line_of
 from ale_heat.results.views import Field
 from tests.contact.assemblies import SI, block, last, stack, two_blocks, write_parts
-from tests.helpers import run_json, solve
+from tests.helpers import may_warn, run_json, solve
 
 SIGMA = 5.670374419e-8
 
@@ -172,7 +172,6 @@ def test_a_contact_with_no_area_is_refused_with_the_least_distance(tmp_path):
         ({"conductance": 1, "resistance": 1}, {}, "same thing in two ways"),
         ({"conductance": 1, "heat_flux": 1, "power": 1}, {}, "same thing in two ways"),
         ({"conductance": -1}, {}, "contact.joint.conductance is negative"),
-        ({"conductance": "1/gap"}, {}, "contact.joint.conductance"),
         ({"conductance": 1, "share": 2}, {}, "contact.joint.share is above 1"),
         ({"conductance": 1, "reach": -1}, {}, "cannot be negative"),
         ({"conductance": "perfect", "emissivity": [1, 1]}, {}, "no gap for radiation"),
@@ -225,3 +224,49 @@ def test_info_gives_the_area_and_a_study_of_the_mesh_keeps_the_contact(tmp_path)
     shown = run_json("info", tmp_path / "case.toml", "--plot", tmp_path / "groups.png")
     assert (shown["contacts"], shown["outputs"]["area"]["place"]) == ({"seat": pytest.approx(0.3)}, "seat")
     assert last(solve(refined(ale_heat.load_case(tmp_path / "case.toml"))))["area"] == pytest.approx(0.3)
+
+
+def in_series(path, cells=(3, 4), gap=0.0, **contact):
+    """Two unit squares of conductivity 1, between 1 and 0 degrees."""
+    return {
+        "mesh": two_blocks(path / "m.inp", 2, cells, gap),
+        "equation": {"conductivity": 1},
+        "boundary": {"l": {"where": "X < 1e-9", "value": 1}, "r": {"where": f"X > {2 + gap} - 1e-9", "value": 0}},
+        "contact": {"joint": {"between": ["a", "b"], **contact}},
+        "outputs": {"flow": {"heat_flow": "joint"}},
+    }
+
+
+@pytest.mark.parametrize("cells", [(3, 3), (3, 4)])
+def test_a_resistance_may_range_down_to_zero(cells, tmp_path):
+    case = in_series(tmp_path, cells, resistance="R") | {"parameters": {"R": {"default": 0.5, "range": [0, 1]}}}
+    for model, rel in ((ale_heat.FullModel(case), 1e-9), (ale_heat.train(case, jobs=1), 1e-3)):
+        for resistance in (0, 1e-6, 0.3, 1):
+            assert last(model.solve({"R": resistance}))["flow"] == pytest.approx(1 / (2 + resistance), rel=rel)
+
+
+@pytest.mark.parametrize(("gap", "reach"), [(0, 0), (0, 0.02), (0.01, 0.02)])
+@pytest.mark.parametrize("key", [{"resistance": "gap/0.025"}, {"conductance": "0.025/gap"}])
+def test_the_resistance_of_a_gas_gap_vanishes_with_the_gap(gap, reach, key, tmp_path):
+    case = in_series(tmp_path, gap=gap, reach=reach, **key)
+    assert last(solve(case))["flow"] == pytest.approx(1 / (2 + gap / 0.025), rel=1e-9)
+
+
+def test_between_names_the_face_of_a_part_that_was_meshed_apart(tmp_path):
+    case = in_series(tmp_path, resistance=0.5)
+    case["boundary"] |= {"first": {"between": ["a", "b"]}, "second": {"between": ["b", "a"]}}
+    case["outputs"] = {name: {"mean": name} for name in ("first", "second")}
+    assert last(solve(case)) == pytest.approx({"first": 0.6, "second": 0.4})
+    case["boundary"]["first"]["heat_flux"] = 5
+    with pytest.raises(ale_heat.InputError, match=r"boundary.first: it lies in a contact"):
+        solve(case)
+
+
+@may_warn("too long")
+def test_an_input_that_releases_a_tight_contact_within_a_step(tmp_path):
+    """The parts store next to no heat, so each step's flow is between those of a closed contact and an open one."""
+    case = in_series(tmp_path, conductance="h") | {"time": {"end": 4, "steps": 4}}
+    case |= {"inputs": {"h": {"default": 1e9, "range": [0, 1e9]}}, "equation": {"conductivity": 1, "capacity": 1e-9}}
+    flows = ale_heat.FullModel(case).solve(inputs={"h": ([0, 1.5, 1.5, 4], [1e9, 1e9, 0, 0])}).outputs["flow"]
+    assert flows[[1, 3, 4]] == pytest.approx([0.5, 0, 0], abs=1e-6)
+    assert -1e-6 < flows[2] < 0.5 + 1e-6

@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import quad
 
 import ale_heat
-from tests.contact.assemblies import SI, block, last, ring, slider, stack, write_parts
+from tests.contact.assemblies import SI, block, last, ring, slider, stack, two_blocks, write_parts
 from tests.helpers import ENVIRONMENT, ROOT, may_warn, solve
 
 
@@ -218,3 +218,18 @@ if MPI.COMM_WORLD.rank == 0:
     (values, flow, imbalance), alone = json.loads(done.stdout), solve(case)
     assert [*values, flow] == pytest.approx([*alone.values(), last(alone)["flow"]], rel=1e-6)
     assert abs(imbalance) < 1e-6 * alone.balance.sources
+
+
+def test_a_gas_gap_conducts_perfectly_once_it_has_closed(tmp_path):
+    """The parts store next to no heat, so the resistances are in series."""
+    case = {
+        "mesh": two_blocks(tmp_path / "m.inp", 2),
+        "equation": {"conductivity": 1, "capacity": 1e-9, "velocity": "mesh"},
+        "region": {"b": {"motion": {"x": "X + max(0.1 - 0.1*t, 0)"}}},
+        "boundary": {"l": {"where": "X < 1e-9", "value": 1}, "r": {"where": "X > 2 - 1e-9", "value": 0}},
+        "contact": {"gas": {"between": ["a", "b"], "conductance": "10 + 0.025/gap", "reach": 0.2}},
+        "time": {"end": 2, "steps": 8},
+        "outputs": {"flow": {"heat_flow": "gas"}},
+    }
+    gaps = np.maximum(0.1 - 0.025 * np.arange(1, 9), 0)
+    assert solve(case).outputs["flow"][1:] == pytest.approx(1 / (2 + gaps / (10 * gaps + 0.025)), rel=1e-6)
