@@ -98,10 +98,8 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     for name in file.region:
         check_region(f"region.{name}", mesh, name)
     faces = [each for name in file.contact for each in contact_places(file, mesh, name)]
-    mesh, ranges = (
-        with_used_groups(mesh, file, outputs.values(), faces),
-        Ranges.of(typical, parameters, constants, inputs, time),
-    )
+    mesh = with_used_groups(mesh, file, outputs.values(), faces)
+    ranges = Ranges.of(typical, parameters, constants, inputs, time)
     file, skins = with_skins_apart(file)
     vertex_values = _vertex_values(mesh, field_data, parts) if is_assembly else {}
     contacts = build_contacts(file, scope, mesh, [each.text for each in mapped], vertex_values, ranges)

@@ -107,9 +107,8 @@ class Classifier:
             whole = nudge / nudge[index] * (abs(self._start[index]) or 1.0)
             flipped = np.where(self._are_conditions(), 1 - self._start, self._start + 0.1 * np.abs(self._start) + 1e-3)
             for start, step in ((self._start, nudge), (flipped, nudge), (self._start, -whole), (self._start, whole)):
-                if (
-                    moved := np.nan_to_num(np.abs(self._placed(start + step) - self._placed(start))[vertices]).max()
-                ) > 0:
+                shifts = np.abs(self._placed(start + step) - self._placed(start))[vertices]
+                if (moved := np.nan_to_num(shifts).max()) > 0:
                     break
             scales.append(pairing.extent * abs(step[index]) / moved if moved > 0 else 0.0)
         return np.array(scales)

@@ -113,15 +113,14 @@ class ContactTerms:
         table, own_names = self._table, self._form.scope.own_names
         if table.conductance is not None and table.resistance is not None:
             raise InputError(f"{self._key}: `conductance` and `resistance` give the same thing in two ways. Keep one.")
-        word, text = (
-            ("conductance", table.conductance) if table.resistance is None else ("resistance", table.resistance)
-        )
+        is_resistance = table.resistance is not None
+        word, text = ("resistance", table.resistance) if is_resistance else ("conductance", table.conductance)
         if (text == "perfect" and text not in own_names) or table.resistance in (0.0, "0"):
             if table.emissivity is not None:
                 raise InputError(f"{self._key}.emissivity: a perfect contact has no gap for radiation to cross.")
             return None
         given = ZERO if text is None else self._parsed(word, text)
-        values, is_resistance = self._values(given, self._least_gap()), word == "resistance"
+        values = self._values(given, self._least_gap())
         if (values == 0).any() if is_resistance else np.isposinf(values).any():
             above, below = (ONE, given) if is_resistance else given.as_numer_denom()
             self._checked(word, Role.CONDUCTANCE, below / above)
@@ -153,12 +152,10 @@ class ContactTerms:
 
     def _heat(self) -> Expr:
         table, form = self._table, self._form
+        if table.power is None and table.heat_flux is not None:
+            return _at_the_mean(self._read("heat_flux", Role.CONTACT_HEAT, table.heat_flux))
         if table.power is None:
-            return (
-                ZERO
-                if table.heat_flux is None
-                else _at_the_mean(self._read("heat_flux", Role.CONTACT_HEAT, table.heat_flux))
-            )
+            return ZERO
         if table.heat_flux is not None:
             raise InputError(f"{self._key}: `heat_flux` and `power` give the same thing in two ways. Keep one.")
         form.scope.expression(f"{self._key}.power", table.power, (*("t",) * bool(form.file.time), "u"))
@@ -190,15 +187,11 @@ class ContactTerms:
 
     def _stiffness(self, side: int) -> float:
         """About the conductivity over the height of a side's cells."""
-        pairing, matrices = (
-            self._pairing,
-            [self._form.materials[s.material].plain["diffusion"] for s in self._sites(side)],
-        )
-        face = pairing.facing.faces[side]
+        pairing, face = self._pairing, self._pairing.facing.faces[side]
+        matrices = [self._form.materials[site.material].plain["diffusion"] for site in self._sites(side)]
+        conductivity = min(self._largest(matrix[at][at]) for matrix in matrices for at in range(len(matrix)))
         heights = face.placed(pairing.first_points).heights[np.isin(face.facets, pairing.facets(side))]
-        return min(self._largest(matrix[at][at]) for matrix in matrices for at in range(len(matrix))) / float(
-            np.median(heights)
-        )
+        return conductivity / float(np.median(heights))
 
     def _largest(self, expression: Expr) -> float:
         return float(np.nan_to_num(self._values(expression, self._pairing.contact.reach / _DRAWS)).max())

@@ -76,9 +76,8 @@ class PartsCheck:
         near = replace(mesh, points=points, cells=mesh.cells[cells])
         touches, overlaps, _ = touching(near, np.searchsorted(cells, owners) * (mesh.dimension + 1) + sides)
         if (touches | overlaps).any():
-            place = points[mesh.facet_vertices(facets[[(overlaps if overlaps.any() else touches).argmax()]])[0]].mean(
-                axis=0
-            )
+            first = (overlaps if overlaps.any() else touches).argmax()
+            place = points[mesh.facet_vertices(facets[[first]])[0]].mean(axis=0)
             where = f"near {position(place)}{moment.where()}"
             self._found["touching"] = (
                 f"Parts of the mesh pass into each other {where}, so that space counts twice, and no heat passes "

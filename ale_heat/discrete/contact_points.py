@@ -39,14 +39,11 @@ class PiecePatch(Patch):
         super().__init__(space, pieces.facets[side], True, own_rule)
         corners, rule = pieces.corners[side], own_rule.points
         self.points = np.zeros((len(rule), len(pieces), corners.shape[2] + 1))
-        self.points[..., 1:] = (rule @ corners.transpose(1, 0, 2).reshape(rule.shape[1], -1)).reshape(
-            len(rule), *corners.shape[::2]
-        )
+        in_facets = rule @ corners.transpose(1, 0, 2).reshape(rule.shape[1], -1)
+        self.points[..., 1:] = in_facets.reshape(len(rule), *corners.shape[::2])
         self.shapes, self.shares = space.shapes(self.points), pieces.shares[side]
-        self.face_nodes, self.face_shapes = (
-            self.nodes[space.facet_shapes].T,
-            self.shapes.take(space.facet_shapes, axis=2),
-        )
+        self.face_nodes = self.nodes[space.facet_shapes].T
+        self.face_shapes = self.shapes.take(space.facet_shapes, axis=2)
         self._latest: tuple[Movement, Geometry] | None = None
 
     def place(self, movement: Movement) -> Geometry:

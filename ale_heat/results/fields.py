@@ -56,8 +56,8 @@ class _Panels:
         time = f"t = {moment.time:.4g} {units.time}".strip()
         if not self._is_film and len(self.shown) > 1:
             time = f"{'The peak' if moment is self._peak else 'The end'}, {time}"
-        hottest = f"up to {moment.field.values.max():.4g} {units.u}".strip()
-        return drawing.text(f"{time}: {hottest}" if self._case.time else f"u is {hottest}")
+        hottest = f"{moment.field.values.max():.4g} {units.u}".strip()
+        return drawing.text(f"{time}: up to {hottest}" if self._case.time else f"Up to {hottest}")
 
 
 class _BodyPanels(_Panels):

@@ -125,10 +125,8 @@ class Quantities:
                 )
                 links.append(np.unique(pairs[0].astype(np.int64) * space.size + pairs[1]))
             if not operator.is_load:
-                points, known = (
-                    ContactPoints(site, moment),
-                    {name: np.ravel(each)[0] for name, each in moment.known.items()},
-                )
+                points = ContactPoints(site, moment)
+                known = {name: np.ravel(each)[0] for name, each in moment.known.items()}
                 with np.errstate(all="ignore"):
                     variables = points.variables(known, np.full(space.size, _USUAL_TEMPERATURE))
                     diagonal += np.abs(np.nan_to_num(points.matrix(term, variables).diagonal(), posinf=0.0))

@@ -138,10 +138,8 @@ class SlidingLearner:
             for at in self._plan.components_of(operator.name, contact):
                 block = vstack([each.integrals[at] for each in table.snapshots], format="csr")
                 rows, columns = np.divmod(block.indices, len(own))
-                values, numbers = (
-                    block.data * (1.0 if test is None else test[own[rows]]),
-                    np.searchsorted(nodes, own[columns]),
-                )
+                values = block.data * (1.0 if test is None else test[own[rows]])
+                numbers = np.searchsorted(nodes, own[columns])
                 blocks[at] = csr_array((values, numbers, block.indptr), (block.shape[0], len(nodes)))
         return Stack(blocks, {at: self._patches(at) for at in blocks}, nodes)
 

@@ -118,9 +118,8 @@ class Knots:
         self._known: dict[tuple[float, ...], Floats] = {}
         self._largest, self._widths = np.zeros((len(self._terms), 2)), np.zeros(self._pairing.mesh.cells.size)
         for face in self._pairing.facing.faces:
-            self._widths[face.facets] = np.linalg.norm(
-                np.ptp(face.placed(self._pairing.first_points).corners, axis=1), axis=1
-            )
+            corners = face.placed(self._pairing.first_points).corners
+            self._widths[face.facets] = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
 
     def chosen(self) -> tuple[Floats, ...]:
         knots = [self._first_knots(axis) for axis in range(len(self._spans))]
@@ -183,9 +182,8 @@ class Knots:
     def _slip(self, start: Sequence[float], middle: Sequence[float], end: Sequence[float]) -> float:
         """By how many facets the faces move against each other, where they meet in the middle."""
         pairing, placed = self._pairing, self._contact.points
-        if pairing.mesh.dimension == 1 or not len(
-            pieces := pairing.facing.pieces(placed(middle), pairing.contact.reach)
-        ):
+        pieces = pairing.facing.pieces(placed(middle), pairing.contact.reach)
+        if pairing.mesh.dimension == 1 or not len(pieces):
             return 0.0
         before, after = (pairing.offsets(pieces, placed(each)).vectors for each in (start, end))
         return float(np.mean(np.linalg.norm(after - before, axis=1) / self._widths[pieces.facets].max(axis=0)))
