@@ -31,6 +31,7 @@ class ReducedRun(Run):
         if saved is not None:
             self._driver.restore(saved)
             self._coverage.extrapolated = list(saved.extrapolated)
+        self._third_state: Floats | None = None
         self._strokes, self._count = (
             self._checks.stroke_check() if self._checks.has_strokes and not stepping.tol else None,
             0,
@@ -81,10 +82,14 @@ class ReducedRun(Run):
                 raise
 
     def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
+        memory = self._driver.workspace.memory
+        latest, earlier = memory["latest"].copy(), memory["earlier"].copy()
         try:
             self._driver.step_in_parts(inputs, dt)
         finally:
             self.outputs = self._outputs()
+        # If a switch has cut the step, the state before its last two parts is lost.
+        self._third_state = earlier if np.array_equal(memory["earlier"], latest) else None
         if self._coverage.extrapolated or self._driver.tried_inputs_are_beyond:
             self._checked_moment()
 
@@ -105,7 +110,7 @@ class ReducedRun(Run):
         self._coverage.check()
         if checks.predates_strokes:
             self._coverage.flag("motion", checks.unlearned_strokes(row[None]))
-        if self._strokes and self._strokes.is_due(self._count, row):
+        if self._strokes and self._strokes.is_due(self._count, row) and self._third_state is not None:
             memory = self._driver.workspace.memory
             states = np.array([memory["latest"], memory["earlier"], self._third_state])[:, : self._core.system.width]
             checks.add_stroke(self._strokes, self._stepping.timeline(), states)
