@@ -52,6 +52,10 @@ class Layout:
         sides = (ContactSide(index, side) for index in range(len(self.pairings)) for side in (0, 1))
         return list(filter(self.is_occupied, (replace(site, contact=each) for each in sides)))
 
+    def starts_covered(self, site: Site) -> bool:
+        """In part. A contact that opens counts as closed."""
+        return any(np.isin(self.entities(site), each.first_pieces.facets).any() for each in self.pairings)
+
     def is_occupied(self, site: Site) -> bool:
         return len(self.entities(site)) > 0
 

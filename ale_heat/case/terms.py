@@ -55,7 +55,7 @@ class Terms:
                 raise InputError(
                     f"{place.key}: it has no place to go. Later tables take it all, or it lies on the axis."
                 )
-            if any(map(self.layout.covered_parts, sites if place.boundary else ())):
+            if any(map(self.layout.starts_covered, sites if place.boundary else ())):
                 raise InputError(
                     f"{place.key}: a contact covers some of this boundary, in part or at times, so not all of the "
                     "power would go in. Give a `heat_flux`."

@@ -44,6 +44,9 @@ class PartsCheck:
         if any(case.axis_motions) and (parts := part_numbers(case.mesh)).any():
             self._corners = case.mesh.facet_vertices(case.mesh.exterior)
             self._members = [np.flatnonzero(parts[self._corners[:, 0]] == each) for each in range(parts.max() + 1)]
+        # The boundaries with a `power`, which is spread over all their facets.
+        sites = [term.site for each in case.sizes.values() if not each.contacts for term in each.terms]
+        self._powered = [(case.boundaries[s.boundary].name, case.entities(s)) for s in sites if s.boundary is not None]
         # For each contact that slides: each step's length, and the area after it.
         self._areas = {
             each: list[tuple[float, float]]() for each in case.pairings if each.contact.slides and not in_parts
@@ -60,6 +63,12 @@ class PartsCheck:
             if len(own) and (is_due or pairing.contact.slides or pairing.contact.opens):
                 for kind, message in _misfits(pairing, own, points, moment):
                     self._found.setdefault(f"{kind} {pairing.contact.name}", message)
+            for name, facets in self._powered if pairing.contact.slides else ():
+                if f"power {name}" not in self._found and np.isin(own.facets, facets).any():
+                    self._found[f"power {name}"] = (
+                        f"boundary.{name}.power: contact.{pairing.contact.name} slides over this boundary"
+                        f"{moment.where()}, so not all of the power goes in. Give a `heat_flux`."
+                    )
         if self._members and "touching" not in self._found:
             self._check_touching(moment, points, [each.facets.ravel() for each in pieces])
 

@@ -1,7 +1,7 @@
 """The quadrature points of a contact's pieces, and the integrals of a term over them."""
 
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -116,6 +116,7 @@ class ContactPoints:
         self._of_geometry = self._geometries[0].variables(moment)
         self.weights = (site.reference_weights * self._geometries[site.measured].size[:, 0]).ravel()
         self._traces: dict[tuple[Trace, bool], Any] = {}
+        self._tests: dict[tuple[Trace, ...], Any] = {}
 
     def trace(self, trace: Trace, is_test: bool = False) -> Any:
         """The sparse matrix from nodal values to a trace at the points."""
@@ -160,37 +161,60 @@ class ContactPoints:
 
     def load(self, term: Term, variables: Mapping[str, Any], state: Floats | None = None) -> Floats:
         """With a `state`, it is the term's matrix times that."""
-        total = np.zeros(self.size)
+        total, by_test = np.zeros(self.size), dict[Trace, Any]()
+        trials = {trial for _, trial in term.traces if state is not None}
+        read = {trial: self.trace(trial) @ state for trial in trials}
         for test, trial, weights in self._weighted(term, variables):
-            total += (weights if state is None else weights * (self.trace(trial) @ state)) @ self.trace(test, True)
+            by_test[test] = by_test.get(test, 0.0) + weights * read.get(trial, 1.0)
+        for test, weights in by_test.items():
+            values, nodes = _rows(self.trace(test, True), weights)
+            total += np.bincount(nodes.ravel(), values.ravel(), self.size)
         return total
 
     def matrix(self, term: Term, variables: Mapping[str, Any]) -> Any:
-        return self.products(list(self._weighted(term, variables)))
-
-    def products(self, weighted: list[tuple[Trace, Trace, Floats]]) -> Any:
-        """The sum of the matrices of these pairs of traces, with their weights at the points."""
-        from scipy.sparse import csr_array
-
-        total = csr_array((self.size, self.size))
-        for test in dict.fromkeys(each for each, *_ in weighted):
-            first, *others = (_scaled(self.trace(trial), weights) for own, trial, weights in weighted if own == test)
-            total += self.trace(test, True).T.tocsr() @ sum(others, first)
-        return total
+        return self.products(self._weighted(term, variables))
 
     def derivative(self, term: Term, variables: Variables, state: Floats | None) -> Any:
-        """What the coefficients' dependence on u adds to the derivative of `load`."""
-        weighted: list[tuple[Trace, Trace, Floats]] = []
+        """Of `load`, by u."""
+        weighted = [] if state is None else list(self._weighted(term, variables))
         sides: dict[str, Trace] = {"u": "own", U_ACROSS: "across"}
         for (test, trial), formula in zip(term.traces, term.coefficients, strict=True):
             factor = self.weights * (1.0 if state is None else self.trace(trial) @ state)
             weighted += [(test, sides[n], factor * _slope(formula, variables, n)) for n in sides if n in formula.names]
         return self.products(weighted)
 
+    def products(self, weighted: Iterable[tuple[Trace, Trace, Floats]]) -> Any:
+        """The sum of the matrices of these pairs of traces, with their weights at the points.
 
-def _scaled(trace: Any, weights: Floats) -> Any:
-    values = trace.data.reshape(len(weights), -1 if len(weights) else 0) * weights[:, None]
-    return type(trace)((values.ravel(), trace.indices, trace.indptr), trace.shape)
+        It is one product of two stacks of traces, since each sparse operation has a large overhead.
+        """
+        by_test: dict[Trace, dict[Trace, Any]] = {}
+        for test, trial, weights in weighted:
+            own = by_test.setdefault(test, {})
+            own[trial] = own.get(trial, 0.0) + weights
+        if (tests := tuple(by_test)) not in self._tests:
+            self._tests[tests] = self._stacked([[_rows(self.trace(each, True))] for each in tests]).T.tocsr()
+        trials = [[_rows(self.trace(trial), weights) for trial, weights in own.items()] for own in by_test.values()]
+        return self._tests[tests] @ self._stacked(trials)
+
+    def _stacked(self, blocks: list[list[tuple[Floats, Ints]]]) -> Any:
+        """A sparse matrix with a row for each block and point, which is the sum of that block's `_rows`."""
+        from scipy.sparse import csr_array
+
+        if not blocks:
+            return csr_array((0, self.size))
+        values, nodes = ([np.hstack([each[at] for each in block]) for block in blocks] for at in (0, 1))
+        lengths = np.repeat([each.shape[1] for each in nodes], len(self.weights))
+        starts = np.concatenate([[0], lengths.cumsum()]).astype(np.int32)
+        flat = (np.concatenate(each, axis=None) for each in (values, nodes))
+        return csr_array((*flat, starts), (len(lengths), self.size))
+
+
+def _rows(trace: Any, weights: Floats | None = None) -> tuple[Floats, Ints]:
+    """Its values times the weights, and their nodes. Each is [point, node]."""
+    shape = trace.shape[0], len(trace.data) // max(trace.shape[0], 1)
+    values = trace.data.reshape(shape)
+    return values if weights is None else values * weights[:, None], trace.indices.reshape(shape)
 
 
 def _slope(formula: Formula, variables: Variables, name: str) -> Floats:

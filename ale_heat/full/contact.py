@@ -80,7 +80,7 @@ class Contacts:
                 if operator.is_load:
                     links -= points.derivative(term, variables, None)
                 else:
-                    links += points.matrix(term, variables) + points.derivative(term, variables, self._state)
+                    links += points.derivative(term, variables, self._state)
         return Coupled(0.0, links)
 
 

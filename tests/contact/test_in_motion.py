@@ -233,3 +233,12 @@ def test_a_gas_gap_conducts_perfectly_once_it_has_closed(tmp_path):
     }
     gaps = np.maximum(0.1 - 0.025 * np.arange(1, 9), 0)
     assert solve(case).outputs["flow"][1:] == pytest.approx(1 / (2 + gaps / (10 * gaps + 0.025)), rel=1e-6)
+
+
+def test_a_power_is_in_doubt_only_on_a_boundary_that_a_contact_slides_over(tmp_path):
+    case = slider(tmp_path, 2, "0.002*t")
+    case["boundary"]["heater"] = {"where": "Y > 0.0099", "power": 50}
+    assert solve(case).balance.boundaries["heater"] == pytest.approx(50 * 20)
+    case["boundary"]["heater"]["where"] = "abs(Y) < 1e-9 and X > 0.06"
+    with pytest.warns(UserWarning, match=r"boundary.heater.power: contact.rub slides over this boundary at t = 10.5"):
+        solve(case)

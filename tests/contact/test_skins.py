@@ -5,7 +5,7 @@ import pytest
 
 import ale_heat
 from tests.contact.assemblies import SI, last, stack
-from tests.helpers import solve
+from tests.helpers import may_warn, solve
 
 FOIL = {"thickness": 1e-4, "conductivity": 400, "capacity": 3.4e6}
 
@@ -77,3 +77,23 @@ def test_a_skin_alone_leaves_its_facets_to_the_other_tables():
 def test_refusals(skin, message):
     with pytest.raises(ale_heat.InputError, match=message):
         solve(bar(2, top={"skin": skin}))
+
+
+@may_warn("The time steps")
+def test_a_skin_on_a_material_with_an_enthalpy_does_not_hide_the_rest_of_the_mass():
+    """The skin is all that the plain mass matrix has at its node. The core's share must still follow its thickness."""
+    skin = {"thickness": 0.002, "conductivity": 400, "capacity": 4e6}
+    case = {
+        "parameters": {"depth": {"default": 0.02, "range": [0.01, 0.04]}},
+        "mesh": stack(("liner", 0.01, 4), ("core", "depth", 4)),
+        "equation": {"conductivity": 50, "capacity": 4e6, "initial": 20},
+        "region": {"liner": {"capacity": "4e6*(1 + T/1e6)"}},
+        "boundary": {"left": {"skin": skin}, "right": {"heat_flux": 1e4}},
+        "time": {"end": 100, "steps": 10},
+        "outputs": {"heat": {"integral": "domain"}, "face": {"mean": "left"}},
+    }
+    model = ale_heat.train(case, jobs=1)
+    for depth in (0.01, 0.04):
+        found = last(model.solve({"depth": depth}))
+        gained = found["heat"] - 20 * (0.01 + depth) + 0.002 * (found["face"] - 20)
+        assert 4e6 * gained == pytest.approx(1e4 * 100, rel=5e-3)

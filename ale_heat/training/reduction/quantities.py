@@ -9,6 +9,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import SINKS, TRANSPORT
 from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS, InEquation, OnEnthalpy, Operator
+from ale_heat.case.parts import Term
 from ale_heat.discrete.contact_points import ContactPoints, first_site_pieces
 from ale_heat.discrete.initial_heat import nodal_masses, regions_meet
 from ale_heat.discrete.movement import MappedMovement
@@ -162,18 +163,28 @@ class Quantities:
             if case.symmetry:
                 scales *= _centre_weights(case, self._problem.movement(moment.timeline).points())
             terms = operator.terms if by_gradients else operator.plain_terms
-            if len(terms) > 1:
-                for term in (term for term in terms if not term.site.on_facets):
-                    cells = case.entities(term.site)
-                    patch = Patch(space, cells[:: 1 + len(cells) // 1000], False)
-                    with np.errstate(all="ignore"):
-                        field = self._problem.initial(moment) if case.nonlinear else np.zeros((space.size, 1))
-                        at_points, at_nodes = patch.reference.variables(moment), moment.at_nodes(patch.ends)
-                        variables = with_state(case, patch.reference, at_points, at_nodes, field[patch.nodes])
-                        mean = float(np.mean(term.coefficients[0](variables)))
-                    scales[cells] *= mean if 0 < mean < np.inf else 1.0
-            diagonals[name] = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
+            of_skins = np.zeros(space.size)
+            for term in terms if len(terms) > 1 else ():
+                entities, mean = case.entities(term.site), self._mean_coefficient(term, moment)
+                if not term.site.on_facets:
+                    scales[entities] *= mean
+                elif not by_gradients:
+                    sizes = Patch(space, entities, True).place(moment).size[:, 0]
+                    of_skins[space.nodes_of(entities, True)] += mean * np.abs(sizes).mean()
+            of_cells = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
+            diagonals[name] = of_cells + of_skins
         return diagonals
+
+    def _mean_coefficient(self, term: Term, moment: MappedMovement) -> float:
+        """At the start; or 1 if it is not positive there."""
+        case, space, entities = self._problem.case, self._problem.space, self._problem.case.entities(term.site)
+        patch = Patch(space, entities[:: 1 + len(entities) // 1000], term.site.on_facets)
+        with np.errstate(all="ignore"):
+            field = self._problem.initial(moment) if case.nonlinear else np.zeros((space.size, 1))
+            at_points, at_nodes = patch.reference.variables(moment), moment.at_nodes(patch.ends)
+            variables = with_state(case, patch.reference, at_points, at_nodes, field[patch.nodes])
+            mean = float(np.mean(term.coefficients[0](variables)))
+        return mean if 0 < mean < np.inf else 1.0
 
     def changes(self, name: str) -> bool:
         """Whether a quantity differs from step to step."""
