@@ -47,7 +47,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize("version", range(2, 11))
+@pytest.mark.parametrize("version", range(2, 12))
 def test_model(version):
     model, parameters = (
         ale_heat.load_model(HERE / f"model-{version}.rom"),
@@ -70,7 +70,8 @@ def test_operators_and_coefficients_get_their_types_from_the_names_of_version_5(
     types = [[(each.kind, each.purpose) for each in case.operators.values()] for case in (migrated, written)]
     assert types[0] == types[1]
     since_version_7 = {Role.EMISSIVITY, Role.ABSOLUTE_TEMPERATURE, Role.WITHIN_TABLES, Role.OF}
-    assert {item.role for item in written.coefficients} == set(Role) - since_version_7
+    since_version_11 = {Role.CONDUCTANCE, Role.CONTACT_HEAT, Role.SHARE, Role.SKIN}
+    assert {item.role for item in written.coefficients} == set(Role) - since_version_7 - since_version_11
 
 
 def test_model_5_has_the_clock_of_its_log():
