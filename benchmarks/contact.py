@@ -61,7 +61,7 @@ def _rotor(folder: Path) -> _Tables:
 
 
 def _brake(folder: Path) -> _Tables:
-    """Half a disc and its pad, in five stops from 100 km/h. The disc's material turns through its mesh."""
+    """Half a disc and its pad, in two stops from 100 km/h. The disc's material turns through its mesh."""
     disc = ring(0.08, 0.14, 14, 144, heights=(0.012 - np.r_[np.geomspace(0.012, 0.0004, 7), 0]))
     heights = 0.012 + np.r_[0, np.geomspace(0.0002, 0.01, 7)]
     points, cells = graded([np.linspace(0.085, 0.135, 14), np.linspace(0, 1, 28), heights])
@@ -92,7 +92,7 @@ def _brake(folder: Path) -> _Tables:
             }
         },
         "solver": {"stabilize": True},
-        "time": {"end": 150, "steps": 300},
+        "time": {"end": 60, "steps": 120},
         "outputs": {"disc": {"mean": "disc"}, "face": {"max": "disc"}, "pad": {"mean": "pad"}},
     }
 
