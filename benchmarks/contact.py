@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import ale_heat
+from ale_heat.base.words import duration
 from ale_heat.mesh.facing import Facing
 from benchmarks.measure import side_by_side
 from benchmarks.tables import markdown, publish
@@ -140,7 +141,7 @@ def _reduced(label: str, tables: _Tables, tol: float) -> list[str]:
     trained, found = time.perf_counter() - start, ale_heat.validate(model)
     of_outputs = max(error / model.output_tols[name] for name, error in found.output_errors.items())
     row = [label, f"{tol:g}", str(model.modes), f"{trained:.0f} s", f"{found.max_error / tol:.2f}; {of_outputs:.2f}"]
-    row += [f"{1e3 * found.seconds['reduced']:.2g} ms", f"{found.speedup:,.0f}"]
+    row += [duration(found.seconds["reduced"]), f"{found.speedup:,.0f}"]
     print(*row, sep=" | ", file=sys.stderr, flush=True)
     return row
 
