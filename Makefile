@@ -2,7 +2,7 @@ BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 SEED ?= 0
 
-.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-contact bench-sliding bench-builds gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-contact bench-sliding bench-enclosure bench-radiating bench-builds gallery verification accuracy projection image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -58,6 +58,13 @@ bench-contact: setup
 
 bench-sliding: setup
 	$(BIN)/python -m benchmarks.contact --long
+
+bench-enclosure:
+	@sh scripts/setup.sh bench
+	$(BIN)/python -m benchmarks.enclosure
+
+bench-radiating: setup
+	$(BIN)/python -m benchmarks.enclosure --long
 
 bench-builds: setup
 	VENV=build/conda DOLFINX=conda sh scripts/setup.sh

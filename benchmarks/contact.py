@@ -2,7 +2,6 @@
 
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import ale_heat
-from ale_heat.base.words import duration
 from ale_heat.mesh.facing import Facing
 from benchmarks.measure import side_by_side
 from benchmarks.tables import markdown, publish
+from benchmarks.trained import REDUCED_HEADER, reduced_row
 from tests.contact.assemblies import SI, block, graded, ring, stack, write_parts
 
 _Tables = dict[str, Any]
@@ -135,17 +134,6 @@ def _search(folder: Path) -> list[list[str]]:
     return [[f"{n:,}", f"{own:.2f} s", f"{1e6 * own / n:.1f} µs"] for n, own in zip(counts, seconds, strict=True)]
 
 
-def _reduced(label: str, tables: _Tables, tol: float) -> list[str]:
-    start = time.perf_counter()
-    model = ale_heat.train(tables, tol)
-    trained, found = time.perf_counter() - start, ale_heat.validate(model)
-    of_outputs = max(error / model.output_tols[name] for name, error in found.output_errors.items())
-    row = [label, f"{tol:g}", str(model.modes), f"{trained:.0f} s", f"{found.max_error / tol:.2f}; {of_outputs:.2f}"]
-    row += [duration(found.seconds["reduced"]), f"{found.speedup:,.0f}"]
-    print(*row, sep=" | ", file=sys.stderr, flush=True)
-    return row
-
-
 def _costs(folder: Path) -> None:
     rows = [
         _cost("At rest: two plates of one mesh, linear", _plates("45")),
@@ -158,10 +146,9 @@ def _costs(folder: Path) -> None:
 
 
 def _gains(folder: Path) -> None:
-    rows = [_reduced("Carriage", _carriage(folder), tol) for tol in (1e-3, 1e-2)]
-    rows += [_reduced("Rotor", _rotor(folder), 1e-3), _reduced("Brake", _brake(folder), 1e-3)]
-    header = "Job", "`--tol`", "Modes", "Training", "Worst error over tolerance: field; outputs", "A solve", "Speed-up"
-    publish("performance.md", "sliding", markdown(header, rows))
+    rows = [reduced_row("Carriage", _carriage(folder), tol) for tol in (1e-3, 1e-2)]
+    rows += [reduced_row("Rotor", _rotor(folder), 1e-3), reduced_row("Brake", _brake(folder), 1e-3)]
+    publish("performance.md", "sliding", markdown(REDUCED_HEADER, rows))
 
 
 def main() -> None:

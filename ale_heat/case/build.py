@@ -13,6 +13,8 @@ from ale_heat.case.case import Case
 from ale_heat.case.channels import with_walls
 from ale_heat.case.contact_faces import contact_places
 from ale_heat.case.contacts import build_contacts, check_contacts, warn_of_touching
+from ale_heat.case.enclosure_shapes import with_shapes
+from ale_heat.case.enclosures import add_enclosures, with_mirrors
 from ale_heat.case.field_files import read_fields
 from ale_heat.case.field_mapping import with_fields
 from ale_heat.case.geometry import build_mesh
@@ -83,10 +85,11 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     stack = None if file.mesh.layers is None else Stack(file.mesh, scope, parameters, defaults)
     mesh, grid = build_mesh(file.mesh, scope, folder, stack, is_assembly)
     field_data = read_fields(file, scope, folder, mesh)
-    mesh = with_made_groups(mesh, file, scope, field_data)
+    grid = None if any(each.void for each in file.region.values()) else grid
+    mesh, file = with_made_groups(mesh, file, scope, field_data)
     for name in file.boundary:
         check_boundary(f"boundary.{name}", mesh, name)
-    file, outputs = with_walls(file, mesh), build_outputs(file, scope, mesh)
+    file, outputs = with_mirrors(with_walls(file, mesh), mesh), build_outputs(file, scope, mesh)
     typical, parts = _typical_values(parameters, constants, file, time), moving_parts(file, mesh)
     mapped = positions(file, scope, mesh.dimension, stack, parts)
     warn_of_material_at_rest(file, scope)
@@ -116,6 +119,7 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
     typical |= {FIELD + name: float(each(centre[None])[0][0]) for name, each in field_data.items()}
     form = WeakForm(file, scope, calculus, layout, typical)
     boundaries = add_terms(form, outputs, displacements, solver.project, skins, contacts, ranges)
+    enclosures = tuple(add_enclosures(form))
     with reading("equation.exact"):
         exact = () if form.exact is None else tuple(map(lower, [form.exact, *calculus.gradient(form.exact)]))
     initials = [form.region_initials.get(region) for region in layout.materials] if form.region_initials else []
@@ -148,10 +152,11 @@ def build_case(tables: dict[str, Any], folder: Path, log_options: LogOptions) ->
         feedback=build_feedback(file, scope, outputs, starts, form.exchanges),
         fields={each.field: each.as_field(mesh) for each in parts},
         contacts=tuple(replace(each.contact, biot=form.biots.get(at, 0.0)) for at, each in enumerate(contacts)),
+        enclosures=enclosures,
     )
     case.times(case.values(None))
     _warn_of_missing_initial(case)
-    return with_linear_ports(with_signals(with_fields(case, field_data)))
+    return with_linear_ports(with_signals(with_shapes(with_fields(case, field_data), ranges)))
 
 
 def _vertex_values(mesh: Mesh, fields: Mapping[str, FieldData], parts: Sequence[MovingPart]) -> dict[str, Floats]:

@@ -25,15 +25,25 @@ from ale_heat.case.entities import (
 )
 from ale_heat.case.feedback import Feedback
 from ale_heat.case.inputs import Input, Signal
-from ale_heat.case.kinds import DIFFUSION, INTEGRAND, KINDS, MASS, WEIGHT, Kind
+from ale_heat.case.kinds import DIFFUSION, EMISSIVITY, INTEGRAND, KINDS, MASS, RADIATION, WEIGHT, Kind
 from ale_heat.case.mesh_velocity import step_names
-from ale_heat.case.operators import IN_EQUATION, ForInterface, ForOutput, ForSize, Operator, Purpose, operator_name
+from ale_heat.case.operators import (
+    IN_EQUATION,
+    ForInterface,
+    ForOutput,
+    ForSize,
+    InEnclosure,
+    Operator,
+    Purpose,
+    operator_name,
+)
 from ale_heat.case.pairing import Pairing, always_covered, pairings_of
 from ale_heat.case.parts import (
     AxisMotion,
     Boundary,
     Coefficient,
     Contact,
+    Enclosure,
     Enthalpy,
     Field,
     Grid,
@@ -91,13 +101,14 @@ class Case:
     region_initials: tuple[Formula | None, ...] = ()
     feedback: Feedback = field(default_factory=Feedback)
     contacts: tuple[Contact, ...] = ()
+    enclosures: tuple[Enclosure, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"
 
     @cached_property
     def nonlinear(self) -> bool:
-        return bool(self.enthalpies) or any(each.nonlinear for each in self.equation.values())
+        return bool(self.enthalpies or self.enclosures) or any(each.nonlinear for each in self.equation.values())
 
     @property
     def periodic(self) -> bool:
@@ -178,6 +189,17 @@ class Case:
         """The equation's operators that put heat in or take it out, with the loads first."""
         exchanging = (each for each in self.equation.values() if each.kind.exchanges_heat)
         return sorted(exchanging, key=lambda each: not each.is_load)
+
+    def radiation(self, enclosure: int) -> Operator:
+        return self.operators[operator_name(RADIATION, InEnclosure(enclosure))]
+
+    def emissivity(self, enclosure: int) -> Operator:
+        """Its terms have the same sites as those of `radiation`."""
+        return self.operators[operator_name(EMISSIVITY, InEnclosure(enclosure))]
+
+    @cached_property
+    def enclosure_operators(self) -> dict[str, Operator]:
+        return {name: each for name, each in self.operators.items() if each.enclosure is not None}
 
     @property
     def mass(self) -> Operator | None:
@@ -409,6 +431,6 @@ class Case:
         return site_entities(self.mesh, self.material_of, self.facets, site, face)
 
     def place(self, output: Output) -> Ints:
-        """The cells or facets that an output integrates over. One of a contact has none."""
+        """The cells or facets that an output integrates over. One of a contact or an enclosure has none."""
         own = Site(0, place=Place(output.place, output.on_facets))
-        return self.entities(own) if output.contact is None else np.zeros(0, dtype=int)
+        return self.entities(own) if output.contact is output.enclosure is None else np.zeros(0, dtype=int)

@@ -70,6 +70,8 @@ def is_insulated_assembly(case: Case) -> bool:
     holding = (each for each in case.heat_exchange if each.kind.fixes_level or each.nonlinear)
     if any(term.site.boundary not in walls for each in holding for term in each.terms):
         return False
+    if any(each.is_open and not walls.issuperset(each.surfaces) for each in case.enclosures):
+        return False
     powers = [each.formula for each in accounts if each.term == "sources"]
     names = sorted(frozenset().union(*(each.names for each in powers)))
     first = {name: 1 + 1 / (at + 2) for at, name in enumerate(names)}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ale_heat.case.channels import Channel
 from ale_heat.case.feedback import Gauge
-from ale_heat.case.kinds import COVERED, FLUX, SLIDING, TRANSFER, Kind, Role
-from ale_heat.case.operators import ForGauge, operator_name
+from ale_heat.case.kinds import COVERED, FLUX, RADIATION, SLIDING, TRANSFER, Kind, Role
+from ale_heat.case.operators import ForGauge, InEnclosure, operator_name
 from ale_heat.case.parts import Site
 from ale_heat.case.terms import Terms
 from ale_heat.expressions.formula import GAUGE, LOOP
@@ -26,6 +26,8 @@ class Exchanges:
         self._form, self.gauges = form, list[Gauge]()
         # By an unknown's name: the boundaries that it takes heat from.
         self._boundaries: dict[str, dict[int, None]] = {}
+        # For each surface of an enclosure whose surroundings are a node: by that node's name, the enclosure.
+        self._enclosures: dict[tuple[str, int], int] = {}
         self.channels: dict[int, Channel] = {}
         for name, table in form.file.channel.items():
             index = list(form.file.boundary).index(table.wall)
@@ -35,6 +37,12 @@ class Exchanges:
         """If `partner` is a node's temperature, it gets what the wall loses by these terms."""
         for name in (name for name in self._form.file.node if partner == symbol(LOOP + name)):
             self._add(name, site, terms)
+
+    def surround(self, partner: Expr, enclosure: int, boundary: int) -> None:
+        """If `partner` is a node's temperature, it gets what this surface loses by radiation."""
+        for name in (name for name in self._form.file.node if partner == symbol(LOOP + name)):
+            self._boundaries.setdefault(name, {})[boundary] = None
+            self._enclosures[name, boundary] = enclosure
 
     def _add(self, name: str, site: Site, terms: Mapping[Kind, Expr]) -> None:
         assert site.boundary is not None
@@ -65,16 +73,18 @@ class Exchanges:
             reading = functools.partial(self._sum, ForGauge(f"{name}.{boundary}"))
             conductance = reading(TRANSFER, of_u=False)
             heat = reading(TRANSFER, of_u=True) - conductance * symbol(LOOP + name) - reading(FLUX, of_u=False)
+            if (enclosure := self._enclosures.get((name, boundary))) is not None:
+                heat -= self._reading(Gauge(operator_name(RADIATION, InEnclosure(enclosure)), False, boundary))
             yield boundary, Exchange(heat, conductance)
 
     def _sum(self, purpose: ForGauge, kind: Kind, of_u: bool) -> Expr:
         """Over what no contact covers."""
         kinds = kind, COVERED[kind], SLIDING[COVERED[kind]]
-        return sum((self._reading(operator_name(each, purpose), of_u) for each in kinds), ZERO)
+        return sum((self._reading(Gauge(operator_name(each, purpose), of_u)) for each in kinds), ZERO)
 
-    def _reading(self, operator: str, of_u: bool) -> Expr:
-        if operator not in self._form.operators:
+    def _reading(self, gauge: Gauge) -> Expr:
+        if gauge.operator not in self._form.operators:
             return ZERO
-        if (gauge := Gauge(operator, of_u)) not in self.gauges:
+        if gauge not in self.gauges:
             self.gauges.append(gauge)
         return symbol(f"{GAUGE}{self.gauges.index(gauge)}")

@@ -44,6 +44,8 @@ class Gauge:
 
     operator: str
     of_u: bool
+    # For an enclosure's radiation: the surface whose net heat it is.
+    boundary: int | None = None
 
 
 @dataclass(frozen=True)

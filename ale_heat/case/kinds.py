@@ -166,6 +166,9 @@ CONTACT_HEAT = replace(SOURCE, name="contact_heat", roles=(Role.CONTACT_HEAT,))
 COVERED = {kind: replace(kind, name=f"covered_{kind.name}") for kind in (TRANSFER, FLUX)}
 # For each kind of term in a contact, that in a contact that slides. Those are tabulated, where others are sampled.
 SLIDING = {kind: replace(kind, name=f"sliding_{kind.name}") for kind in (CONTACT, CONTACT_HEAT, *COVERED.values())}
+# An enclosure's surfaces: the heat flux that they would get if they saw the surroundings alone, and their emissivity.
+RADIATION = replace(FLUX, name="radiation", roles=(Role.FLUX,))
+EMISSIVITY = replace(RADIATION, name="emissivity")
 # These are not in the equation: an output's weight, the expression that it is `of`, and the load of the initial field's
 # L² projection.
 WEIGHT = Kind(
@@ -195,7 +198,7 @@ INITIAL_LOAD = Kind(
 
 # Each kind is reduced by itself, because their entries differ in size by powers of the mesh width.
 _OF_ONE_BODY = (MASS, DIFFUSION, TRANSPORT, REACTION, TRANSFER, SOURCE, FLUX, WEIGHT, INTEGRAND, INITIAL_LOAD)
-KINDS = (*_OF_ONE_BODY, SKIN, CONTACT, CONTACT_HEAT, *COVERED.values(), *SLIDING.values())
+KINDS = (*_OF_ONE_BODY, SKIN, CONTACT, CONTACT_HEAT, *COVERED.values(), *SLIDING.values(), RADIATION, EMISSIVITY)
 
 # By the role of its own coefficient, each kind that exchanges heat.
 HEAT_EXCHANGE = {kind.roles[0]: kind for kind in reversed(KINDS) if kind.exchanges_heat}

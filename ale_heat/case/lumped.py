@@ -54,6 +54,7 @@ class Starts:
         texts += [each.initial for each in file.region.values()]
         texts += [each.inlet for each in file.channel.values()]
         texts += [getattr(table, key) for key in _TEMPERATURE_KEYS for table in file.boundary.values()]
+        texts += [each.surroundings for each in file.enclosure.values()]
         for text in (text for text in texts if text is not None):
             with suppress(InputError):
                 yield self._scope.expression("", text, self._time)
@@ -183,13 +184,16 @@ def _warn_of_lost_heat(file: CaseFile, scope: Scope, outputs: Mapping[str, Outpu
     """A wall may follow a node without giving it any heat. That is hardly meant, unless the node reads a heat flow."""
     read = {name: outputs_in(feedback.unknowns[name].gain.names) for name in file.node}
     unaware = {name for name, own in read.items() if not any(outputs[each].kind == "heat_flow" for each in own)}
-    for boundary, table in file.boundary.items() if unaware else ():
-        for word in (word for word in _TEMPERATURE_KEYS if getattr(table, word) not in (None, "manufactured")):
+    tables = {
+        f"{kind}.{name}": each for kind in ("boundary", "enclosure") for name, each in getattr(file, kind).items()
+    }
+    for key, table in tables.items() if unaware else ():
+        for word in (word for word in _TEMPERATURE_KEYS if getattr(table, word, None) not in (None, "manufactured")):
             own = scope.expression("", getattr(table, word), ("t", "x", "y", "z", "X", "Y", "Z"))
             if own.is_Symbol and word in ("ambient", "surroundings"):
                 continue
             for name in sorted(in_loop(names_in(own)) & unaware):
                 warn(
-                    f"boundary.{boundary}.{word}: it follows the node {name}, which gets none of the wall's heat. Only "
+                    f"{key}.{word}: it follows the node {name}, which gets none of the wall's heat. Only "
                     "an `ambient` that is a node's bare name gives it that. Otherwise put a heat_flow in its `power`."
                 )

@@ -63,7 +63,14 @@ class ForInterface:
     enthalpy: int | None
 
 
-Purpose = InEquation | OnEnthalpy | ForOutput | ForProjection | ForBalance | ForSize | ForInterface
+@dataclass(frozen=True)
+class InEnclosure:
+    """It is no integral, but values at the quadrature points of an enclosure. The radiosity equation reads them."""
+
+    index: int
+
+
+Purpose = InEquation | OnEnthalpy | ForOutput | ForProjection | ForBalance | ForSize | ForInterface | InEnclosure
 IN_EQUATION, FOR_PROJECTION = InEquation(), ForProjection()
 
 
@@ -88,6 +95,8 @@ def operator_name(kind: Kind, purpose: Purpose = IN_EQUATION) -> str:
             return f"balance.{kind.name}" + f".{boundary}" * (boundary is not None)
         case ForSize(index):
             return f"size.{index}.{kind.name}"
+        case InEnclosure(index):
+            return f"enclosure.{index}.{kind.name}"
         case ForInterface(name, side, enthalpy):
             acting = IN_EQUATION if enthalpy is None else OnEnthalpy(enthalpy)
             return f"interface.{name}.{side}.{operator_name(kind, acting)}"
@@ -127,6 +136,10 @@ class Operator:
     def contacts(self) -> list[int]:
         """Those that its terms are in. An operator has either such terms alone, or none."""
         return sorted({term.site.contact.contact for term in self.terms if term.site.contact})
+
+    @property
+    def enclosure(self) -> int | None:
+        return self.purpose.index if isinstance(self.purpose, InEnclosure) else None
 
     @property
     def plain_terms(self) -> tuple[Term, ...]:

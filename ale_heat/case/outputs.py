@@ -8,6 +8,7 @@ import numpy as np
 
 from ale_heat.base.errors import InputError
 from ale_heat.case.contact_faces import contact_between, on_first_side
+from ale_heat.case.enclosures import radiating_place
 from ale_heat.case.lumped import lumped_outputs
 from ale_heat.case.parts import Output, OutputKind
 from ale_heat.case.places import resolve_place, two_regions
@@ -102,6 +103,11 @@ def _output(key: str, table: OutputTable, file: CaseFile, scope: Scope, mesh: Me
             return replace(output, on_facets=True, contact=contact[0])
         return replace(output, between=between)
     name = where.name if isinstance(where, PlaceTable) and len(where.model_fields_set) == 1 else None
+    if isinstance(where, FlowTable) and len(where.model_fields_set) == 1:
+        is_enclosure = name in file.enclosure and name != "all" and name not in mesh.boundaries
+        if radiating := name if is_enclosure else where.radiation:
+            enclosure, surface = radiating_place(f"{key}.{kind}", radiating, file)
+            return replace(output, place=surface, on_facets=True, enclosure=enclosure)
     if name is not None and name in file.contact and (own := _of_contact(f"{key}.{kind}", output, name, mesh)):
         return own
     if isinstance(where, PlaceTable):

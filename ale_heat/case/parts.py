@@ -69,7 +69,7 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """One of the numbers that a sliding contact's position follows, such as a stroke or an angle."""
+    """One of the numbers that a sliding contact or an enclosure's shape follows, such as a stroke or an angle."""
 
     formula: Formula
     is_angle: bool
@@ -96,6 +96,33 @@ class Contact:
     coordinates: tuple[Coordinate, ...] = ()
     position: tuple[Formula, ...] = ()
     biot: float = 0.0
+
+    @property
+    def key(self) -> str:
+        return f"contact.{self.name}"
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Boundaries that radiate to each other. `surfaces` are their indices. `patches` and `rays` may be the defaults.
+
+    Its shape follows its `coordinates`, whose `spans` are the least, the first and the largest value that is expected.
+    `position` has the case's `axis_motions` in terms of them.
+    """
+
+    name: str
+    surfaces: tuple[int, ...]
+    mirrors: tuple[str, ...]
+    is_open: bool
+    patches: int | None
+    rays: int | None
+    coordinates: tuple[Coordinate, ...] = ()
+    spans: tuple[tuple[float, ...], ...] = ()
+    position: tuple[tuple[Formula, ...], ...] = ()
+
+    @property
+    def key(self) -> str:
+        return f"enclosure.{self.name}"
 
 
 @dataclass(frozen=True)
@@ -228,6 +255,8 @@ class Output:
     between: tuple[str | None, ...] = ()
     # The contact whose heat flow or area it is.
     contact: str | None = None
+    # For a heat flow by radiation alone: the enclosure. `place` is one of its surfaces, or None for all of them.
+    enclosure: str | None = None
 
     @property
     def reads_u(self) -> bool:

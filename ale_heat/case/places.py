@@ -65,7 +65,11 @@ def with_used_groups(mesh: Mesh, file: CaseFile, outputs: Collection[Output], fa
         return mesh
     used: list[tuple[Kind, str]] = [("region", name) for name in file.region]
     used += [("boundary", name) for name in file.boundary if name != "all"]
-    used += [("boundary" if output.on_facets else "region", output.place) for output in outputs if output.place]
+    used += [
+        ("boundary" if output.on_facets else "region", output.place)
+        for output in outputs
+        if output.place and not output.enclosure
+    ]
     pairs = [*(output.between for output in outputs), *(table.between or () for table in file.boundary.values())]
     used += [("region", name) for pair in pairs for name in pair if name and name in mesh.regions]
     used += [("boundary" if each.on_facets else "region", each.name) for each in faces if each.name]

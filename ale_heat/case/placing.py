@@ -53,7 +53,7 @@ def add_terms(
             whole = Site(material, index)
             parts = [(whole, form.add_boundary(boundary.name, condition, whole)), *form.exchanges.add_channel(whole)]
             for (name, output), (part, terms) in itertools.product(outputs.items(), parts):
-                is_of_boundary = output.is_boundary_flow and output.contact is None
+                is_of_boundary = output.is_boundary_flow and output.contact is output.enclosure is None
                 if is_of_boundary and form.layout.is_occupied(site := replace(part, within=output.place)):
                     form.add_heat_flow(name, site, terms)
     add_skins(form, skins)
@@ -132,7 +132,7 @@ def _add_flows(form: WeakForm, outputs: Mapping[str, Output], boundaries: tuple[
     prescribed = np.concatenate([np.zeros(0, dtype=int), *valued])
     for name, output in outputs.items():
         key = f"outputs.{name}.heat_flow"
-        if output.is_boundary_flow and output.place is not None:
+        if output.is_boundary_flow and output.place is not None and not output.enclosure:
             inside = np.setdiff1d(mesh.boundaries[output.place], mesh.exterior)
             if not np.isin(inside, layout.with_condition).all():
                 raise InputError(

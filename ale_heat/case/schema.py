@@ -192,6 +192,7 @@ class MaterialTable(Table):
 class RegionTable(MaterialTable):
     where: str | None = None
     motion: MotionTable | None = None
+    void: bool = False
 
 
 class SkinTable(MaterialTable):
@@ -254,6 +255,15 @@ Place = Annotated[PlaceTable, BeforeValidator(_place)]
 
 class FlowTable(PlaceTable):
     between: TwoRegions | None = None
+    radiation: GroupName | None = None
+
+
+class EnclosureTable(Table):
+    surfaces: Annotated[list[GroupName], BeforeValidator(_as_list)]
+    surroundings: Expression | None = None
+    mirrors: Annotated[list[GroupName], BeforeValidator(_as_list)] = []
+    patches: Annotated[int, Field(ge=1, le=limits.PATCHES)] | None = None
+    rays: Annotated[int, Field(ge=64, le=limits.RAYS)] | None = None
 
 
 class ContactTable(Table):
@@ -333,6 +343,7 @@ class CaseFile(Table):
     region: dict[str, RegionTable] = {}
     boundary: dict[str, BoundaryTable] = {}
     contact: dict[str, ContactTable] = {}
+    enclosure: dict[str, EnclosureTable] = {}
     states: dict[str, StateTable] = {}
     node: dict[str, NodeTable] = {}
     channel: dict[str, ChannelTable] = {}

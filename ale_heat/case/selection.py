@@ -19,6 +19,7 @@ from ale_heat.case.contact_faces import (
 from ale_heat.case.interfaces import Interface
 from ale_heat.case.places import two_regions
 from ale_heat.case.schema import CaseFile
+from ale_heat.case.voids import faces_to_voids, void_cells, without_cells, without_voids
 from ale_heat.expressions.formula import FIELD, NUMPY, REFERENCE
 from ale_heat.expressions.scope import Scope, reading
 from ale_heat.expressions.symbolic import lower, names_in
@@ -39,14 +40,18 @@ def _margin(a: Any, b: Any) -> Any:
 _TOLERANT = NUMPY | {"less": lambda a, b: a < b - _margin(a, b), "less_equal": lambda a, b: a <= b + _margin(a, b)}
 
 
-def with_made_groups(mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[str, FieldData]) -> Mesh:
-    """The mesh is also cut at its contacts."""
+def with_made_groups(
+    mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[str, FieldData]
+) -> tuple[Mesh, CaseFile]:
+    """The mesh is also cut at its contacts. It loses its void regions, and so does the file."""
     made: dict[tuple[Kind, str], Ints] = {}
     for name, region in ((name, region) for name, region in file.region.items() if region.where is not None):
         _check_new("region", name, "where", [*mesh.regions, "domain"])
         centres = mesh.points[mesh.cells].mean(axis=1)
         made["region", name] = _chosen("region", name, region.where or "", scope, centres, fields)
     mesh, made = _with_groups(mesh, made), {}
+    if any(each.void for each in file.region.values()):
+        mesh, file = _hollowed(mesh, file)
     shared = shared_facets(file, mesh)
     cut = cut_at_contacts(mesh, shared)
     # The faces of a cut are outside the body only if their parts can move apart.
@@ -61,7 +66,17 @@ def with_made_groups(mesh: Mesh, file: CaseFile, scope: Scope, fields: Mapping[s
         made["boundary", name] = _between(mesh, name, file, scope, shared)
     mesh = _with_groups(mesh, made)
     _check_no_heat_in_cuts(file, mesh, [faces for name, faces in shared.items() if not _may_part(file, mesh, name)])
-    return replace(mesh, points=cut.points, cells=cut.cells, exterior=cut.exterior) if shared else mesh
+    return replace(mesh, points=cut.points, cells=cut.cells, exterior=cut.exterior) if shared else mesh, file
+
+
+def _hollowed(mesh: Mesh, file: CaseFile) -> tuple[Mesh, CaseFile]:
+    faces = faces_to_voids(file, mesh, void := void_cells(file, mesh))
+    for name in faces:
+        _check_new("boundary", name, "between", [*mesh.boundaries, "all"])
+    mesh = without_cells(_with_groups(mesh, {("boundary", name): each for name, each in faces.items()}), void)
+    for name in (name for name, table in file.region.items() if not table.void and name not in mesh.regions):
+        raise InputError(f"region.{name}: a later void region takes all its cells. Put the smaller region last.")
+    return mesh, without_voids(file, faces)
 
 
 def _may_part(file: CaseFile, mesh: Mesh, contact: str) -> bool:

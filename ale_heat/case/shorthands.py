@@ -196,7 +196,8 @@ class Shorthands:
         flux = given(prefix, table, "flux", "power")
         if table.power is not None:
             flux = self._spread(table.power, Spread(f"{prefix}.power", boundary=name))
-        radiation = self._radiation(name, ambient)
+        is_surface = any(name in each.surfaces for each in self._file.enclosure.values())
+        radiation = None if is_surface else self._radiation(name, ambient)
         words = [each.word for each in (value, gradient, flux, transfer, radiation and radiation.emissivity) if each]
         if len(words) > 1 and (value or gradient):
             raise InputError(f"{prefix}: `{words[0]}` and `{words[1]}` exclude each other.")
@@ -217,7 +218,12 @@ class Shorthands:
             raise InputError(
                 f"{prefix}: `emissivity` needs the temperature that it radiates to: `surroundings` or `ambient`."
             )
+        return self.radiation_to(surroundings, emissivity)
+
+    def radiation_to(self, surroundings: Given | None, emissivity: Given) -> Radiation:
+        """With no surroundings, it is to absolute zero."""
         offset = number(self.radiation_offset(emissivity.key))
+        surroundings = surroundings or Given(emissivity.key, -offset)
         share = self._scope.expression(*emissivity, self._everywhere)
         absolute = (partner := self._scope.expression(*surroundings, self._of_place)) + offset
         with reading(emissivity.key):

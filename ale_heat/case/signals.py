@@ -8,7 +8,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.feedback import Feedback
 from ale_heat.case.inputs import Signal, Use
 from ale_heat.case.kinds import HEAT_EXCHANGE, Kind, Role
-from ale_heat.case.parts import AxisMotion, Coefficient, Contact, Output, Site, Term
+from ale_heat.case.parts import AxisMotion, Coefficient, Contact, Coordinate, Enclosure, Output, Site, Term
 from ale_heat.expressions.formula import CURRENT, INPUT, SIGNAL, Formula
 from ale_heat.expressions.separation import SWITCHES, Separator
 
@@ -43,7 +43,8 @@ def with_signals(case: Case) -> Case:
         nodal={name: namer.nodal(item) for name, item in case.nodal.items()},
         outputs={name: namer.output(name, item) for name, item in case.outputs.items()},
         feedback=namer.feedback(case.feedback),
-        contacts=tuple(map(namer.contact, case.contacts)),
+        contacts=tuple(replace(each, coordinates=namer.coordinates(each)) for each in case.contacts),
+        enclosures=tuple(replace(each, coordinates=namer.coordinates(each)) for each in case.enclosures),
         signals=tuple(namer.signals),
     )
 
@@ -61,7 +62,7 @@ class _Namer:
 
         Those of one place are averaged alike, or h (ambient − u) would not vanish at the ambient.
         """
-        for operator in self._case.heat_exchange:
+        for operator in (*self._case.heat_exchange, *self._case.enclosure_operators.values()):
             yield from ((term.site, term.coefficients[0]) for term in operator.plain_terms)
         for term in (term for each in self._case.equation.values() for term in each.terms if term.traces):
             yield from ((term.site, each) for each in term.coefficients)
@@ -111,9 +112,8 @@ class _Namer:
             return None
         return AxisMotion(self.at_steps(motion.value, key, "watched"), self.at_steps(motion.rate, key, "exact"))
 
-    def contact(self, item: Contact) -> Contact:
-        named = functools.partial(self.at_steps, key=f"contact.{item.name}", use="exact")
-        return replace(item, coordinates=tuple(replace(each, formula=named(each.formula)) for each in item.coordinates))
+    def coordinates(self, item: Contact | Enclosure) -> tuple[Coordinate, ...]:
+        return tuple(replace(each, formula=self.at_steps(each.formula, item.key, "exact")) for each in item.coordinates)
 
     def feedback(self, feedback: Feedback) -> Feedback:
         """A gain is a load too. Its terms in the heat balance are averaged as it is."""

@@ -32,7 +32,7 @@ def _signals(formula: Formula, scalars: frozenset[str]) -> Iterator[tuple[Formul
 def _formulas_by_quantity(case: Case) -> Iterator[list[Formula]]:
     """The formulas that training learns together, as one quantity."""
     yield [boundary.value for boundary in case.boundaries if boundary.value]
-    for operator in case.equation.values():
+    for operator in (*case.equation.values(), *case.enclosure_operators.values()):
         yield [each for term in operator.terms for each in term.coefficients if each.code != (0.0,)]
     yield from ([item.formula] for item in case.nodal.values())
 

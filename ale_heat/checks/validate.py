@@ -19,6 +19,7 @@ from ale_heat.base.record import Record
 from ale_heat.full.cost import solve_memory, solve_seconds
 from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
+from ale_heat.full.view_factors import trace_together
 from ale_heat.online.answer import Answer
 from ale_heat.online.core import Request
 from ale_heat.online.estimate import largest_gaps
@@ -78,6 +79,7 @@ def validate(
 def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | None, comm: MPI.Intracomm) -> Validation:
     with track("Preparing", 0):
         problem = on_every_rank(comm, lambda: Problem(model.case))
+        trace_together(model.case, comm)
     with track("Validating", len(points)) as advance, threadpool_limits(1):
         found = share(comm, lambda each: _compare(model, problem, each), points, advance)
     failures = [each for each in found if isinstance(each, Exception)]

@@ -138,7 +138,8 @@ def _show_case(
     terminal.document["time"] = time
     traits += ["periodic"] * case.periodic + ["steady"] * (not case.time)
     terminal.say("\n".join(filter(None, [case.title, f"A {kind}: {', '.join(traits)}"])))
-    _show_mesh(terminal, replace(case.mesh, points=_first_points(case, model)), case.title, case, plot)
+    _show_mesh(terminal, replace(case.mesh, points=(points := _first_points(case, model))), case.title, case, plot)
+    _show_view_factors(terminal, case, points)
     _show_names(terminal, case, units, model)
     if model:
         keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols", "mesh_changes")
@@ -146,6 +147,26 @@ def _show_case(
         verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
         size = f"{model.modes} modes from {basis_source(model.samples)}"
         terminal.say(f"{size}. Its error is {model.validation_error:.1e}{verdict}.")
+
+
+def _show_view_factors(terminal: Terminal, case: "Case", points: "Floats") -> None:
+    terminal.document["view_factors"] = {}
+    for index, enclosure in enumerate(case.enclosures):
+        from ale_heat.enclosure.surfaces import Surfaces  # SciPy is slow to import
+
+        surfaces = Surfaces(case, index)
+        try:
+            factors = surfaces.named_factors(surfaces.trace(points).exchange)
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}.") from None
+        terminal.document["view_factors"][enclosure.name] = factors
+        shape = ". Its shape changes, and these are at the start" * bool(enclosure.coordinates)
+        terminal.say(
+            f"View factors in {enclosure.key}: {len(surfaces.facets):,} facets in {surfaces.count:,} patches{shape}"
+        )
+        rows = [(name, *(f"{each:.4f}" for each in own.values())) for name, own in factors.items()]
+        terminal.table(["from", *(f"to {name}" for name in (*factors, "surroundings"))], rows)
+        terminal.say()
 
 
 def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], model: "ReducedModel | None") -> None:
@@ -175,6 +196,7 @@ def _show_names(terminal: Terminal, case: "Case", units: Mapping[str, dict], mod
         )
         place = "from {} to {}".format(*(own or "the rest" for own in each.between)) if each.between else place
         meaning = f"{each.kind} {place}".strip() + ", of an expression" * bool(each.of) + ", in part" * bool(each.where)
+        meaning = f"heat_flow of {each.place or each.enclosure}, by radiation" if each.enclosure else meaning
         meaning = "outlet of a channel" if name in case.tables.get("channel", ()) else meaning
         meaning += ", fed back" * (name in fed_back and each.kind not in LUMPED_KINDS)
         meaning += f", its {each.over_time} over time" * bool(each.over_time)

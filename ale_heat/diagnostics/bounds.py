@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class Excursion:
     field: Floats
 
 
+class _Loads(NamedTuple):
+    """The coefficients of a site's loads, and those of the terms that take heat out in proportion to u."""
+
+    site: Site
+    gains: list[Formula]
+    losses: list[Formula]
+
+
 class _Side:
     """The upper bound of sign · u."""
 
@@ -50,11 +59,14 @@ class _Side:
 class Bounds:
     def __init__(self, case: Case, space: Space) -> None:
         self._space, self._sides = space, (_Side(1.0), _Side(-1.0))
-        # For each site: the coefficients of the loads, and those of the terms that take heat out in proportion to u.
-        self._loads: dict[Site, tuple[list[Formula], list[Formula]]] = {}
+        loads: dict[Site, _Loads] = {}
         for operator in case.heat_exchange:
             for term in operator.plain_terms:
-                self._loads.setdefault(term.site, ([], []))[not operator.is_load].append(term.coefficients[0])
+                own = loads.setdefault(term.site, _Loads(term.site, [], []))
+                (own.gains if operator.is_load else own.losses).append(term.coefficients[0])
+        # A surface sees only some of the surroundings, so they may drive it on, but need not hold it back.
+        radiated = (case.radiation(at).terms for at, each in enumerate(case.enclosures) if each.is_open)
+        self._loads = [*loads.values(), *(_Loads(t.site, [t.coefficients[0]], []) for each in radiated for t in each)]
         # Latent heat in a diverging flow is a source that those leave out, so the check is then off.
         self._applies = not any(((), ()) in t.derivatives for each in case.operators.values() for t in each.terms)
         # So it is with heat that is made in a contact.
@@ -78,7 +90,7 @@ class Bounds:
             if self._applies and extreme > side.bound + max(_NOTICED * self.range, _GROWTH * side.confirmed):
                 start = max(side.bound, -other.extreme)
                 side.bound = max(
-                    [start, *(self._reach(site, side.sign, start, extreme, moment) for site in self._loads)]
+                    [start, *(self._reach(each, side.sign, start, extreme, moment) for each in self._loads)]
                 )
                 side.confirmed = max(extreme - side.bound, 0.0) if is_shown else side.confirmed
             if is_shown and side.confirmed and extreme - side.bound > (side.worst.size if side.worst else 0.0):
@@ -89,16 +101,16 @@ class Bounds:
         found = [side.worst for side in self._sides if side.worst and side.worst.size > ALLOWED * self.range]
         return max(found, key=lambda each: each.size, default=None)
 
-    def _reach(self, site: Site, sign: float, start: float, extreme: float, moment: Movement) -> float:
+    def _reach(self, own: _Loads, sign: float, start: float, extreme: float, moment: Movement) -> float:
         """The highest value of sign · u at which the loads of a site still raise it."""
-        gains, losses = self._loads[site]
+        site, gains, losses = own
         formulas, reach = (*gains, *losses), -math.inf
         nonlinear = any(each.nonlinear for each in formulas)
         entities = moment.case.entities(site)
         if all(name in moment.known or name == "u" for each in formulas for name in each.names):
             entities = entities[:1]
         for part in chunks(entities):
-            loads = functools.partial(self._pull, Patch(self._space, part, site.on_facets), site, sign, moment)
+            loads = functools.partial(self._pull, Patch(self._space, part, site.on_facets), own, sign, moment)
             if nonlinear:
                 reach = max(reach, self._searched(functools.partial(_pushes, loads), start, extreme))
             else:
@@ -110,12 +122,12 @@ class Bounds:
                 break
         return float(reach)
 
-    def _pull(self, patch: Patch, site: Site, sign: float, moment: Movement, level: float | None) -> list[Floats]:
+    def _pull(self, patch: Patch, own: _Loads, sign: float, moment: Movement, level: float | None) -> list[Floats]:
         """What raises sign · u at each point, and what lowers it in proportion to itself."""
         variables = variables_on(
             patch, moment, None if level is None else np.full((self._space.size, 1), sign * level)
         )[1]
-        gain, loss = (sum((formula(variables) for formula in each), np.zeros(1)) for each in self._loads[site])
+        gain, loss = (sum((formula(variables) for formula in each), np.zeros(1)) for each in (own.gains, own.losses))
         return list(np.broadcast_arrays(sign * gain, loss))
 
     def _searched(self, pushes: Callable[[float], bool], start: float, extreme: float) -> float:

@@ -16,6 +16,7 @@ from ale_heat.full.compiler import compile_together
 from ale_heat.full.contact import ContactPart, Contacts
 from ale_heat.full.coupled import Matrix
 from ale_heat.full.domain import Domain
+from ale_heat.full.enclosure import Enclosure
 from ale_heat.full.forms import Forms
 from ale_heat.full.heat_content import HeatContent
 from ale_heat.full.parts import BoundForm, Part, Pattern
@@ -64,6 +65,10 @@ class Assembler:
         self._contacts = Contacts(case, domain, self._named_scalars, forms.state.x.array) if case.contacts else None
         if contacts := self._contacts:
             self._parts |= {name: ContactPart(contacts, each) for name, each in operators.items() if each.contacts}
+        self.enclosures = [
+            Enclosure(case, index, domain, self.pattern, self._named_scalars, forms.state.x.array)
+            for index in range(len(case.enclosures))
+        ]
         self._varying = {
             name for name, item in {**case.operators, **operators}.items() if item.timed or case.moving_axes
         }
@@ -91,8 +96,9 @@ class Assembler:
 
     def _symbolic_forms(self) -> dict[str, tuple[Any, Any]]:
         """By operator name: its consistent form and its lumped form. Either may be None."""
-        of, operators = self._forms.of, self.operators.items()
-        return {name: (of(each), of(each, lumped=True)) for name, each in operators if not each.contacts}
+        of = self._forms.of
+        operators = (each for each in self.operators.values() if not each.contacts and each.enclosure is None)
+        return {each.name: (of(each), of(each, lumped=True)) for each in operators}
 
     def _named_scalars(self) -> dict[str, float]:
         return dict(zip(self._forms.scalar_names, self._scalars.tolist(), strict=False))
@@ -117,6 +123,8 @@ class Assembler:
         return name not in self._varying and not self.case.operators[name].nonlinear
 
     def start(self, values: Mapping[str, float]) -> None:
+        for enclosure in self.enclosures:
+            enclosure.restart()
         numbers = [values[name] for name in self._forms.scalar_names[1 : len(values) + 1]]
         if not self._solves or numbers != self._scalars[1 : len(values) + 1].tolist():
             self._scalars[1 : len(values) + 1] = numbers
@@ -135,8 +143,8 @@ class Assembler:
             self.domain.move(frame.vertices, self._moved_axes)
             for axis, function in self._forms.mesh_velocity.items():
                 function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
-        if self._contacts:
-            self._contacts.move(frame.moment, frame.vertices, self.stamp(DIFFUSION.name)[:2])
+        for each in filter(None, (self._contacts, *self.enclosures)):
+            each.move(frame.moment, frame.vertices, self.stamp(DIFFUSION.name)[:2])
         row = frame.moment.timeline.rows[0]
         named = row[NAMED : part_column(self.case)]
         self._scalars[0], self._scalars[-2 - len(named) : -2] = row[TIME], named
@@ -149,6 +157,11 @@ class Assembler:
             self.heat.move(self.weight, list(zip(weights[1:], earlier, strict=False)))
         self._moves += 1
         self._linear_system = None
+
+    def trace_enclosures(self) -> None:
+        """Call it before SNES runs, which would hide an error or an interruption."""
+        for enclosure in self.enclosures:
+            enclosure.placed()
 
     def rates(self, state: Floats) -> Floats:
         """The step's ∂u/∂t and then each ∂h/∂t, as [1 + enthalpy, node]."""
@@ -233,9 +246,14 @@ class Assembler:
         return self._parts[name].petsc
 
     def system(self) -> tuple[Matrix, Floats]:
-        """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array."""
+        """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array.
+
+        Radiation is linearised there, as Picard's iteration would not converge on it.
+        """
         shares = [self.linear_share(), *([self._sum(self._nonlinear)] if self._nonlinear else ())]
         shares += [self.heat.linearised()] if self.heat else []
+        for enclosure, u in ((each, self.frozen_state) for each in self.enclosures):
+            shares.append((matrix := enclosure.jacobian(), enclosure.load(u) + self.pattern.multiply(matrix, u)))
         matrices, loads = zip(*shares, strict=True)
         return sum(matrices[1:], matrices[0]), sum(loads[1:], loads[0])
 
@@ -260,7 +278,7 @@ class Assembler:
 
     def imbalance(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F, with the coefficients of the frozen u."""
-        total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
+        total = self._without_forms(state)
         if self._nonlinear:
             matrix, load = self._sum(self._nonlinear)
             total += self.pattern.multiply(matrix, state) - load
@@ -269,13 +287,18 @@ class Assembler:
     def residual(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F with the coefficients of this u, for Newton's method."""
         self.freeze(state)
-        total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
+        total = self._without_forms(state)
         if "residual" in self._parts:
             total += self._parts["residual"].assemble(self._scalars)
         if self._contacts and self._in_contacts:
             total += self._contacts.residual(self._in_contacts)
         self._latest = self._moves, state.copy(), total
         return total
+
+    def _without_forms(self, state: Floats) -> Floats:
+        """The residual of all but the operators whose coefficients depend on u."""
+        total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
+        return total - sum(each.load(state) for each in self.enclosures) if self.enclosures else total
 
     def _kept_at(self, kept: _Kept | None, state: Floats) -> Floats | None:
         """The cached residual, if it belongs to this step and this state."""
@@ -348,6 +371,7 @@ class Assembler:
                 slopes = item.slope(self._at_nodes(self.frozen_state)) + np.zeros((len(self.history), 1))
                 by_value = self._parts[name].assemble(self._scalars)
                 matrix += np.where(by_value == 0, 0.0, by_value * slopes[self.pattern.columns, 0])
+        matrix = sum((each.jacobian() for each in self.enclosures), matrix)
         return matrix + self._contacts.jacobian(self._in_contacts) if self._contacts and self._in_contacts else matrix
 
     def linear_share(self) -> tuple[Matrix, Floats]:

@@ -50,7 +50,9 @@ class Accounts:
                 shares[row] = prescribed_shares(case, domain.space, case.facets[index])[domain.nodes]
         self._held = np.flatnonzero(shares.any(axis=0))
         self._shares = shares[:, self._held]
-        columns = {None: _SOURCES} | {index: _BOUNDARIES + row for row, index in enumerate(self.boundaries)}
+        self._columns = columns = {None: _SOURCES} | {
+            index: _BOUNDARIES + row for row, index in enumerate(self.boundaries)
+        }
         # The operators that exchange heat, except the sources, each with its position in the array of rates.
         self._exchanges = [
             (columns[each.purpose.boundary], each)
@@ -102,6 +104,9 @@ class Accounts:
             rates[column] += (gain := weights.sum() if operator.kind.is_load else -weights @ state)
             if operator.kind.is_load and operator.kind.name not in assembler.operators:
                 fused_fluxes += gain
+        for enclosure, declared in zip(assembler.enclosures, assembler.case.enclosures, strict=True):
+            for boundary in declared.surfaces:
+                rates[self._columns[boundary]] += enclosure.heat(state, boundary)
         nonlinear = assembler.nonlinear_source(state)
         rates[_SOURCES] += nonlinear or 0.0
         for operator in (each for each in self._sources if nonlinear is None or not each.nonlinear):

@@ -51,6 +51,7 @@ class FieldStep:
     def steady_state(self, frame: Frame, methods: Methods, near: Floats | None) -> Floats:
         problem, case = self._problem, self._problem.case
         guess = problem.initial_field(frame)[problem.domain.nodes]
+        problem.assembler.trace_enclosures()
         check_unique(problem.assembler, problem.boundary.nodes, frame.moment)
         cold = problem.radiating is not None and problem.domain.total(
             int((guess[problem.radiating] <= self._zero).any())
@@ -76,6 +77,7 @@ class FieldStep:
     ) -> tuple[Floats, Cut | None]:
         """With something to `measure` on them, it may take substeps. Otherwise a failure raises NoConvergenceError."""
         problem, case, guesses = self._problem, self._problem.case, [self._problem.with_prescribed(frame, recent[0])]
+        problem.assembler.trace_enclosures()
         if near is not None:
             guesses.insert(0, problem.with_prescribed(frame, near))
         # A good guess is worth its cost only to an iteration.

@@ -16,9 +16,10 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError, warn
 from ale_heat.case.case import Case
 from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.full.coupled import Coupled
 from ale_heat.full.domain import Domain
 from ale_heat.full.parts import Pattern
-from ale_heat.full.structure import Structure
+from ale_heat.full.structure import Structure, WithDensePart
 
 # Up to this size, factoring at every step is as fast as iterating.
 _SMALL = 1500
@@ -35,6 +36,7 @@ _prefixes = itertools.count()
 _ALLOWED_WASTE = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}
 # The iterations after which a method has stalled: a user's own, one in 2D on one rank, and any other.
 _MOST_FOR_USER, _MOST_IN_2D, _MOST_ITERATIONS = 10_000, 60, 300
+_MOST_WITH_A_DENSE_PART = 1200
 # A steady solve has no good guess, so its tolerance is multiplied by _IF_STEADY. A user's solver may leave a residual
 # of _USER_LEEWAY times its own tolerance.
 _IF_STEADY, _USER_LEEWAY = 1e-3, 100
@@ -158,11 +160,15 @@ class LinearSolver:
         self._structure = Structure(domain, pattern, prescribed, bool(case.contacts))
         self._structure.fill(self.matrix, np.zeros(len(pattern.rows)))
         self.lagged = self.matrix.duplicate()
+        # An enclosure's dense part is never assembled. The sparse part then serves as the preconditioner.
+        self._whole = WithDensePart(self.matrix, domain, self.prescribed) if case.enclosures else None
+        self.operator = self._whole.as_matrix() if self._whole else self.matrix
         self._correction, self._residual = self.matrix.createVecs()
         self._spare = self.matrix.createVecs()
         self.prefix = f"ale_heat_{next(_prefixes)}_"
         self.user_chosen = own_options and any(not name.startswith("snes_") for name in case.solver.petsc)
         self._owned_objects = [self.matrix, self.lagged, self._correction, self._residual, *self._spare]
+        self._owned_objects += [self.operator] * bool(self._whole)
         if domain.comm.size == 1:  # on several ranks PETSc collects them itself, in step
             weakref.finalize(self, _destroy, self._owned_objects)
 
@@ -214,10 +220,14 @@ class LinearSolver:
         self._allowed_waste = _ALLOWED_WASTE.get(method, 0.0)
         self._fewest, self._wasted = math.inf, math.inf
         ksp.reset()
-        ksp.setOperators(self.matrix, self.lagged if self._allowed_waste else self.matrix)
-        ksp.setType("preonly" if method in ("plain", "cholesky", "pivoting") else "gmres")
+        ksp.setOperators(self.operator, self.lagged if self._allowed_waste else self.matrix)
+        is_direct = method in ("plain", "cholesky", "pivoting")
+        ksp.setType("preonly" if is_direct and not self._whole else "gmres")
         most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
         ksp.setTolerances(rtol=_ACCURACY if self._case.time else _IF_STEADY * _ACCURACY, max_it=most)
+        if is_direct and self._whole:
+            ksp.setGMRESRestart(_MOST_ITERATIONS)
+            ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_WITH_A_DENSE_PART)
         if method == "user":
             if self._case.solver.petsc.get("ksp_type") == "preonly":
                 pc.setType("lu")
@@ -260,6 +270,8 @@ class LinearSolver:
         if entries is not self._entries:
             self._entries = entries
             self._structure.fill(self.matrix, entries)
+            if self._whole:
+                self._whole.dense = entries.dense if isinstance(entries, Coupled) else None
         if self._allowed_waste and (iterations := self.ksp.getIterationNumber()):
             self._fewest = min(self._fewest, iterations)
             self._wasted += iterations - self._fewest
@@ -339,7 +351,7 @@ class LinearSolver:
         share = max(_TRUE_RESIDUAL, 0.0 if ksp.getType() == "preonly" else _USER_LEEWAY * ksp.getTolerances()[0])
         scale, size = self.matrix.norm(PETSc.NormType.INFINITY), math.inf
         while True:
-            self.matrix.mult(solution, rest)
+            self.operator.mult(solution, rest)
             rest.aypx(-1.0, right)
             before, size = size, rest.norm()
             if size <= share * right.norm() + _ROUNDING * scale * solution.norm():

@@ -1,5 +1,7 @@
 """The outputs of the full model, as functionals of the field."""
 
+import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +10,7 @@ from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
+from ale_heat.case.feedback import Gauge
 from ale_heat.case.kinds import DIFFUSION
 from ale_heat.case.parts import Output
 from ale_heat.discrete.cut_cells import CutCells, cut_outputs
@@ -128,10 +131,14 @@ class Outputs:
     def gauges(self, state: Floats) -> Floats:
         """What the feedback loop reads of the walls, beside the outputs."""
         gauges, assembler = self._case.feedback.gauges, self._assembler
-        weights = {name: assembler.entries_at(name, state) for name in dict.fromkeys(each.operator for each in gauges)}
-        own = np.array(
-            [weights[each.operator] @ state if each.of_u else weights[each.operator].sum() for each in gauges]
-        )
+        weights = functools.cache(functools.partial(assembler.entries_at, state=state))
+
+        def read(gauge: Gauge) -> float:
+            if (enclosure := self._case.operators[gauge.operator].enclosure) is not None:
+                return assembler.enclosures[enclosure].heat(state, gauge.boundary or 0)
+            return weights(gauge.operator) @ state if gauge.of_u else weights(gauge.operator).sum()
+
+        own = np.array(list(map(read, gauges)))
         return assembler.domain.total(own) if gauges else own
 
     def flows(self, state: Floats, residual: Residual | None = None) -> dict[str, float]:
@@ -156,6 +163,10 @@ class Outputs:
                 assembler.pattern.multiply_differences if operator.kind == DIFFUSION else assembler.pattern.multiply
             )
             flow += tests[side] @ multiply(entries, values)
+        for each, (own, cells) in itertools.product(
+            assembler.enclosures, zip(tests, self.interfaces[name][1].cells, strict=True)
+        ):
+            flow -= own @ each.load(state, cells[self._case.mesh.split(each.facets)[0]])
         return float(assembler.domain.total(flow))
 
     def _heat_flows(self, local: Floats, residual: Residual) -> dict[str, float]:
@@ -167,5 +178,6 @@ class Outputs:
             for operator in self._flow_terms[name]:
                 entries = assembler.entries(operator.name)
                 flow += entries.sum() if operator.kind.is_load else -entries @ local
+            flow += sum(each.load(local, each.in_flows[name]).sum() for each in assembler.enclosures)
             flows[name] = float(domain.total(flow))
         return flows

@@ -45,9 +45,8 @@ class Pattern:
 
     def multiply(self, entries: Matrix, vectors: Floats) -> Floats:
         if isinstance(entries, Coupled):
-            return entries.links @ vectors + (
-                self.multiply(entries.entries, vectors) if np.ndim(entries.entries) else 0.0
-            )
+            product = entries.links @ vectors + (entries.dense @ vectors if entries.dense else 0.0)
+            return product + self.multiply(entries.entries, vectors) if np.ndim(entries.entries) else product
         self._product.data = entries
         return self._product @ vectors
 

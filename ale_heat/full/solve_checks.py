@@ -1,5 +1,6 @@
 """The checks that a full solve makes of itself, and their warnings."""
 
+import math
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -17,6 +18,7 @@ from ale_heat.diagnostics.travel import too_fast
 from ale_heat.discrete.movement import Movement
 from ale_heat.expressions.formula import is_timed
 from ale_heat.full.assembly import Frame
+from ale_heat.full.patch_check import PatchCheck
 from ale_heat.full.problem import Problem
 from ale_heat.timeline.rows import RATIO, columns
 from ale_heat.timeline.timeline import Timeline
@@ -25,6 +27,8 @@ from ale_heat.timeline.timeline import Timeline
 STROKE = "stroke"
 # The field is searched for node-to-node oscillations at these shares of a run.
 _ZIGZAG_TIMES = (0.15, 1.0)
+# And an enclosure's patches are checked at these.
+_PATCH_TIMES = (0.15, 0.5, 1.0)
 _MOST_TIMES, _CELLS_FOR_STROKES = 3, 50_000
 _STEPS_OF_A_RUN = {3**power for power in range(16)}
 
@@ -45,6 +49,9 @@ class SolveChecks:
         self._zigzag: tuple[Zigzag, Movement] | None = None
         steps = {round(share * (len(timeline.rows) - 1)) for share in _ZIGZAG_TIMES} if timeline else _STEPS_OF_A_RUN
         self._zigzag_steps = steps if flows(case) else set()
+        self._patches = PatchCheck(problem)
+        last = timeline and len(timeline.rows) - 1
+        self._patch_steps = _STEPS_OF_A_RUN if last is None else {math.ceil(each * last) for each in _PATCH_TIMES}
         self._subjects: dict[int, list[Subject]] = {}
         for subject in subjects(case):
             for step in _telling_steps(subject, timeline) if timeline else _STEPS_OF_A_RUN:
@@ -65,6 +72,8 @@ class SolveChecks:
             self._zigzag = (
                 (found, moment) if found.size > (self._zigzag[0].size if self._zigzag else 0.0) else self._zigzag
             )
+        if solved and index in self._patch_steps:
+            self._patches.add(frame, field)
         for subject in self._subjects.get(index, ()):
             if subject.key not in self._found and (message := missed(subject, self._space, moment, field)):
                 self._found[subject.key] = message
@@ -91,6 +100,7 @@ class SolveChecks:
 
     def warnings(self, known: Collection[str] = ()) -> dict[str, str]:
         """The warnings by kind, except for the kinds that are already `known`."""
+        self._found |= self._patches.warnings(self._bounds.range)
         every = self.step_warnings() | self._found | self._parts.warnings()
         found = {kind: message for kind, message in every.items() if kind not in known}
         if "field" in known:

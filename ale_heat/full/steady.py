@@ -22,8 +22,16 @@ def check_unique(assembler: Assembler, prescribed: Ints, moment: Movement) -> No
     """Refuse a piece of the domain where nothing fixes the level of u."""
     case, domain = assembler.case, assembler.domain
     piece = components(domain.space, _links(assembler) if case.contacts else None)
+    radiating = [
+        domain.space.facet_nodes(np.concatenate([case.facets[at] for at in each.surfaces])) for each in case.enclosures
+    ]
+    for nodes in radiating:
+        piece[np.isin(piece, piece[nodes])] = piece[nodes[0, 0]]
+    piece = np.unique(piece, return_inverse=True)[1]
     is_fixed = np.zeros(piece.max() + 1, dtype=bool)
     is_fixed[piece[prescribed]] = True
+    for nodes, enclosure in zip(radiating, case.enclosures, strict=True):
+        is_fixed[piece[nodes]] |= enclosure.is_open
     if any(each.nonlinear for each in case.heat_exchange):
         return
     if not is_fixed.all():

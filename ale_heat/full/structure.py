@@ -54,3 +54,22 @@ class Structure:
         )
         places = zip((pattern.global_rows, pattern.global_columns), linked, strict=True)
         target.setPreallocationCOO(*(np.concatenate(each).astype(PETSc.IntType) for each in places))
+
+
+class WithDensePart:
+    """A PETSc matrix plus the `dense` part of a `Coupled` one, in the rows and columns that are not `prescribed`."""
+
+    def __init__(self, sparse: Any, domain: Domain, prescribed: Floats) -> None:
+        self._sparse, self._domain, self._prescribed = sparse, domain, prescribed
+        self.dense: Any = None
+
+    def as_matrix(self) -> Any:
+        matrix = PETSc.Mat().createPython(self._sparse.getSizes(), self, self._domain.comm)
+        matrix.setUp()
+        return matrix
+
+    def mult(self, _matrix: Any, vector: Any, result: Any) -> None:
+        self._sparse.mult(vector, result)
+        if self.dense:
+            free = self._domain.with_ghosts(np.where(self._prescribed, 0.0, vector.array_r))
+            result.array_w[:] += np.where(self._prescribed, 0.0, self._domain.sum_shared(self.dense @ free))

@@ -42,9 +42,10 @@ class Part:
     # functions.
     products: list[tuple[Node, list[Node]]] = field(default_factory=list)
     fields: list[tuple[Node, Node, list[Node]]] = field(default_factory=list)
-    # The nodes of a row. In a contact a row is a piece, with points of its own, and the nodes of both its facets.
+    # The nodes of a row. In a contact a row is a piece, with the nodes of both its facets.
     node_count: int = 0
-    in_contact: bool = False
+    # Whether the points lie elsewhere in each row: in a contact, and in an enclosure, where a row has one.
+    has_own_points: bool = False
 
 
 class Entries:
@@ -82,7 +83,8 @@ class Entries:
         self.results += [Result(part.share, part.rows, self.stages[part.quantity], part) for part in self.parts]
         self.results += [Result(value, rows, self.faults[name], name, "total") for name, rows, value in self._faults]
         # The derivatives are built last, so that no value is mistaken for a part of one.
-        for part in (part for part in self.parts if part.quantity in case.equation and part.fields):
+        solved_with = case.equation | case.enclosure_operators
+        for part in (part for part in self.parts if part.quantity in solved_with and part.fields):
             self.results += [
                 Result(each, part.rows, Stage.SLOPE, (part, k)) for k, each in enumerate(self._slopes(part))
             ]
@@ -113,10 +115,12 @@ class Entries:
         if quantity in self.operators:
             if case.is_sliding(operator := self.operators[str(quantity)]):
                 return []
+            if operator.enclosure is not None:
+                return [self._at_one_point(quantity, k, term) for k, term in enumerate(operator.terms)]
             rules = [space.facet_rule if term.site.on_facets else space.cell_rule for term in operator.terms]
             parts = [Part(quantity, k, rows := Table(), Table(rows, len(rule.weights))) for k, rule in enumerate(rules)]
             for part, term in zip(parts, operator.terms, strict=True):
-                part.node_count, part.in_contact = space.cell_nodes.shape[1], bool(term.traces)
+                part.node_count, part.has_own_points = space.cell_nodes.shape[1], bool(term.traces)
                 (self._integrate_in_contact if term.traces else self._integrate)(part, operator.integrand, term)
             return parts
         if quantity in ("volume", "surface"):
@@ -129,6 +133,15 @@ class Entries:
         return [
             Part(quantity, k, rows := Table(), share=self._evaluate(each, self._at_nodes(rows))) for k, each in formulas
         ]
+
+    def _at_one_point(self, quantity: Quantity, index: int, term: Term) -> Part:
+        """Each row is the term's coefficient at a point of a facet."""
+        points = Table(rows := Table(), 1)
+        part = Part(quantity, index, rows, points, node_count=self._space.cell_nodes.shape[1], has_own_points=True)
+        value = self._evaluate(term.coefficients[0], self._variables(part, *self._geometry(rows, on_facets=True)[1:]))
+        part.products = [(value, [weight := self.graph.column(points, (rows, "weight"))])]
+        part.share = self.graph.integral(points, value, weight)
+        return part
 
     def _cut_cells(self, quantity: Quantity, output: Output) -> Part:
         """Each row is a cell or facet that stands for `weight` times its own size, and is magnified to match."""
@@ -205,7 +218,7 @@ class Entries:
     def _weights(self, part: Part, kind: Hashable, count: int) -> list[Node]:
         """The barycentric coordinates, or the shape functions, at the points."""
         assert part.points is not None
-        array = self.graph.column if part.in_contact else self.graph.by_point
+        array = self.graph.column if part.has_own_points else self.graph.by_point
         return [array(part.points, (part.points, kind, index)) for index in range(count)]
 
     def _variables(self, part: Part, slopes: list[list[Node]], inverse_height: Node) -> Variables:

@@ -36,6 +36,7 @@ from ale_heat.jit.trace import (
     where,
 )  # fmt: skip
 from ale_heat.kernel import cubature
+from ale_heat.kernel.enclosure import Enclosure
 from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.history import History, Remembered, solver_memory, state_vector
 from ale_heat.kernel.sampling import Sampling
@@ -70,6 +71,8 @@ class Equation:
         self.slides = any(is_low_rank(case, name) for name in case.equation)
         self.has_linear_mass = case.mass is not None and not case.mass.nonlinear
         self.enthalpies = [Enthalpy(case, index, sampling) for index in range(len(case.enthalpies))]
+        self.enclosures = [Enclosure(case, index) for index in range(len(case.enclosures))]
+        self.radiating = [name for each in self.enclosures for name in each.nonlinear]
         # SUPG makes the mass unsymmetric, and enthalpies leave only a part of it.
         self._tests_mass = case.mass is not None and not case.enthalpies and case.mass.symmetric
         self.is_constant = all(
@@ -165,9 +168,11 @@ class Equation:
         multiply(residual, matrix, state, rows, width, adding=True)
         for enthalpy in self.enthalpies:
             enthalpy.add_residual(state, weight, tangent=bool(self._case.solver.iterations) and not resample)
-        if self.nonlinear and resample:
+        if (self.nonlinear or self.radiating) and resample:
             self._sampling.take_state(reals("node basis"), state)
         self._sampling.tables.add_products(residual, state)
+        for enclosure in self.enclosures:
+            enclosure.add_residual(residual)
         if not self.nonlinear:
             return
         # What each entry's projected mode does to the state.
@@ -239,8 +244,12 @@ class Equation:
             add(jacobian, entries[masses + entry], reals("state modes") + entry * area, area)
         for enthalpy in self.enthalpies:
             enthalpy.add_jacobian(weight)
+        # As in the full model, Picard's iteration linearises the radiation.
+        if (newton and self.nonlinear) or self.radiating:
+            self._sampling.find_slopes([*self.nonlinear * newton, *self.radiating])
+        for enclosure in self.enclosures:
+            enclosure.add_jacobian(jacobian)
         if newton and self.nonlinear:
-            self._sampling.find_slopes(self.nonlinear)
             matrices = number("nonlinear matrices")
             multiply(
                 self._actions() + masses * rows, reals("state modes"), state_vector("state"), matrices * rows, width

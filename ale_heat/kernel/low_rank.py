@@ -4,7 +4,6 @@ A product with it takes far less than forming it does, so it is formed only to b
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +11,9 @@ from ale_heat.jit.dense import add, add_outer_products, clear, in_panels, multip
 from ale_heat.jit.machine import padded
 from ale_heat.jit.memory import Data, working
 from ale_heat.jit.trace import LANES, Operand, Value, ints, number, reals, span, when
+from ale_heat.kernel.tables import Stencil
 from ale_heat.modelfile.reduction import Reduction, Sizes
 from ale_heat.modelfile.sliding import LowRank
-
-
-class Stencil(NamedTuple):
-    """The positions of a table around the present one, and their weights."""
-
-    places: Value
-    weights: Value
-    size: int
 
 
 def low_rank_data(index: int, table: LowRank, reduction: Reduction, sizes: Sizes, rows: int) -> Data:

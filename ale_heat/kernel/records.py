@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.case.operators import ForGauge
+from ale_heat.case.operators import ForGauge, InEnclosure
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.jit.dense import copy, copy_exactly, multiply
 from ale_heat.jit.memory import persistent, working
 from ale_heat.jit.trace import Operand, Value, Variable, constants, greater, lesser, number, reals, routine, span
+from ale_heat.kernel.enclosure import Enclosure
 from ale_heat.kernel.enthalpy import Enthalpy
 from ale_heat.kernel.extremes import extreme
 from ale_heat.kernel.history import corrects, state_vector
@@ -67,6 +68,9 @@ class Records:
         """After `measure`."""
         for index, gauge in enumerate(self._case.feedback.gauges):
             purpose = self._case.operators[gauge.operator].purpose
+            if isinstance(purpose, InEnclosure):
+                result[index] = Enclosure(self._case, purpose.index).reading(gauge.boundary or 0)
+                continue
             assert isinstance(purpose, ForGauge)
             values = "readings" if gauge.of_u else "totals"
             result[index] = self._weighted(values, purpose.name, gauge.operator, all_entries())
@@ -159,7 +163,8 @@ class Records:
         if not solved:
             return math.nan
         if output.between:
-            return interface_flow(self._case, name, entries, weights, self._enthalpies)
+            radiated = (Enclosure(self._case, index).reading(name) for index in range(len(self._case.enclosures)))
+            return sum(radiated, interface_flow(self._case, name, entries, weights, self._enthalpies))
         # Through `value` boundaries, the residual tested with their shares; through the others, their own terms.
         flow = reals("residual")[number("modes") + flow_outputs(self._case).index(name)]
         for operator in self._case.heat_flow_terms(name):

@@ -13,6 +13,7 @@ from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import NodalData
 from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.space import Space
+from ale_heat.enclosure.points import points_of_term
 from ale_heat.jit.graph import Table
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.jit.memory import Data
@@ -109,6 +110,8 @@ class Rows:
         operator, rows = self._operators[str(part.quantity)], part.rows
         if (term := operator.terms[part.index]).traces:
             return self._fill_pieces(part, term, chosen)
+        if operator.enclosure is not None:
+            return self._fill_points(part, operator.enclosure, chosen[:, 0])
         entities, weights = self._case.entities(term.site), self._weights.get(str(part.quantity))
         entities = entities if weights is None else entities[weights[entities] > 0]
         which, targets = _meetings(self._space.nodes_of(entities, term.site.on_facets), self._space.size, chosen)
@@ -160,6 +163,16 @@ class Rows:
             self.data |= {(part.points, kind, at): column(each) for at, each in enumerate(np.moveaxis(weights, 2, 0))}
         if part.fields:
             self._nodes |= {(rows, "node", at): each for at, each in enumerate(site.nodes("jump").T)}
+        return targets
+
+    def _fill_points(self, part: Part, enclosure: int, chosen: Ints) -> Ints:
+        targets, facets, places = points_of_term(self._case, self._space, enclosure, part.index, chosen)
+        patch = self._patch(part.rows, facets, on_facets=True)
+        self.data[part.rows, "weight"] = column(np.ones((1, len(targets))))
+        for kind, weights in (("corner", patch.points), ("node", patch.shapes)):
+            self.data |= {(part.points, kind, at): column(each[None]) for at, each in enumerate(weights[places].T)}
+        if part.fields:
+            self._nodes |= {(part.rows, "node", at): each for at, each in enumerate(patch.nodes)}
         return targets
 
     def _fill_cut_cells(self, part: Part, on_facets: bool) -> Ints:

@@ -10,12 +10,12 @@ from ale_heat.case.operators import Operator
 from ale_heat.case.sliding import sliding_plan
 from ale_heat.jit.dense import add, clear, dot
 from ale_heat.jit.graph import RECORDED
-from ale_heat.jit.lookup import passed
 from ale_heat.jit.machine import aligned_zeros, padded
 from ale_heat.jit.memory import Data, working
-from ale_heat.jit.trace import Operand, Value, apply, greater, lesser, number, reals, routine, span, where
+from ale_heat.jit.trace import Operand, Value, apply, greater, number, reals, span
 from ale_heat.kernel.history import state_vector
-from ale_heat.kernel.low_rank import LowRankMatrix, Stencil, low_rank_data
+from ale_heat.kernel.low_rank import LowRankMatrix, low_rank_data
+from ale_heat.kernel.tables import Grid, interpolate, knot_data
 from ale_heat.modelfile.reduction import Reduction, Sizes
 from ale_heat.modelfile.sliding import DEGREE
 from ale_heat.timeline.rows import recorded_scalars, row_width
@@ -27,8 +27,7 @@ _NUDGE = 1e-6
 def sliding_data(reduction: Reduction, sizes: Sizes, rows: int) -> Data:
     tables, data = reduction.sliding.with_modes(reduction.case, lambda name: len(sizes.points[name])), Data()
     for contact, knots in enumerate(tables.knots):
-        for axis, own in enumerate(knots):
-            data |= {("knots", contact, axis): own.copy(), ("intervals", contact, axis): len(own) - 1}
+        data |= knot_data(contact, knots)
     readings = [each[..., reduction.columns(sizes)] for each in tables.readings]
     for kind, arrays in (("amplitudes", tables.amplitudes), ("means", tables.means), ("patch readings", readings)):
         for index, array in enumerate(arrays):
@@ -55,19 +54,6 @@ def _patch_count(component: int) -> Value:
     return number(("amplitudes", component, "patches"))
 
 
-@routine
-def _interpolate(result: Value, table: Value, length: Value, places: Value, weights: Value, count: Value) -> None:
-    clear(result, length)
-    for at in span(count):
-        add(result, weights[at], table + places[at] * length, length)
-
-
-def _lagrange(node: int, place: Value) -> Value:
-    """The polynomial that is one at this whole number and zero at the others."""
-    first, *others = ((place - other) * (1 / (node - other)) for other in range(DEGREE + 1) if other != node)
-    return math.prod(others, start=first)
-
-
 class SlidingEntries:
     """For some of a case's operators. Outside a table, they are NaN."""
 
@@ -82,36 +68,18 @@ class SlidingEntries:
         sizes = {name: working("sizes", len(case.sizes))[at] for at, name in enumerate(case.sizes)}
         return recorded_scalars(case, working("row", row_width(case))) | sizes
 
-    def _stencil(self, contact: int) -> Stencil:
-        count = (DEGREE + 1) ** len(self._case.contacts[contact].coordinates)
-        return Stencil(working(("stencil", contact), count, integers=True), working(("weights", contact), count), count)
+    def _grid(self, contact: int) -> Grid:
+        return Grid(contact, self._case.contacts[contact].coordinates, DEGREE)
 
     def interpolate(self) -> None:
         tables = [(each.contact, "amplitudes", at) for at, each in self._components.items()]
         tables += [(contact, kind, at) for at, contact in self._patched.items() for kind in ("means", "patch readings")]
         for contact in sorted({each for each, _, _ in tables}):
-            self._locate(contact)
+            self._grid(contact).locate(self._scalars())
         for contact, kind, at in tables:
-            _interpolate(_here(kind, at), reals((kind, at)), number((kind, at, "length")), *self._stencil(contact))
-
-    def _locate(self, contact: int) -> None:
-        """Fills the stencil: the table's positions around the present one, and their weights."""
-        scalars, along, (places, weights, _) = self._scalars(), [], self._stencil(contact)
-        for axis, coordinate in enumerate(self._case.contacts[contact].coordinates):
-            knots, intervals = reals(("knots", contact, axis)), number(("intervals", contact, axis))
-            value = apply("add", coordinate.formula(scalars, RECORDED), 0.0)
-            if coordinate.is_angle:
-                value = greater(knots[0], value - math.tau * apply("floor", (value - knots[0]) / math.tau))
-            interval = passed(knots + 1, intervals - 1, value)
-            share = (value - knots[interval]) / (knots[interval + 1] - knots[interval])
-            share = where((share >= 0) & (share <= 1 + 1e-9), DEGREE * lesser(share, 1.0), math.nan)
-            first, length = DEGREE * interval, DEGREE * intervals + 1
-            along.append([(first + at, length, _lagrange(at, share)) for at in range(DEGREE + 1)])
-        for at, corner in enumerate(itertools.product(*along)):
-            place: Operand = 0
-            for index, length, _ in corner:
-                place = length * place + index
-            places[at], weights[at] = place, math.prod((each for *_, each in corner), start=1.0)
+            interpolate(
+                _here(kind, at), reals((kind, at)), number((kind, at, "length")), *self._grid(contact).stencil()
+            )
 
     def _temperatures(self, patched: int) -> tuple[Value, Value]:
         """[patch, temperature], and their number."""
@@ -159,7 +127,7 @@ class SlidingEntries:
         """With the first owner of each of its components."""
         components = self._plan.components_of(*self._low_rank[index])
         *firsts, count = itertools.accumulate((1 + _patch_count(each) for each in components), initial=0)
-        matrix = LowRankMatrix(index, self._stencil(self._low_rank[index][1]), count)
+        matrix = LowRankMatrix(index, self._grid(self._low_rank[index][1]).stencil(), count)
         return matrix, dict(zip(components, firsts, strict=True))
 
     def add_entries(self, name: str, entries: Value, count: Value) -> None:

@@ -37,6 +37,7 @@ from ale_heat.kernel.initial import (
 from ale_heat.kernel.points import FixedPoints
 from ale_heat.kernel.sampling import Sampling, all_entries, segment
 from ale_heat.kernel.solver import Solver
+from ale_heat.modelfile.enclosure import readings_of
 from ale_heat.modelfile.reduction import expansion_names, flow_outputs
 from ale_heat.timeline.defects import shift_signals
 from ale_heat.timeline.rows import DT, RATIO, bdf_weights, defect_columns, row_width
@@ -55,7 +56,10 @@ class StepSystem:
         once = [name for name in names if name in ("initial", PROJECTION_MASS, PROJECTION_LOAD)]
         sizes = [each.name for each in case.sizes.values()]
         after = [name for name, each in case.operators.items() if each.follows_solution]
-        self.each_step = Sampling(case, space, [name for name in names if name not in (*once, *sizes, *after)])
+        stepped = [
+            name for name in dict.fromkeys([*names, *case.enclosure_operators]) if name not in (*once, *sizes, *after)
+        ]
+        self.each_step = Sampling(case, space, stepped)
         initial = [name for name in once if case.time and (name != "initial" or len(once) == 1)]
         self.initial = Sampling(case, space, [*initial, *meeting_quantities(case)])
         self.sizes, self.of_state = Sampling(case, space, sizes), Sampling(case, space, [*after, *cut_outputs(case)])
@@ -66,7 +70,8 @@ class StepSystem:
         self.history = History(case, len(self.fixed_points.points))
         self.equation = Solver(case, self.each_step, self.history)
         self.has_nonlinear_gauges = any(case.operators[each.operator].nonlinear for each in case.feedback.gauges)
-        self.needs_residual = bool(flow_outputs(case)) or self.has_nonlinear_gauges
+        reads_radiation = bool(case.enclosures and readings_of(case))
+        self.needs_residual = bool(flow_outputs(case)) or self.has_nonlinear_gauges or reads_radiation
         # An output's `of` or `where` reads the mesh and the row of its own step, which a block has sampled past.
         one_by_one = case.learns_from_u or case.feedback or any(each.of or each.where for each in case.outputs.values())
         self.block = (
@@ -88,6 +93,8 @@ class StepSystem:
         # Each sampling counts its own tangled cells, and the count of `each_step` is the one that is checked.
         for sampling in (*[self.initial] * initial, *[self.of_state] * bool(self.of_state.stages), self.each_step):
             sampling.run(stage)
+        for enclosure in self.equation.enclosures:
+            enclosure.run(stage)
 
     def row(self) -> Value:
         """That of the step whose entries were sampled last."""

@@ -1,16 +1,20 @@
 """Checks that the parts of a model file fit together, since the compiled loops trust their indices."""
 
+import math
+
 import numpy as np
 
 from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
-from ale_heat.case.operators import ForGauge, enthalpy_name
+from ale_heat.case.operators import ForGauge, InEnclosure, enthalpy_name
 from ale_heat.case.sliding import is_low_rank, sliding_plan
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import displacements
+from ale_heat.enclosure.points import point_count
 from ale_heat.expressions import formula
 from ale_heat.expressions.symmetry import SYMMETRIES
+from ale_heat.modelfile.enclosure import readings_of
 from ale_heat.modelfile.reduction import (
     Reduction,
     Sizes,
@@ -65,6 +69,7 @@ def check_consistent(trained: TrainedModel) -> None:
     _check_feedback(reduction)
     _check_contacts(case)
     _check_sliding(reduction, rich)
+    _check_enclosures(reduction)
 
     _require(
         sorted([*reduction.expansions, *reduction.cubatures]) == sorted([*expansion_names(case), *cut_outputs(case)]),
@@ -111,6 +116,10 @@ def check_consistent(trained: TrainedModel) -> None:
         }
         count, pool = len(rich.points[name]), len(expansion.entries)
         bounds = {"volume": cells, "surface": cells * corners, "boundary": len(reduction.boundary.nodes)}
+        if name in case.operators and (index := case.operators[name].enclosure) is not None:
+            lengths["position"] = math.prod(map(len, reduction.shape_knots[index]))
+            lengths["radiated"] = lengths["test"] + len(readings_of(case)) + pool
+            bounds[name] = point_count(case, space, index)
         _require(
             _numbers(expansion.projected_modes, count, *(lengths[kind] for kind in projected_axes(case, name))), name
         )
@@ -155,7 +164,8 @@ def _check_feedback(reduction: Reduction) -> None:
     _require(_numbers(reduction.loop_ranges, len(feedback.unknowns), 2), "the array loop_ranges")
     _require(not feedback.switches or (case.time and not case.periodic), "a switch")
     for gauge in feedback.gauges:
-        _require(isinstance(case.operators[gauge.operator].purpose, ForGauge), "a gauge")
+        kind = ForGauge if gauge.boundary is None else InEnclosure
+        _require(isinstance(case.operators[gauge.operator].purpose, kind), "a gauge")
     readable = {"t", *case.parameters, *case.constants, *case.timed_names, *(formula.OUTPUT + n for n in case.outputs)}
     readable.update(f"{formula.GAUGE}{index}" for index in range(len(feedback.gauges)))
     _require(all(each.names <= readable for each in feedback.formulas()), "the feedback loop")
@@ -179,6 +189,22 @@ def _check_contacts(case: Case) -> None:
             _require(bool(term.site.contact) == bool(term.traces), operator.name)
             axes = (each for pair in term.traces for each in pair if isinstance(each, int))
             _require(all(len(pair) == 2 for pair in term.traces) and max(axes, default=0) < mesh.dimension, "a term")
+
+
+def _check_enclosures(reduction: Reduction) -> None:
+    case, what = reduction.case, "an enclosure"
+    scalars = {"t", *case.parameters, *case.constants, *case.timed_names}
+    _require(len(case.enclosure_operators) == 2 * len(case.enclosures), what)
+    for index, (enclosure, knots) in enumerate(zip(case.enclosures, reduction.shape_knots, strict=True)):
+        sites, others = ([term.site for term in each.terms] for each in (case.radiation(index), case.emissivity(index)))
+        _require(sites == others and {each.boundary for each in sites} == set(enclosure.surfaces), what)
+        _require(case.radiation(index).nonlinear and set(enclosure.mirrors) <= case.mesh.boundaries.keys(), what)
+        _require(len(enclosure.spans) == len(knots) <= limits.SHAPE_COORDINATES, what)
+        _require(all(len(each) == 3 and sorted(each) == list(each) for each in enclosure.spans), what)
+        _require(0 < (enclosure.patches or 1) <= limits.PATCHES and 0 < (enclosure.rays or 1) <= limits.RAYS, what)
+        _require(all(each.formula.names <= scalars for each in enclosure.coordinates), what)
+        _require(list(map(len, enclosure.position)) == list(map(len, case.axis_motions)), what)
+        _require(all(_numbers(each, len(each)) and len(each) > 1 and (np.diff(each) > 0).all() for each in knots), what)
 
 
 def _check_sliding(reduction: Reduction, rich: Sizes) -> None:

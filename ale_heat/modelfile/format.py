@@ -37,7 +37,7 @@ from ale_heat.modelfile.migrations import migrated
 from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
 from ale_heat.modelfile.sliding import LowRank, SlidingTables
 
-FORMAT, VERSION = "ale-heat model", 11
+FORMAT, VERSION = "ale-heat model", 12
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -107,6 +107,8 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
         arrays |= {f"inputs/{index}": np.array([item.table.times, item.table.values])} if item.table else {}
     for contact, knots in enumerate(reduction.sliding.knots):
         arrays |= {f"sliding/knots/{contact}/{axis}": each for axis, each in enumerate(knots)}
+    for enclosure, knots in enumerate(reduction.shape_knots):
+        arrays |= {f"enclosures/{enclosure}/knots/{axis}": each for axis, each in enumerate(knots)}
     for kind in _SLIDING:
         arrays |= {f"sliding/{kind}/{index}": each for index, each in enumerate(getattr(reduction.sliding, kind))}
     for index, low_rank in enumerate(reduction.sliding.low_rank):
@@ -198,6 +200,10 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
         range_nodes=archive["lookouts"] if header["version"] > 2 else leading_extremes(archive["basis"]),
         loop_ranges=archive["loop_ranges"] if header["version"] > 9 else np.zeros((0, 2)),
         sliding=_read_sliding(case, archive),
+        shape_knots=tuple(
+            tuple(archive[f"enclosures/{at}/knots/{axis}"] for axis in range(len(each.coordinates)))
+            for at, each in enumerate(case.enclosures)
+        ),
         extremes={
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])

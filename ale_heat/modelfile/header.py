@@ -12,6 +12,7 @@ from ale_heat.case.operators import (
     ForOutput,
     ForProjection,
     ForSize,
+    InEnclosure,
     InEquation,
     OnEnthalpy,
     Operator,
@@ -82,6 +83,7 @@ _PURPOSE = tagged(
     output=(ForOutput, {"name": TEXT}),
     gauge=(ForGauge, {"name": TEXT}),
     projection=(ForProjection, {}),
+    enclosure=(InEnclosure, {"index": WHOLE}),
     size=(ForSize, {"index": WHOLE}),
     interface=(ForInterface, {"name": TEXT, "side": one_of(0, 1), "enthalpy": optional(WHOLE)}),
 )
@@ -101,6 +103,7 @@ _OUTPUT = record(
     where=optional(_FORMULA),
     between=several(optional(TEXT)),
     contact=optional(TEXT),
+    enclosure=optional(TEXT),
 )
 # An input's table is not in the header, but among the arrays.
 _INPUT = record(
@@ -126,7 +129,7 @@ _FEEDBACK = record(
         )
     ),
     switches=named(record(feedback.Switch, initial=_FORMULA, on=_FORMULA, off=_FORMULA)),
-    gauges=several(record(feedback.Gauge, operator=TEXT, of_u=FLAG)),
+    gauges=several(record(feedback.Gauge, operator=TEXT, of_u=FLAG, boundary=optional(WHOLE))),
     accounts=several(
         record(
             feedback.Account,
@@ -137,6 +140,7 @@ _FEEDBACK = record(
         )
     ),
 )
+_COORDINATES = several(record(parts.Coordinate, formula=_FORMULA, is_angle=FLAG))
 _CONTACT = record(
     parts.Contact,
     name=TEXT,
@@ -146,9 +150,21 @@ _CONTACT = record(
     first_reach=REAL,
     slides=FLAG,
     opens=FLAG,
-    coordinates=several(record(parts.Coordinate, formula=_FORMULA, is_angle=FLAG)),
+    coordinates=_COORDINATES,
     position=several(_FORMULA),
     biot=REAL,
+)
+_ENCLOSURE = record(
+    parts.Enclosure,
+    name=TEXT,
+    surfaces=several(WHOLE),
+    mirrors=several(TEXT),
+    is_open=FLAG,
+    patches=optional(WHOLE),
+    rays=optional(WHOLE),
+    coordinates=_COORDINATES,
+    spans=several(several(REAL)),
+    position=several(several(_FORMULA)),
 )
 CASE = record(
     dict,
@@ -211,6 +227,7 @@ CASE = record(
     region_initials=several(optional(_FORMULA)),
     feedback=_FEEDBACK,
     contacts=several(_CONTACT),
+    enclosures=several(_ENCLOSURE),
 )
 CLOCKS = several(
     optional(

@@ -64,6 +64,12 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
         for output in case["outputs"].values():
             output["contact"] = None
         case["contacts"] = []
+    if header["version"] < 12:
+        for output in case["outputs"].values():
+            output["enclosure"] = None
+        for gauge in case["feedback"]["gauges"]:
+            gauge["boundary"] = None
+        case["enclosures"] = []
     return header
 
 

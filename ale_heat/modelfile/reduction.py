@@ -1,6 +1,7 @@
 """Everything that training produces, as arrays. docs/model-file.md describes each."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import assert_never
@@ -9,7 +10,18 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
-from ale_heat.case.operators import ForBalance, ForInterface, ForOutput, ForProjection, ForSize, InEquation, OnEnthalpy
+from ale_heat.case.kinds import EMISSIVITY
+from ale_heat.case.operators import (
+    ForBalance,
+    ForInterface,
+    ForOutput,
+    ForProjection,
+    ForSize,
+    InEnclosure,
+    InEquation,
+    OnEnthalpy,
+)
+from ale_heat.case.parts import Contact, Enclosure
 from ale_heat.case.sliding import is_low_rank
 from ale_heat.discrete.initial_heat import meeting_nodes
 from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
@@ -102,6 +114,8 @@ class Reduction:
     # [unknown, least and largest]: of the feedback loop, in the samples.
     loop_ranges: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     sliding: SlidingTables = field(default_factory=SlidingTables)
+    # For each enclosure: the knots of each coordinate of its shape.
+    shape_knots: tuple[tuple[Floats, ...], ...] = ()
 
     @cached_property
     def peak_nodes(self) -> Ints:
@@ -142,6 +156,19 @@ class Reduction:
             axes = [(shapes, value(mapped), rate(mapped)) for value, rate, shapes in self.displacements]
         return ModalMovement(timeline, axes)
 
+    def beyond_tables(self, moment: Timeline) -> Iterator[str]:
+        """What lies outside the tables of the sliding contacts and the enclosures, at one time."""
+        tabulated: tuple[Contact | Enclosure, ...] = (*moment.case.contacts, *moment.case.enclosures)
+        for item, knots in zip(tabulated, (*self.sliding.knots, *self.shape_knots), strict=True):
+            for coordinate, own in zip(item.coordinates, knots, strict=True):
+                value = float(np.ravel(coordinate.formula(moment.known))[0])
+                inside = own[0] + (value - own[0]) % math.tau if coordinate.is_angle else value
+                if not own[0] <= inside <= own[-1]:
+                    yield (
+                        f"{item.key} has {'slid' if isinstance(item, Contact) else 'moved'} to {value:.4g}, and "
+                        f"training tabulated it from {own[0]:.4g} to {own[-1]:.4g}"
+                    )
+
     def nearest_sample_state(self, values: Mapping[str, float]) -> Floats:
         """The coefficients of the nearest training sample: where a steady iteration starts."""
         here = self.case.to_unit(values)
@@ -157,12 +184,18 @@ class Reduction:
         """An expansion's projected modes, cut down to these sizes along every axis."""
         projected_modes = self.expansions[name].projected_modes[: len(sizes.points[name])]
         for axis, kind in enumerate(projected_axes(self.case, name), start=1):
-            start = {"test": self.modes, "measured": self.basis.shape[1], "heated": self.basis.shape[1]}.get(
-                kind, projected_modes.shape[axis]
-            )
+            if kind == "position":
+                continue
+            start = {
+                "test": self.modes,
+                "radiated": self.modes,
+                "measured": self.basis.shape[1],
+                "heated": self.basis.shape[1],
+            }.get(kind, projected_modes.shape[axis])
             kept = {
                 "modes": np.arange(sizes.modes),
                 "test": np.arange(sizes.modes),
+                "radiated": np.arange(sizes.modes),
                 "initial": np.arange(len(sizes.points["initial"])),
                 "place": np.arange(projected_modes.shape[axis]),
                 "flow": np.arange(1),
@@ -212,7 +245,7 @@ def projected_axes(case: Case, name: str) -> tuple[str, ...]:
     modes: the POD basis. trial: all of `basis`. test: the POD basis, then one test function per
     heat flow. measured: all of `basis`, then the constant 1. heated: all of `basis`, then an
     enthalpy's shapes. initial: the modes of the initial field. place: the means and integrals over cells or facets.
-    flow: the one test function of a heat flow between regions.
+    flow: the one test function of a heat flow between regions. position and radiated: see `enclosure.py`.
     """
     if name in ("volume", "surface"):
         return "place", "measured"
@@ -230,6 +263,8 @@ def projected_axes(case: Case, name: str) -> tuple[str, ...]:
             return ("measured",)
         case ForInterface():
             return ("flow",) if operator.is_load else ("flow", "trial" if operator.enthalpy is None else "heated")
+        case InEnclosure():
+            return "position", "radiated"
         case ForProjection():
             return ("initial",) if operator.is_load else ("initial", "initial")
         case _:
@@ -237,9 +272,13 @@ def projected_axes(case: Case, name: str) -> tuple[str, ...]:
 
 
 def expansion_names(case: Case) -> list[str]:
-    """The operators; the boundary and initial values; and the stretch of the cells, and of measured facets."""
+    """The operators; the boundary and initial values; and the stretch of the cells, and of measured facets.
+
+    An enclosure's emissivity has none: it is sampled at the entries of its radiation.
+    """
     measures_facets = bool(measured_outputs(case, "surface"))
-    return [*case.operators, "boundary", "initial", "volume", *["surface"] * measures_facets]
+    operators = (name for name, each in case.operators.items() if each.kind != EMISSIVITY)
+    return [*operators, "boundary", "initial", "volume", *["surface"] * measures_facets]
 
 
 def starts_from_samples(case: Case) -> bool:

@@ -1,16 +1,13 @@
 """The tables of a reduced model's sliding contacts. `case/sliding.py` says what their components are."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.sliding import sliding_plan
-from ale_heat.timeline.timeline import Timeline
 
 # Between two knots, a table is a polynomial of this degree through equally spaced positions.
 DEGREE = 3
@@ -60,15 +57,3 @@ class SlidingTables:
             for own, (name, _) in zip(self.low_rank, plan.low_rank, strict=True)
         )
         return replace(self, amplitudes=tuple(amplitudes), low_rank=tuple(low_rank))
-
-    def beyond(self, moment: Timeline) -> Iterator[str]:
-        """What lies outside the tables at one time."""
-        for contact, knots in zip(moment.case.contacts, self.knots, strict=True):
-            for coordinate, own in zip(contact.coordinates, knots, strict=True):
-                value = float(np.ravel(coordinate.formula(moment.known))[0])
-                inside = own[0] + (value - own[0]) % math.tau if coordinate.is_angle else value
-                if not own[0] <= inside <= own[-1]:
-                    yield (
-                        f"contact.{contact.name} has slid to {value:.4g}, and training tabulated it from {own[0]:.4g} "
-                        f"to {own[-1]:.4g}"
-                    )

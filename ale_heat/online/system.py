@@ -18,6 +18,7 @@ from ale_heat.jit.dense import in_panels, lower_panels
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.jit.memory import Data, Layout
 from ale_heat.kernel.cubature import no_cubature, summed
+from ale_heat.kernel.enclosure import enclosure_data
 from ale_heat.kernel.enthalpy import enthalpy_data
 from ale_heat.kernel.entries import Quantity
 from ale_heat.kernel.extremes import extreme_data
@@ -48,12 +49,19 @@ class ReducedSystem:
         for name, expansion in reduction.expansions.items():
             points = sizes.points[name]
             mixes[name] = mix = np.linalg.inv(expansion.samples[points, : len(points)])
-            own, chosen[name] = reduction.projected_modes(name, sizes), expansion.entries[points]
+            chosen[name] = expansion.entries[points]
+            if name in self.case.enclosure_operators:
+                continue
+            own = reduction.projected_modes(name, sizes)
             as_they_are = name == "boundary" or (name == "initial" and PROJECTION_LOAD in sizes.points)
             projected_modes[name] = own if as_they_are else np.tensordot(mix.T, own, 1)
             if is_low_rank(self.case, name):
                 tests = self.modes + len(flow_outputs(self.case))
                 projected_modes[name], chosen[name] = np.zeros((0, tests, self.width)), chosen[name][:0]
+        radiated = Data()
+        for index in range(len(self.case.enclosures)):
+            chosen[self.case.emissivity(index).name] = chosen[name := self.case.radiation(index).name]
+            radiated |= enclosure_data(reduction, sizes, index, mixes[name], self.rows)
         cut, weights = cut_outputs(self.case), dict[str, Floats]()
         cubatures = {name: summed(reduction, name, sizes, self.rows) for name in reduction.cubatures if name not in cut}
         weights |= {name: each.weights for name, each in cubatures.items()}
@@ -80,6 +88,7 @@ class ReducedSystem:
             **interface_data(reduction, sizes, projected_modes),
             **sliding_data(reduction, sizes, self.rows),
             **of_meeting,
+            **radiated,
         }
         for name in (each.name for each in self.case.sizes.values()):
             self.data["size modes", name] = projected_modes[name][:, -1].copy()
@@ -88,6 +97,7 @@ class ReducedSystem:
         self._add_rows(chosen, self._place_entries(chosen), weights)
         self._add_projected_modes(projected_modes)
         self.data["sloped"] = self.data["nonlinear"] + sum(len(each.entries) for each in cubatures.values())
+        self.data["sloped"] += sum(len(chosen[name]) for name in kernel.equation.radiating)
         self._add_functionals(projected_modes)
         self.data |= enthalpy_data(reduction, sizes, projected_modes, self.rows)
         values = [self.data["values", index] for index in range(len(reduction.enthalpies))]
@@ -127,12 +137,13 @@ class ReducedSystem:
     def _place_entries(self, chosen: Mapping[Quantity, Ints | NodalData]) -> dict[Quantity, int]:
         """Order the entries: first those that each step needs and that do not depend on u, then the others.
 
-        Within each half the equation's operators lead, starting with the mass, and the cubatures follow its other
-        operators.
+        Within each half the equation's operators lead, starting with the mass, and the cubatures and the enclosures
+        follow its other operators.
         """
         nonlinear = sorted(self.kernel.equation.nonlinear, key=self.reduction.cubatures.__contains__)
         stepped = self.kernel.each_step.stages
         equation = [*(name for name in self.case.equation if name not in nonlinear), *nonlinear]
+        equation += self.kernel.equation.radiating
         counts = {name: len(each.nodes if isinstance(each, NodalData) else each) for name, each in chosen.items()}
         ordered = [*equation, *(name for name in chosen if name not in equation)]
         linear = [

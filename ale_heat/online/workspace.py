@@ -108,7 +108,7 @@ class Workspace:
             return BreakdownError(
                 f"By the reduced model: {no_solution(self._case, self.memory, MappedMovement(timeline).where())}"
             )
-        for cause in reduction.sliding.beyond(timeline.during([step])):
+        for cause in reduction.beyond_tables(timeline.during([step])):
             where = MappedMovement(timeline).where(step)
             return BreakdownError(
                 f"The reduced model has no answer{where}: {cause}. Train with wider ranges, or a later time.end."

@@ -87,8 +87,8 @@ class NoPeriodicStateError(InputError):
 
 def is_insulated(case: Case) -> bool:
     """Whether nothing fixes the level of u."""
-    has_value = any(boundary.value for boundary in case.boundaries)
-    return not (has_value or any(each.kind.fixes_level or each.nonlinear for each in case.heat_exchange))
+    is_held = any(each.value for each in case.boundaries) or any(each.is_open for each in case.enclosures)
+    return not (is_held or any(each.kind.fixes_level or each.nonlinear for each in case.heat_exchange))
 
 
 def least_decay(case: Case) -> float:

@@ -11,7 +11,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.inputs import Signal
 from ale_heat.case.kinds import HEAT_EXCHANGE
 from ale_heat.case.mesh_velocity import BY_POSITIONS, WEIGHTS, earlier
-from ale_heat.case.operators import InEquation, OnEnthalpy
+from ale_heat.case.operators import InEnclosure, InEquation, OnEnthalpy
 from ale_heat.case.signals import switches_on
 from ale_heat.expressions.formula import INPUT, LOOP, LOOP_RATE, RATE
 from ale_heat.jit.trace import Value, span
@@ -51,7 +51,9 @@ def fill_opening_row(case: Case, opening: Any, second: Any) -> None:
 
 def shifted_signals(case: Case) -> list[bool]:
     """Whether each signal enters the equation, a prescribed value or the loop, without moving the mesh."""
-    terms = [each for each in case.operators.values() if isinstance(each.purpose, InEquation | OnEnthalpy)]
+    terms = [
+        each for each in case.operators.values() if isinstance(each.purpose, InEquation | OnEnthalpy | InEnclosure)
+    ]
     used = frozenset().union(*(each.names for each in terms), *(each.formula.names for each in case.nodal.values()))
     used = used.union(*(each.value.names for each in case.boundaries if each.value))
     used = used.union(*(each.gain.names for each in case.feedback.unknowns.values()))
@@ -80,6 +82,8 @@ def least_slow_shifts(case: Case) -> list[float]:
 
 def has_nonlinear_loads(case: Case) -> bool:
     """Whether a load follows the temperature."""
-    return any(each.nonlinear for each in case.heat_exchange) or any(
-        each.role in HEAT_EXCHANGE for each in case.nodal.values()
+    return (
+        bool(case.enclosures)
+        or any(each.nonlinear for each in case.heat_exchange)
+        or any(each.role in HEAT_EXCHANGE for each in case.nodal.values())
     )

@@ -18,6 +18,7 @@ from ale_heat.base.errors import InputError, describe, left_out, warn
 from ale_heat.base.files import PathLike
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
+from ale_heat.case.enclosure_shapes import check_shapes_reducible
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.case.sliding import check_reducible
 from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
@@ -104,6 +105,7 @@ def train(
         raise InputError("solver.iterations: a steady case cannot be reduced unless its iteration converges.")
     check_limits(case)
     check_reducible(case)
+    check_shapes_reducible(case)
     if check_mesh:
         check_refinable(case)
     first, most = _first_samples(case, settings, samples, samples_from, max_samples)

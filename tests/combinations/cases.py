@@ -46,6 +46,8 @@ def example(levels, seed, cells=CELLS):
     builder = _Builder(frozenset(levels), draw := random.Random(f"{seed} {levels}"), cells)
     for factor, level in zip(FACTORS, levels, strict=True):
         getattr(builder, factor)(level)
+    if "enclosure" in levels:
+        builder.enclosure()
     tables = {key: table for key, table in builder.tables.items() if table}
     point = {
         name: draw.choice([*own["range"], draw.uniform(*own["range"])]) for name, own in builder.parameters.items()
@@ -107,7 +109,8 @@ class _Builder:
         if level == "layered":
             (low, high), cells = mesh["bounds"].pop(), max(mesh["cells"].pop() // 2, 1)
             thickness = half = (high - low) / 2
-            if "displaced" not in self.levels:
+            # An enclosure's shape may follow two numbers, and the front and the motion are two.
+            if "displaced" not in self.levels and not {"enclosure", "front"} <= self.levels:
                 self.parameters[thickness := "lining"] = {"default": half, "range": [0.9 * half, 1.1 * half]}
             mesh["layers"] = [
                 {"name": "liner", "thickness": thickness, "cells": cells, "growth": 1.05},
@@ -176,7 +179,7 @@ class _Builder:
             speed = (1 if level == "flowing" else 4) * self.k / (self.c * self.length)
             # With no temperature at its inlet, a fast flow would settle thousands of kelvin higher, if at all.
             settles = level == "stabilized" and {"steady", "periodic", "from-steady"} & self.levels
-            speed *= -1 if settles and {"flux", "gradient", "radiation", "emissivity", "natural"} & self.levels else 1
+            speed *= -1 if settles and not {"value", "transfer"} & self.levels else 1
             self.equation["velocity"] = [-speed, 0, 0][: self.axes]
             self.tables["solver"]["stabilize"] = level == "stabilized"
 
@@ -189,6 +192,7 @@ class _Builder:
             "transfer": {"transfer": 2 * self.h, "ambient": f"{self.room} + 70*{drive}"},
             "radiation": {"flux": f"{self.flux}*{drive} + 0.8*5.67e-8*({hot}^4 - (u + {self.kelvin})^4)"},
             "emissivity": {"power": f"{self.flux * self.area}*drive", "emissivity": 0.8, "ambient": self.room},
+            "enclosure": {},
             "natural": {
                 "flux": f"{self.flux}*{drive}",
                 "transfer": f"{self.h / 4}*abs(u - {self.room})^0.25",
@@ -322,6 +326,21 @@ class _Builder:
             axis = across if level == "opening" else int(not across)
             core["motion"] = {"xyz"[axis]: f"{'XYZ'[axis]} + {lift}"}
             core |= {"velocity": "mesh"} if "still" in self.levels else {}
+
+    def enclosure(self):
+        """The right wall is in a furnace. It has a notch if there is room for one, whose faces see each other."""
+        tables, surfaces = self.tables, ["right"]
+        tables["boundary"]["right"]["emissivity"] = self.draw.choice([0.7, f"0.6 + 0.2*tanh((T - {self.room})/100)"])
+        furnace = f"({(self.room + self.kelvin) ** 4} + {self.flux / 0.7 / 5.67e-8}*drive)^0.25 - {self.kelvin}"
+        tables["enclosure"] = {"furnace": {"surfaces": surfaces, "surroundings": furnace, "rays": 512}}
+        if self.axes > 1:
+            tables["mesh"]["cells"][1:2] = [max(each, 2) for each in tables["mesh"]["cells"][1:2]]
+            tables["region"]["notch"] = {"where": f"depth > 0.8 and Y > {0.27 * self.length}", "void": True}
+            tables["boundary"]["notch"] = {"between": ["domain", "notch"], "emissivity": 0.4}
+            tables["boundary"]["notch"] |= (
+                {"displacement": ["free", 0, 0][: self.axes]} if "displaced" in self.levels else {}
+            )
+            surfaces.append("notch")
 
 
 _FOLDER = tempfile.TemporaryDirectory()

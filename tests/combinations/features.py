@@ -15,7 +15,7 @@ FACTORS = {
     "source": ("no-source", "powered", "mapped"),
     "start": ("uniform", "by-region", "from-steady"),
     "flow": ("still", "with-mesh", "flowing", "stabilized"),
-    "boundary": ("value", "flux", "gradient", "transfer", "radiation", "emissivity", "natural"),
+    "boundary": ("value", "flux", "gradient", "transfer", "radiation", "emissivity", "natural", "enclosure"),
     "load": ("unchanging", "wave", "switched", "input", "held", "logged"),
     "time": ("steady", "bdf1", "bdf2", "periodic"),
     "steps": ("equal", "many", "graded", "adaptive"),
@@ -43,6 +43,8 @@ EXCLUDED = [
 # Each of these multiplies a test's time. Every pair of them is tested, but a further one is added only if it must be.
 _COSTLY = {"block", "periodic", "many", "adaptive", "thermostat", "front", "latent", "sliding"}
 _TRIES = 60
+# These get combinations of their own, after all others. So adding a level here redraws none.
+_APPENDED = ("enclosure",)
 
 
 def is_possible(levels):
@@ -53,25 +55,28 @@ def pairs_in(levels):
     return {frozenset(pair) for pair in itertools.combinations(levels, 2)}
 
 
-def all_pairs():
-    pairs = (pair for both in itertools.combinations(FACTORS.values(), 2) for pair in itertools.product(*both))
+def all_pairs(factors=FACTORS):
+    pairs = (pair for both in itertools.combinations(factors.values(), 2) for pair in itertools.product(*both))
     return [pair for pair in pairs if is_possible(pair)]
 
 
 def covering_set(seed):
     """Greedily: each combination is the best of some that start from a pair which is still missing."""
-    draw, missing, found = random.Random(seed), all_pairs(), []
-    while missing:
-        wanted = set(map(frozenset, missing))
-        tries = [_completed(draw.choice(missing), wanted, draw) for _ in range(_TRIES)]
-        found.append(best := max(tries, key=lambda levels: len(pairs_in(levels) & wanted)))
-        missing = [pair for pair in missing if not set(pair) <= set(best)]
+    draw, found = random.Random(seed), []
+    for count in range(len(_APPENDED) + 1):
+        factors = {name: [each for each in own if each not in _APPENDED[count:]] for name, own in FACTORS.items()}
+        missing = [pair for pair in all_pairs(factors) if not any(set(pair) <= set(each) for each in found)]
+        while missing:
+            wanted = set(map(frozenset, missing))
+            tries = [_completed(draw.choice(missing), wanted, draw, factors) for _ in range(_TRIES)]
+            found.append(best := max(tries, key=lambda levels: len(pairs_in(levels) & wanted)))
+            missing = [pair for pair in missing if not set(pair) <= set(best)]
     return found
 
 
-def _completed(pair, wanted, draw):
+def _completed(pair, wanted, draw, factors):
     chosen = list(pair)
-    for levels in draw.sample(list(FACTORS.values()), len(FACTORS)):
+    for levels in draw.sample(list(factors.values()), len(factors)):
         if not set(levels) & set(chosen):
             options = [level for level in draw.sample(levels, len(levels)) if is_possible([*chosen, level])]
             if len(_COSTLY & set(chosen)) >= 2:

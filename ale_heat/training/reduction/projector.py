@@ -13,6 +13,7 @@ from ale_heat.case.operators import (
     ForOutput,
     ForProjection,
     ForSize,
+    InEnclosure,
     InEquation,
     OnEnthalpy,
     Operator,
@@ -40,7 +41,7 @@ class Projector:
         shapes: Sequence[Any],
         interface_tests: Mapping[str, Floats],
     ) -> None:
-        self._shapes, self._interface_tests, self.flow_tests = shapes, interface_tests, flow_tests
+        self._shapes, self.interface_tests, self.flow_tests = shapes, interface_tests, flow_tests
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
         # Copies of the basis are most of training's memory.
         self._tests = np.hstack([basis[:, :modes], flow_tests]) if flow_tests.size else basis[:, :modes]
@@ -89,10 +90,10 @@ class Projector:
     def tests_of(self, operator: Operator) -> Floats:
         """The test functions [node, function] of the reduced model."""
         match operator.purpose:
-            case InEquation() | OnEnthalpy():
+            case InEquation() | OnEnthalpy() | InEnclosure():
                 return self._tests
             case ForInterface(name, side):
-                return self._interface_tests[name][side][:, None]
+                return self.interface_tests[name][side][:, None]
             case ForOutput() | ForBalance() | ForSize():
                 return self._basis
             case ForProjection():

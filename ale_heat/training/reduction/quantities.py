@@ -14,6 +14,7 @@ from ale_heat.discrete.contact_points import ContactPoints, first_site_pieces
 from ale_heat.discrete.initial_heat import nodal_masses, regions_meet
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.discrete.patch import Patch, with_state
+from ale_heat.enclosure.points import point_count
 from ale_heat.expressions.formula import CURRENT, GAP, U_ACROSS, Formula
 from ale_heat.full.assembly import Frame
 from ale_heat.full.problem import Problem
@@ -24,6 +25,8 @@ from ale_heat.training.compression import rom
 from ale_heat.training.settings import Settings
 
 _USUAL_TEMPERATURE, _HARDLY_COVERED = 300.0, 1e-4
+# A radiosity that varies by less than this share of itself is uniform.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,12 @@ class Quantity:
 
     def stream(self, tol: float, settings: Settings) -> rom.Stream:
         return rom.Stream(self.pattern or len(self.entries), tol, settings.most_modes(self.name, bool(self.pattern)))
+
+
+def _without_mean(radiosity: Floats) -> Floats:
+    """The uniform mode is added afterwards, so that an enclosure at one temperature exchanges nothing."""
+    variation = radiosity - radiosity.mean()
+    return variation * (np.abs(variation).max() > _ROUNDING * np.abs(radiosity).max())
 
 
 def _centre_weights(case: Case, vertices: Floats) -> Floats:
@@ -97,6 +106,8 @@ class Quantities:
         problem = self._problem
         case, space, nodes = problem.case, problem.space, problem.domain.nodes
         operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
+        if operator.enclosure is not None:
+            return Quantity(name, np.arange(point_count(case, space, operator.enclosure))[:, None], operator)
         if operator.contacts:
             return self._in_contacts(operator)
         for term in operator.terms:
@@ -209,6 +220,8 @@ class Quantities:
         return frame.boundary if name == "boundary" else _weighted_stretch(problem.case, frame)
 
     def _assembled(self, name: str) -> Floats:
+        if (enclosure := self._problem.case.operators[name].enclosure) is not None:
+            return _without_mean(self._problem.assembler.enclosures[enclosure].radiosities())
         entries, quantity = self._problem.assembler.entries(name), self.all[name]
         if quantity.pattern is None:
             return entries.take(quantity.positions)

@@ -1,8 +1,7 @@
 """From saved samples to a reduction: the POD across parameters, and DEIM or MDEIM of each quantity."""
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,10 +19,12 @@ from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, leading_extremes, starts_from_samples
 from ale_heat.parallel.sharing import balanced, on_first_rank, share
 from ale_heat.sampling.scenarios import Scenario
+from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
 from ale_heat.training.reduction.check_entries import CheckEntries, check_shapes
 from ale_heat.training.reduction.clusters import cut_cell_rules
 from ale_heat.training.reduction.cubature import CubatureLearner, needs_cubature
+from ale_heat.training.reduction.enclosure import EnclosureProjector, shape_knots, with_uniform_mode
 from ale_heat.training.reduction.enthalpy import EnthalpyLearner
 from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.reduction.operators import OperatorLearner, Sampled
@@ -168,7 +169,8 @@ class Reductor:
         def reduced(name: str) -> Any:
             if name in self._summed:
                 return self._cubatures.cubature(name, samples, basis, modes, self._flow_tests)
-            return None if name == "solution" else self._expand(name, projector, scales)
+            is_apart = name == "solution" or name in case.enclosure_operators
+            return None if is_apart else self._expand(name, projector, scales)
 
         with track("Projecting", len(self._names)) as advance:
             parts = dict(zip(self._names, share(comm, reduced, self._names, advance, self._owners), strict=True))
@@ -176,11 +178,17 @@ class Reductor:
         cubatures |= (
             on_first_rank(comm, lambda: cut_cell_rules(problem, self._store, samples)) if cut_outputs(case) else {}
         )
-        expanded = {name: parts[name] for name in self._quantities.all if name not in cubatures}
+        expanded = {name: parts[name] for name in self._quantities.all if isinstance(parts[name], tuple)}
         expansions = {name: expansion for name, (expansion, *_) in expanded.items()}
-        timelines = itertools.chain(self._operators.timelines(), (each.timeline(case) for each in samples))
+
+        def timelines() -> Iterator[Timeline]:
+            yield from self._operators.timelines()
+            yield from (each.timeline(case) for each in samples)
+
+        knots = shape_knots(case, timelines(), comm)
+        expansions |= {case.radiation(at).name: self._radiosity(at, projector, own) for at, own in enumerate(knots)}
         sliding, tables = self._sliding.reduce(
-            timelines, projector, basis, self._importance(singular_values, modes, basis)
+            timelines(), projector, basis, self._importance(singular_values, modes, basis)
         )
         reduction = Reduction(
             case,
@@ -195,10 +203,19 @@ class Reductor:
             enthalpies=tuple(each for each, _ in interpolants),
             cubatures=cubatures,
             sliding=tables,
+            shape_knots=knots,
             loop_ranges=self._operators.loop_ranges.values,
             range_nodes=_range_nodes(samples, basis) if case.learns_from_u else np.zeros(0, dtype=int),
         )
         return reduction, {name: check_entries for name, (_, check_entries, _) in expanded.items() if check_entries}
+
+    def _radiosity(self, index: int, projector: Projector, knots: Sequence[Floats]) -> Expansion:
+        """All ranks project an enclosure's modes, each at some positions."""
+        name = self._problem.case.radiation(index).name
+        owners = [self._owners[self._names.index(name)]]
+        vectors, _, pool, *_ = share(self._comm, self._learned.__getitem__, [name], owners=owners)[0]
+        table = EnclosureProjector(self._problem, projector, index, vectors.modes, pool).table(knots, self._comm)
+        return Expansion(pool[:, None], vectors.modes[pool, : len(table)], table, vectors.singular_values)
 
     def _importance(self, singular_values: Floats, modes: int, basis: Floats) -> Floats:
         """How large each column of the basis is in solutions, beside the largest that is not uniform."""
@@ -279,6 +296,7 @@ class Reductor:
         case, quantity = self._problem.case, self._quantities.all[name]
         matrices = rom.mdeim(stream) if quantity.pattern else None
         vectors = matrices.entries if matrices else rom.deim(stream)
+        vectors = with_uniform_mode(vectors) if name in case.enclosure_operators else vectors
         check_entries, shapes = np.zeros(0, dtype=int), np.zeros((0, len(quantity.entries)))
         if (
             name in case.equation

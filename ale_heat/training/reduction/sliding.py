@@ -60,7 +60,7 @@ class SlidingLearner:
     ) -> tuple[dict[str, Expansion], SlidingTables]:
         """The tables cover the `timelines`. `importance` is each column's size in solutions."""
         case, plan = self._case, self._plan
-        for index, spans in enumerate(reached(case, timelines)) if any(each.slides for each in case.contacts) else ():
+        for index, spans in enumerate(reached(case.contacts, timelines)):
             if case.contacts[index].slides and not (index in self._tables and self._tables[index].covers(spans)):
                 self._tables[index] = self._tabulated(index, spans)
         weights, expansions, low_rank = np.maximum(importance**_POWER, _LEAST_WEIGHT), {}, list[LowRank]()

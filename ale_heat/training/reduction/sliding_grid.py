@@ -12,7 +12,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import SolveError
 from ale_heat.case.case import Case
 from ale_heat.case.pairing import placed_points
-from ale_heat.case.parts import Site
+from ale_heat.case.parts import Contact, Enclosure, Site
 from ale_heat.case.sliding import sliding_plan
 from ale_heat.discrete.contact_points import ContactPoints, SitePieces
 from ale_heat.discrete.movement import Movement
@@ -48,12 +48,12 @@ class _Placed(Movement):
         return self
 
 
-def reached(case: Case, timelines: Iterable[Timeline]) -> list[Floats]:
-    """For each contact [coordinate, least and largest]."""
-    spans = [np.tile([math.inf, -math.inf], (len(each.coordinates), 1)) for each in case.contacts]
-    for timeline in timelines:
-        for own, contact in zip(spans, case.contacts, strict=True):
-            for span, coordinate in zip(own, contact.coordinates, strict=True):
+def reached(items: Sequence[Contact | Enclosure], timelines: Iterable[Timeline]) -> list[Floats]:
+    """For each [coordinate, least and largest]."""
+    spans = [np.tile([math.inf, -math.inf], (len(each.coordinates), 1)) for each in items]
+    for timeline in timelines if any(each.coordinates for each in items) else ():
+        for own, item in zip(spans, items, strict=True):
+            for span, coordinate in zip(own, item.coordinates, strict=True):
                 with np.errstate(all="ignore"):
                     values = np.ravel(coordinate.formula(timeline.known))
                 values = values[np.isfinite(values)]

@@ -16,6 +16,7 @@ from ale_heat.modelfile.training import Calibration, OutputRecord, Training
 from ale_heat.online.estimate import iteration_leeway
 from ale_heat.online.system import ReducedSystem
 from ale_heat.training.reduction.check_entries import guarded
+from ale_heat.training.reduction.enclosure import with_used_points
 from ale_heat.training.selection.calibration import calibrations, covering
 from ale_heat.training.selection.check_interval import check_interval
 from ale_heat.training.selection.choice import Choice, choose, provisional
@@ -113,7 +114,13 @@ def _trimmed(reduction: Reduction, sizes: Sizes, rich: Sizes) -> tuple[Reduction
     cubatures, points = {}, [dict(sizes.points), dict(rich.points)]
     for name, cubature in reduction.cubatures.items():
         cubatures[name], (points[0][name], points[1][name]) = cubature.with_only(sizes.points[name], rich.points[name])
-    trimmed = replace(reduction.trimmed(rich), cubatures=cubatures)
+    trimmed = reduction.trimmed(rich)
+    expansions = dict(trimmed.expansions)
+    for name in expansions.keys() & reduction.case.enclosure_operators:
+        expansions[name], (points[0][name], points[1][name]) = with_used_points(
+            trimmed, name, sizes.points[name], rich.points[name]
+        )
+    trimmed = replace(trimmed, cubatures=cubatures, expansions=expansions)
     return trimmed, [Sizes(each.modes, own) for each, own in zip((sizes, rich), points, strict=True)]
 
 

@@ -96,7 +96,8 @@ class ModelHierarchy:
         """Those that take a step's time: the equation's, and those with which outputs read the solution."""
         case = self.reduction.case
         after = (name for name, each in case.operators.items() if each.follows_solution)
-        return [*case.equation, *self._enthalpies, *after, *cut_outputs(case)]
+        radiating = (case.radiation(index).name for index in range(len(case.enclosures)))
+        return [*case.equation, *radiating, *self._enthalpies, *after, *cut_outputs(case)]
 
     def cost(self, name: str, counts: Counts) -> float:
         """The multiplications that a term takes in one step, roughly.
@@ -111,6 +112,11 @@ class ModelHierarchy:
             return counts[name] * nodes * (_ITERATIONS * (_ENTRY / 4 + 2 * modes) + modes**2 / 8)
         if name in self._enthalpies:
             return counts[name] * (_ITERATIONS * (_ENTRY + 4 * modes) + modes**2 / 2)
+        if (index := case.operators[name].enclosure) is not None:
+            count, emissivity = counts[name], case.emissivity(index)
+            changes = emissivity.timed or any(each.formula.timed for each in case.enclosures[index].coordinates)
+            inverses = _ITERATIONS if emissivity.nonlinear else changes
+            return count * (_ITERATIONS * (_ENTRY / 4 + 4 * modes + count) + modes**2 / 8 + inverses * count**2)
         if is_low_rank(case, name):
             around = max((DEGREE + 1) ** len(case.contacts[at].coordinates) for at in case.operators[name].contacts)
             return counts[name] * around * 2 * modes * _SLIDING_ITERATIONS

@@ -57,9 +57,8 @@ def rotated_along(array: Floats, rotation: Floats, axis: int, first: int = 0) ->
 
 def rotated_modes(case: Case, name: str, projected_modes: Floats, rotation: Floats) -> Floats:
     for axis, kind in enumerate(projected_axes(case, name), start=1):
-        projected_modes = (
-            projected_modes if kind in ("initial", "place", "flow") else rotated_along(projected_modes, rotation, axis)
-        )
+        if kind not in ("initial", "place", "flow", "position"):
+            projected_modes = rotated_along(projected_modes, rotation, axis)
     return projected_modes
 
 

@@ -11,6 +11,7 @@ from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.coupling import coupling
 from ale_heat.full.problem import Problem
+from ale_heat.full.view_factors import trace_together
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Expansion, Reduction
 from ale_heat.parallel.sharing import on_every_rank, on_first_rank
@@ -83,6 +84,7 @@ class Tools:
         self.outer, self.inner = candidates(case, settings.seed)
         with track("Preparing", 0):
             self.problem = problem = on_every_rank(comm, lambda: Problem(case, each_operator=True))
+            trace_together(case, comm)
             self.kernel, self.quantities = Kernel(case, problem.space), Quantities(problem)
         self.sweep = Sweep(problem, settings, store, comm)
 

@@ -1,0 +1,1 @@
+"""Radiation between surfaces: view factors by ray tracing, and the radiosity equation."""
