@@ -12,7 +12,7 @@ demo: setup
 	$(BIN)/ale-heat demo
 
 test test-slow combinations lint: EXTRAS = test
-bench bench-long: EXTRAS = bench
+bench bench-long bench-enclosure: EXTRAS = bench
 
 lint: setup
 	$(BIN)/ruff check .
@@ -59,8 +59,7 @@ bench-contact: setup
 bench-sliding: setup
 	$(BIN)/python -m benchmarks.contact --long
 
-bench-enclosure:
-	@sh scripts/setup.sh bench
+bench-enclosure: setup
 	$(BIN)/python -m benchmarks.enclosure
 
 bench-radiating: setup

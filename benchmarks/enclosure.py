@@ -1,7 +1,6 @@
 """What an enclosure costs the full model, and what the reduced models of two jobs with radiation gain."""
 
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -50,7 +49,8 @@ def _traced(tables: _Tables) -> tuple[int, int, float, float]:
     """In a process of its own: the facets, the patches, the seconds, and the peak memory with the mesh's."""
     case, start = ale_heat.load_case(tables), time.perf_counter()
     (surfaces := Surfaces(case, 0)).trace(case.mesh.points)
-    seconds, peak = time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, status = time.perf_counter() - start, Path("/proc/self/status").read_text()
+    peak = 1024 * int(status.partition("VmHWM:")[2].split()[0])  # `getrusage` would start from the parent's
     return len(surfaces.facets), surfaces.count, seconds, peak
 
 

@@ -26,8 +26,8 @@ LAYERS = 1000
 CONTACTS, SLIDING_COORDINATES, SLIDING_POSITIONS = 1000, 3, 4000
 # Enclosures; an enclosure's patches, the rays of each, and its mirror planes.
 ENCLOSURES, PATCHES, RAYS, MIRROR_PLANES = 100, 6000, 2**22, 12
-# For an enclosure that changes its shape: the numbers that a table of view factors follows, and that table's rows.
-SHAPE_COORDINATES, SHAPE_POSITIONS = 2, 4000
+# For an enclosure that changes its shape: the numbers that a table of view factors follows, its rows and its size.
+SHAPE_COORDINATES, SHAPE_POSITIONS, SHAPE_BYTES = 2, 4000, 2**32
 FIELDS = 100
 FIELD_POINTS = 1_000_000
 FIELD_CELLS = 5_000_000

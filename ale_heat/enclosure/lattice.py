@@ -24,10 +24,10 @@ Position = tuple[float, ...]
 Node = Traced | str
 
 # An interval's middle may be off the line by these shares of what two surfaces exchange: in all, and patch by patch.
-# The two halves are then used, which leaves a quarter of that.
-_IN_ALL, _BY_PATCH = 2e-3, 2e-2
+# The two halves are then used, which leaves a quarter of that. With two coordinates it is _IF_TWO times as much.
+_IN_ALL, _BY_PATCH, _IF_TWO = 2e-3, 2e-2, 3.0
 # It may also be off by _NOISE times the rays' own error. Surfaces count as exchanging at least _FAINT of the smaller.
-_NOISE, _FAINT = 1.6, 2e-3
+_NOISE, _FAINT = 1.6, 1e-2
 # In an interval the shape changes by at most _WIDEST of its extent, and an area by at most _STRETCH of itself. It is
 # not halved below _NARROWEST of a patch's width, or more than _DEEPEST times.
 _WIDEST, _STRETCH, _NARROWEST, _DEEPEST = 0.25, 0.1, 1 / 16, 14
@@ -93,10 +93,10 @@ class Lattice:
         return found
 
     def _check_count(self, count: int) -> None:
-        if count > limits.SHAPE_POSITIONS:
+        if count > (most := min(limits.SHAPE_POSITIONS, limits.SHAPE_BYTES // (4 * self._surfaces.count**2))):
             raise InputError(
                 f"{self._enclosure.key}: its shape changes so much that its view factors need more positions than the "
-                f"limit of {limits.SHAPE_POSITIONS:,}. Use narrower ranges, or fewer `patches`."
+                f"limit of {most:,}. Use narrower ranges, or fewer `patches`."
             )
 
     def node(self, position: Position) -> Node:
@@ -206,6 +206,7 @@ class Lattice:
 
         error, areas = middle - (first + last) / 2, summing.T @ (middle.sum(axis=1) + nodes[1].exchange.escaped)
         size = np.maximum(by_surfaces(first + middle + last) / 3, _FAINT * np.minimum.outer(areas, areas))
+        size *= _IF_TWO if len(self._roots) > 1 else 1.0
         noise = _NOISE * np.mean([each.noise for each in nodes], axis=0)
         is_off = np.abs(by_surfaces(error)) > _IN_ALL * size + 2 * np.sqrt(by_surfaces(noise**2))
         return bool((is_off | (by_surfaces(np.abs(error)) > _BY_PATCH * size + by_surfaces(noise))).any())

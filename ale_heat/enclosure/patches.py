@@ -62,7 +62,7 @@ def departures(mesh: Mesh, facets: Ints, owners: Ints, patches: Ints, geometry: 
     weights = geometry.areas / np.maximum(np.bincount(patches, geometry.areas), 1e-300)[patches]
     centres = np.column_stack([np.bincount(patches, weights * each) for each in geometry.centres.T])
     pairs = patches[np.array(_neighbours(mesh, facets, owners, Facets.of(mesh, facets, mesh.points)).nonzero())]
-    own, others = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
+    own, others = np.divmod(np.unique([len(centres), 1] @ np.hstack([pairs, pairs[::-1]])), len(centres))
     steps, axes = centres[others] - centres[own], centres.shape[1]
     moments, changes = np.zeros((len(centres), axes, axes)), np.zeros(centres.shape)
     np.add.at(moments, own, steps[:, :, None] * steps[:, None])

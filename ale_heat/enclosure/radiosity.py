@@ -18,6 +18,7 @@ class Radiosity:
     def __init__(self, factors: Floats) -> None:
         self.factors, self._inverses = factors, list[tuple[Floats, Floats]]()
         self.response, self._reflectivity, self._may_iterate = factors, np.zeros(len(factors)), False
+        self._latest = np.zeros(len(factors))
 
     def restart(self) -> None:
         """Call it before a solve, which is then the same to the last bit whatever came before."""
@@ -30,20 +31,23 @@ class Radiosity:
         known = [each for each in self._inverses if np.array_equal(each[0], reflectivity)]
         change = reflectivity - self._reflectivity
         if self._may_iterate and change.any() and (found := self._iterated(emission, change)) is not None:
+            self._latest = found
             return found
         if not known:
             known = [(reflectivity, np.linalg.solve(np.eye(len(emission)) - self.factors * reflectivity, self.factors))]
             self._inverses = [*known, *self._inverses][:_KEPT_INVERSES]
         (self._reflectivity, self.response), self._may_iterate = known[0], True
-        return self.response @ emission
+        self._latest = self.response @ emission
+        return self._latest
 
     def _iterated(self, emission: Floats, change: Floats) -> Floats | None:
-        total = self.response @ emission
-        term, goal = total, _ROUNDING * np.abs(total).max()
+        """From the latest irradiation."""
+        total = self.response @ (emission + change * self._latest)
+        term, goal = total - self._latest, _ROUNDING * np.abs(total).max()
         for _ in range(_MOST_ITERATIONS):
             before, term = np.abs(term).max(), self.response @ (change * term)
-            total = total + term
-            if (size := np.abs(term).max()) <= goal:
+            total += term
+            if (size := np.abs(term).max()) ** 2 <= goal * before or size <= goal:
                 return total
             if not size < _SLOWEST_RATE * before:
                 break

@@ -302,7 +302,10 @@ class Assembler:
 
     def _kept_at(self, kept: _Kept | None, state: Floats) -> Floats | None:
         """The cached residual, if it belongs to this step and this state."""
-        return kept[2] if kept and kept[0] == self._moves and np.array_equal(kept[1], state) else None
+        belongs = kept is not None and kept[0] == self._moves and np.array_equal(kept[1], state)
+        if self.enclosures:  # all ranks work out their radiation together, or none does
+            belongs = not self.domain.total(int(not belongs))
+        return kept[2] if kept and belongs else None
 
     def final_residual(self, state: Floats) -> Floats:
         """The residual of a state that has solved the step. Newton's last one is reused if possible."""

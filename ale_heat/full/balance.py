@@ -66,6 +66,8 @@ class Accounts:
             each.kind.balance is BalanceTerm.CARRIED or any(term.carries for term in each.terms)
             for each in case.operators.values()
         )
+        # It is the same on all ranks, as an enclosure's residual needs them all.
+        self._reads_residual = self._carries or any(each.value for each in case.boundaries)
         self._fused = isinstance(assembler, FusedAssembler)
         self._by_stretch = assembler.stretched_mass if isinstance(assembler, FusedAssembler) else None
         self._sums: dict[str, tuple[object, Floats]] = {}
@@ -114,7 +116,7 @@ class Accounts:
         if self._has_fused_sources:  # they are in one form with the history and the fluxes
             assert isinstance(assembler, FusedAssembler)
             rates[_SOURCES] += assembler.fused_load().sum() + masses[0] @ history - fused_fluxes
-        if self._carries or len(self._held):
+        if self._reads_residual:
             residual = assembler.final_residual(state)
             # The other terms are known, so the residual's total gives that of the transport.
             carried = rates[_STORED] - rates[_SOURCES] - rates[_BOUNDARIES:].sum() - residual.sum()

@@ -201,7 +201,15 @@ class Enclosure:
         shape = (self._pattern.size,) * 2
         return Coupled(entries, csr_array(shape), LinearOperator(shape, product, matmat=product, dtype=float))
 
+    @functools.cached_property
+    def _structure(self) -> tuple[Ints, Ints, Ints]:
+        """Of a matrix [patch, node]: the entry of each facet's nodes, each entry's column, and where rows start."""
+        size = self._pattern.size
+        keys, entries = np.unique(self.patches[:, None] * size + self._nodes, return_inverse=True)
+        return entries.ravel(), keys % size, np.searchsorted(keys, size * np.arange(self.surfaces.count + 1))
+
     def _by_patch(self, weights: Floats) -> Any:
         """[patch, node]: the sums of the shape functions with these weights."""
-        places = np.repeat(self.patches, self._nodes.shape[1]), self._nodes.ravel()
-        return csr_array(((weights @ self._shapes).ravel(), places), (self.surfaces.count, self._pattern.size))
+        entries, columns, starts = self._structure
+        sums = np.bincount(entries, (weights @ self._shapes).ravel()).astype(float)
+        return csr_array((sums, columns, starts), (self.surfaces.count, self._pattern.size))

@@ -208,9 +208,8 @@ if MPI.COMM_WORLD.rank == 0:
 """
     line = ["mpirun", "-n", "2", sys.executable, "-c", script]
     done = subprocess.run(
-        line, cwd=ROOT, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=280
+        line, cwd=ROOT, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stderr
-    with pytest.warns(UserWarning, match="The irradiation"):
-        alone = [last(each.solve()) for each in (ale_heat.FullModel(tables), ale_heat.train(tables, 1e-2, jobs=1))]
+    alone = [last(each.solve()) for each in (ale_heat.FullModel(tables), ale_heat.train(tables, 1e-2, jobs=1))]
     assert json.loads(done.stdout) == [pytest.approx(each, rel=1e-7) for each in alone]

@@ -73,7 +73,7 @@ def _calibrated(
     judged = errors[usual].copy()
     judged[:, 0] /= [sizer.tolerances.leniency(each) for each in checked]
     field, *outputs = known = covering(known, judged, differences[usual], limits)
-    largest = np.fmax(errors[:count].max(axis=0), np.where(judged > limits, judged, 0.0).max(axis=0))
+    largest = np.fmax(judged[:count].max(axis=0), np.where(judged > limits, judged, 0.0).max(axis=0))
     training = Training(
         tol=tol,
         met=None if tol is None else max(last.worst(judged), last.worst(last.predicted)) <= 1,
