@@ -129,3 +129,13 @@ def without_progress(printed):
 def may_warn(*phrases):
     """For a test whose case is rightly warned of, though that is not what it tests."""
     return pytest.mark.filterwarnings(*(f"ignore:.*{phrase}" for phrase in phrases))
+
+
+def assert_meets(model, parameters, tol, **options):
+    full, fast = (each.solve(parameters, **options) for each in (ale_heat.FullModel(model.case), model))
+    error = np.sqrt(np.mean((fields(fast) - fields(full)) ** 2)) / fields(full).std()
+    assert (model.met, error < 2 * tol, fast.error_estimate > error / 4) == (True, True, True)
+    for name, series in full.outputs.items():
+        # A size that is constant in training has no tolerance, but its table is good to a tenth of the field's.
+        allowed = model.output_tols[name] or 0.1 * tol * np.abs(series).max()
+        assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name

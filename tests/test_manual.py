@@ -38,6 +38,8 @@ def rough_lines(text):
         ("docs/gallery.md", "cell.png"),
         ("docs/case-file.md", "slab.png"),
         ("docs/feedback.md", "ice.png"),
+        ("docs/contact.md", "carriage.png"),
+        ("docs/enclosures.md", "billets.png"),
     ],
 )
 @pytest.mark.slow

@@ -76,7 +76,7 @@ class _Shape:
         return replace(
             self._enclosure,
             coordinates=tuple(
-                Coordinate(drivers.formula(node), is_angle(f"{COORDINATE}{at}", position))
+                Coordinate(drivers.formula(node), is_angle(f"{COORDINATE}{at}", position) and self._may_go_round(node))
                 for at, node in enumerate(nodes)
             ),
             spans=tuple(map(self._spans, nodes)),
@@ -85,6 +85,11 @@ class _Shape:
                 for axis in range(self._case.mesh.dimension)
             ),
         )
+
+    def _may_go_round(self, node: int) -> bool:
+        """A part that only tilts is not tabulated over a whole turn, in which it might hit others."""
+        low, _, high = self._spans(node)
+        return high - low > np.pi or not self._ranges.are_known(self._drivers.formula(node).names)
 
     def _start(self, node: int) -> float:
         return self._drivers.formula(node).number(self._ranges.start)

@@ -16,7 +16,7 @@ from ale_heat.base.errors import InputError, SolveError, left_out, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
-from ale_heat.full.cost import solve_memory, solve_seconds
+from ale_heat.full.cost import solve_memory, solve_seconds, tracing_seconds
 from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
 from ale_heat.full.view_factors import trace_together
@@ -72,7 +72,8 @@ def validate(
     if report is not None:
         on_first_rank(ranks, lambda: check_writable(report, (".html", ".htm")))
     memory = solve_memory(model.case) + 2 * core_of(model).reduction.basis.nbytes
-    demand = Demand("Validation", len(points) * solve_seconds(model.case), memory, len(points))
+    seconds = len(points) * solve_seconds(model.case) + tracing_seconds(model.case)
+    demand = Demand("Validation", seconds, memory, len(points))
     return run(functools.partial(_validate, model, points, report), demand, ranks, comm is not None, jobs)
 
 

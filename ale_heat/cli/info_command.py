@@ -1,5 +1,6 @@
 """`info`: what a case, a mesh, a model or a log has."""
 
+import importlib.util
 import math
 import zipfile
 from collections.abc import Mapping
@@ -151,6 +152,9 @@ def _show_case(
 
 def _show_view_factors(terminal: Terminal, case: "Case", points: "Floats") -> None:
     terminal.document["view_factors"] = {}
+    if case.enclosures and not importlib.util.find_spec("embreex"):
+        terminal.say("The view factors are left out, as they need the package embreex.\n")
+        return
     for index, enclosure in enumerate(case.enclosures):
         from ale_heat.enclosure.surfaces import Surfaces  # SciPy is slow to import
 

@@ -18,6 +18,7 @@ from ale_heat.case.parts import Site
 from ale_heat.case.signals import key_of
 from ale_heat.diagnostics.diffusivity import centre_rule, diffusivity
 from ale_heat.diagnostics.lines import bounds_of, line_means
+from ale_heat.diagnostics.passing import may_pass, passings
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks
 from ale_heat.discrete.space import Space
@@ -77,6 +78,11 @@ def travelling_loads(case: Case) -> list[TravellingLoad]:
     return _loads[case]
 
 
+def may_travel(case: Case) -> bool:
+    """Whether a load moves, or a surface that radiates to others."""
+    return bool(travelling_loads(case)) or may_pass(case)
+
+
 def _travelling(case: Case) -> Iterator[TravellingLoad]:
     nodal = {name: item.formula for name, item in case.nodal.items()}
     for operator in case.heat_exchange:
@@ -98,11 +104,12 @@ def _placing_names(case: Case, formula: Formula) -> frozenset[str]:
 
 
 def too_fast(space: Space, movement: Callable[[Timeline], Movement], timeline: Timeline) -> list[TooFast]:
-    if not (loads := travelling_loads(timeline.case)) or len(timeline.rows) < 2:
+    if not may_travel(timeline.case) or len(timeline.rows) < 2:
         return []
     with np.errstate(all="ignore"):
         moved = movement(timeline)
-        return [found for load in loads if (found := _Path(load, space, moved).verdict())]
+        found = [each for load in travelling_loads(timeline.case) if (each := _Path(load, space, moved).verdict())]
+        return found + [TooFast(*each) for each in passings(moved)] if may_pass(timeline.case) else found
 
 
 class _Path:

@@ -4,7 +4,8 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats
 
-# A closed cavity that reflects all has no single irradiation. This much is absorbed.
+# A closed cavity that reflects all has no single irradiation. This much is absorbed. A switched emissivity may be
+# a little negative in the step estimate, and must then stay so, as the emission is.
 _LEAST_EMISSIVITY = 1e-15
 # With another reflectivity than that of the inverse, it iterates until the change is rounding. It inverts anew if that
 # would take more than _MOST_ITERATIONS.
@@ -27,7 +28,7 @@ class Radiosity:
     def irradiation(self, emission: Floats, emissivity: Floats) -> Floats:
         if not (np.isfinite(emission).all() and np.isfinite(emissivity).all()):
             return np.full(len(emission), np.nan)
-        reflectivity = 1 - np.maximum(emissivity, _LEAST_EMISSIVITY)
+        reflectivity = 1 - np.where(np.abs(emissivity) < _LEAST_EMISSIVITY, _LEAST_EMISSIVITY, emissivity)
         known = [each for each in self._inverses if np.array_equal(each[0], reflectivity)]
         change = reflectivity - self._reflectivity
         if self._may_iterate and change.any() and (found := self._iterated(emission, change)) is not None:

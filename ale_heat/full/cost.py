@@ -6,6 +6,8 @@ from ale_heat.case.case import Case
 _STEP, _UNKNOWN = 3e-4, (2e-7, 6e-7, 3e-6)
 # In units of a linear step: the cost of a nonlinear step; the cycles to a periodic state; the cost of a steady solve.
 _NONLINEAR, _CYCLES, _STEADY = 2.5, 7, 15
+# Seconds for the rays of a patch in a plane; and the shapes that are traced, for 0, 1 and 2 coordinates.
+_PATCH, _SHAPES = 3e-4, (4, 100, 1000)
 # Bytes: the libraries, and each unknown of a solve in 1D, 2D and 3D.
 _LIBRARIES, _BYTES = 3.0e8, (2e3, 4e3, 6e3)
 
@@ -19,6 +21,14 @@ def solve_seconds(case: Case) -> float:
     steps = case.time.steps * (_CYCLES if case.periodic else 1) if case.time else _STEADY
     step = _STEP + _UNKNOWN[case.mesh.dimension - 1] * case.degree * unknowns(case)
     return steps * step * (_NONLINEAR if case.nonlinear else 1)
+
+
+def tracing_seconds(case: Case) -> float:
+    """For the view factors of all enclosures, over all their shapes."""
+    rays = 0 if case.mesh.dimension == 1 else 1 if case.mesh.dimension == 2 and case.symmetry is None else 4
+    facets = (sum(len(case.facets[at]) for at in each.surfaces) for each in case.enclosures)
+    shapes = (_SHAPES[min(len(each.coordinates), 2)] for each in case.enclosures)
+    return sum(_PATCH * rays * min(max(count, 128), 1000) * own for count, own in zip(facets, shapes, strict=True))
 
 
 def solve_memory(case: Case) -> float:

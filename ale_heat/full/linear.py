@@ -224,10 +224,11 @@ class LinearSolver:
         is_direct = method in ("plain", "cholesky", "pivoting")
         ksp.setType("preonly" if is_direct and not self._whole else "gmres")
         most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
-        ksp.setTolerances(rtol=_ACCURACY if self._case.time else _IF_STEADY * _ACCURACY, max_it=most)
+        # An enclosure makes the case nonlinear, so Newton's next step mends what is left.
+        ksp.setTolerances(rtol=_ACCURACY if self._case.time or self._whole else _IF_STEADY * _ACCURACY, max_it=most)
         if is_direct and self._whole:
             ksp.setGMRESRestart(_MOST_ITERATIONS)
-            ksp.setTolerances(rtol=_ACCURACY, max_it=_MOST_WITH_A_DENSE_PART)
+            ksp.setTolerances(max_it=_MOST_WITH_A_DENSE_PART)
         if method == "user":
             if self._case.solver.petsc.get("ksp_type") == "preonly":
                 pc.setType("lu")

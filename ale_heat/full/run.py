@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import warn
-from ale_heat.diagnostics.travel import TravelWatch, travelling_loads
+from ale_heat.diagnostics.travel import TravelWatch, may_travel
 from ale_heat.full.linear import petsc_failure
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
@@ -42,7 +42,7 @@ class FullRun(Run):
         stepping.take_solution(self._trial.solved.row, self._trial.step.outputs)
         self._step = self._march.commit(self._trial)
         self.outputs = self._step.outputs
-        if travelling_loads(problem.case) and not stepping.tol:
+        if may_travel(problem.case) and not stepping.tol:
             self._travel = TravelWatch(problem.space, problem.movement, stepping.timeline(), stepping.end)
 
     def values(self) -> Floats:

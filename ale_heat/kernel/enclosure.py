@@ -12,7 +12,7 @@ from ale_heat.jit.dense import add, add_outer_products, clear, in_panels, invert
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import padded
 from ale_heat.jit.memory import Data, working
-from ale_heat.jit.trace import LANES, Operand, Value, Variable, greater, number, reals, span, when
+from ale_heat.jit.trace import LANES, Operand, Value, Variable, apply, number, reals, span, when, where
 from ale_heat.kernel.sampling import entry_slopes, segment
 from ale_heat.kernel.tables import Grid, interpolate, knot_data
 from ale_heat.modelfile.enclosure import readings_of
@@ -79,7 +79,7 @@ class Enclosure:
         count, reflectivity, inverse = self._count(), self._vector("reflectivity"), self._square()
         is_due, emissivity = Variable(~self._is_inverted()[0].equals(1.0)), segment(self._emissivity.name)[0]
         for point in span(count):
-            own = 1 - greater(emissivity[point], _LEAST_EMISSIVITY)
+            own = 1 - where(apply("abs", emissivity[point]) < _LEAST_EMISSIVITY, _LEAST_EMISSIVITY, emissivity[point])
             is_due.set(is_due | ~own.equals(reflectivity[point]))
             reflectivity[point] = own
         with when(is_due):

@@ -310,8 +310,11 @@ class Solver(Equation):
                 give_if(~self._renew_nonlinear(matrix, weight, newton=True), Status.INDEFINITE)
             size = self._correction()
             # A step that relies on an earlier step's convergence rate does not measure it, so the next must assume a
-            # worse one.
-            memory[Remembered.RATE] = where(fresh, 1.0, lesser(DISTRUST * memory[Remembered.RATE], 1.0))
+            # worse one. With another BDF weight, the rate may be as bad as that weight's relative change.
+            inverted = memory[Remembered.INVERTED]
+            changed = where(inverted > 0, apply("abs", weight / inverted - 1), 0.0)
+            assumed = greater(DISTRUST * memory[Remembered.RATE], changed)
+            memory[Remembered.RATE] = where(fresh, 1.0, lesser(assumed, 1.0))
             with when(memory[Remembered.RATE] * size <= self._goal(state)):
                 add(state, -1.0, change, modes)
                 give(Status.DONE)

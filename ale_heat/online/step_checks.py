@@ -12,7 +12,7 @@ from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS
 from ale_heat.case.signals import switches_on
 from ale_heat.diagnostics.strokes import StrokeCheck
-from ale_heat.diagnostics.travel import too_fast, travelling_loads
+from ale_heat.diagnostics.travel import may_travel, too_fast
 from ale_heat.modelfile.reduction import TrainedModel, leading_extremes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Trajectory
@@ -34,7 +34,7 @@ class StepChecks:
 
     def __init__(self, trained: TrainedModel, system: ReducedSystem) -> None:
         self._trained, self._system, self._case = trained, system, system.case
-        self.has_strokes, self.has_travel = StrokeCheck.applies(self._case), bool(travelling_loads(self._case))
+        self.has_strokes, self.has_travel = StrokeCheck.applies(self._case), may_travel(self._case)
 
     def stroke_check(self) -> StrokeCheck:
         return StrokeCheck(self._case, self._system.reduction.space, self._system.reduction.movement, self._cells)

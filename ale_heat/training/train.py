@@ -21,7 +21,7 @@ from ale_heat.case.case import Case
 from ale_heat.case.enclosure_shapes import check_shapes_reducible
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.case.sliding import check_reducible
-from ale_heat.full.cost import solve_memory, solve_seconds, unknowns
+from ale_heat.full.cost import solve_memory, solve_seconds, tracing_seconds, unknowns
 from ale_heat.full.solve_checks import STROKE
 from ale_heat.modelfile.format import write_model
 from ale_heat.modelfile.reduction import TrainedModel
@@ -135,7 +135,7 @@ def train(
 
 
 def _demand(case: Case, first: int, shifted: bool) -> Demand:
-    seconds = expected_seconds(case, solve_seconds(case), first)
+    seconds = expected_seconds(case, solve_seconds(case), first) + tracing_seconds(case)
     if shifted:
         seconds = _SECONDS_IF_SHIFTED * unknowns(case) * (1 + len(case.inputs))
     entries = (2 * case.mesh.dimension + 1) * case.degree

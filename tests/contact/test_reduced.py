@@ -8,7 +8,7 @@ from ale_heat.expressions.products import products
 from ale_heat.expressions.symbolic import call, lower, symbol
 from benchmarks.importer import imported
 from tests.contact.assemblies import last, slider
-from tests.helpers import fields, may_warn
+from tests.helpers import assert_meets, may_warn
 
 pytestmark = may_warn("The time steps")
 CONDUCTANCES = ["h", "h*(1 + T/50)", "100*h", "perfect"]
@@ -19,16 +19,6 @@ def parametrised(case, conductance):
     case["contact"]["rub"] |= {"conductance": conductance, "power": "0.2*h", "share": 0.7}
     case["equation"]["conductivity"] = "100 + h/100"
     return case
-
-
-def assert_meets(model, parameters, tol, **options):
-    full, fast = (each.solve(parameters, **options) for each in (ale_heat.FullModel(model.case), model))
-    error = np.sqrt(np.mean((fields(fast) - fields(full)) ** 2)) / fields(full).std()
-    assert (model.met, error < 2 * tol, fast.error_estimate > error / 4) == (True, True, True)
-    for name, series in full.outputs.items():
-        # A size that is constant in training has no tolerance, but its table is good to a tenth of the field's.
-        allowed = model.output_tols[name] or 0.1 * tol * np.abs(series).max()
-        assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name
 
 
 @pytest.mark.parametrize(("conductance", "degree"), [("h*(1 + T/50)/(1 + gap)", 1), ("perfect", 2)])

@@ -72,7 +72,7 @@ def _kept(points, cells, is_kept):
     return points[used], cells.reshape(-1, points.shape[1] + 1)
 
 
-def billets(folder, cells=8, steps=70):
+def billets(folder, cells=8):
     """A billet of 100 mm beside a cold one: an hour in a furnace, and then in water. It is the upper half."""
     parts = {
         name: block([(x, x + 0.1), (0, 0.05)], [2 * cells, cells]) for name, x in (("billet", -0.05), ("other", 0.1))
@@ -114,7 +114,7 @@ def billets(folder, cells=8, steps=70):
             "neighbour": {"where": "Y > 1e-9 and X > 0.06", **radiating},
         },
         "enclosure": {"furnace": {"surfaces": ["skin", "neighbour"], "surroundings": "furnace", "mirrors": ["middle"]}},
-        "time": {"end": 4200, "steps": steps, "tol": 2},
+        "time": {"end": 4200, "steps": 420, "tol": 2},
         "outputs": {"core": {"point": [0, 0]}, "corner": {"point": [-0.05, 0.05]}, "shaded": {"point": [0.05, 0]}},
     }
 

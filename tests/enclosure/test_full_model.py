@@ -174,6 +174,25 @@ def test_a_flow_between_regions_counts_what_each_radiates(tmp_path):
     assert found["up"] - found["radiated"] == pytest.approx(1000 * 0.22, rel=1e-8) and found["radiated"] < -100
 
 
+def test_a_switched_emissivity_is_integrated_over_the_step():
+    tables = vacuum_gap(emissivities=["where(t < 5, 0.8, 0)"] * 2, conductivity=1e4)
+    tables["region"]["a"] = {"initial": 1000}
+    solution = solve(tables | {"time": {"end": 10, "steps": 21}, "outputs": {"b": {"mean": "b"}}})
+    exact = solve_ivp(lambda _, u: SIGMA * ((1300 - u) ** 4 - u**4) / 1.5 / 2000, (0, 5), [300], rtol=1e-10).y[0, -1]
+    error = abs(last(solution)["b"] - exact)
+    assert error < 0.6 and error / 2 < solution.step_estimates["b"] < 3
+
+
+def test_a_plate_that_passes_its_heater_between_two_steps_draws_a_warning(tmp_path):
+    tables = conveyor(tmp_path, steps=10)
+    tables["parameters"]["speed"], tables["enclosure"]["oven"]["rays"] = 0.06, 256
+    with pytest.warns(UserWarning, match="'faces' and 'element' pass each other within one step of 15 .* steps of 1.7"):
+        solve(tables)
+    solve(tables | {"time": {"end": 150, "steps": 90}})
+    tables["region"]["plate"]["motion"]["x"] = "X + where(t < 70, 0, 0.9)"
+    solve(tables)
+
+
 def heated_gap(cells, patches):
     tables = vacuum_gap(cells=[cells])
     tables["boundary"] |= {"bottom": {"heat_flux": "3e4*exp(-(x/0.05)^2)"}, "top": {"convection": 20, "ambient": 300}}

@@ -47,7 +47,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize("version", range(2, 12))
+@pytest.mark.parametrize("version", range(2, 13))
 def test_model(version):
     model, parameters = (
         ale_heat.load_model(HERE / f"model-{version}.rom"),

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
-from ale_heat.enclosure.exchange import Exchange
+from ale_heat.enclosure.lattice import Position
 from ale_heat.enclosure.points import counted_in_flows, facet_shapes, point_weights
 from ale_heat.enclosure.surfaces import Traced
 from ale_heat.full.problem import Problem
-from ale_heat.full.view_factors import shapes_of
+from ale_heat.full.view_factors import Shapes, shapes_of
 from ale_heat.modelfile.enclosure import readings_of
 from ale_heat.modelfile.reduction import Expansion, Reduction, flow_outputs
 from ale_heat.parallel.sharing import Comm, share
@@ -40,8 +41,29 @@ def shape_knots(case: Case, timelines: Iterable[Timeline], comm: Comm) -> tuple[
     found = []
     for shapes, spans in zip(shapes_of(case), reached(case.enclosures, timelines), strict=True):
         margins = _MARGIN * np.diff(spans, axis=1)
-        found.append(tuple(shapes.lattice(comm).knots(spans + margins * [-1, 1])))
+        found.append(_valid_part(shapes, shapes.lattice(comm).knots(spans + margins * [-1, 1])))
     return tuple(found)
+
+
+def _valid_part(shapes: Shapes, knots: list[Floats]) -> tuple[Floats, ...]:
+    """Without the positions at which the enclosure is invalid, as where it leaks. The model has no answer there."""
+    enclosure = shapes.surfaces.enclosure
+    while faults := [each for each in _positions(knots) if isinstance(shapes.nodes[each], str)]:
+        ends = [
+            (sum(each[axis] == own[end] for each in faults) * len(own), way * (own[end] - span[1]), axis, end)
+            for axis, (own, span) in enumerate(zip(knots, enclosure.spans, strict=True))
+            for end, way in ((0, -1), (-1, 1))
+            if len(own) > 2 and any(way * (each[axis] - span[1]) > 0 for each in faults)
+        ]
+        if not ends:
+            raise InputError(f"{str(shapes.nodes[faults[0]]).rstrip('.')}.")
+        *_, axis, end = max(ends)
+        knots[axis] = np.delete(knots[axis], end)
+    return tuple(knots)
+
+
+def _positions(knots: Sequence[Floats]) -> list[Position]:
+    return list(itertools.product(*(each.tolist() for each in knots)))
 
 
 class EnclosureProjector:
@@ -73,20 +95,18 @@ class EnclosureProjector:
         return np.concatenate([tests, readings], axis=2).reshape(len(self._modes), -1)
 
     def table(self, knots: Sequence[Floats], comm: Comm) -> Floats:
-        """The projected modes. A position at which the enclosure is invalid gets those of the nearest valid one."""
-        positions = list(itertools.product(*(each.tolist() for each in knots)))
+        """The projected modes."""
+        positions = _positions(knots)
         size = 8 * len(positions) * (self._tests.shape[1] + len(self._pool))
         self._modes = self._modes[:, : max(_MOST_BYTES // size, 1)]
-        nodes = {at: node for at, each in enumerate(positions) if isinstance(node := self._shapes.nodes[each], Traced)}
-        valid = list(nodes)
-        with track("Projecting an enclosure", len(valid)) as advance:
-            found = share(comm, lambda at: self._projected(positions[at], nodes[at].exchange), valid, advance)
-        places = np.array(list(itertools.product(*(range(len(each)) for each in knots))))
-        return np.stack([found[np.abs(places[valid] - each).sum(axis=1).argmin()] for each in places], axis=1)
+        with track("Projecting an enclosure", len(positions)) as advance:
+            return np.stack(share(comm, self._projected, positions, advance), axis=1)
 
-    def _projected(self, position: tuple[float, ...], exchange: Exchange) -> Floats:
+    def _projected(self, position: Position) -> Floats:
         """[mode, column]"""
-        facets, patches = self._shapes.surfaces.facets, self._patches
+        node = self._shapes.nodes[position]
+        assert isinstance(node, Traced)
+        facets, patches, exchange = self._shapes.surfaces.facets, self._patches, node.exchange
         weights = point_weights(self._case, self._space, facets, self._shapes.placed(position)).ravel()
         areas = np.bincount(patches, weights)
         averaging = csr_array(
