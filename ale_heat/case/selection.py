@@ -74,6 +74,9 @@ def _hollowed(mesh: Mesh, file: CaseFile) -> tuple[Mesh, CaseFile]:
     for name in faces:
         _check_new("boundary", name, "between", [*mesh.boundaries, "all"])
     mesh = without_cells(_with_groups(mesh, {("boundary", name): each for name, each in faces.items()}), void)
+    # A void region would otherwise stand for the solids within it.
+    voids = {name for name, table in file.region.items() if table.void}
+    mesh = replace(mesh, regions={name: each for name, each in mesh.regions.items() if name not in voids})
     for name in (name for name, table in file.region.items() if not table.void and name not in mesh.regions):
         raise InputError(f"region.{name}: a later void region takes all its cells. Put the smaller region last.")
     return mesh, without_voids(file, faces)

@@ -84,7 +84,7 @@ class Lattice:
                 own = [self._interval(axis, low)[0]]
                 while own[-1] < high or len(own) < 2:
                     own.append(self._interval(axis, own[-1])[1])
-                    self._check_count(math.prod(len(each) for each in (own, *found)))
+                    self._check_count(len(own) * int(np.prod([len(each) for each in found])))
                 found.append(np.array(own))
         with track("Tracing rays", math.prod(map(len, found))) as advance:
             for position in itertools.product(*(each.tolist() for each in found)):

@@ -50,7 +50,7 @@ class SolveChecks:
         steps = {round(share * (len(timeline.rows) - 1)) for share in _ZIGZAG_TIMES} if timeline else _STEPS_OF_A_RUN
         self._zigzag_steps = steps if flows(case) else set()
         self._patches = PatchCheck(problem)
-        last = timeline and len(timeline.rows) - 1
+        last = len(timeline.rows) - 1 if timeline else None
         self._patch_steps = _STEPS_OF_A_RUN if last is None else {math.ceil(each * last) for each in _PATCH_TIMES}
         self._subjects: dict[int, list[Subject]] = {}
         for subject in subjects(case):
