@@ -433,4 +433,5 @@ class Case:
     def place(self, output: Output) -> Ints:
         """The cells or facets that an output integrates over. One of a contact or an enclosure has none."""
         own = Site(0, place=Place(output.place, output.on_facets))
-        return self.entities(own) if output.contact is output.enclosure is None else np.zeros(0, dtype=int)
+        has_entities = output.contact is None and output.enclosure is None
+        return self.entities(own) if has_entities else np.zeros(0, dtype=int)

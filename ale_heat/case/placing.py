@@ -53,7 +53,7 @@ def add_terms(
             whole = Site(material, index)
             parts = [(whole, form.add_boundary(boundary.name, condition, whole)), *form.exchanges.add_channel(whole)]
             for (name, output), (part, terms) in itertools.product(outputs.items(), parts):
-                is_of_boundary = output.is_boundary_flow and output.contact is output.enclosure is None
+                is_of_boundary = output.is_boundary_flow and output.contact is None and output.enclosure is None
                 if is_of_boundary and form.layout.is_occupied(site := replace(part, within=output.place)):
                     form.add_heat_flow(name, site, terms)
     add_skins(form, skins)

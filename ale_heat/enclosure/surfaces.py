@@ -16,6 +16,7 @@ from ale_heat.enclosure.exchange import Exchange, balanced, from_hits
 from ale_heat.enclosure.facets import Facets
 from ale_heat.enclosure.mirrors import mirror_planes
 from ale_heat.enclosure.patches import departures, group_facets
+from ale_heat.enclosure.points import facets_by_term
 from ale_heat.enclosure.rays import BEHIND, ESCAPED, LOST, Scene
 from ale_heat.parallel.sharing import Comm, share
 
@@ -46,7 +47,7 @@ class Surfaces:
     def __init__(self, case: Case, index: int) -> None:
         self._case, self.enclosure, mesh = case, case.enclosures[index], case.mesh
         enclosure, sites = self.enclosure, [term.site for term in case.radiation(index).terms]
-        self.facets = np.concatenate(parts := list(map(case.entities, sites)))
+        self.facets = np.concatenate(parts := facets_by_term(case, index))
         surfaces = [enclosure.surfaces.index(site.boundary or 0) for site in sites]
         self.owners = np.repeat(surfaces, list(map(len, parts)))
         most = enclosure.patches or (_PATCHES_IF_CHANGING if enclosure.coordinates else _PATCHES)
@@ -165,10 +166,10 @@ class Surfaces:
             ahead = (others.centres - own.centres[patch])[:, 0] * (way := own.normals[patch, 0])
             ahead[(others.normals[:, 0] == way) | (ahead < -_TOUCHING * np.ptp(points))] = np.inf
             is_concave, nearest = way < 0 and self._case.symmetry is not None, ahead.argmin()
-            share = min(others.areas[nearest] / own.areas[patch], 1.0) if ahead[nearest] < np.inf else 0.0
-            seen[patch, self._hit_patches[nearest]] += share
-            seen[patch, patch if is_concave else self.count] += 1 - share
-            blamed[nearest] += share * own.areas[patch] * (self._hit_patches[nearest] == self.count)
+            factor = min(others.areas[nearest] / own.areas[patch], 1.0) if ahead[nearest] < np.inf else 0.0
+            seen[patch, self._hit_patches[nearest]] += factor
+            seen[patch, patch if is_concave else self.count] += 1 - factor
+            blamed[nearest] += factor * own.areas[patch] * (self._hit_patches[nearest] == self.count)
         return _EXACT * seen, np.full(self.count, _EXACT), blamed
 
     def _check_closed(self, escaping: Floats, areas: Floats, blamed: Floats, points: Floats) -> None:

@@ -278,7 +278,7 @@ class Assembler:
 
     def imbalance(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F, with the coefficients of the frozen u."""
-        total = self._without_forms(state)
+        total = self._residual_without_nonlinear_operators(state)
         if self._nonlinear:
             matrix, load = self._sum(self._nonlinear)
             total += self.pattern.multiply(matrix, state) - load
@@ -287,7 +287,7 @@ class Assembler:
     def residual(self, state: Floats) -> Floats:
         """M ∂u/∂t + A u − F with the coefficients of this u, for Newton's method."""
         self.freeze(state)
-        total = self._without_forms(state)
+        total = self._residual_without_nonlinear_operators(state)
         if "residual" in self._parts:
             total += self._parts["residual"].assemble(self._scalars)
         if self._contacts and self._in_contacts:
@@ -295,7 +295,7 @@ class Assembler:
         self._latest = self._moves, state.copy(), total
         return total
 
-    def _without_forms(self, state: Floats) -> Floats:
+    def _residual_without_nonlinear_operators(self, state: Floats) -> Floats:
         """The residual of all but the operators whose coefficients depend on u."""
         total = self._linear_imbalance(state) + (self.heat.residual(state) if self.heat else 0.0)
         return total - sum(each.load(state) for each in self.enclosures) if self.enclosures else total

@@ -36,7 +36,7 @@ def box(folder, dimension, cells=2, wall=0.1):
     }
 
 
-def core_in_shell(folder, kind, cells=1):
+def core_in_shell(folder, kind):
     """Long cylinders: as a `line` along the radius, a `section`, a `quarter` of that, or a `slice` about the axis."""
     spans, mesh, mirrors = {"core": (0, 0.5), "shell": (0.8, 1)}, {}, {}
     radius, centre = "sqrt(X^2 + Y^2)" if kind in ("section", "quarter") else "X", [0, 0]
@@ -46,9 +46,9 @@ def core_in_shell(folder, kind, cells=1):
         parts = {name: block([each, (0, 0.4)], [10, 3]) for name, each in spans.items()}
         mesh, mirrors = {"symmetry": "about-y"}, {"ends": {"where": "abs(Y - 0.2) > 0.1999"}}
     elif kind == "section":
-        parts = {name: ring(*each, 6 * cells, 160 * cells) for name, each in spans.items()}
+        parts = {name: ring(*each, 6, 160) for name, each in spans.items()}
     else:
-        parts = {name: ring(*each, 6 * cells, 160 * cells) for name, each in spans.items()}
+        parts = {name: ring(*each, 6, 160) for name, each in spans.items()}
         parts = {name: _kept(*each, lambda x, y: (x > 0) & (y > 0)) for name, each in parts.items()}
         mirrors = {"cuts": {"where": "X < 1e-9 or Y < 1e-9"}}
     faces = {name: f"abs({radius} - {at}) < 1e-3" for name, at in (("face", 0.5), ("lining", 0.8), ("outside", 1))}
