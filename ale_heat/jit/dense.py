@@ -27,6 +27,8 @@ from ale_heat.jit.trace import (
 _SUMS = 4
 # So many rows of a factor stay in the processor's cache.
 _PRODUCTS_AT_ONCE = 96
+# The sums of so many columns fit in the registers of a processor with AVX2.
+_COLUMNS_AT_ONCE = 6
 # A pivot may be negative by this share of the largest.
 _BARELY_DEFINITE = 1e-6
 
@@ -146,14 +148,15 @@ def add_outer_products(
     stride = (columns + LANES - 1) // LANES * LANES
     for start in span(count, step=_PRODUCTS_AT_ONCE):
         for row in span(rows, step=LANES):
-            for first in span(columns, step=LANES):
-                sums = [Variable(0.0, "lanes") for _ in range(LANES)]
+            for wanted in span(columns, step=_COLUMNS_AT_ONCE):
+                first = lesser(wanted, stride - _COLUMNS_AT_ONCE)  # the last ones must not be read beyond a row
+                sums = [Variable(0.0, "lanes") for _ in range(_COLUMNS_AT_ONCE)]
                 for k in span(lesser(count, start + _PRODUCTS_AT_ONCE), start=start):
                     entries, factors = left.lanes[row * panel_step + k * step], right + k * stride + first
                     for column, total in enumerate(sums):
                         total.set(total + entries * factors[column])
                 for column, total in enumerate(sums):
-                    with when(first + column < columns):
+                    with when((first + column >= wanted) & (first + column < columns)):
                         result.lanes[row * columns + (first + column) * LANES] += total
 
 

@@ -15,17 +15,34 @@ from ale_heat.case.case import Case
 from ale_heat.case.kinds import MASS, TRANSPORT, Kind
 from ale_heat.case.operators import OnEnthalpy, enthalpy_name
 from ale_heat.discrete.antiderivative import Antiderivative
-from ale_heat.jit.dense import add_outer_products, in_panels, multiply, scale
+from ale_heat.jit.dense import add_outer_products, copy, in_panels, multiply, scale
 from ale_heat.jit.graph import Stage
 from ale_heat.jit.machine import aligned, padded
 from ale_heat.jit.memory import Data, working
-from ale_heat.jit.trace import LANES, Operand, Value, Variable, apply, lesser, number, reals, routine, span, when
+from ale_heat.jit.trace import (
+    LANES,
+    Operand,
+    Value,
+    Variable,
+    apply,
+    give_if,
+    leave_if,
+    lesser,
+    number,
+    reals,
+    routine,
+    span,
+    when,
+    where,
+)
 from ale_heat.kernel.history import corrects, rate_shift
 from ale_heat.kernel.sampling import Sampling, segment
 from ale_heat.modelfile.reduction import Reduction, Sizes
 
 # A slope below this share of the least capacity is left out of the Jacobian.
 _NEGLIGIBLE = 1e-6
+# The number of states whose enthalpy is cached.
+_CACHED = 4
 
 
 def enthalpy_data(reduction: Reduction, sizes: Sizes, projected_modes: Mapping[str, Floats], rows: int) -> Data:
@@ -81,6 +98,7 @@ class Enthalpy:
             self.table.value(self._own("levels")[level])
             least.set(lesser(self.table.slope(), least))
         working(("least", self._index), 1)[0] = least
+        self._evaluations()[0] = 0
         self._form(changing=False)
 
     def _form(self, changing: bool) -> None:
@@ -105,9 +123,33 @@ class Enthalpy:
             self._vector("slopes")[at] = self.table.slope() - least
 
     def at(self, state: Value) -> tuple[Value, Value]:
-        """The enthalpy's vector at a state, and its length. The next call overwrites it."""
-        self._evaluate(heat := self._vector("older heat"), state)
-        return heat, self._length
+        """The enthalpy's vector at a state, and its length. Later calls overwrite it, and it must not be changed."""
+        return self._cached_heat(self._cache_slot(state)), self._length
+
+    def _cached_heat(self, slot: Value) -> Value:
+        room = (self._length + LANES - 1) // LANES * LANES
+        return working(("cached heats", self._index), _CACHED * room) + slot * room
+
+    def _cached_state(self, slot: Operand) -> Value:
+        return working(("cached states", self._index), _CACHED * number("stride")) + slot * number("stride")
+
+    def _evaluations(self) -> Value:
+        return working(("evaluations", self._index), 1, integers=True)
+
+    @routine
+    def _cache_slot(self, state: Value) -> Value:
+        """A step, its rates and its error all ask for the same few states. The oldest in the cache makes room."""
+        count, width = self._evaluations()[0], number("width")
+        for slot in span(lesser(count, _CACHED)):
+            is_same = Variable(True)
+            for at in span(width):
+                is_same.set(self._cached_state(slot)[at].equals(state[at]))
+                leave_if(~is_same)
+            give_if(is_same, slot)
+        slot, self._evaluations()[0] = count % _CACHED, where(count < 2 * _CACHED - 1, count + 1, _CACHED)
+        copy(self._cached_state(slot), state, width)
+        self._evaluate(self._cached_heat(slot), state)
+        return slot
 
     def _add(self, target: Value, kind: Kind, heat: Value) -> None:
         if kind in self._names:
@@ -118,11 +160,13 @@ class Enthalpy:
         self._form(changing=True)
         for order, state in enumerate(("latest", "earlier") if MASS in self._names else (), start=1):
             with when(~weights[order].equals(0.0)):
-                self._evaluate(heat := self._vector("older heat"), reals(state))
-                scale(heat, weights[order], heat, self._length)
+                scale(heat := self._vector("older heat"), weights[order], *self.at(reals(state)))
                 self._add(reals("right"), MASS, heat)
         with when(corrects()):
-            self._add(reals("right"), MASS, self.rate_shift()[0])
+            self.add_rate_shift(reals("right"))
+
+    def add_rate_shift(self, residual: Value) -> None:
+        self._add(residual, MASS, self.rate_shift()[0])
 
     def rate_shift(self) -> tuple[Value, Value]:
         """Its part of the rates' shift, and the length of that."""

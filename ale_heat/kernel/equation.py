@@ -38,7 +38,7 @@ from ale_heat.jit.trace import (
 from ale_heat.kernel import cubature
 from ale_heat.kernel.enclosure import Enclosure
 from ale_heat.kernel.enthalpy import Enthalpy
-from ale_heat.kernel.history import History, Remembered, solver_memory, state_vector
+from ale_heat.kernel.history import History, Remembered, rate_shift, solver_memory, state_vector
 from ale_heat.kernel.sampling import Sampling
 
 
@@ -111,6 +111,20 @@ class Equation:
         """Puts the residual at `state` in `residual`."""
         self._begin_step(entries, weights)
         self._residual(matrix, state_vector("state"), weights[0])
+
+    def mass_times_rate_shift(self, entries: Value) -> None:
+        """Puts in `residual` what the rates' shift adds to it, with the mass of the latest residual."""
+        rows, width, residual = number("rows"), number("width"), residual_vector()
+        clear(residual, rows)
+        if self._case.mass is not None:
+            masses, action = entries + number(("first", MASS.name)), residual_vector("mass action")
+            for index in span(number(("count", MASS.name)) if self.has_linear_mass else number("nonlinear masses")):
+                multiply(action, reals("mass modes") + index * number("area"), rate_shift(), rows, width)
+                add(residual, masses[index], action, rows)
+        if MASS.name in self.may_be_cubatures:
+            cubature.add_residual(MASS.name, rate_shift())
+        for enthalpy in self.enthalpies:
+            enthalpy.add_rate_shift(residual)
 
     @routine
     def _begin_step(self, entries: Value, weights: Value) -> None:

@@ -2,29 +2,23 @@
 
 from ale_heat.jit.dense import add, copy
 from ale_heat.jit.memory import working
-from ale_heat.jit.trace import Value, greater, lesser, number, reals
+from ale_heat.jit.trace import Value, greater, lesser, number
 from ale_heat.kernel.equation import residual_vector
-from ale_heat.kernel.history import past_state, rate_shift, state_vector
+from ale_heat.kernel.history import past_state, state_vector
 from ale_heat.kernel.rates import Rates, watched_range
 from ale_heat.kernel.solver import Solver
 
 
-def measure_part(equation: Solver, rates: Rates, matrix: Value, entries: Value, weights: Value, row: Value) -> None:
+def measure_part(equation: Solver, rates: Rates, entries: Value, weights: Value, row: Value) -> None:
     """After a try: fills `part measures` with what the clock's `judge` takes.
 
     The error is the step's response to the change that the defect makes in its residual.
     """
     state, change, stride = state_vector("state"), state_vector("solved once"), number("stride")
-    result, ends, first = working("part measures", 4), working("watched range", 2), residual_vector("first residual")
+    result, ends = working("part measures", 4), working("watched range", 2)
     rates.measure(state, past_state("latest"), past_state("earlier"), weights, row)
     rates.set_shift(weights, row)
-    equation.evaluate(matrix, entries, weights)
-    copy(first, residual_vector(), number("rows"))
-    add(state_vector("past"), 1.0, rate_shift(), stride)
-    reals("corrects")[0] = 1.0
-    equation.evaluate(matrix, entries, weights)
-    reals("corrects")[0] = 0.0
-    add(residual_vector(), -1.0, first, number("rows"))
+    equation.mass_times_rate_shift(entries)
     equation.solve_roughly(change, residual_vector())
     watched_range(ends, change, number("modes"))
     result[0] = greater(ends[1], -ends[0])

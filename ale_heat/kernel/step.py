@@ -286,8 +286,7 @@ class Kernel:
         return self._advance(records, rows, count)
 
     def _measure_part(self) -> None:
-        matrix = self._system.matrix(self._system.place(self._system.row(), 0))
-        measure_part(self.equation, self._rates, matrix, all_entries(), self._system.weights(0), self._system.row())
+        measure_part(self.equation, self._rates, all_entries(), self._system.weights(0), self._system.row())
         if self._loop:
             self._loop.coupler.defects.add_local_error(reals("part measures"))
 
