@@ -40,7 +40,15 @@ class PatchCheck:
         found, steps, self._steps = {}, self._steps, []
         for enclosure in self._problem.assembler.enclosures if steps else ():
             frame, state = steps[np.argmax([self._missed(enclosure, *each) for each in steps])]
-            response, own = np.abs(self._response(enclosure, frame, state)), enclosure.surfaces
+            own = enclosure.surfaces
+            try:
+                response = np.abs(self._response(enclosure, frame, state))
+            except NoConvergenceError:
+                found[own.enclosure.key] = (
+                    f"The {own.count:,} patches of {own.enclosure.key} could not be checked{frame.moment.where()}, as "
+                    f"the linear solve for their error failed. {_remedy(own)}, and compare the results."
+                )
+                continue
             if response.max() > (_IF_GROUPED if own.is_grouped else ALLOWED) * field_range:
                 place = position(self._problem.space.node_points(frame.vertices)[response.argmax()])
                 found[own.enclosure.key] = (
@@ -65,10 +73,7 @@ class PatchCheck:
         self._move(frame, state)
         with linear.running(constant=False):
             linear.set_matrix(problem.assembler.step_matrix(state))
-            try:
-                return problem.domain.gather(linear.solve_roughly(enclosure.missed_load(state)))
-            except NoConvergenceError:
-                return np.zeros(problem.space.size)
+            return problem.domain.gather(linear.solve_roughly(enclosure.missed_load(state)))
 
 
 def _remedy(surfaces: Surfaces) -> str:

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 import ale_heat
 from ale_heat.enclosure.surfaces import Surfaces
+from ale_heat.full.enclosure import Enclosure
 from tests.contact.assemblies import block, last, write_parts
 from tests.enclosure.scenes import KELVIN, SIGMA, box, conveyor, vacuum_gap
 from tests.helpers import ENVIRONMENT, ROOT, fields, may_warn, solve
@@ -208,6 +209,12 @@ def test_patches_that_are_too_large_draw_a_warning(cells, patches, remedy):
         coarse = last(solve(heated_gap(cells, patches)))["hottest"]
     fine, finest = (last(solve(heated_gap(200, each)))["hottest"] for each in (200, 400))
     assert abs(coarse - finest) > 8 > 3 > abs(fine - finest)
+
+
+def test_patches_that_cannot_be_checked_draw_a_warning(monkeypatch):
+    monkeypatch.setattr(Enclosure, "missed_load", lambda _, state: np.full(len(state), np.nan))
+    with pytest.warns(UserWarning, match="patches of enclosure.gap could not be checked"):
+        solve(heated_gap(200, 200))
 
 
 @pytest.mark.slow
