@@ -159,10 +159,7 @@ def _show_view_factors(terminal: Terminal, case: "Case", points: "Floats") -> No
         from ale_heat.enclosure.surfaces import Surfaces  # SciPy is slow to import
 
         surfaces = Surfaces(case, index)
-        try:
-            factors = surfaces.named_factors(surfaces.trace(points).exchange)
-        except InputError as error:
-            raise InputError(f"{str(error).rstrip('.')}.") from None
+        factors = surfaces.named_factors(surfaces.trace(points).exchange)
         terminal.document["view_factors"][enclosure.name] = factors
         shape = ". Its shape changes, and these are at the start" * bool(enclosure.coordinates)
         terminal.say(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from ale_heat.base.arrays import Floats, Ints
 
@@ -63,8 +64,6 @@ def from_hits(hits: Floats, densities: Floats, clusters: Ints, is_planar: bool) 
 
 def balanced(shared: Floats, escaped: Floats, areas: Floats) -> tuple[Floats, Floats]:
     """Scales the rows and the columns alike, so that each row adds up to its area. Zeros stay, and so does symmetry."""
-    from scipy.linalg import cho_factor, cho_solve  # slow to import
-
     sums = shared.sum(axis=1) + escaped
     factors = cho_factor(shared + np.diag(np.where(sums > 0, (1 + _DAMPING) * sums, 1.0)), overwrite_a=True)
     scales = np.ones(len(areas))

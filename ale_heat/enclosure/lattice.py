@@ -57,16 +57,16 @@ class Lattice:
             return [start + turns * math.pi / 2 for turns in range(5)]
         return sorted({low, start, high})
 
-    def wrapped(self, axis: int, value: float) -> float:
+    def _wrapped(self, axis: int, value: float) -> float:
         first = self._roots[axis][0]
         return first + (value - first) % math.tau if self._enclosure.coordinates[axis].is_angle else value
 
     def at(self, position: Sequence[float]) -> Exchange:
         if not all(map(math.isfinite, position)):
-            raise InputError(f"{self._enclosure.key}: its position is NaN or infinite")
-        along = [self._weights(axis, self.wrapped(axis, value)) for axis, value in enumerate(position)]
+            raise InputError(f"{self._enclosure.key}: its position is NaN or infinite.")
+        along = [self._weights(axis, self._wrapped(axis, value)) for axis, value in enumerate(position)]
         corners = [
-            (math.prod(weight for _, weight in each), self.node(tuple(knot for knot, _ in each)))
+            (math.prod(weight for _, weight in each), self._node(tuple(knot for knot, _ in each)))
             for each in itertools.product(*along)
         ]
         if not (valid := [(weight, each.exchange) for weight, each in corners if not isinstance(each, str)]):
@@ -88,7 +88,7 @@ class Lattice:
                 found.append(np.array(own))
         with track("Tracing rays", math.prod(map(len, found))) as advance:
             for position in itertools.product(*(each.tolist() for each in found)):
-                self.node(position)
+                self._node(position)
                 advance(1)
         return found
 
@@ -99,7 +99,7 @@ class Lattice:
                 f"limit of {most:,}. Use narrower ranges, or fewer `patches`."
             )
 
-    def node(self, position: Position) -> Node:
+    def _node(self, position: Position) -> Node:
         if position not in self._nodes:
             comm, has = self._comm, position in self._known
             holders = comm.allgather(has) if comm else [has]
@@ -178,7 +178,7 @@ class Lattice:
 
     def _has_fault(self, ends: Sequence[Position]) -> bool:
         """At one end only."""
-        return len({isinstance(self.node(each), str) for each in ends}) > 1
+        return len({isinstance(self._node(each), str) for each in ends}) > 1
 
     def _change(self, path: Sequence[Position]) -> Floats:
         """How far any point travels, the largest relative change of an area, the extent, and a patch's usual width."""
@@ -192,7 +192,7 @@ class Lattice:
         return np.nan_to_num([travel.max(), stretch.max(), extent, surfaces.patch_width(points[len(points) // 2])])
 
     def _is_rough(self, line: Sequence[Position], is_stretched: bool) -> bool:
-        nodes = [each for each in map(self.node, line) if not isinstance(each, str)]
+        nodes = [each for each in map(self._node, line) if not isinstance(each, str)]
         if len(nodes) < len(line) or is_stretched:
             return bool(nodes)
         clusters, summing = (

@@ -22,7 +22,7 @@ def mirror_planes(key: str, mirrors: Mapping[str, Facets], points: Floats, symme
     planes, slack = list[Floats](), _ON_PLANE * np.ptp(points, axis=0).max()
     for name, facets in mirrors.items():
         while len(facets.areas):
-            alike = facets.only(facets.normals @ facets.normals[facets.areas.argmax()] > _PARALLEL)
+            alike = facets.only(is_parallel := facets.normals @ facets.normals[facets.areas.argmax()] > _PARALLEL)
             normal = (normal := alike.areas @ alike.normals) / np.linalg.norm(normal)
             heights, offset = points @ normal, (alike.centres @ normal).min()
             if heights.max() > offset + slack:
@@ -35,7 +35,7 @@ def mirror_planes(key: str, mirrors: Mapping[str, Facets], points: Floats, symme
             planes.append(np.r_[normal, np.zeros(3 - len(normal)), offset])
             if len(planes) > limits.MIRROR_PLANES:
                 raise InputError(f"{key}.mirrors: {name!r} is curved, or there are over {limits.MIRROR_PLANES} planes.")
-            facets = facets.only(~(facets.normals @ facets.normals[facets.areas.argmax()] > _PARALLEL))
+            facets = facets.only(~is_parallel)
     return np.reshape(planes, (-1, 4))
 
 

@@ -29,11 +29,11 @@ class Radiosity:
         if not (np.isfinite(emission).all() and np.isfinite(emissivity).all()):
             return np.full(len(emission), np.nan)
         reflectivity = 1 - np.where(np.abs(emissivity) < _LEAST_EMISSIVITY, _LEAST_EMISSIVITY, emissivity)
-        known = [each for each in self._inverses if np.array_equal(each[0], reflectivity)]
         change = reflectivity - self._reflectivity
         if self._may_iterate and change.any() and (found := self._iterated(emission, change)) is not None:
             self._latest = found
             return found
+        known = [each for each in self._inverses if np.array_equal(each[0], reflectivity)]
         if not known:
             known = [(reflectivity, np.linalg.solve(np.eye(len(emission)) - self.factors * reflectivity, self.factors))]
             self._inverses = [*known, *self._inverses][:_KEPT_INVERSES]

@@ -13,7 +13,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError
 from ale_heat.enclosure.facets import Facets
 from ale_heat.enclosure.mirrors import ways_out
-from ale_heat.expressions.symmetry import Symmetry
+from ale_heat.expressions.symmetry import Symmetry, is_planar
 
 # What a ray may meet, other than a facet's front: nothing; a facet's back; or mirrors alone, without end.
 ESCAPED, BEHIND, LOST = -1, -2, -3
@@ -33,7 +33,7 @@ def _embree_scene(triangles: Floats) -> Any:
     try:
         from embreex import mesh_construction, rtcore_scene
     except ImportError:
-        raise InputError("An enclosure needs the ray tracer Embree. Install it: pip install embreex") from None
+        raise InputError("An enclosure needs the ray tracer Embree. Install it: pip install embreex.") from None
     scene = rtcore_scene.EmbreeScene(robust=True)
     mesh_construction.TriangleMesh(scene, np.ascontiguousarray(triangles, dtype=np.float32))
     return scene
@@ -43,7 +43,7 @@ class Scene:
     """All facets that a ray may hit, and the mirrors' `planes`. It is scaled to lie within a cube about the origin."""
 
     def __init__(self, facets: Facets, planes: Floats, symmetry: Symmetry | None) -> None:
-        self._symmetry, self._is_planar = symmetry, facets.corners.shape[2] == 2 and symmetry is None
+        self._symmetry, self._is_planar = symmetry, is_planar(facets.corners.shape[2], symmetry)
         triangles, normals = self._triangles(facets)
         low, high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
         self._centre, self._scale = (low + high) / 2, 2 / (high - low).max()

@@ -18,6 +18,7 @@ from ale_heat.enclosure.mirrors import mirror_planes
 from ale_heat.enclosure.patches import departures, group_facets
 from ale_heat.enclosure.points import facets_by_term
 from ale_heat.enclosure.rays import BEHIND, ESCAPED, LOST, Scene
+from ale_heat.expressions.symmetry import is_planar
 from ale_heat.parallel.sharing import Comm, share
 
 # The most patches by default: if the shape is fixed, and if it changes.
@@ -61,7 +62,7 @@ class Surfaces:
         self._members = np.split(np.argsort(self.patches, kind="stable"), np.cumsum(np.bincount(self.patches))[:-1])
         self.first_facets = np.array([each[0] for each in self._members])
         self.patch_owners = self.owners[self.first_facets]
-        self._is_planar = mesh.dimension == 2 and case.symmetry is None
+        self._is_planar = is_planar(mesh.dimension, case.symmetry)
         self._mirrors = {name: mesh.boundaries[name] for name in enclosure.mirrors}
         self._blocking = np.setdiff1d(mesh.exterior, np.concatenate([case.axis, *self._mirrors.values()]))
         # For each facet that a ray may hit: its patch; or `count` if it is no surface, and `count` + 1 in a contact.
@@ -111,7 +112,7 @@ class Surfaces:
         """The ranks of `comm` share the rays. The result does not depend on them."""
         own, count = self.placed(points), self.count
         if not all(np.isfinite(each).all() for each in (points, own.normals)):
-            raise InputError(f"{self.enclosure.key}: its mesh has collapsed, or is NaN or infinite")
+            raise InputError(f"{self.enclosure.key}: its mesh has collapsed, or is NaN or infinite.")
         areas = np.bincount(self.patches, own.areas)
         seen, rays, blamed = self._in_line(own, points) if points.shape[1] == 1 else self._shot(own, points, comm)
         escaped, returned, behind = seen[:, count:].T
@@ -186,7 +187,7 @@ class Surfaces:
         else:
             place = position(self.placed(points).centres[self._members[escaping.argmax()]].mean(axis=0))
             cause = f"gets out through an opening. The surface near {place} sees most of that opening"
-        raise InputError(f"{start} {cause}. Close it with a surface or a mirror, or give the `surroundings`")
+        raise InputError(f"{start} {cause}. Close it with a surface or a mirror, or give the `surroundings`.")
 
     def named_factors(self, exchange: Exchange) -> dict[str, dict[str, float]]:
         """From each surface to each, and to the surroundings."""

@@ -34,3 +34,8 @@ class Symmetry:
     def weight(self, radius: Any) -> Any:
         """The circumference, or the area of the sphere, for any kind of number."""
         return math.tau * radius if self.power == 1 else 2 * math.tau * radius * radius
+
+
+def is_planar(dimension: int, symmetry: Symmetry | None) -> bool:
+    """Whether a mesh is the cross-section of a long prism."""
+    return dimension == 2 and symmetry is None

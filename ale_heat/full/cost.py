@@ -1,6 +1,7 @@
 """A guess at what the full model takes, from the case alone: the same on any machine. `make bench` has the truth."""
 
 from ale_heat.case.case import Case
+from ale_heat.expressions.symmetry import is_planar
 
 # Seconds on one core: the fixed cost of a step, and the cost of each unknown in 1D, 2D and 3D.
 _STEP, _UNKNOWN = 3e-4, (2e-7, 6e-7, 3e-6)
@@ -25,7 +26,7 @@ def solve_seconds(case: Case) -> float:
 
 def tracing_seconds(case: Case) -> float:
     """For the view factors of all enclosures, over all their shapes."""
-    rays = 0 if case.mesh.dimension == 1 else 1 if case.mesh.dimension == 2 and case.symmetry is None else 4
+    rays = 0 if case.mesh.dimension == 1 else 1 if is_planar(case.mesh.dimension, case.symmetry) else 4
     facets = (sum(len(case.facets[at]) for at in each.surfaces) for each in case.enclosures)
     shapes = (_SHAPES[min(len(each.coordinates), 2)] for each in case.enclosures)
     return sum(_PATCH * rays * min(max(count, 128), 1000) * own for count, own in zip(facets, shapes, strict=True))

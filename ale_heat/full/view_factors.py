@@ -67,10 +67,7 @@ def trace_together(case: Case, comm: Comm) -> None:
     for shapes, enclosure in zip(shapes_of(case), case.enclosures, strict=True):
         if is_tabulated(enclosure):
             spans, lattice = np.reshape(enclosure.spans, (-1, 3)), shapes.lattice(comm)
-            try:
-                lattice.at(spans[:, 1].tolist())
-            except InputError as error:
-                raise InputError(f"{error}.") from None
+            lattice.at(spans[:, 1].tolist())
             if (spans[:, 0] < spans[:, 2]).all():
                 lattice.knots(spans[:, ::2])
 
@@ -93,7 +90,7 @@ class ViewFactors:
                 is_in_table = is_tabulated(self._enclosure)
                 self._latest = position, self._lattice.at(position) if is_in_table else self._trace(moment, vertices)
             except InputError as error:
-                cause, _, remedy = str(error).partition(". ")
+                cause, _, remedy = str(error).rstrip(".").partition(". ")
                 raise InputError(f"{cause}{moment.where() * bool(position)}. {remedy}".strip(". ") + ".") from None
         return self._latest[1]
 

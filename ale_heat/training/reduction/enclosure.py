@@ -56,7 +56,7 @@ def _valid_part(shapes: Shapes, knots: list[Floats]) -> tuple[Floats, ...]:
             if len(own) > 2 and any(way * (each[axis] - span[1]) > 0 for each in faults)
         ]
         if not ends:
-            raise InputError(f"{str(shapes.nodes[faults[0]]).rstrip('.')}.")
+            raise InputError(str(shapes.nodes[faults[0]]))
         *_, axis, end = max(ends)
         knots[axis] = np.delete(knots[axis], end)
     return tuple(knots)
