@@ -1,20 +1,21 @@
 """Matrices of one sparsity pattern, as vectors of their entries."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ._svd import Array
+from ._rows import Array, Rows, comm_of
 
 
 def _arrays(matrix: Any) -> tuple[Array, Array, Array]:
     """Where each row starts, the columns in rising order, and the values."""
     if not hasattr(matrix, "getValuesCSR"):
-        matrix = csr_array(matrix).sorted_indices()
+        matrix = csr_array(matrix)
+        matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
         return matrix.indptr, matrix.indices, matrix.data
-    if matrix.getComm().size > 1:
-        raise ValueError("The matrix must be on one rank: build its mesh on MPI.COMM_SELF.")
     return matrix.getValuesCSR()
 
 
@@ -28,6 +29,8 @@ class Pattern:
     `numbers` renames the unknowns, so that vectors do not depend on how a library orders them. Only the unknowns that
     `used` marks are kept, by their new names, and of a `symmetric` matrix only the upper triangle. An entry is weighed
     as in diag(`scales`) · matrix · diag(`scales`).
+
+    Of a distributed PETSc matrix, each rank has the entries in its own rows. Those three arrays are still given whole.
     """
 
     def __init__(
@@ -42,12 +45,16 @@ class Pattern:
         starts, columns, _ = _arrays(matrix)
         self.shape = matrix.getSize() if hasattr(matrix, "getSize") else matrix.shape
         self._symmetric, self._structure = symmetric, (starts, columns)
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(starts))
+        comm, first = comm_of(matrix), matrix.getOwnershipRange()[0] if hasattr(matrix, "getSize") else 0
+        rows = np.repeat(np.arange(first, first + len(starts) - 1, dtype=columns.dtype), np.diff(starts))
+        self._sizes = matrix.getSizes() if comm else None
+        self._first = first
         if numbers is not None:
-            rows, columns = numbers[rows], numbers[columns]
+            rows, columns = (numbers.astype(rows.dtype)[each] for each in (rows, columns))
         kept = (rows <= columns) | (not symmetric)
         positions = np.flatnonzero(kept if used is None else kept & used[rows] & used[columns])
-        self._positions = positions[np.lexsort((columns[positions], rows[positions]))]
+        self._positions = positions[np.lexsort((columns[positions], rows[positions]))].astype(starts.dtype)
+        self._rows = Rows(len(positions), comm)
         self.rows, self.columns = rows[self._positions], columns[self._positions]
         self.weights = None if scales is None else scales[self.rows] * scales[self.columns]
 
@@ -58,16 +65,45 @@ class Pattern:
         else:
             *structure, values = _arrays(matrix)
             fits = all(map(np.array_equal, structure, self._structure))
-        if not fits:
+        if not all(self._rows.listed(fits)):
             raise ValueError("The matrices must all have the same sparsity pattern.")
         entries = values.take(self._positions)
         return entries if self.weights is None else entries * self.weights
 
-    def _layout(self) -> tuple[Any, Array]:
-        """A matrix of the whole pattern, and the entry that each of its values is."""
-        rows, columns, source = self.rows, self.columns, np.arange(len(self.rows))
+    def matrices(self, vectors: Iterable[Array]) -> list[Any]:
+        """The matrices with these unweighted entries: SciPy's, or if the pattern is distributed, PETSc's."""
+        return [matrix.copy() for matrix in self._filled(vectors)]
+
+    def _order(self) -> Array:
+        """For each entry, a number that rises with its row and column."""
+        return self.rows.astype(np.int64) * self.shape[1] + self.columns
+
+    def _filled(self, vectors: Iterable[Array]) -> Iterator[Any]:
+        """For each vector of entries, the matrix of the whole pattern. It is reused.
+
+        A distributed one is a PETSc matrix, in the numbering of the one that the pattern came from.
+        """
+        rows, columns, source = self.rows, self.columns, np.arange(len(self.rows), dtype=self._positions.dtype)
+        if self._rows.comm:
+            starts, columns = self._structure[0], self._structure[1][self._positions]
+            rows = (self._first + np.searchsorted(starts, self._positions, "right") - 1).astype(columns.dtype)
         if self._symmetric:
             above = source[rows != columns]
             rows, columns, source = np.r_[rows, columns[above]], np.r_[columns, rows[above]], np.r_[source, above]
-        matrix = csr_array((source + 1.0, (rows, columns)), shape=self.shape)
-        return matrix, matrix.data.astype(np.intp) - 1
+        if self._rows.comm is None:
+            matrix = csr_array((source + 1, (rows, columns)), shape=self.shape)
+            source = matrix.data - 1
+            del rows, columns
+            for vector in vectors:
+                matrix.data = vector[source]
+                yield matrix
+            return
+        matrix = PETSc.Mat().create(self._rows.comm)
+        matrix.setSizes(self._sizes)
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        del rows, columns
+        for vector in vectors:
+            matrix.setValuesCOO(vector[source])
+            yield matrix
+        matrix.destroy()

@@ -1,7 +1,8 @@
 """POD of snapshots that arrive one by one, in memory that follows their rank and not their number."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dgemm
 
 from ._pattern import Pattern
-from ._svd import NOISE, Array, Basis, count_modes, left_singular_pairs
+from ._rows import Array, Rows, local_values
+from ._svd import NOISE, Basis, count_modes, left_singular_pairs
 
-_BLOCK = 16
+# Snapshots are taken in blocks of _BLOCK; or of as few as _LEAST_BLOCK, to keep a block within _BLOCK_NUMBERS.
+_BLOCK, _LEAST_BLOCK, _BLOCK_NUMBERS = 16, 4, 2**24
 # This share of the squared allowance is spent as snapshots come; the rest goes to the optimal cut at the end.
 _SPENT_EARLY = 0.1
 # The Gram matrix resolves squares down to this share, so that three passes reach the rounding.
@@ -26,13 +29,26 @@ class Stream:
     All that is dropped stays below `tol` times the 2-norm of the snapshots' sizes, unless that
     takes more than `most` modes. A snapshot's size is its norm, unless `add` is told otherwise.
     `shape` is the length of vectors, or the `Pattern` of matrices.
+
+    With a `comm`, or the pattern of a distributed matrix, each rank gives and gets its own rows, and `shape` is their
+    number. All ranks must then make the same calls. `numbers` are names for those rows, by which DEIM breaks ties.
     """
 
-    def __init__(self, shape: int | Pattern, tol: float = 0.0, most: int | None = None, remember: bool = False) -> None:
-        self.pattern = shape if isinstance(shape, Pattern) else None
-        length = len(shape.rows) if isinstance(shape, Pattern) else shape
-        self._tol, self._most, self._remember = tol, length if most is None else most, remember
-        self._block = np.empty((_BLOCK, length))
+    def __init__(
+        self,
+        shape: int | Pattern,
+        tol: float = 0.0,
+        most: int | None = None,
+        remember: bool = False,
+        *,
+        comm: Any = None,
+        numbers: Array | None = None,
+    ) -> None:
+        self.pattern, self._numbers = shape if isinstance(shape, Pattern) else None, numbers
+        self._rows = shape._rows if isinstance(shape, Pattern) else Rows(shape, comm)
+        length = self._rows.count
+        self._tol, self._most, self._remember = tol, self._rows.size if most is None else most, remember
+        self._block = np.empty((min(max(_BLOCK_NUMBERS // (self._rows.size or 1), _LEAST_BLOCK), _BLOCK), length))
         self._waiting = self._rank = 0
         self._frame = np.empty((0, length))
         self._coordinates: list[Array] = []
@@ -43,13 +59,13 @@ class Stream:
         if self.pattern is not None and not isinstance(snapshot, np.ndarray):
             snapshot = self.pattern.vector(snapshot)
         row = self._block[self._waiting]
-        row[:] = getattr(snapshot, "array", snapshot)
-        self._squared_size += share**2 * float(row @ row) if size is None else size**2
+        row[:] = local_values(snapshot)
+        self._squared_size += share**2 * float(self._rows.total(row @ row)) if size is None else size**2
         self._waiting += 1
-        if self._waiting == _BLOCK:
+        if self._waiting == len(self._block):
             self._absorb()
 
-    def add_group(self, snapshots: Array, size: float) -> None:
+    def add_group(self, snapshots: Iterable[Array], size: float) -> None:
         """Rows that have this size together."""
         self._squared_size += size**2
         for snapshot in snapshots:
@@ -71,8 +87,9 @@ class Stream:
         It has the snapshots' `coefficients` only if the stream was told to remember.
         """
         self._absorb()
+        self._block = np.empty_like(self._block)  # its memory is taken only when it is used again
         coordinates = self._all_coordinates()
-        rotation, singular_values = left_singular_pairs(coordinates)
+        rotation, singular_values = self._rows.agreed(lambda: left_singular_pairs(coordinates))
         allowed = math.sqrt(max(self._tol**2 * self._squared_size - self._dropped, 0.0))
         rotation = rotation[:, : min(count_modes(singular_values, allowed), self._most)]
         modes = (rotation.T @ self._frame[: self._rank]).T
@@ -98,25 +115,25 @@ class Stream:
         self._squared_size, self._dropped, self._unforeseen = saved["sums"].tolist()
 
     def _absorb(self) -> None:
-        block, self._waiting = self._block[: self._waiting], 0
-        if not block.size:
+        block, self._waiting, total = self._block[: self._waiting], 0, self._rows.total
+        if not len(block) or not self._rows.size:
             return
-        if not math.isfinite(energy := float(np.vdot(block, block))):
+        if not math.isfinite(energy := float(total(np.vdot(block, block)))):
             raise ValueError("A snapshot has NaN or infinite entries.")
         allowed = max(_SPENT_EARLY * self._tol**2 * self._squared_size - self._dropped, NOISE**2 * energy)
-        coordinates, gram = _project_out(block, self._frame[: self._rank]), block @ block.T
+        coordinates, gram = self._project_out(block, self._frame[: self._rank]), total(block @ block.T)
         self._unforeseen += float(np.trace(gram))
         for _ in range(_PASSES):
             if allowed < np.trace(gram) < 1e-16 * energy:  # so small that its rounding, inside the frame, matters
-                coordinates += _project_out(block, self._frame[: self._rank])
-                gram = block @ block.T
-            if np.trace(gram) <= allowed or self._rank == block.shape[1]:
+                coordinates += self._project_out(block, self._frame[: self._rank])
+                gram = total(block @ block.T)
+            if np.trace(gram) <= allowed or self._rank == self._rows.size:
                 break
-            squares, directions = np.linalg.eigh(gram)
+            squares, directions = self._rows.agreed(functools.partial(np.linalg.eigh, gram))
             wanted = (np.cumsum(squares) > allowed / 4) & (squares > _RESOLVED * squares[-1])
-            new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(block.shape[1] - self._rank) :] @ block
-            coordinates = np.vstack([coordinates, _project_out(block, self._extend(new))])
-            gram = block @ block.T
+            new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(self._rows.size - self._rank) :] @ block
+            coordinates = np.vstack([coordinates, self._project_out(block, self._extend(new))])
+            gram = total(block @ block.T)
         self._dropped += float(np.trace(gram))
         self._coordinates.append(coordinates)
         if self._rank > _OVERGROWN * self._most + _BLOCK:
@@ -125,12 +142,14 @@ class Stream:
             self._coordinates = [np.linalg.qr(self._all_coordinates().T, mode="r").T]
 
     def _extend(self, new: Array) -> Array:
-        _project_out(new, self._frame[: self._rank])
-        lower = np.linalg.cholesky(new @ new.T)
+        self._project_out(new, self._frame[: self._rank])
+        lower = np.linalg.cholesky(self._rows.total(new @ new.T))
         end = self._rank + len(new)
         if end > len(self._frame):
-            frame, self._frame = self._frame, np.empty((end + end // 2, new.shape[1]))
-            self._frame[: self._rank] = frame[: self._rank]
+            try:
+                self._frame.resize((end, new.shape[1]))  # in place: a copy would double the memory
+            except ValueError:  # something still refers to it
+                self._frame = np.pad(self._frame, ((0, end // 2 + len(new)), (0, 0)))
         added = self._frame[self._rank : end]
         np.matmul(solve_triangular(lower, np.eye(len(new)), lower=True), new, out=added)
         self._rank = end
@@ -138,7 +157,7 @@ class Stream:
 
     def _shrink(self) -> None:
         coordinates = self._all_coordinates()
-        rotation = left_singular_pairs(coordinates)[0][:, : self._most + self._most // 8]
+        rotation = self._rows.agreed(lambda: left_singular_pairs(coordinates))[0][:, : self._most + self._most // 8]
         self._frame[: rotation.shape[1]] = rotation.T @ self._frame[: self._rank]
         self._rank, self._coordinates = rotation.shape[1], [rotation.T @ coordinates]
 
@@ -146,10 +165,9 @@ class Stream:
         padded = [np.pad(part, ((0, self._rank - len(part)), (0, 0))) for part in self._coordinates]
         return np.hstack([np.zeros((self._rank, 0)), *padded])
 
-
-def _project_out(rows: Array, frame: Array) -> Array:
-    """Remove the frame's directions from the rows, in place. Returns the coordinates [direction, row]."""
-    coordinates = frame @ rows.T
-    if len(frame):
-        dgemm(-1.0, frame.T, coordinates, beta=1.0, c=rows.T, overwrite_c=True)
-    return coordinates
+    def _project_out(self, rows: Array, frame: Array) -> Array:
+        """Remove the frame's directions from the rows, in place. Returns the coordinates [direction, row]."""
+        coordinates = self._rows.total(frame @ rows.T)
+        if frame.size:
+            dgemm(-1.0, frame.T, coordinates, beta=1.0, c=rows.T, overwrite_c=True)
+        return coordinates

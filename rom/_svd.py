@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-Array = NDArray[Any]
+from ._rows import Array
 
 # Singular values below this share of the largest are rounding.
 NOISE = 1e-13

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array, diags_array
 import rom
 from ale_heat.sampling.unit_cube import sobol, worst_and_apart
 from rom import Stream, interpolation_points
+from tests.helpers import ROOT, run_python
 
 
 def with_spectrum(values, rows=300, columns=120, seed=0):
@@ -152,3 +153,7 @@ def test_a_pattern_takes_a_matrix_or_its_values_alone():
     assert pattern.vector(matrix.data).tolist() == pattern.vector(matrix).tolist() == [5, 4, 3, 2, 1]
     with pytest.raises(ValueError, match="same sparsity pattern"):
         pattern.vector(matrix.data[1:])
+
+
+def test_distributed_vectors_and_matrices():
+    assert run_python("-m", "mpi4py", ROOT / "tests/rom/distributed.py", ranks=3).count("agreed") == 3

@@ -1,0 +1,75 @@
+"""Vectors and matrices whose rows are distributed over MPI ranks, in the order of the ranks, as PETSc has them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+Array = NDArray[Any]
+_Result = TypeVar("_Result")
+
+# PETSc gets copies of so many columns at a time.
+COLUMNS_AT_ONCE = 16
+_held: dict[int, Any] = {}
+
+
+def comm_of(thing: Any, given: Any = None) -> Any:
+    """The mpi4py communicator that was `given`, or else that of a PETSc or SLEPc object. None stands for one rank."""
+    comm = thing.getComm() if given is None and hasattr(thing, "getComm") else given
+    if isinstance(comm, PETSc.Comm):
+        # PETSc would free its communicator with its last object, which results may outlive.
+        comm = _held.setdefault(comm.fortran, comm.duplicate()).tompi4py() if comm.size > 1 else None
+    return comm if comm is not None and comm.size > 1 else None
+
+
+def local_values(vector: Any) -> Any:
+    """This rank's part of a PETSc vector; any other vector as it is."""
+    return vector.array_r if isinstance(vector, PETSc.Vec) else getattr(vector, "array", vector)
+
+
+class Rows:
+    """This rank has `count` of them, from row `first` on. All ranks must make the same calls."""
+
+    def __init__(self, count: int, comm: Any = None) -> None:
+        self.count, self.comm = count, comm_of(None, comm)
+        counts = self.listed(count)
+        self.size, self.first = sum(counts), sum(counts[: self.comm.rank]) if self.comm else 0
+
+    def listed(self, own: _Result) -> list[_Result]:
+        return self.comm.allgather(own) if self.comm else [own]
+
+    def total(self, own: Any) -> Any:
+        if self.comm is None:
+            return own
+        own = np.asarray(own, order="C")
+        self.comm.Allreduce(own, total := np.empty_like(own))
+        return total[()]
+
+    def agreed(self, compute: Callable[[], _Result]) -> _Result:
+        """The first rank's result. Other processors might give an eigenvector another sign."""
+        return self.comm.bcast(None if self.comm.rank else compute()) if self.comm else compute()
+
+    def take(self, own: Array, indices: Array) -> Array:
+        """These rows of the whole array, on every rank."""
+        if self.comm is None:
+            return own[indices]
+        is_own = (indices >= self.first) & (indices < self.first + self.count)
+        taken = np.zeros((len(indices), *own.shape[1:]), own.dtype)
+        taken[is_own] = own[indices[is_own] - self.first]
+        return self.total(taken)
+
+
+def product(matrix: Any, columns: Array) -> Array:
+    """This rank's rows of a distributed PETSc matrix times some columns, given its rows of those."""
+    result = np.empty((matrix.getLocalSize()[0], columns.shape[1]))
+    for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
+        part = np.asfortranarray(columns[:, first : first + COLUMNS_AT_ONCE])
+        sizes = matrix.getSizes()[1], (PETSc.DECIDE, part.shape[1])
+        given = PETSc.Mat().createDense(sizes, array=part, comm=matrix.getComm())
+        found = matrix.matMult(given)
+        result[:, first : first + COLUMNS_AT_ONCE] = found.getDenseArray(readonly=True)
+        for each in (found, given):
+            each.destroy()
+    return result
