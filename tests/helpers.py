@@ -35,6 +35,16 @@ def run(*arguments, status=0, ranks=None, **options):
     return done
 
 
+def run_python(*arguments, ranks, timeout=900):
+    """Returns what the ranks print."""
+    line = ["mpirun", "-n", str(ranks), sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        line, cwd=ROOT, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=timeout
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
 def run_json(*arguments, **options):
     document = json.loads(run(*arguments, "--json", **options).stdout, parse_constant=_not_json)
     assert document["seconds"]["total"] > 0

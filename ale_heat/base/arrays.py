@@ -1,6 +1,8 @@
-"""Short names for array types, and a hint to the allocator."""
+"""Short names for array types, and hints to the allocator."""
 
+import ctypes
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,17 @@ def keep_freed_memory() -> None:
     It raises its limit for that to the size of the largest block freed so far, up to 32 MiB.
     """
     np.empty(2**22 - 2**10)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back the gaps in its heap, which the large arrays that follow could not use."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None:
+        trim(0)
+
+
+def forget(owner: object, *cached_properties: str) -> None:
+    for name in cached_properties:
+        vars(owner).pop(name, None)
 
 
 def golden_sequence(count: int) -> Floats:

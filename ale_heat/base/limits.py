@@ -10,7 +10,7 @@ EXPRESSION_DEPTH = 50
 # These two count an expression with its definitions written out.
 EXPANDED_NODES = 20_000
 EXPANDED_DEPTH = 100
-CELLS = 20_000_000
+CELLS = 100_000_000
 STEPS = 1_000_000
 # With `time.tol`: the parts of one step, and those of a whole solve.
 PARTS_OF_A_STEP, PARTS = 100_000, 2_000_000
@@ -34,9 +34,11 @@ FIELD_CELLS = 5_000_000
 CASE_BYTES = 2**20
 TABLE_BYTES = 2**28
 TABLE_CELLS = 50_000_000
-MODEL_BYTES = 2**32
-MODEL_EXPANSION = 100
-JOBS = 1024
+MODEL_BYTES = 2**36
+# One that was compressed afterwards may unpack to so many times its size, and to so many bytes.
+MODEL_EXPANSION, UNPACKED_BYTES = 100, 2**32
+# The ranks that a command starts by itself, and those that share one mesh.
+JOBS = SPLIT = 1024
 # Training and validation end if the full model fails on more than this share of their samples.
 FAILED_SAMPLES = 0.25
 

@@ -7,8 +7,8 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import IO, Any
+from collections.abc import Iterator, Mapping
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,32 @@ class TooLargeError(ValueError):
     pass
 
 
-def _write(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+class InBlocks(NamedTuple):
+    """An array of doubles that is written some rows at a time."""
+
+    shape: tuple[int, int]
+    blocks: Iterator[Floats]
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * math.prod(self.shape)
+
+
+def _write(file: IO[bytes], header: Mapping[str, Any], arrays: Mapping[str, Floats | InBlocks]) -> None:
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), dtype=np.uint8)
-    np.savez(file, header=text, **arrays)  # type: ignore[arg-type]
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in {"header": text, **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if not isinstance(array, InBlocks):
+                    np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
+                    continue
+                layout = {"descr": "<f8", "fortran_order": False, "shape": array.shape}
+                np.lib.format.write_array_header_1_0(member, layout)
+                for block in array.blocks:
+                    member.write(block.astype("<f8").tobytes())
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Floats]) -> None:
+def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Floats | InBlocks]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         _write(file, header, arrays)
         file.flush()
@@ -55,11 +75,20 @@ class Archive:
     def check_size(self) -> None:
         unpacked = sum(member.file_size for member in self._zip.infolist())
         packed = sum(member.compress_size for member in self._zip.infolist())
-        if unpacked > min(limits.MODEL_BYTES, max(2**26, limits.MODEL_EXPANSION * packed)):
+        if unpacked > limits.MODEL_BYTES:
             raise TooLargeError(
-                f"it unpacks to {unpacked / 2**20:,.0f} MiB, and the limit is {limits.MODEL_BYTES // 2**20:,} MiB, "
+                f"it has {unpacked / 2**20:,.0f} MiB, and the limit is {limits.MODEL_BYTES // 2**20:,} MiB"
+            )
+        if unpacked > max(2**26, packed, min(limits.MODEL_EXPANSION * packed, limits.UNPACKED_BYTES)):
+            raise TooLargeError(
+                f"it unpacks to {unpacked / 2**20:,.0f} MiB, and the limit is {limits.UNPACKED_BYTES // 2**20:,} MiB, "
                 f"or {limits.MODEL_EXPANSION} times its packed size"
             )
+
+    def verify(self) -> None:
+        """Checks every checksum, without holding an array."""
+        if name := self._zip.testzip():
+            raise ValueError(f"{name} is damaged")
 
     def header(self) -> Any:
         return json.loads(self["header"].tobytes())

@@ -34,9 +34,13 @@ def _on_signal(number: int, frame: object) -> None:
         raise KeyboardInterrupt
 
 
+def is_asked() -> bool:
+    return _Request.time is not None
+
+
 def check() -> None:
     """Raise if a stop was asked for. It raises again at each call, since a library may have swallowed it."""
-    if _Request.time is not None:
+    if is_asked():
         raise KeyboardInterrupt
 
 

@@ -102,6 +102,8 @@ class Case:
     feedback: Feedback = field(default_factory=Feedback)
     contacts: tuple[Contact, ...] = ()
     enclosures: tuple[Enclosure, ...] = ()
+    # If the mesh is an excerpt: the vertices at which the whole one had its motions probed.
+    probed_vertices: tuple[tuple[int, ...], ...] = ()
 
     def __repr__(self) -> str:
         return f"<Case {self.title!r}: {self.mesh.dimension}D, {len(self.mesh.cells):,} cells, P{self.degree}>"

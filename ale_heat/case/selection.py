@@ -45,10 +45,11 @@ def with_made_groups(
 ) -> tuple[Mesh, CaseFile]:
     """The mesh is also cut at its contacts. It loses its void regions, and so does the file."""
     made: dict[tuple[Kind, str], Ints] = {}
-    for name, region in ((name, region) for name, region in file.region.items() if region.where is not None):
+    chosen = {name: region.where for name, region in file.region.items() if region.where is not None}
+    centres = np.column_stack([each[mesh.cells].mean(axis=1) for each in mesh.axes]) if chosen else mesh.points
+    for name, where in chosen.items():
         _check_new("region", name, "where", [*mesh.regions, "domain"])
-        centres = mesh.points[mesh.cells].mean(axis=1)
-        made["region", name] = _chosen("region", name, region.where or "", scope, centres, fields)
+        made["region", name] = _chosen("region", name, where, scope, centres, fields)
     mesh, made = _with_groups(mesh, made), {}
     if any(each.void for each in file.region.values()):
         mesh, file = _hollowed(mesh, file)

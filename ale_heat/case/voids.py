@@ -27,12 +27,12 @@ def void_cells(file: CaseFile, mesh: Mesh) -> Ints:
 
 def faces_to_voids(file: CaseFile, mesh: Mesh, void: Ints) -> dict[str, Ints]:
     """The facets of each boundary that is `between` a region and a void one."""
-    found, across = {}, mesh.neighbours
+    found = {}
     for name, table in file.boundary.items():
         voids = [each for each in table.between or () if each in file.region and file.region[each].void]
         if voids and table.where is None:
             first, second = two_regions(key := f"boundary.{name}.between", mesh, table.between or ())
-            solid = region_mask(mesh, second if first == voids[0] else first) & ~void
+            across, solid = mesh.neighbours, region_mask(mesh, second if first == voids[0] else first) & ~void
             found[name] = np.flatnonzero(solid[:, None] & (across >= 0) & (region_mask(mesh, voids[0]) & void)[across])
             if not len(found[name]):
                 raise InputError(f"{key}: no solid cell of the one region borders on the other.")

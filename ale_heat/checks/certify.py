@@ -50,6 +50,7 @@ def certify(
 ) -> Certificate:
     """An upper bound on the error, with no full solve. A case that it does not cover raises InputError."""
     model = as_model(model)
+    core_of(model).reduction.require_field("A bound on the error")
     case = model.case
     for item in case.coefficients:
         if item.formula.nonlinear and item.role is not Role.OF:
@@ -67,7 +68,7 @@ def certify(
             return Certificate(values, None, math.inf, "the model broke down at these parameters")
         fields = fast.trajectory.fields
         absolute = residuals.bound(fields)
-        size = magnitude(problem.space, problem.movement(timeline), fields)
+        size = magnitude(problem.subdomain, problem.movement(timeline), fields)
     absolute += _SOLVER_ALLOWANCE * size.spread + _ROUNDING_ALLOWANCE * size.norm
     # The divisor belongs to the full solution, which may be smaller than the reduced one by the error.
     divisor = size.spread - absolute

@@ -15,6 +15,7 @@ from ale_heat.case.geometry import check_cell_count
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.case.refinement import refined
 from ale_heat.discrete.norms import magnitude
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.full.errors import Norms, distance, exact_errors
 from ale_heat.full.model import Solve
 from ale_heat.full.problem import Problem
@@ -94,7 +95,7 @@ def converge(
     orders[0] = dict.fromkeys(_NORMS)
     in_time = 1 + (case.time is not None and case.time.scheme == "bdf2")
     expected = {"l2": case.degree + 1, "h1": case.degree} if refine == "space" else dict.fromkeys(_NORMS, in_time)
-    size = magnitude(space, moment, lambda _: step.values[:, None]).norm
+    size = magnitude(Subdomain(space), moment, lambda _: step.values[:, None]).norm
     notes = _notes(case, refine, rows[-1], orders[-1], [each for each in differences if each], expected, size)
     for note in notes:
         warn(note)

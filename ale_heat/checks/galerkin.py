@@ -25,6 +25,7 @@ class GalerkinModel:
     def __init__(self, model: ModelLike, modes: int | None = None) -> None:
         model = as_model(model)
         self._reduction = core_of(model).reduction
+        self._reduction.require_field("The Galerkin model")
         self.case = model.case
         self.modes = model.modes if modes is None else whole_number("modes", modes, 0, self._reduction.modes)
         self._problem = Problem(self.case)

@@ -17,9 +17,9 @@ from ale_heat.checks.stability import Constants, Stability, refusal
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.norms import moments
 from ale_heat.full.assembly import Frame
-from ale_heat.full.extension import Cholesky
 from ale_heat.full.problem import Problem
 from ale_heat.full.steady import check_unique
+from ale_heat.full.symmetric import Cholesky
 from ale_heat.timeline.rows import RATIO
 from ale_heat.timeline.timeline import Timeline
 
@@ -111,7 +111,7 @@ _SHIFTS, _INVERSE_ITERATIONS, _ROUGH = (0.5, 0.02), 2, 1e-3
 
 
 def _squared_norm(problem: Problem, moment: Movement, field: Floats) -> float:
-    return abs(moments(problem.space, moment, lambda _: field[:, None])[0, 2]) if field.any() else 0.0
+    return abs(moments(problem.subdomain, moment, lambda _: field[:, None])[0, 2]) if field.any() else 0.0
 
 
 def _lowest_eigenvalue(stiffness: Any, mass: Any) -> float:

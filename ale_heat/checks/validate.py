@@ -21,15 +21,17 @@ from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
 from ale_heat.full.view_factors import trace_together
 from ale_heat.online.answer import Answer
-from ale_heat.online.core import Request
-from ale_heat.online.estimate import largest_gaps
+from ale_heat.online.core import ModelCore, Request
+from ale_heat.online.estimate import Estimate, largest_gaps
 from ale_heat.online.model import ModelLike, ReducedModel, as_model, core_of
 from ale_heat.online.workspace import BreakdownError
-from ale_heat.parallel.jobs import Demand, run
-from ale_heat.parallel.launcher import or_world
-from ale_heat.parallel.sharing import on_every_rank, on_first_rank, share
+from ale_heat.parallel.groups import Groups
+from ale_heat.parallel.jobs import Demand, Memory, run
+from ale_heat.parallel.launcher import is_launched, or_world
+from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.draws import DrawnFor, Values
 from ale_heat.sampling.scenarios import Scenario, draw
+from ale_heat.timeline.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -61,28 +63,34 @@ def validate(
     report: PathLike | None = None,
     comm: MPI.Intracomm | None = None,
     jobs: int | None = None,
+    split: int | None = None,
 ) -> Validation:
     """True errors, estimates and timings on new parameters; with `report`, also as an HTML page.
 
     Under mpirun all ranks of `comm` (by default, of the world) must call this. Otherwise it starts `jobs` of its own.
+    The ranks form groups of `split` that each solve one sample: by default, as few as memory allows.
     """
     model, ranks = as_model(model), or_world(comm)
+    core_of(model).reduction.require_field("Validation")
     count = limits.whole_number("samples", samples, 1, limits.SAMPLES)
     points = draw(model.case, count, limits.whole_number("seed", seed, 0, 2**63), DrawnFor.VALIDATION)
     if report is not None:
         on_first_rank(ranks, lambda: check_writable(report, (".html", ".htm")))
-    memory = solve_memory(model.case) + 2 * core_of(model).reduction.basis.nbytes
+    solving, basis = solve_memory(model.case), core_of(model).reduction.basis.nbytes
+    memory = Memory(solving.each_rank + basis * is_launched(), solving.together + basis)
     seconds = len(points) * solve_seconds(model.case) + tracing_seconds(model.case)
     demand = Demand("Validation", seconds, memory, len(points))
-    return run(functools.partial(_validate, model, points, report), demand, ranks, comm is not None, jobs)
+    return run(functools.partial(_validate, model, points, report), demand, ranks, comm is not None, jobs, split)
 
 
-def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | None, comm: MPI.Intracomm) -> Validation:
+def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | None, groups: Groups) -> Validation:
+    comm = groups.world
     with track("Preparing", 0):
-        problem = on_every_rank(comm, lambda: Problem(model.case))
+        problem = groups.on_each(lambda: Problem(model.case, groups.own))
         trace_together(model.case, comm)
     with track("Validating", len(points)) as advance, threadpool_limits(1):
-        found = share(comm, lambda each: _compare(model, problem, each), points, advance)
+        basis = problem.subdomain.own(core_of(model).reduction.basis)
+        found = groups.share(lambda each: _compare(model, problem, basis, each), points, advance)
     failures = [each for each in found if isinstance(each, Exception)]
     if len(failures) > limits.FAILED_SAMPLES * len(found):
         raise failures[0]
@@ -99,44 +107,56 @@ def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | No
         from ale_heat.checks.report_data import report_data  # Matplotlib is slow to import
         from ale_heat.results.report import write_report
 
-        on_first_rank(comm, lambda: write_report(report, report_data(model, problem, rows, solved, series, means)))
+        def write() -> None:
+            unsplit = Problem(model.case) if groups.split > 1 else problem
+            write_report(report, report_data(model, unsplit, rows, solved, series, means))
+
+        on_first_rank(comm, write)
     return result
 
 
 def _compare(
-    model: ReducedModel, problem: Problem, scenario: Scenario
+    model: ReducedModel, problem: Problem, basis: Floats, scenario: Scenario
 ) -> tuple[ValidationSample, dict[str, float], Scenario, dict[str, Floats]] | InputError | SolveError:
     """Also gives the scenario as it was solved, and each output as rows of times, full and reduced values.
 
-    Or else why the full model cannot solve it.
+    Or else why the full model cannot solve it. `basis` has this rank's rows of the model's.
     """
     values, timeline, start = scenario.values, scenario.timeline(model.case), time.perf_counter()
     try:
         full = FullSolution.of(problem, timeline)
     except (InputError, SolveError) as error:
         if scenario.is_long:
-            return _compare(model, problem, replace(scenario, is_long=False))
+            return _compare(model, problem, basis, replace(scenario, is_long=False))
         return type(error)(f"{error}{scenario.remark}")
     seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
     names, unknown = model.case.outputs, dict.fromkeys(model.case.outputs, math.inf)
     try:
-        # The first solve also loads code and fills the caches; the second is what a sweep pays.
-        estimate = Answer(core_of(model), Request(timeline, {})).estimate()
-        start = time.perf_counter()
-        # Drawing signals is no part of a solve, but laying out its steps is.
-        fast = Answer(core_of(model), Request(timeline if scenario.seed else scenario.timeline(model.case), {}))
-        seconds["reduced"] = time.perf_counter() - start
-        estimate = fast.estimate()
-        seconds["with_estimate"] = time.perf_counter() - start
-        if timeline.adaptation:  # with other parts, the two would also differ by their steps' errors
-            fast = Answer(core_of(model), Request(steps_taken(full), {}))
-            estimate = fast.estimate()
+        with problem.subdomain.failing_together():
+            fast, estimate = _timed_answer(core_of(model), scenario, timeline, seconds)
+            if timeline.adaptation:  # with other parts, the two would also differ by their steps' errors
+                fast = Answer(core_of(model), Request(steps_taken(full), {}))
+                estimate = fast.estimate()
     except BreakdownError:
         return ValidationSample(values, math.inf, math.inf, unknown, unknown), seconds, scenario, {}
     both = (
         np.reshape([each.outputs[name] for name in names], (len(names), len(full.times))).T for each in (fast, full)
     )
     gaps = dict(zip(names, largest_gaps(model.case, full.times, *both).tolist(), strict=True))
-    distance = as_reference(full).error(fast.trajectory.fields)
+    distance = as_reference(full).error(lambda steps: basis @ fast.trajectory.coefficients(steps))
     series = {name: np.array([full.times, full.outputs[name], fast.outputs[name]]) for name in names}
     return ValidationSample(values, distance, estimate.field, gaps, estimate.outputs), seconds, scenario, series
+
+
+def _timed_answer(
+    core: ModelCore, scenario: Scenario, timeline: Timeline, seconds: dict[str, float]
+) -> tuple[Answer, Estimate]:
+    # The first solve also loads code and fills the caches; the second is what a sweep pays.
+    Answer(core, Request(timeline, {})).estimate()
+    start = time.perf_counter()
+    # Drawing signals is no part of a solve, but laying out its steps is.
+    fast = Answer(core, Request(timeline if scenario.seed else scenario.timeline(core.case), {}))
+    seconds["reduced"] = time.perf_counter() - start
+    estimate = fast.estimate()
+    seconds["with_estimate"] = time.perf_counter() - start
+    return fast, estimate

@@ -38,6 +38,10 @@ def field_targets(out: Path | None, plot: Path | None) -> list[tuple[Path | None
     return [(out, list(EXPORTS)), (plot, (".png", ".gif"))]
 
 
+def needs_field(out: Path | None, plot: Path | None) -> bool:
+    return plot is not None or (out is not None and out.suffix.lower() != ".csv")
+
+
 def deliver(
     terminal: Terminal,
     steps: Iterable[Step],

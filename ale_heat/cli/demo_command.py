@@ -23,6 +23,7 @@ def demo(
     with command(as_json) as terminal:
         from ale_heat.case.load import load_case
         from ale_heat.cli.delivery import check_targets
+        from ale_heat.online.model import load_model
 
         try:
             out.mkdir(parents=True, exist_ok=True)
@@ -32,11 +33,11 @@ def demo(
         check_targets(*((path, ()) for path in files.values()))
         case = load_case("channel", cells=(64, 32), steps=100)
         terminal.say(f"{case.title}\n\nTraining on a small mesh.\n")
-        model = train_and_show(terminal, case, files["model"], keep=False)
+        train_and_show(terminal, case, files["model"], keep=False)
         terminal.say()
         drawing = _start_drawing(files["model"], files["plot"]) if launcher.is_first() else None
         try:
-            validate_and_show(terminal, model, 8, 1, files["report"])
+            validate_and_show(terminal, load_model(files["model"]), 8, 1, files["report"])
             printed = drawing.communicate()[1] if drawing else ""
             if drawing and drawing.returncode:
                 raise SolveError(f"Drawing {files['plot']} failed. {printed.strip()}")

@@ -62,7 +62,7 @@ def solve(
 ) -> None:
     """Solve a case once with the full model. Under mpirun, the ranks share the mesh."""
     with command(as_json) as terminal:
-        from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_balance, show_outputs
+        from ale_heat.cli.delivery import check_targets, deliver, field_targets, needs_field, show_balance, show_outputs
 
         check_targets(*field_targets(out, plot), inputs=[case, inputs])
         options = opt.log_options(time_column, missing, origin)
@@ -94,12 +94,13 @@ def solve(
 
         def recorded() -> Iterator[Step]:
             nonlocal bars
-            for step in (steps_taken := Solve(problem, timeline)):
+            for step in (steps_taken := Solve(problem, timeline, gathers=needs_field(out, plot))):
                 for name, value in step.outputs.items():
                     outputs[name].append(value)
                 yield step
             seconds = time.perf_counter() - start
-            errors = exact_errors(problem.space, problem.movement(steps_taken.taken.during([-1])), step.values)
+            last = problem.subdomain.whole(problem.subdomain.own(step.values)) if loaded.exact else step.values
+            errors = exact_errors(problem.space, problem.movement(steps_taken.taken.during([-1])), last)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
             terminal.document["step_estimates"] = (estimate := steps_taken.step_estimate).outputs
             if estimate.warning:

@@ -139,15 +139,33 @@ def _show_case(
     terminal.document["time"] = time
     traits += ["periodic"] * case.periodic + ["steady"] * (not case.time)
     terminal.say("\n".join(filter(None, [case.title, f"A {kind}: {', '.join(traits)}"])))
-    _show_mesh(terminal, replace(case.mesh, points=(points := _first_points(case, model))), case.title, case, plot)
-    _show_view_factors(terminal, case, points)
+    if model and not model.has_field:
+        _show_excerpt(terminal, model, plot)
+    else:
+        _show_mesh(terminal, replace(case.mesh, points=(points := _first_points(case, model))), case.title, case, plot)
+        _show_view_factors(terminal, case, points)
     _show_names(terminal, case, units, model)
     if model:
         keys = ("met", "tol", "modes", "samples", "validation_error", "output_errors", "output_tols", "mesh_changes")
-        terminal.document |= {key: getattr(model, key) for key in keys}
+        terminal.document |= {key: getattr(model, key) for key in (*keys, "has_field")}
         verdict = "" if model.tol is None else f"; the tolerance {model.tol:g} is {'met' if model.met else 'MISSED'}"
         size = f"{model.modes} modes from {basis_source(model.samples)}"
         terminal.say(f"{size}. Its error is {model.validation_error:.1e}{verdict}.")
+
+
+def _show_excerpt(terminal: Terminal, model: "ReducedModel", plot: Path | None) -> None:
+    from ale_heat.online.model import core_of
+
+    reduction, dimension = core_of(model).reduction, model.case.mesh.dimension
+    if plot is not None:
+        reduction.require_field("--plot")
+    assert reduction.excerpt is not None
+    vertices, cells = reduction.excerpt.vertices, reduction.excerpt.cells
+    terminal.document |= {"dimension": dimension, "vertices": vertices, "cells": cells, "bounds": []}
+    terminal.document |= {key: {} for key in ("boundaries", "regions", "contacts", "view_factors", "fields")}
+    terminal.say(
+        f"{dimension}D, trained on {vertices:,} vertices and {cells:,} cells. It has only outputs: no mesh or field.\n"
+    )
 
 
 def _show_view_factors(terminal: Terminal, case: "Case", points: "Floats") -> None:

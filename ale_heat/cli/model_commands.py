@@ -45,7 +45,11 @@ def train(
     check_mesh: Annotated[
         bool, Option("--check-mesh", help="Also measure how much the outputs change on a refined mesh.")
     ] = False,
+    outputs_only: Annotated[
+        bool, Option("--outputs-only", help="Write a small model that gives the outputs, and no field.")
+    ] = False,
     jobs: opt.Jobs = None,
+    split: opt.Split = None,
     as_json: opt.Json = False,
 ) -> None:
     """Build a reduced model. A run that was stopped carries on, and one with another --tol reuses the samples."""
@@ -57,19 +61,19 @@ def train(
         loaded = opt.load(case, settings, cells, degree, steps, scheme, step_tol=step_tol)
         accuracy = {"tol": tol, "modes": modes, "time_tol": time_tol, "parameter_tol": parameter_tol, "seed": seed}
         sampling = {"samples": samples, "samples_from": samples_from, "max_samples": max_samples}
-        train_and_show(terminal, loaded, out, keep=True, **accuracy, **sampling, jobs=jobs, check_mesh=check_mesh)
+        others = {"jobs": jobs, "split": split, "check_mesh": check_mesh, "outputs_only": outputs_only}
+        train_and_show(terminal, loaded, out, keep=True, **accuracy, **sampling, **others)
 
 
-def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> "ReducedModel":
+def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **options: Any) -> None:
     """With `keep`, the samples stay for a second try."""
     from ale_heat.training.snapshots import checkpoint
     from ale_heat.training.snapshots.journal import BEST_MODEL
-    from ale_heat.training.train import train as build
+    from ale_heat.training.train import Options, train_and_save
 
     folder = out.with_name(f"{out.name}.checkpoint")
     try:
-        model = build(case, **options, checkpoint=folder)
-        launcher.first_does(lambda: model.save(out))
+        model = train_and_save(case, Options(**options, checkpoint=folder), out)
     except BaseException as error:
         if checkpoint.samples_size(own := folder / checkpoint.fingerprint(case)):
             terminal.aftermath = f"Finished samples are kept in {folder}: run the same command to resume."
@@ -80,6 +84,15 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
         raise
     if not keep:
         launcher.first_does(lambda: checkpoint.discard(folder, case))
+    terminal.status = launcher.first_does(lambda: _show_training(terminal, model) if model else 0)
+    terminal.say(f"\nWrote {out}")
+    if keep and launcher.is_first():
+        size = in_bytes(checkpoint.samples_size(folder))
+        terminal.say(f"The samples ({size}) are kept in {folder}, for a second try. Delete it when you are done.")
+
+
+def _show_training(terminal: Terminal, model: "ReducedModel") -> int:
+    """Returns the exit status."""
     keys: tuple[str, ...] = (
         "modes",
         "operator_modes",
@@ -90,7 +103,7 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
         "met",
         "seconds",
     )
-    keys += ("output_errors", "output_tols", "other_steps", "mesh_changes")
+    keys += ("output_errors", "output_tols", "other_steps", "mesh_changes", "split")
     terminal.document |= {key: getattr(model, key) for key in keys}
     times = {name: duration(seconds) for name, seconds in model.seconds.items()}
     shaping = model.samples or "shifted solves"
@@ -107,16 +120,11 @@ def train_and_show(terminal: Terminal, case: "Case", out: Path, keep: bool, **op
             ),
             ("validation error", f"{model.validation_error:.2e}{verdict}"),
             ("time", "{total}; the full solves add up to {full_solves}".format_map(times)),
+            *[("split", f"{model.split} ranks shared each sample")] * (model.split > 1),
         ],
     )
     _show_output_errors(terminal, model, model.output_errors)
-    terminal.say(f"\nWrote {out}")
-    if keep:
-        size = in_bytes(checkpoint.samples_size(folder))
-        terminal.say(f"The samples ({size}) are kept in {folder}, for a second try. Delete it when you are done.")
-    if model.met is False or math.isinf(model.validation_error):
-        terminal.status = MISSED_TOLERANCE
-    return model
+    return MISSED_TOLERANCE if model.met is False or math.isinf(model.validation_error) else 0
 
 
 def _kept(best: Path, out: Path) -> Path | None:
@@ -164,7 +172,7 @@ def predict(
 ) -> None:
     """Solve with a reduced model. Needs no FEniCSx."""
     with command(as_json, shared=sweep is not None) as terminal:
-        from ale_heat.cli.delivery import check_targets, deliver, field_targets, show_outputs
+        from ale_heat.cli.delivery import check_targets, deliver, field_targets, needs_field, show_outputs
         from ale_heat.online.model import core_of, load_model
 
         targets = [(out, (".csv",)), (plot, (".png",))] if sweep else field_targets(out, plot)
@@ -181,6 +189,8 @@ def predict(
         from ale_heat.results.error_bars import ErrorBars
         from ale_heat.results.solution import contents_of
 
+        if needs_field(out, plot):
+            core_of(loaded).reduction.require_field(f"Writing {plot or out}")
         core, given = core_of(loaded), opt.read_inputs(loaded.case, inputs, values, end, options)
         answer = Answer(core, core.request_and_warn(values, steps, end, given, step_tol))
         fast = ReducedSolution(answer, always_warns=True)
@@ -192,7 +202,7 @@ def predict(
         terminal.say(f"Estimated error: {fast.error_estimate:.1e}")
         if out or plot:
             space, timeline, fields, _ = contents_of(fast)
-            deliver(terminal, fields(), timeline, space, out, plot, lambda: bars)
+            deliver(terminal, fields(loaded.has_field), timeline, space, out, plot, lambda: bars)
 
 
 def validate(
@@ -201,21 +211,22 @@ def validate(
     seed: Annotated[int, Option(metavar="N", help="Seeds their choice.")] = 1,
     report: Annotated[Path | None, Option(metavar="FILE.html", help="Write a report page.")] = None,
     jobs: opt.Jobs = None,
+    split: opt.Split = None,
     as_json: opt.Json = False,
 ) -> None:
     """Compare a reduced model with the full one on unseen parameters."""
     with command(as_json) as terminal:
         from ale_heat.online.model import load_model
 
-        validate_and_show(terminal, load_model(model), samples, seed, report, jobs)
+        validate_and_show(terminal, load_model(model), samples, seed, report, jobs=jobs, split=split)
 
 
 def validate_and_show(
-    terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None, jobs: int | None = None
+    terminal: Terminal, model: "ReducedModel", samples: int, seed: int, report: Path | None, **ranks: Any
 ) -> None:
     from ale_heat.checks.validate import validate as compare
 
-    result, names = compare(model, samples, seed, report, jobs=jobs), list(model.case.parameters)
+    result, names = compare(model, samples, seed, report, **ranks), list(model.case.parameters)
     terminal.document |= result
     rows = [
         [*(float(f"{each.parameters[name]:.4g}") for name in names), f"{each.error:.2e}", f"{each.error_estimate:.2e}"]

@@ -43,6 +43,9 @@ Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the field, as .p
 Jobs = Annotated[
     int | None, Option(metavar="N", help="How many cores to use. Default: as many as there is memory for.")
 ]
+Split = Annotated[
+    int | None, Option(metavar="N", help="How many ranks share each sample. Default: as few as memory allows.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]
 
 

@@ -18,7 +18,7 @@ from ale_heat.case.kinds import Role
 from ale_heat.case.parts import Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks, variables_on
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.expressions.formula import Formula
 
 # A field may pass its bounds by ALLOWED of its range. A range below _ROUNDING of its size is rounding.
@@ -35,7 +35,7 @@ class Excursion:
     bound: float
     node: int
     moment: Movement
-    field: Floats
+    rows: Floats
 
 
 class _Loads(NamedTuple):
@@ -57,8 +57,8 @@ class _Side:
 
 
 class Bounds:
-    def __init__(self, case: Case, space: Space) -> None:
-        self._space, self._sides = space, (_Side(1.0), _Side(-1.0))
+    def __init__(self, case: Case, subdomain: Subdomain) -> None:
+        self._subdomain, self._space, self._sides = subdomain, subdomain.space, (_Side(1.0), _Side(-1.0))
         loads: dict[Site, _Loads] = {}
         for operator in case.heat_exchange:
             for term in operator.plain_terms:
@@ -77,13 +77,14 @@ class Bounds:
         high, low = self._sides[0].extreme, self._sides[1].extreme
         return max(high + low, _ROUNDING * max(high, low))
 
-    def allow(self, values: Floats) -> None:
-        for side, extreme in zip(self._sides, (values.max(), -values.min()) if len(values) else (), strict=False):
+    def allow(self, values: Floats | tuple[float, float]) -> None:
+        for side, extreme in zip(self._sides, (np.max(values), -np.min(values)) if len(values) else (), strict=False):
             side.bound = max(side.bound, float(extreme))
 
-    def add(self, moment: Movement, field: Floats, is_shown: bool = True) -> None:
+    def add(self, moment: Movement, rows: Floats, is_shown: bool = True) -> None:
         """A field that is not shown only moves the bounds, by the loads that it had."""
-        extremes = float(field.max()), -float(field.min())
+        low, high = self._subdomain.extremes(rows)
+        extremes = high, -low
         for side, extreme in zip(self._sides, extremes, strict=True):
             side.extreme = max(side.extreme, extreme)
         for side, extreme, other in zip(self._sides, extremes, self._sides[::-1], strict=True):
@@ -94,8 +95,8 @@ class Bounds:
                 )
                 side.confirmed = max(extreme - side.bound, 0.0) if is_shown else side.confirmed
             if is_shown and side.confirmed and extreme - side.bound > (side.worst.size if side.worst else 0.0):
-                node = int((side.sign * field).argmax())
-                side.worst = Excursion(extreme - side.bound, side.sign * side.bound, node, moment, field)
+                node = int(self._subdomain.peaks(side.sign * rows[None])[1][0])
+                side.worst = Excursion(extreme - side.bound, side.sign * side.bound, node, moment, rows)
 
     def excursion(self) -> Excursion | None:
         found = [side.worst for side in self._sides if side.worst and side.worst.size > ALLOWED * self.range]

@@ -12,7 +12,7 @@ from ale_heat.case.kinds import KINDS, Role
 from ale_heat.case.parts import Coefficient, Units
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks, variables_on
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 
 NEVER_NEGATIVE = {role for kind in KINDS if kind.definite for role in kind.roles} - {Role.OFF_DIAGONAL}
 NEVER_NEGATIVE |= {Role.EMISSIVITY, Role.ABSOLUTE_TEMPERATURE, Role.CONDUCTANCE, Role.SHARE, Role.SKIN}
@@ -49,18 +49,29 @@ def _one_by_one(movement: Movement) -> Iterator[Movement]:
     return (moment for _, moment in movement.blocks(1))
 
 
-def check_coefficients(space: Space, movement: Movement, field: Floats | None = None, initial: bool = False) -> None:
+def check_coefficients(
+    subdomain: Subdomain, movement: Movement, field: Floats | None = None, initial: bool = False
+) -> None:
     """Evaluate every coefficient at every quadrature point. Slow: for a first step, or after a failure.
 
     At the `initial` time no equation is solved, so a flux such as 1/sqrt(t) is not asked for there.
     """
-    case = movement.case
+    with subdomain.failing_together():
+        _check_own_cells(subdomain, movement, field, initial)
+
+
+def _check_own_cells(subdomain: Subdomain, movement: Movement, field: Floats | None, initial: bool) -> None:
+    case, space = movement.case, subdomain.space
     for site in dict.fromkeys(item.site for item in case.coefficients):
         items = [i for i in case.coefficients if i.site == site and (field is not None or not i.formula.nonlinear)]
         items = [
             i for i in items if (i.role is Role.INITIAL) == initial and (i.formula.names or i.role in NEVER_NEGATIVE)
         ]
-        for entities in chunks(case.entities(site)) if items else ():
+        if not items:
+            continue
+        own = subdomain.own_entities(case.entities(site), site.on_facets)
+        is_uniform = all(name in movement.known for item in items for name in item.formula.names)
+        for entities in chunks(own[:1] if is_uniform else own):
             patch = Patch(space, entities, site.on_facets)
             for moment in _one_by_one(movement):
                 _, variables = variables_on(patch, moment, None if field is None else field[:, None])
@@ -76,22 +87,20 @@ def check_coefficients(space: Space, movement: Movement, field: Floats | None = 
                         _refuse(item, f"above 1 ({np.max(values):.3g})", moment)
     for moment in () if initial else _one_by_one(movement):
         for axis, axis_motion in enumerate(case.motion):
-            if axis_motion and not np.isfinite(moment.velocity(axis, case.mesh.cells[..., None])).all():
+            if axis_motion and not np.isfinite(moment.velocity(axis, subdomain.vertices[:, None])).all():
                 where = describe(moment.values, moment.times[0])
                 raise InputError(f"The rate of motion.{'xyz'[axis]} is NaN or infinite{where}.")
 
 
 class SignCheck:
-    """The coefficients that have bounds, at the nodes: cheap enough for every step."""
+    """The coefficients that have bounds, at this rank's nodes: cheap enough for every step."""
 
-    def __init__(self, case: Case, space: Space) -> None:
-        self._items = []
+    def __init__(self, case: Case, subdomain: Subdomain) -> None:
+        self._items, space = [], subdomain.space
         for item in case.coefficients:
             if item.role in NEVER_NEGATIVE and item.formula.names:
-                nodes = np.flatnonzero(
-                    np.bincount(space.nodes_of(case.entities(item.site), item.site.on_facets).ravel())
-                )
-                self._items.append((item, nodes, space.ends(nodes)))
+                nodes = subdomain.own_nodes(space.distinct_nodes(case.entities(item.site), item.site.on_facets))
+                self._items += [(item, nodes, space.ends(nodes))] if len(nodes) else []
 
     def __call__(self, movement: Movement, field: Floats | None = None) -> None:
         """Check those that depend on u if `field` is given, and else the others."""

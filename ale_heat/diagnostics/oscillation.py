@@ -11,6 +11,7 @@ from ale_heat.case.parts import Site
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Geometry, Patch, chunks, variables_on
 from ale_heat.discrete.space import Rule, Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.expressions.formula import Variables
 
 
@@ -41,13 +42,12 @@ def _flow_and_peclet(case: Case, site: Site, geometry: Geometry, variables: Vari
     return shares[..., 0], np.nan_to_num(np.broadcast_to(peclet, (1, *geometry.size.shape))[0, :, 0], posinf=1e300)
 
 
-def _over_cells(
-    space: Space, moment: Movement, field: Floats, among: Ints | None = None
-) -> tuple[Ints, Floats, Floats]:
-    case, corners, parts = moment.case, space.mesh.dimension + 1, []
+def _over_cells(space: Space, moment: Movement, field: Floats, among: Ints) -> tuple[Ints, Floats, Floats]:
+    case, corners = moment.case, space.mesh.dimension + 1
+    parts = [(among[:0], np.zeros((corners, 0)), np.zeros(0))]
     centre = Rule(np.full((1, corners), 1 / corners), np.ones(1))
-    for site in (term.site for term in case.diffusion.terms):
-        for cells in chunks(case.entities(site) if among is None else among[case.material_of[among] == site.material]):
+    for site in (term.site for term in case.diffusion.terms if not term.site.on_facets):
+        for cells in chunks(among[case.material_of[among] == site.material]):
             placed = variables_on(Patch(space, cells, False, centre), moment, field[:, None])
             parts.append((cells, *_flow_and_peclet(case, site, *placed)))
     return tuple(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))  # type: ignore[return-value]
@@ -63,10 +63,11 @@ def peclet_near(space: Space, moment: Movement, field: Floats, node: int) -> flo
     return float(_over_cells(space, moment, field, np.flatnonzero((space.cell_nodes == node).any(axis=1)))[2].max())
 
 
-def zigzag(space: Space, moment: Movement, field: Floats) -> Zigzag:
+def zigzag(subdomain: Subdomain, moment: Movement, field: Floats) -> Zigzag:
     """The largest crest beside a trough along the flow, in cells whose Péclet number is high enough to cause one."""
-    cells, shares, peclet = _over_cells(space, moment, field)
-    if not peclet.max() > 1:
+    space = subdomain.space
+    cells, shares, peclet = _over_cells(space, moment, field, subdomain.cells)
+    if not subdomain.extremes(peclet)[1] > 1:
         return Zigzag()
     vertices = space.mesh.cells[cells].T
     rise = 2 * (shares * field[vertices]).sum(axis=0) / np.abs(shares).sum(axis=0)
@@ -76,9 +77,16 @@ def zigzag(space: Space, moment: Movement, field: Floats) -> Zigzag:
     for side, sign in enumerate((1, -1)):
         only = ((sign * shares > slack).sum(axis=0) == 1) & (slack > 0)
         along[side, vertices[(sign * shares).argmax(axis=0), np.arange(len(cells))][only]] = rise[only]
+    if subdomain.is_split:  # a vertex's two cells may be on different ranks
+        sums, counts = subdomain.total((np.nan_to_num(along), np.isfinite(along)))
+        along = sums / counts
     crests = np.nan_to_num(np.where(along[0] * along[1] < 0, np.sign(along[0]) * np.abs(along).min(axis=0), 0.0))[
         vertices
     ]
     sizes = np.minimum(crests.max(axis=0), -crests.min(axis=0)) * (peclet > 1)
-    worst = sizes.argmax()
-    return Zigzag(max(float(sizes[worst]), 0.0), int(vertices[crests[:, worst].argmax(), worst]), float(peclet[worst]))
+    own = Zigzag()
+    for worst in [sizes.argmax()] if len(sizes) else ():
+        own = Zigzag(
+            max(float(sizes[worst]), 0.0), int(vertices[crests[:, worst].argmax(), worst]), float(peclet[worst])
+        )
+    return max(subdomain.listed(own))

@@ -1,5 +1,6 @@
 """Checks on an assembly as it moves: parts that touch with no contact, that overlap, or that close within a step."""
 
+import weakref
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -35,15 +36,32 @@ class _Thinning:
         return is_due
 
 
+_parts: weakref.WeakKeyDictionary[Case, list[Ints]] = weakref.WeakKeyDictionary()
+
+
+def _moving_parts(case: Case) -> list[Ints]:
+    """If the mesh moves and has several parts: each one's positions among the exterior facets."""
+    if case not in _parts:
+        mesh, _parts[case] = case.mesh, []
+        if any(case.axis_motions) and (parts := part_numbers(mesh)).any():
+            owners = parts[mesh.facet_vertices(mesh.exterior)[:, 0]]
+            _parts[case] = [np.flatnonzero(owners == each) for each in range(parts.max() + 1)]
+    return _parts[case]
+
+
+def watches_parts(case: Case) -> bool:
+    """Whether a `PartsCheck` looks at the positions that it is given."""
+    return bool(case.contacts or _moving_parts(case))
+
+
 class PartsCheck:
     """If steps are cut `in_parts` to a tolerance, they follow a contact that closes."""
 
     def __init__(self, case: Case, in_parts: bool) -> None:
         self._case, self._found, self._has_begun = case, dict[str, str](), False
-        self._touching, self._offsets, self._members = _Thinning(), _Thinning(), list[Ints]()
-        if any(case.axis_motions) and (parts := part_numbers(case.mesh)).any():
+        self._touching, self._offsets, self._members = _Thinning(), _Thinning(), _moving_parts(case)
+        if self._members:
             self._corners = case.mesh.facet_vertices(case.mesh.exterior)
-            self._members = [np.flatnonzero(parts[self._corners[:, 0]] == each) for each in range(parts.max() + 1)]
         # The boundaries with a `power`, which is spread over all their facets.
         sites = [term.site for each in case.sizes.values() if not each.contacts for term in each.terms]
         self._powered = [(case.boundaries[s.boundary].name, case.entities(s)) for s in sites if s.boundary is not None]

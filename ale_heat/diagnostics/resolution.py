@@ -16,6 +16,7 @@ from ale_heat.diagnostics.lines import bounds_of, line_means, unseen
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks, variables_on
 from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.expressions.formula import CURRENT, REFERENCE, Formula
 from ale_heat.jit.intervals import Interval
 
@@ -113,17 +114,20 @@ class _Cells:
             self.means = np.where(self.means > 0, 1 / self.means, 0.0)
 
 
-def missed(subject: Subject, space: Space, moment: Movement, field: Floats) -> str | None:
+def missed(subject: Subject, subdomain: Subdomain, moment: Movement, field: Floats) -> str | None:
     """A warning if the quadrature's integral of a subject is off."""
     entities, allowed = moment.case.entities(subject.site), _LOAD_MISSED if subject.is_load else _MATERIAL_MISSED
-    error_bounds, total, signed = [], 0.0, 0.0
-    for part in chunks(entities):
+    space, is_own = subdomain.space, subdomain.has(entities, subject.site.on_facets)
+    error_bounds, total, signed = [np.zeros(0)], 0.0, 0.0
+    for part in chunks(entities[is_own]):
         cells = _Cells(subject, space, part, moment, field)
         error_bounds.append(cells.sizes * cells.error_bound)
         total, signed = total + cells.sizes @ np.abs(cells.means), signed + cells.sizes @ cells.means
-    error_bound = np.minimum(np.concatenate(error_bounds), 1e300 / len(entities))
-    if not error_bound.sum() > allowed * total:
+    own = np.minimum(np.concatenate(error_bounds), 1e300 / len(entities))
+    bound, total, signed = subdomain.total((own.sum(), total, signed))
+    if not bound > allowed * total:
         return None
+    error_bound, field = subdomain.joined(own, is_own), subdomain.whole(subdomain.own(field))
     order = np.argsort(error_bound, kind="stable")
     chosen = order[np.cumsum(error_bound[order]) > _PASSED_OVER * allowed * total][::-1]
     stride = 1 + len(chosen) // _MOST_CELLS

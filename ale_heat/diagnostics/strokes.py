@@ -23,6 +23,7 @@ _ALLOWED, _ALLOWED_IF_SMOOTH, _ROUNDING = 0.02, 0.05, 1e-6
 # Steps below _LEAST_ABRUPT are skipped. Another is checked if it is _MORE_ABRUPT times as abrupt as any before; or if
 # it is _NEARLY as abrupt, and twice as late in the run as the last that was checked.
 _LEAST_ABRUPT, _MORE_ABRUPT, _NEARLY = 2e-3, 1.3, 0.5
+_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Stroke:
         """The error over what is allowed."""
         allowed = _ALLOWED if self.is_piecewise else _ALLOWED_IF_SMOOTH
         return self.error / (allowed * max(field_range, self.field_range))
+
+
+def stroke_cells(case: Case, reduced_mesh: Ints) -> Ints:
+    """Those on which a reduced model checks: some of its reduced mesh, and as many from all over the mesh."""
+    return np.union1d(*(each[:: 1 + len(each) // _CELLS] for each in (reduced_mesh, np.arange(len(case.mesh.cells)))))
 
 
 class StrokeCheck:

@@ -29,6 +29,7 @@ from ale_heat.timeline.timeline import Timeline
 
 # A load's path is searched for among _MOST_CELLS cells, at _TRIAL_STEPS steps.
 _MOST_CELLS, _TRIAL_STEPS, _LINES_AT_ONCE = 20_000, 16, 20_000
+_CELLS_AT_ONCE = 2500
 # Means are found to this share of the load's range.
 _ACCURACY = 1e-3
 # A point is on the path if it gets _ON_THE_PATH of the largest heat. Its misplaced heat counts from _NOISE of its own.
@@ -120,21 +121,26 @@ class _Path:
         first = movement.during(slice(1)).at_nodes(space.ends(np.arange(space.size)[:: 1 + space.size // 16]))
         self._u = float(np.nan_to_num(np.mean(case.initials[0].formula(first)))) if case.initials else 0.0
         steps = np.unique(np.linspace(1, count, _TRIAL_STEPS).round().astype(int))
-        ends = self._ends(self._patch(entities), steps)
-        samples = self._between(ends, golden_sequence(len(steps)))
-        heights = np.abs(samples - np.median(samples, axis=1, keepdims=True))
-        # A load may be on the body only between two steps. Interval bounds over the whole run show where.
-        whole = {name: Interval(own.min(axis=(0, 2)), own.max(axis=(0, 2))) for name, own in ends.items()}
-        bounds = bounds_of(load.formula, {**movement.values, **whole}, entities.shape)
-        ranges = np.nan_to_num(bounds.high - bounds.low, posinf=0.0)
+        parts = [self._survey(part, steps) for part in chunks(entities, _CELLS_AT_ONCE)]
+        heights, at_steps, ranges = map(np.concatenate, zip(*parts, strict=True))
         reached = np.flatnonzero(ranges >= _ON_THE_PATH * ranges.max())
-        at_steps = np.abs(self._between(ends, 1.0) - np.median(samples, axis=1, keepdims=True))
         chosen = np.union1d(
             np.c_[heights, at_steps].argmax(axis=0), reached[(golden_sequence(_TRIAL_STEPS) * len(reached)).astype(int)]
         )
         self._entities, self._range = entities[chosen], float(heights.max() or ranges.max())
         places = space.mesh.points[space.mesh.cells[self._cells(entities)]]
         self._share_of_body = _share_covered(places, heights)
+
+    def _survey(self, entities: Ints, steps: Ints) -> tuple[Floats, Floats, Floats]:
+        """The load's heights [entity, step] within these steps and at their ends, and its range at each entity."""
+        ends = self._ends(self._patch(entities), steps)
+        samples = self._between(ends, golden_sequence(len(steps)))
+        heights = np.abs(samples - np.median(samples, axis=1, keepdims=True))
+        # A load may be on the body only between two steps. Interval bounds over the whole run show where.
+        whole = {name: Interval(own.min(axis=(0, 2)), own.max(axis=(0, 2))) for name, own in ends.items()}
+        bounds = bounds_of(self._load.formula, {**self._movement.values, **whole}, entities.shape)
+        at_steps = np.abs(self._between(ends, 1.0) - np.median(samples, axis=1, keepdims=True))
+        return heights, at_steps, np.nan_to_num(bounds.high - bounds.low, posinf=0.0)
 
     def _cells(self, entities: Ints) -> Ints:
         return self._space.mesh.split(entities)[0] if self._load.site.on_facets else entities

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats
 from ale_heat.case.case import Case
 from ale_heat.case.sizes import mean_weight
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch, chunks, variables_on
-from ale_heat.discrete.space import Rule, Space
+from ale_heat.discrete.space import Rule
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.expressions.formula import NUMPY, Formula
 from ale_heat.mesh.mesh import EDGES
 from ale_heat.mesh.refine import CHILDREN
@@ -124,19 +125,19 @@ def _positive(values: Sequence[Any], table: Operations) -> Any:
 
 
 class CutCells:
-    """The cells or facets of one output's place."""
+    """This rank's cells or facets of one output's place."""
 
-    def __init__(self, case: Case, space: Space, name: str, entities: Ints | None = None) -> None:
-        self._case, self._output = case, case.outputs[name]
+    def __init__(self, case: Case, subdomain: Subdomain, name: str) -> None:
+        self._case, self._output, space = case, case.outputs[name], subdomain.space
         self._corners = space.mesh.dimension + 1 - self._output.on_facets
         rule = Rule(points := node_points(self._corners, space.degree), np.full(len(points), 1 / len(points)))
-        entities = case.place(self._output) if entities is None else entities
+        entities = subdomain.own_entities(case.place(self._output), self._output.on_facets)
         self._patches = [Patch(space, part, self._output.on_facets, rule) for part in chunks(entities)]
 
     def __call__(self, moment: Movement, field: Floats) -> Floats:
         """[2, cell or facet]: each one's size, and the share of it in which the condition holds."""
         with np.errstate(all="ignore"):
-            return np.hstack([self._measured(patch, moment, field) for patch in self._patches])
+            return np.hstack([np.zeros((2, 0)), *(self._measured(patch, moment, field) for patch in self._patches)])
 
     def _measured(self, patch: Patch, moment: Movement, field: Floats) -> Floats:
         assert self._output.where is not None

@@ -9,16 +9,19 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.simplex import determinant, inner
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.discrete.volumes import all_positions
 from ale_heat.expressions.symmetry import Symmetry
 from ale_heat.jit.compiled import compiled
 from ale_heat.jit.trace import Value, apply, span
+from ale_heat.mesh.mesh import Mesh
 
 # The error's divisor is at least this share of the solution's own norm.
 SMALLEST_SPREAD = 1e-8
 # Steps are integrated in multiples of _VECTOR: as many as keep a value for each cell in the processor's cache.
-_VECTOR, _CACHED_NUMBERS, _MOST_STEPS = 4, 2**19 + 2**17, 256
+_VECTOR, _CACHED_NUMBERS = 4, 2**19 + 2**17
+# With fewer, forming the fields from a large basis would wait for memory. A moving mesh has no room for more.
+_FEWEST_AT_REST, _MOST_STEPS = 24, 256
 
 
 @compiled
@@ -55,22 +58,24 @@ def _add_moments(
                 result[order * steps + step] += volume * inner(weights, factors)
 
 
-def _steps_at_once(space: Space) -> int:
-    return min(max(_CACHED_NUMBERS // len(space.mesh.cells) // _VECTOR, 1) * _VECTOR, _MOST_STEPS)
+def _steps_at_once(mesh: Mesh, is_moving: bool) -> int:
+    fitting = _CACHED_NUMBERS // len(mesh.cells) // _VECTOR * _VECTOR
+    return min(max(fitting, _VECTOR if is_moving else _FEWEST_AT_REST), _MOST_STEPS)
 
 
-def moments(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
-    """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [node, time]."""
-    result, nodes = np.empty((len(movement.times), 3)), np.ascontiguousarray(space.cell_nodes, np.int32)
+def moments(subdomain: Subdomain, movement: Movement, field: Callable[[slice], Floats]) -> Floats:
+    """∫1, ∫u and ∫u² [time, 3] of a field, which is a function from steps to values [row, time]."""
+    space, result, nodes = subdomain.space, np.empty((len(movement.times), 3)), subdomain.cell_nodes
     points, weights = space.cell_rule
     rule = tuple(zip(weights.tolist(), *(map(tuple, a.tolist()) for a in (points, space.shapes(points))), strict=True))
-    for steps, block in movement.blocks(_steps_at_once(space)):
-        positions, sums = all_positions(block), np.zeros((3, len(block.times)))
-        arrays = (sums, np.ascontiguousarray(field(steps)), nodes, positions)
+    for steps, block in movement.blocks(_steps_at_once(space.mesh, bool(movement.case.moving_axes))):
+        placed = block if movement.case.moving_axes else block.during(slice(1))
+        positions, sums = all_positions(placed, subdomain.vertices), np.zeros((3, len(block.times)))
+        arrays = (sums, np.ascontiguousarray(subdomain.with_ghosts(field(steps))), nodes, positions)
         counts = (len(nodes), positions.shape[1], len(block.times))
         _add_moments(*arrays, *counts, rule=rule, symmetry=movement.case.symmetry, moving=positions.shape[2] > 1)
         result[steps] = sums.T
-    return result
+    return subdomain.total(result)
 
 
 def counted_steps(count: int) -> slice:
@@ -97,10 +102,10 @@ class Magnitude:
         return max(self.spread, SMALLEST_SPREAD * self.norm) or 1.0
 
 
-def magnitude(space: Space, movement: Movement, field: Callable[[slice], Floats]) -> Magnitude:
+def magnitude(subdomain: Subdomain, movement: Movement, field: Callable[[slice], Floats]) -> Magnitude:
     count = len(movement.times)
-    offset = float(space.node_weights @ field(slice(count - 1, count))[:, 0])
+    offset = float(subdomain.total(subdomain.weights @ field(slice(count - 1, count))[:, 0]))
     each_step = (
-        moments(space, movement, lambda steps: field(steps) - offset) * movement.timeline.error_weights()[:, None]
+        moments(subdomain, movement, lambda steps: field(steps) - offset) * movement.timeline.error_weights()[:, None]
     )
     return Magnitude.of(each_step[counted_steps(count)].sum(axis=0), offset)

@@ -80,6 +80,11 @@ class Probe:
         return cells, coordinates
 
 
+def follows_points(case: Case) -> dict[str, Output]:
+    """The outputs at points that are fixed in space while the mesh moves."""
+    return {name: each for name, each in case.outputs.items() if each.kind == "point" and any(case.axis_motions)}
+
+
 def probes(case: Case, space: Space, movement: Callable[[Timeline], Movement]) -> dict[str, Probe]:
     slack = functools.cache(functools.partial(moved_wall_slack, case, movement))
     return {name: Probe(case, space, output, slack) for name, output in case.outputs.items() if output.point}

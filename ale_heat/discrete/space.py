@@ -107,6 +107,17 @@ class Space:
         """[cell or facet, node]"""
         return self.facet_nodes(entities) if on_facets else self.cell_nodes[entities]
 
+    def distinct_nodes(self, entities: Ints, on_facets: bool) -> Ints:
+        """In rising order."""
+        is_used = np.zeros(self.size, dtype=bool)
+        is_used[self.nodes_of(entities, on_facets)] = True
+        return np.flatnonzero(is_used)
+
+    def cells_at(self, nodes: Ints) -> Ints:
+        """For each cell, whether it has one of these nodes."""
+        (is_wanted := np.zeros(self.size, dtype=bool))[nodes] = True
+        return np.logical_or.reduce([is_wanted.take(each) for each in self.cell_nodes.T])
+
     @cached_property
     def volumes(self) -> Floats:
         return np.abs(self.mesh.determinants) / math.factorial(self.mesh.dimension)
@@ -120,8 +131,12 @@ class Space:
     @cached_property
     def node_weights(self) -> Floats:
         """A diagonal stand-in for the reference mass matrix, positive for P2 too, and summing to one."""
-        shares = self.volumes[:, None] * np.diag(self.unit_mass)
-        return np.bincount(self.cell_nodes.ravel(), shares.ravel()) / shares.sum()
+        weights = self.at_nodes(self.volumes, np.diag(self.unit_mass))
+        return weights / weights.sum()
+
+    def at_nodes(self, by_cell: Floats, shares: Floats) -> Floats:
+        """For each node, the sum over its cells of their values, times the share of its place in the cell."""
+        return shares @ np.array([np.bincount(nodes, by_cell, self.size) for nodes in self.cell_nodes.T])
 
     def matrix(self, local: Floats, cells: Ints | None = None) -> Any:
         """The sparse sum of matrices [cell, node, node], by default of all cells."""

@@ -57,30 +57,30 @@ def check_volumes(stretch: Floats, movement: Movement) -> None:
     raise SolveError(f"The mesh is tangled{where}: {key} makes a cell's volume reach zero or change sign.{cause}")
 
 
-def all_positions(movement: Movement) -> Floats:
-    """[axis, vertex, time]"""
-    everywhere = np.arange(len(movement.case.mesh.points))[:, None]
-    return stack([movement.position(axis, everywhere) for axis in range(movement.case.mesh.dimension)])
+def all_positions(movement: Movement, vertices: Ints | None = None) -> Floats:
+    """[axis, vertex, time], by default of every vertex."""
+    vertices = np.arange(len(movement.case.mesh.points)) if vertices is None else vertices
+    return stack([movement.position(axis, vertices[:, None]) for axis in range(movement.case.mesh.dimension)])
 
 
-def whole_mesh(movement: Movement) -> tuple[Floats, Floats]:
-    """The positions [axis, vertex, time], and each cell's stretch [cell, time]. A tangled mesh raises SolveError."""
-    mesh, positions = movement.case.mesh, all_positions(movement)
-    stretch = determinants(positions, mesh.cells)
-    stretch /= mesh.determinants[:, None]
+def checked_stretch(movement: Movement, positions: Floats, cells: Ints, reference: Floats) -> Floats:
+    """Of cells [cell, corner] with these `reference` determinants, as [cell, time]. A tangled one raises SolveError."""
+    stretch = determinants(positions, cells)
+    stretch /= reference[:, None]
     check_volumes(stretch, movement)
-    if symmetry := movement.case.symmetry:
+    if (symmetry := movement.case.symmetry) and len(cells):
         lowest = positions[symmetry.axis].min(axis=0)
         for step in np.flatnonzero(lowest < -ON_AXIS * positions[symmetry.axis].max(axis=0))[:1]:
             raise InputError(
                 f"mesh.symmetry: {symmetry.radius} is the radius, and the motion makes it negative "
                 f"({lowest[step]:g}){movement.where(step)}."
             )
-    return positions, stretch
+    return stretch
 
 
 def check_whole_mesh(movement: Movement) -> None:
+    mesh = movement.case.mesh
     if any(movement.case.axis_motions):
         with np.errstate(all="ignore"):
             for _, block in (movement if movement.case.moving_axes else movement.during(slice(1))).blocks():
-                whole_mesh(block)
+                checked_stretch(block, all_positions(block), mesh.cells, mesh.determinants)

@@ -8,6 +8,7 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.sizes import simplex_sizes
 from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 
 
 def facets_by_term(case: Case, enclosure: int) -> list[Ints]:
@@ -16,6 +17,12 @@ def facets_by_term(case: Case, enclosure: int) -> list[Ints]:
 
 def point_count(case: Case, space: Space, enclosure: int) -> int:
     return sum(map(len, facets_by_term(case, enclosure))) * len(space.facet_rule.weights)
+
+
+def own_points(case: Case, subdomain: Subdomain, enclosure: int) -> Ints:
+    """For each point, whether it is on one of this rank's facets."""
+    facets = np.concatenate(facets_by_term(case, enclosure))
+    return np.repeat(subdomain.has(facets, on_facets=True), len(subdomain.space.facet_rule.weights))
 
 
 def points_of_term(case: Case, space: Space, enclosure: int, term: int, points: Ints) -> tuple[Ints, Ints, Ints]:

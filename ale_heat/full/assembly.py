@@ -30,7 +30,10 @@ _Kept = tuple[int, Floats, Floats]
 
 @dataclass(frozen=True)
 class Frame:
-    """The mesh and the prescribed values at one time. `moment` is the movement at that time alone."""
+    """The mesh and the prescribed values at one time. `moment` is the movement at that time alone.
+
+    `vertices` and `stretch` are as `Placement` gives them, and `velocity` is at the domain's vertices.
+    """
 
     moment: Movement
     vertices: Floats
@@ -118,6 +121,13 @@ class Assembler:
         self.pattern = Pattern(widest.form, len(self.domain.nodes))
         return {name: Part(plain, lumped, self.pattern, self.domain.space) for name, (plain, lumped) in bound.items()}
 
+    def release(self) -> None:
+        """Frees what it has assembled. Call `move` before it is used again."""
+        for part in (each for each in self._parts.values() if isinstance(each, Part)):
+            part.release()
+        self._sums, self._linear_system, self._latest, self._final = {}, None, None, None
+        self.pattern.release()
+
     def is_steady(self, name: str) -> bool:
         """Whether an operator stays the same throughout a solve."""
         return name not in self._varying and not self.case.operators[name].nonlinear
@@ -142,7 +152,7 @@ class Assembler:
             self._vertices, self._meshes = frame.vertices, self._meshes + 1
             self.domain.move(frame.vertices, self._moved_axes)
             for axis, function in self._forms.mesh_velocity.items():
-                function.x.array[:] = frame.velocity[axis].take(self.domain.vertices)
+                function.x.array[:] = frame.velocity[axis]
         for each in filter(None, (self._contacts, *self.enclosures)):
             each.move(frame.moment, frame.vertices, self.stamp(DIFFUSION.name)[:2])
         row = frame.moment.timeline.rows[0]
@@ -240,10 +250,6 @@ class Assembler:
             part.assemble(self._scalars)
             part.stamp = stamp
         return part.entries
-
-    def matrix(self, name: str) -> Any:
-        """An operator's PETSc matrix, on one rank. Its values are the array that `entries` fills."""
-        return self._parts[name].petsc
 
     def system(self) -> tuple[Matrix, Floats]:
         """The step's matrix and right-hand side at the frozen u. An unchanged matrix is the same array.

@@ -2,6 +2,7 @@
 
 from ale_heat.case.case import Case
 from ale_heat.expressions.symmetry import is_planar
+from ale_heat.parallel.jobs import Memory
 
 # Seconds on one core: the fixed cost of a step, and the cost of each unknown in 1D, 2D and 3D.
 _STEP, _UNKNOWN = 3e-4, (2e-7, 6e-7, 3e-6)
@@ -9,8 +10,8 @@ _STEP, _UNKNOWN = 3e-4, (2e-7, 6e-7, 3e-6)
 _NONLINEAR, _CYCLES, _STEADY = 2.5, 7, 15
 # Seconds for the rays of a patch in a plane; and the shapes that are traced, for 0, 1 and 2 coordinates.
 _PATCH, _SHAPES = 3e-4, (4, 100, 1000)
-# Bytes: the libraries, and each unknown of a solve in 1D, 2D and 3D.
-_LIBRARIES, _BYTES = 3.0e8, (2e3, 4e3, 6e3)
+# Bytes: the libraries, each cell of the mesh that every rank has, and each unknown of a solve in 1D, 2D and 3D.
+_LIBRARIES, _BYTES_OF_A_CELL, _BYTES = 3.0e8, 150, (2e3, 3e3, 3.5e3)
 
 
 def unknowns(case: Case) -> int:
@@ -32,5 +33,6 @@ def tracing_seconds(case: Case) -> float:
     return sum(_PATCH * rays * min(max(count, 128), 1000) * own for count, own in zip(facets, shapes, strict=True))
 
 
-def solve_memory(case: Case) -> float:
-    return _LIBRARIES + _BYTES[case.mesh.dimension - 1] * case.degree * unknowns(case)
+def solve_memory(case: Case) -> Memory:
+    of_mesh = _BYTES_OF_A_CELL * len(case.mesh.cells)
+    return Memory(_LIBRARIES + of_mesh, _BYTES[case.mesh.dimension - 1] * case.degree * unknowns(case))

@@ -62,7 +62,7 @@ class Enclosure:
     ) -> None:
         self._case, self._index, self._domain, self._pattern = case, index, domain, pattern
         self._scalars, self._state, space = scalars, state, domain.space
-        by_term = [each[domain.owns_cells()[case.mesh.split(each)[0]]] for each in facets_by_term(case, index)]
+        by_term = [domain.subdomain.own_entities(each, on_facets=True) for each in facets_by_term(case, index)]
         self.facets, self._shapes = np.concatenate(by_term), facet_shapes(space)
         self._terms = [Patch(space, each, True) for each in by_term]
         self._nodes = domain.local_nodes()[space.facet_nodes(self.facets)]

@@ -1,132 +1,101 @@
 """The discrete harmonic extension on the reference mesh: the lifting, and motion from the boundary."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-from scipy.sparse.csgraph import connected_components
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import SolveError
 from ale_heat.case.case import Case
+from ale_heat.discrete.cell_matrices import components, laplacian
 from ale_heat.discrete.contact_points import first_links
+from ale_heat.discrete.iteration import NoConvergenceError
 from ale_heat.discrete.movement import ModalMovement, Movement
 from ale_heat.discrete.nodal import displacements
-from ale_heat.discrete.patch import Patch, chunks
-from ale_heat.discrete.space import Space
-from ale_heat.full.linear import petsc_failure, use_cholesky
+from ale_heat.discrete.subdomain import Subdomain
+from ale_heat.full.row_matrices import RowMatrix, assembled, submatrix
 from ale_heat.full.rules import make_space
+from ale_heat.full.symmetric import MULTIGRID_ACCURACY, Cholesky, Multigrid, SymmetricSolver, is_too_large_to_factor
 
 _ROUNDING = 2e-15
-
-
-class Cholesky:
-    """The factors of a symmetric sparse matrix, on one rank."""
-
-    def __init__(self, matrix: Any) -> None:
-        matrix = matrix.tocsr()
-        matrix.sort_indices()
-        csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-        self._matrix = PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._pc = pc = PETSc.PC().create(PETSc.COMM_SELF)
-        pc.setOperators(self._matrix)
-        use_cholesky(pc)
-        if pc.getFactorSolverType() == "mumps":
-            pc.getFactorMatrix().setMumpsIcntl(24, 1)  # count zero pivots too, for the inertia
-        try:
-            pc.setUp()
-        except PETSc.Error as error:
-            raise petsc_failure(error, has_options=False) from None
-        self._solution, self._right = self._matrix.createVecs()
-
-    @property
-    def is_positive_definite(self) -> bool:
-        return not self._pc.getFailedReason() and self._pc.getFactorMatrix().getInertia()[:2] == (0, 0)
-
-    def solve(self, right: Floats) -> Floats:
-        self._right.array_w[:] = right
-        self._pc.apply(self._right, self._solution)
-        return self._solution.array_r.copy()
-
-    def solve_all(self, rights: Floats) -> Floats:
-        """For the columns of an array together, which is several times faster than one by one."""
-        solutions = np.zeros(rights.shape, order="F")
-        given, found = (
-            PETSc.Mat().createDense(rights.shape, array=each, comm=PETSc.COMM_SELF)
-            for each in (np.asfortranarray(rights), solutions)
-        )
-        self._pc.matApply(given, found)
-        solutions = found.getDenseArray().copy()
-        given.destroy()
-        found.destroy()
-        return solutions
-
-
-def laplacian(space: Space) -> Any:
-    slopes = space.slopes(space.cell_rule.points)
-    weights = space.cell_rule.weights if len(slopes) > 1 else np.ones(1)
-    table = np.einsum("q,qia,qjb->abij", weights, slopes, slopes)
-    local = []
-    for cells in chunks(np.arange(len(space.mesh.cells))):
-        geometry = Patch(space, cells, False).reference
-        metric = np.einsum("dac,dbc,c->cab", geometry.slopes[..., 0], geometry.slopes[..., 0], geometry.size[:, 0])
-        local.append(np.tensordot(metric, table))
-    return space.matrix(np.concatenate(local))
-
-
-def components(space: Space, links: Any = None) -> Ints:
-    """For each node, the number of the connected piece of the mesh that it is in. A matrix of `links` joins pieces."""
-    count = space.cell_nodes.shape[1]
-    graph = space.matrix(np.ones((len(space.cell_nodes), count, count)))
-    return connected_components(graph if links is None else graph + abs(links), directed=False)[1]
+# An extension takes few solves, so multigrid pays from this share of the size at which factors no longer fit.
+_FACTORED_SHARE = 1 / 3
+# Up to so many of its solutions are kept.
+_KEPT_SHAPES = 32
 
 
 class Extension:
     """Extends values at the `held` nodes to all nodes. A connected piece of the mesh with no such node gets zero.
 
-    With a `case`, they are extended across its contacts.
+    With a `case`, they are extended across its contacts. Every rank gives all the values, and gets its own rows.
     """
 
-    def __init__(self, space: Space, held: Ints, case: Case | None = None) -> None:
-        self._space, self._held, self._case = space, held, case
+    def __init__(self, subdomain: Subdomain, held: Ints, case: Case | None = None) -> None:
+        self._subdomain, self._held, self._case = subdomain, held, case
+        self._iterates = is_too_large_to_factor(subdomain.space, _FACTORED_SHARE)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._modes, self._shapes = np.zeros((len(self._held), 0)), np.zeros((len(self._subdomain.owned), 0))
 
     @cached_property
-    def _system(self) -> tuple[Ints, Any, Cholesky | None]:
-        links = first_links(self._case, self._space) if self._case and self._case.contacts else None
-        piece = components(self._space, links)
-        free = np.setdiff1d(np.flatnonzero(np.isin(piece, piece[self._held])), self._held)
-        rows = (laplacian(self._space) if links is None else laplacian(self._space) + links)[free]
-        return free, rows[:, self._held], Cholesky(rows[:, free]) if len(free) else None
+    def _system(self) -> tuple[Ints, RowMatrix, SymmetricSolver] | None:
+        subdomain, space = self._subdomain, self._subdomain.space
+        links = first_links(self._case, space) if self._case and self._case.contacts else None
+        piece = components(space, links)
+        if not len(nodes := np.setdiff1d(np.flatnonzero(np.isin(piece, piece[self._held])), self._held)):
+            return None
+        free, matrix = subdomain.rows_of(nodes), assembled(subdomain, laplacian(subdomain), links)
+        inner = submatrix(matrix, free, free)
+        solver = Multigrid(inner) if self._iterates else Cholesky(inner)
+        return free, submatrix(matrix, free, subdomain.rows_of(self._held)), solver
 
     def __call__(self, values: Floats) -> Floats:
-        """Fields [node, column] from values [held node, column]."""
-        fields = np.zeros((self._space.size, values.shape[1]))
-        fields[self._held] = values
-        for column in np.flatnonzero(values.any(axis=0)):
-            free, coupling, factors = self._system
-            if factors is not None:
-                fields[free, column] = factors.solve(-(coupling @ values[:, column]))
+        """Fields [row, column] from values [held node, column]."""
+        subdomain = self._subdomain
+        fields, own = np.zeros((len(subdomain.owned), values.shape[1])), values[subdomain.owns(self._held)]
+        fields[subdomain.rows_of(self._held)] = own
+        if values.any() and self._system:
+            free, coupling, solver = self._system
+            try:
+                for column in np.flatnonzero(values.any(axis=0)):
+                    fields[free, column] = solver.solve(-(coupling @ own[:, column]))
+            except NoConvergenceError as error:
+                raise SolveError(f"The harmonic extension failed: {error}. Check the mesh for flat cells.") from None
         return fields
 
     def factored(self, values: Floats) -> tuple[Floats, Floats]:
-        """The same as shapes [node, mode] times amplitudes [mode, column], with one solve per mode."""
+        """The same as shapes [row, mode] times amplitudes [mode, column], with one solve per mode.
+
+        With multigrid, the modes of earlier calls are used again.
+        """
+        if not self._iterates or self._modes.shape[1] > _KEPT_SHAPES:
+            self._forget()
         if not values.any():
-            return np.zeros((self._space.size, 0)), np.zeros((0, values.shape[1]))
-        left, singular, _ = np.linalg.svd(values, full_matrices=False)
-        modes = left[:, singular > _ROUNDING * singular[0]]
-        return self(modes), modes.T @ values
+            return self._shapes[:, :0], np.zeros((0, values.shape[1]))
+        new = self._subdomain.agreed(lambda: self._new_modes(values))
+        if new.shape[1]:
+            self._modes, self._shapes = np.hstack([self._modes, new]), np.hstack([self._shapes, self(new)])
+        return self._shapes, self._modes.T @ values
+
+    def _new_modes(self, values: Floats) -> Floats:
+        known, rest = self._modes, values
+        for _ in range(2 * self._iterates):
+            rest = rest - known @ (known.T @ rest)
+        left, singular, _ = np.linalg.svd(rest, full_matrices=False)
+        least = MULTIGRID_ACCURACY * np.linalg.norm(values) if self._iterates else _ROUNDING * singular[0]
+        return left[:, singular > least]
 
 
 class HarmonicMotion:
-    """The interior follows the boundaries' displacements, and its velocity their rates."""
+    """The interior follows the boundaries' displacements, and its velocity their rates. Each rank has all of it."""
 
     def __init__(self, case: Case) -> None:
         space = make_space(case.mesh, 1)
         self.data = [displacements(case, space, axis) for axis in range(case.mesh.dimension)]
         shared: dict[bytes, Extension] = {}
         self.extensions = [
-            shared.setdefault(value.nodes.tobytes(), Extension(space, value.nodes)) for value, _ in self.data
+            shared.setdefault(value.nodes.tobytes(), Extension(Subdomain(space), value.nodes)) for value, _ in self.data
         ]
 
     def __call__(self, still: Movement) -> Movement:

@@ -27,7 +27,7 @@ from ale_heat.timeline.rows import RATIO, TIME
 
 
 class Solved(NamedTuple):
-    """The field for one set of the loop's variables. `state` has this rank's nodes, and `field` all."""
+    """The field for one set of the loop's variables. `state` is in DOLFINx's order, and `field` in users'."""
 
     frame: Frame
     readings: Readings
@@ -49,6 +49,7 @@ class ClosedLoop(Derived):
     def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
         super().__init__(case := problem.case, values)
         self._outputs, self._count = problem.outputs, len(case.feedback.unknowns)
+        self._subdomain = problem.subdomain
         self._readings = np.zeros(padded(len(case.outputs) + len(case.feedback.gauges)))
         self._ports, self._is_linear = LoopMemory(case, keeps_responses=False).ports, responds_linearly(case)
         # By the step's order: the field's derivatives [port, node], if it is linear in the ports.
@@ -86,11 +87,7 @@ class ClosedLoop(Derived):
             except (InputError, SolveError, NoConvergenceError) as error:
                 failure, outcome = error, memory.call("advance", row, self._readings, False, math.inf)
             else:
-                change = (
-                    np.abs(solved.field - latest.field).max() / (np.abs(solved.field).max() or 1.0)
-                    if latest
-                    else math.inf
-                )
+                change = self._relative_change(solved.state, latest.state) if latest else math.inf
                 self._read(latest := solved, row)
                 outcome = memory.call("advance", row, self._readings, True, change)
             if outcome == Outcome.FAILED:
@@ -99,6 +96,10 @@ class ClosedLoop(Derived):
             if outcome != Outcome.AGAIN:
                 assert latest is not None
                 return latest if outcome == Outcome.DONE else solve_field(self._shifted(row), True)
+
+    def _relative_change(self, state: Floats, before: Floats) -> float:
+        change, size = self._subdomain.largest([np.abs(each).max(initial=0.0) for each in (state - before, state)])
+        return float(change / (size or 1.0))
 
     def solve_opening(self, row: Floats, solve_field: SolveField, shifts: Floats) -> Solved:
         self._memory["loop", "opening shifts"][: self._count] = shifts

@@ -101,7 +101,7 @@ class FieldStep:
         last_resort: Callable[[], _Result],
     ) -> _Result:
         problem = self._problem
-        check_coefficients(problem.space, frame.moment, field := problem.domain.gather(guess))
+        check_coefficients(problem.subdomain, frame.moment, field := problem.domain.gather(guess))
         tried, reached = "", problem.domain.gather(problem.assembler.frozen_state)
         if methods.damped is not None:
             try:

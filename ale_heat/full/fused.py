@@ -54,6 +54,10 @@ class FusedAssembler(Assembler):
         matrix, load = self._forms.system({n: self.case.operators[n] for n in self._linear if n not in self._apart})
         return separate | {"matrix": (matrix, None), "load": (load, None)}
 
+    def release(self) -> None:
+        super().release()
+        self._matrix = self._joined = None
+
     def linear_share(self) -> tuple[Matrix, Floats]:
         if self._linear_system is None:
             stamp = self.weight, [self.stamp(name) for name in self._linear if not self.case.operators[name].is_load]

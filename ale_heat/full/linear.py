@@ -40,6 +40,17 @@ _MOST_WITH_A_DENSE_PART = 1200
 # A steady solve has no good guess, so its tolerance is multiplied by _IF_STEADY. A user's solver may leave a residual
 # of _USER_LEEWAY times its own tolerance.
 _IF_STEADY, _USER_LEEWAY = 1e-3, 100
+# hypre's defaults are for 2D. In 3D they take several times the memory.
+_BOOMERAMG = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": "4",
+    "strong_threshold": "0.5",
+    "agg_nl": "1",
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+    "no_CF": "",
+}
 
 
 def use_direct_solver(pc: Any, kind: str = "lu") -> None:
@@ -57,6 +68,16 @@ def use_cholesky(pc: Any) -> None:
     if pc.getFactorSolverType() == "mumps":
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
+
+
+def use_multigrid(pc: Any) -> None:
+    """Algebraic multigrid, for a preconditioner with a prefix of its own. Of the two, hypre's copes with thin cells."""
+    if not PETSc.Sys.hasExternalPackage("hypre"):
+        pc.setType("gamg")
+        return
+    pc.setType("hypre")
+    with petsc_options(pc, {f"pc_hypre_boomeramg_{name}": value for name, value in _BOOMERAMG.items()}):
+        pc.setFromOptions()
 
 
 # PETSc's codes for numerical failures: a zero pivot, NaN or infinity, an error in a factorisation package, a breakdown,
@@ -172,6 +193,12 @@ class LinearSolver:
         if domain.comm.size == 1:  # on several ranks PETSc collects them itself, in step
             weakref.finalize(self, _destroy, self._owned_objects)
 
+    def close(self) -> None:
+        """Frees its matrices at once. All ranks must call it."""
+        if "twin" in vars(self):
+            self.twin.close()
+        _destroy(self._owned_objects)
+
     @cached_property
     def twin(self) -> "LinearSolver":
         """A second solver with the same settings, for another matrix."""
@@ -222,7 +249,10 @@ class LinearSolver:
         ksp.reset()
         ksp.setOperators(self.operator, self.lagged if self._allowed_waste else self.matrix)
         is_direct = method in ("plain", "cholesky", "pivoting")
-        ksp.setType("preonly" if is_direct and not self._whole else "gmres")
+        # GMRES keeps 30 vectors. On a large mesh, that is much of the memory and of the time.
+        is_large_and_symmetric = self._domain.space.size > _LARGEST_3D_CHOLESKY and self._is_symmetric()
+        krylov = "cg" if method == "incomplete" and is_large_and_symmetric else "gmres"
+        ksp.setType("preonly" if is_direct and not self._whole else krylov)
         most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
         # An enclosure makes the case nonlinear, so Newton's next step mends what is left.
         ksp.setTolerances(rtol=_ACCURACY if self._case.time or self._whole else _IF_STEADY * _ACCURACY, max_it=most)

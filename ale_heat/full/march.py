@@ -189,7 +189,8 @@ class March:
             if cut:
                 row[RATIO] = 0.0
             if case.nonlinear:
-                problem.check_signs(frame.moment, field)
+                with problem.subdomain.failing_together():
+                    problem.check_signs(frame.moment, field)
             booking = None
             if self.ledger:
                 accounts = self._loop.accounts() if self._loop else np.zeros(0)
@@ -237,11 +238,11 @@ class March:
         weights, is_first = bdf_weights(row[DT], row[RATIO]) if row[DT] else (0.0,), bool(case.time) and not self.count
         problem.assembler.move(frame, weights, recent[:2] if row[DT] else ())
         if self.count <= bool(case.time) and near is None:
-            check_coefficients(problem.space, frame.moment, initial=is_first)
+            check_coefficients(problem.subdomain, frame.moment, initial=is_first)
         if given is not None:
             state = given
         elif is_first and case.starts_steady:
-            check_coefficients(problem.space, frame.moment)
+            check_coefficients(problem.subdomain, frame.moment)
             with full_methods(problem.assembler, problem.new_linear_solver(steady=True)) as steady:
                 state = self._admissible(self._field.steady_state(frame, steady, near))
         elif is_first:
@@ -253,20 +254,20 @@ class March:
             state, cut = self._field.step(frame, methods, recent, weights, near, measure if may_cut else None)
         if is_first:
             problem.assembler.freeze(state)
-        field = problem.domain.gather(state)
+        field = problem.domain.field(state)
         return Solved(frame, readings, state, field, problem.outputs(frame, field, readings, not self.count)), cut
 
     def commit(self, trial: Trial) -> Step:
         """Take the latest trial into the history, the balance and the checks."""
         assert trial is self._latest_trial, "only the latest trial can be committed"
         frame, row, cut, recent = trial.solved.frame, trial.solved.row, trial.cut, self._recent
-        step, gather = trial.step, self._problem.domain.gather
+        step, as_field = trial.step, self._problem.domain.field
         with np.errstate(all="ignore"):
             if self.watch and step.is_part:
                 self.watch.add_part(frame, step.values)
             elif self.watch:
                 self.watch.add(
-                    step.index, frame, step.values, lambda: [gather(recent[0]), gather(recent[len(recent) > 1])]
+                    step.index, frame, step.values, lambda: [as_field(recent[0]), as_field(recent[len(recent) > 1])]
                 )
             if self.ledger and trial.booking:
                 self.ledger.book(trial.booking, row[DT] or 1.0, row[RATIO])

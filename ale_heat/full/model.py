@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,14 +14,16 @@ from ale_heat.base.progress import track
 from ale_heat.case.load import CaseLike, as_case
 from ale_heat.discrete.probes import outside_warnings
 from ale_heat.discrete.true_error import FullReference
+from ale_heat.full.assembly import Frame
 from ale_heat.full.balance import Balance, Ledger
 from ale_heat.full.errors import Norms, exact_errors
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.run import FullRun
 from ale_heat.full.solve_checks import SolveChecks
+from ale_heat.full.step_fields import StepFields, for_each_rank
 from ale_heat.full.steppers import Methods
-from ale_heat.results.solution import Solution, Spool, Step, contents_of
+from ale_heat.results.solution import Solution, Step
 from ale_heat.timeline.given import Inputs, parameters_and_inputs
 from ale_heat.timeline.step_estimates import StepEstimate
 from ale_heat.timeline.stepping import Stepping
@@ -32,10 +35,10 @@ class FullSolution(Solution):
 
     balance: Balance | None = None
 
-    def __init__(self, problem: Problem, timeline: Timeline, steps: Iterable[Step]) -> None:
+    def __init__(self, problem: Problem, timeline: Timeline, steps: Iterable[Step], fields: StepFields) -> None:
         outputs = {name: np.empty(len(timeline.times)) for name in problem.case.outputs}
         super().__init__(problem.space, timeline, outputs)
-        self._problem, self._fields, self._estimate = problem, Spool(), StepEstimate({})
+        self._problem, self._fields, self._estimate = problem, fields, StepEstimate({})
         self._taken = timeline
         for step in steps:
             self._fields.append(step.values)
@@ -52,6 +55,7 @@ class FullSolution(Solution):
             problem,
             timeline.without_parts(),
             (step for step, _ in march.through(timeline, methods) if not step.is_part),
+            StepFields(problem.subdomain),
         )
         solution._estimate = march.step_estimate(timeline.step_tol)
         return solution._with_steps(march.taken(timeline))
@@ -59,7 +63,7 @@ class FullSolution(Solution):
     @classmethod
     def checked(cls, problem: Problem, timeline: Timeline) -> "FullSolution":
         """With progress, warnings, the balance and the step estimates."""
-        solution = cls(problem, timeline, solve := Solve(problem, timeline))
+        solution = cls(problem, timeline, solve := Solve(problem, timeline), for_each_rank(problem.subdomain))
         solution.balance, solution._estimate = solve.balance, solve.step_estimate
         return solution._with_steps(solve.taken)
 
@@ -77,7 +81,7 @@ class FullSolution(Solution):
         return exact_errors(self._space, self._problem.movement(self._timeline.during([-1])), self.values(-1))
 
     def _values(self, index: int) -> Floats:
-        return self._fields[index]
+        return self._fields.whole(index)
 
     def _vertices(self, index: int) -> Floats:
         return self._problem.movement(self._timeline.during([index])).points()
@@ -136,8 +140,12 @@ def steps_taken(solution: FullSolution) -> Timeline:
 
 def as_reference(solution: FullSolution) -> FullReference:
     """A full solution that serves as the reference for another solution's true error."""
-    space, timeline, _, columns = contents_of(solution)
-    return FullReference(space, solution._problem.movement(timeline), columns)  # noqa: SLF001
+    problem, timeline, fields = solution._problem, solution._timeline, solution._fields  # noqa: SLF001
+
+    def rows(steps: slice) -> Floats:
+        return np.column_stack([fields.rows(step) for step in range(len(timeline.times))[steps]])
+
+    return FullReference(problem.subdomain, problem.movement(timeline), rows)
 
 
 class Solve:
@@ -157,10 +165,11 @@ class Solve:
         label: str = "Solving",
         muted: Collection[str] = (),
         estimates: bool = True,
+        gathers: bool = False,
     ) -> None:
-        """It gives no warnings of the `muted` kinds."""
+        """It gives no warnings of the `muted` kinds. If it `gathers`, the first rank's steps have the whole field."""
         self._problem, self._timeline, self._label, self._muted = problem, timeline, label, muted
-        self._estimates = estimates
+        self._estimates, self._gathers = estimates, gathers and problem.subdomain.is_split
 
     def __iter__(self) -> Iterator[Step]:
         problem, timeline = self._problem, self._timeline.warn()
@@ -170,11 +179,16 @@ class Solve:
         if self._estimates:
             march.estimate_errors()
         with track(self._label, len(timeline.times)) as advance:
-            for step in (step for step, _ in march.through(timeline) if not step.is_part):
+            for step, frame in (each for each in march.through(timeline) if not each[0].is_part):
                 never_inside = {name for name in never_inside if math.isnan(step.outputs[name])}
-                yield step
+                yield self._gathered(step, frame) if self._gathers else step
                 advance(1)
         self.balance, self.step_estimate = ledger.close(), march.step_estimate(timeline.step_tol)
         self.taken = march.taken(timeline)
         for message in (*watch.warnings(self._muted).values(), *outside_warnings(timeline, never_inside)):
             warn(message)
+
+    def _gathered(self, step: Step, frame: Frame) -> Step:
+        subdomain = self._problem.subdomain
+        values = subdomain.whole_on_first(subdomain.own(step.values))
+        return replace(step, values=values, vertices=frame.moment.points()) if subdomain.is_first else step

@@ -3,50 +3,24 @@
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.case.feedback import Gauge
 from ale_heat.case.kinds import DIFFUSION
-from ale_heat.case.parts import Output
 from ale_heat.discrete.cut_cells import CutCells, cut_outputs
 from ale_heat.discrete.interface_flow import interface_tests
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
 from ale_heat.full.assembly import Assembler, Frame
+from ale_heat.full.integral import Integral
 from ale_heat.timeline.timeline import Timeline
 
 # The step's residual at a state. By default, heat flows ask the assembler for it.
 Residual = Callable[[Floats], Floats]
-
-
-class Integral:
-    """∫u over a place is stretch · `matrix` · u, with the stretch of its cells or facets. ∫1 is stretch · `sizes`."""
-
-    def __init__(self, case: Case, space: Space, output: Output) -> None:
-        self.entities = case.place(output)
-        patch = Patch(space, self.entities, output.on_facets)
-        self.facets = patch if output.on_facets else None
-        self.sizes = patch.reference.size[:, 0]
-        # The facets' latest stretch, with the parameters that it is for.
-        self._placed: tuple[object, Floats] = None, self.sizes
-        values = np.outer(self.sizes, patch.weights @ patch.shapes)
-        starts = np.arange(len(self.sizes) + 1) * len(patch.nodes)
-        shape = (len(self.sizes), space.size)
-        self.matrix: Any = csr_array((values.ravel(), patch.nodes.T.ravel(), starts), shape=shape)
-
-    def stretch(self, frame: Frame) -> Floats:
-        if self.facets is not None:
-            if frame.moment.case.moving_axes or self._placed[0] != frame.moment.values:
-                self._placed = dict(frame.moment.values), self.facets.place(frame.moment).size[:, 0] / self.sizes
-            return self._placed[1]
-        return frame.stretch if len(self.entities) == len(frame.stretch) else frame.stretch[self.entities]
 
 
 def prescribed_shares(case: Case, space: Space, place: Ints) -> Floats:
@@ -69,15 +43,15 @@ class Outputs:
     def __init__(self, assembler: Assembler, movement: Callable[[Timeline], Movement]) -> None:
         self._assembler = assembler
         self._case = case = assembler.case
-        space = assembler.domain.space
+        space, subdomain = assembler.domain.space, assembler.domain.subdomain
         self.probes = probes(case, space, movement)
         self.integrals = {
-            name: Integral(case, space, output)
+            name: Integral(case, subdomain, output)
             for name, output in case.outputs.items()
             if output.kind in ("mean", "integral") and not case.weighted(name)
         }
         self._extremes = {
-            name: np.unique(space.nodes_of(case.place(output), output.on_facets))
+            name: subdomain.own_nodes(space.distinct_nodes(case.place(output), output.on_facets))
             for name, output in case.outputs.items()
             if output.kind in ("max", "min")
         }
@@ -89,7 +63,7 @@ class Outputs:
         }
         self.reads_residual = any(shares.any() for shares in self.shares.values())
         self._flow_terms = {name: case.heat_flow_terms(name) for name in self.shares}
-        self._cut = {name: CutCells(case, space, name) for name in cut_outputs(case).values()}
+        self._cut = {name: CutCells(case, subdomain, name) for name in cut_outputs(case).values()}
         self.interfaces = {
             name: interface_tests(case, space, name) for name, each in case.outputs.items() if each.between
         }
@@ -103,19 +77,21 @@ class Outputs:
         residual: Residual | None = None,
     ) -> dict[str, float]:
         """The outputs that are measured on the field. `readings` has each probe's nodes and weights at this time."""
-        values = {name: float(field[nodes] @ weights) for name, (nodes, weights) in readings.items()}
-        for name, integral in self.integrals.items():
-            stretch = integral.stretch(frame)
-            total = stretch @ (integral.matrix @ field)
-            values[name] = float(total / (stretch @ integral.sizes if self._case.outputs[name].kind == "mean" else 1))
         assembler, domain = self._assembler, self._assembler.domain
+        subdomain, values = domain.subdomain, dict[str, float]()
+        for name, (nodes, weights) in readings.items():
+            own = np.where(subdomain.owns(nodes), field[nodes], 0.0) if subdomain.is_split else field[nodes]
+            values[name] = float(subdomain.total(own @ weights))
+        for name, integral in self.integrals.items():
+            total, size = subdomain.total(integral(frame, field))
+            values[name] = float(total / size if self._case.outputs[name].kind == "mean" else total)
         for name, nodes in self._extremes.items():
             output, own = self._case.outputs[name], field[nodes]
-            if output.of:
+            if output.of and len(nodes):
                 variables = frame.moment.at_nodes(domain.space.ends(nodes))
                 variables["u"] = own[:, None]
                 own = np.asarray(output.of(variables))
-            values[name] = float(own.max() if output.kind == "max" else own.min())
+            values[name] = subdomain.extremes(own)[output.kind == "max"]
         for name, operator in self._weighted.items():
             weights, local, of = assembler.entries(operator), field[domain.nodes], self._case.integrand_of(name)
             size, total = domain.total(
@@ -123,7 +99,7 @@ class Outputs:
             )
             values[name] = float({"size": size, "integral": total, "mean": total / size}[self._case.outputs[name].kind])
         for name, cut in self._cut.items():
-            values[name] = float(np.dot(*cut(frame.moment, field)))
+            values[name] = float(subdomain.total(np.dot(*cut(frame.moment, field))))
         if first and self._case.time and not self._case.starts_steady:
             return values | dict.fromkeys([*self.shares, *self.interfaces], np.nan)
         return values | self.flows(field[domain.nodes], residual) if self.shares or self.interfaces else values

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
-from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.arrays import Floats, Ints, forget
 from ale_heat.discrete.space import Space
 from ale_heat.full.coupled import Coupled, Matrix
 
@@ -26,12 +25,23 @@ class Pattern:
         matrix = la.matrix_csr(self.sparsity)
         starts, columns = matrix.indptr.astype(np.int32), matrix.indices.copy()
         self.size, self.rows = size, np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-        self.global_rows = matrix.index_map(0).local_to_global(self.rows)
-        self.global_columns = matrix.index_map(1).local_to_global(columns)
+        self.starts, self._maps, self._all_columns = starts, (matrix.index_map(0), matrix.index_map(1)), columns
         # Columns that only other ranks' cells fill hold zeros here, so any local column will do.
         self.local = columns < size
-        self.columns = np.where(self.local, columns, 0)
+        self.columns = columns if self.local.all() else np.where(self.local, columns, 0)
         self._product = csr_array((np.zeros(len(columns)), self.columns, starts), shape=(size, size))
+
+    def release(self) -> None:
+        """Lets go of the entries that it multiplied last."""
+        self._product.data = np.zeros(len(self.columns))
+
+    def global_places(self) -> tuple[Ints, Ints]:
+        """Each entry's row and column in PETSc's numbers."""
+        rows, columns = (
+            own.local_to_global(np.arange(own.size_local + own.num_ghosts, dtype=np.int32)).astype(np.int32)[each]
+            for own, each in zip(self._maps, (self.rows, self._all_columns), strict=True)
+        )
+        return rows, columns
 
     @cached_property
     def diagonal(self) -> Ints:
@@ -72,8 +82,17 @@ class BoundForm:
 
     def __init__(self, form: Any, functions: Sequence[Any], fixed: bool) -> None:
         self.form, self._arrays = form, [] if fixed else [function.x.array for function in functions]
-        self._sources = self._numbered() if self._arrays else {}
-        self._packed = {key: np.array(each) for key, each in fem.pack_coefficients(form).items()}
+
+    @cached_property
+    def _packed(self) -> dict[Any, Floats]:
+        return {key: np.array(each) for key, each in fem.pack_coefficients(self.form).items()}
+
+    @cached_property
+    def _sources(self) -> dict[Any, Ints]:
+        return self._numbered() if self._arrays else {}
+
+    def release(self) -> None:
+        forget(self, "_packed", "_sources")
 
     def _numbered(self) -> dict[Any, Ints]:
         """For each packed value, its index in the functions' concatenated arrays.
@@ -102,17 +121,23 @@ class Part:
         self._plain, self._lumped, either = plain, lumped, plain or lumped
         assert either is not None
         self._pattern, self._space = pattern, space
-        self._matrix = la.matrix_csr(pattern.sparsity) if either.form.rank == 2 else None
-        self.entries: Floats = np.zeros(pattern.size) if self._matrix is None else self._matrix.data
+        self._is_matrix = either.form.rank == 2
         self.stamp: object = None
 
     @cached_property
-    def petsc(self) -> Any:
-        """The matrix on one rank, sharing these entries."""
-        assert self._matrix is not None
-        structure = (each.astype(PETSc.IntType) for each in (self._matrix.indptr, self._matrix.indices))
-        size = len(self._matrix.indptr) - 1
-        return PETSc.Mat().createAIJWithArrays((size, size), (*structure, self.entries), comm=PETSc.COMM_SELF)
+    def _matrix(self) -> Any:
+        return la.matrix_csr(self._pattern.sparsity) if self._is_matrix else None
+
+    @cached_property
+    def entries(self) -> Floats:
+        return self._matrix.data if self._is_matrix else np.zeros(self._pattern.size)
+
+    def release(self) -> None:
+        """Frees its arrays until it is assembled again."""
+        self.stamp = None
+        forget(self, "_matrix", "entries")
+        for form in filter(None, (self._plain, self._lumped)):
+            form.release()
 
     def assemble(self, scalars: Floats) -> Floats:
         self.entries.fill(0.0)

@@ -113,7 +113,7 @@ class _Cycle:
         """The state a cycle later, and the field's range over the cycle."""
         low, high, matrices, latest = math.inf, -math.inf, np.zeros(1), list[Floats]()
         for index, (frame, own) in enumerate(self._steps(None if state is None else self.state_of(state))):
-            latest, low, high = [own, *latest[:1]], min(low, own.min()), max(high, own.max())
+            latest, low, high = [own, *latest[:1]], own.min(initial=low), own.max(initial=high)
             if linearise and index in self._sampled:
                 matrices = matrices + self._matrix(frame, own, 0.0) / len(self._sampled)
         if linearise:

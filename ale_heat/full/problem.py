@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats, Ints, keep_freed_memory
+from ale_heat.base.arrays import Floats, Ints, keep_freed_memory, return_freed_memory
 from ale_heat.case.case import Case
 from ale_heat.case.coupling import coupling
 from ale_heat.case.operators import PROJECTION_LOAD, PROJECTION_MASS
@@ -18,7 +18,6 @@ from ale_heat.discrete.initial_heat import balance_heat, meeting_nodes
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.nodal import boundary_values, initial_values
 from ale_heat.discrete.radiation import radiation
-from ale_heat.discrete.volumes import whole_mesh
 from ale_heat.full.assembly import Frame
 from ale_heat.full.balance import Accounts
 from ale_heat.full.domain import Domain
@@ -26,6 +25,8 @@ from ale_heat.full.extension import Extension, HarmonicMotion
 from ale_heat.full.fused import make_assembler
 from ale_heat.full.linear import LinearSolver
 from ale_heat.full.outputs import Outputs
+from ale_heat.full.placement import Placement
+from ale_heat.full.row_matrices import collect_garbage
 from ale_heat.full.rules import make_space
 from ale_heat.full.steppers import correct
 from ale_heat.timeline.rows import loop_columns, solved_columns
@@ -47,17 +48,29 @@ class Problem:
     With `each_operator`, the assembler can give every operator separately, as training needs, but no heat balance.
     """
 
-    def __init__(self, case: Case, comm: MPI.Intracomm = MPI.COMM_SELF, each_operator: bool = False) -> None:
+    def __init__(
+        self,
+        case: Case,
+        comm: MPI.Intracomm = MPI.COMM_SELF,
+        each_operator: bool = False,
+        across: MPI.Intracomm = MPI.COMM_SELF,
+    ) -> None:
+        """The ranks of `comm` split the mesh. Those `across` other groups get the same part of it."""
         keep_freed_memory()
         self.case = case
         self.space = make_space(case.mesh, case.degree)
         self.boundary = boundary_values(case, self.space)
         self.initial = initial_values(case, self.space, self.boundary.nodes)
         self._meeting = meeting_nodes(case, self.space, self.boundary.nodes)
-        self.lifting = Extension(self.space, self.boundary.nodes, case)
         self.harmonic = HarmonicMotion(case) if case.displaced else None
         faces = [each.facets(side) for each in case.pairings for side in (0, 1)]
-        self.domain = Domain(self.space, comm, case.mesh.split(np.concatenate(faces))[0] if faces else None)
+        self.domain = Domain(
+            self.space, comm, case.mesh.split(np.concatenate([case.mesh.exterior[:0], *faces]))[0], across
+        )
+        self.subdomain = self.domain.subdomain
+        return_freed_memory()
+        self.lifting = Extension(self.subdomain, self.boundary.nodes, case)
+        self._placement = Placement(case, self.subdomain)
         self.assembler = make_assembler(case, self.domain, each_operator)
         self.outputs = Outputs(self.assembler, self.movement)
         position = np.full(self.space.size, -1)
@@ -67,7 +80,7 @@ class Problem:
         self.boundary_rows = position[self.domain.nodes[self.prescribed]]
         switches = range(loop_columns(case).switches, loop_columns(case).rates)
         self._loop_columns = np.array([*solved_columns(case), *switches], dtype=int)
-        self.check_signs = SignCheck(case, self.space)
+        self.check_signs = SignCheck(case, self.subdomain)
         self.radiation = radiation(case, self.space)
         # This rank's nodes that radiate and are not prescribed.
         self.radiating: Ints | None = None
@@ -82,6 +95,15 @@ class Problem:
     @cached_property
     def linear(self) -> LinearSolver:
         return self.new_linear_solver()
+
+    def release(self) -> None:
+        """Frees the matrices and the solver until they are needed again. All ranks must call it."""
+        if "linear" in vars(self):
+            self.linear.close()
+            del self.linear
+        self.assembler.release()
+        collect_garbage(self.subdomain)
+        return_freed_memory()
 
     @cached_property
     def accounts(self) -> Accounts:
@@ -124,12 +146,11 @@ class Problem:
 
     def _frames_of(self, block: Movement) -> list[tuple[Frame, Readings]]:
         with np.errstate(all="ignore"):
-            points, stretch = (array.T for array in whole_mesh(block))
-            stretch = np.ascontiguousarray(stretch)
-            self.check_signs(block)
+            with self.subdomain.failing_together():
+                points, stretch = self._placement(block)
+                self.check_signs(block)
             boundary = self.boundary(block).T
-            everywhere = np.arange(points.shape[1])[:, None]
-            velocity = {axis: block.velocity(axis, everywhere).T for axis in self.case.moving_axes}
+            velocity = {axis: block.velocity(axis, self.domain.vertices[:, None]).T for axis in self.case.moving_axes}
             readings = {name: probe(block) for name, probe in self.outputs.probes.items()}
         # An array that does not change has a single row, which the modulo picks every time.
         return [

@@ -76,19 +76,19 @@ class LocalErrors:
     def accepts(self, part: SolvedStep, step: Step, stepping: Stepping) -> bool:
         """Has the clock judge the part that was just solved. One that is accepted must then be committed."""
         rates = self._history.rates_of(part)
-        measures = self._measures(part, step.values, rates) if stepping.tol else np.zeros(4)
+        measures = self._measures(part, rates) if stepping.tol else np.zeros(4)
         if stepping.judge(*measures) == Verdict.REJECTED or not stepping.accepts(part.row, step.outputs):
             return False
         self._history.push(rates)
         return True
 
-    def _measures(self, part: SolvedStep, field: Floats, rates: Floats) -> Floats:
-        problem, before, error = self._problem, self._problem.domain.gather(part.earlier[0]), _HUGE
+    def _measures(self, part: SolvedStep, rates: Floats) -> Floats:
+        problem, (now, before), error = self._problem, (part.state, part.earlier[0]), _HUGE
         with np.errstate(all="ignore"), suppress(NoConvergenceError):
             load = problem.assembler.masses_times(self._history.defect(rates, part.row))
-            error = np.fmin(np.abs(problem.domain.gather(part.solver.solve_roughly(load))).max(), _HUGE)
-        low, high = min(field.min(), before.min()), max(field.max(), before.max())
-        measures = np.array([error, np.abs(field - before).max(), low, high])
+            error = np.fmin(np.abs(part.solver.solve_roughly(load)).max(initial=0.0), _HUGE)
+        low, high = problem.subdomain.extremes(np.r_[now, before])
+        measures = np.r_[problem.subdomain.largest((error, np.abs(now - before).max(initial=0.0))), low, high]
         if self._loop:
             self._loop.add_local_error(measures)
         return measures

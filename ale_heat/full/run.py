@@ -10,12 +10,14 @@ from petsc4py import PETSc
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import warn
 from ale_heat.diagnostics.travel import TravelWatch, may_travel
+from ale_heat.full.assembly import Frame
 from ale_heat.full.linear import petsc_failure
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.solve_checks import SolveChecks
 from ale_heat.full.steppers import full_methods
 from ale_heat.results.run import Run
+from ale_heat.results.solution import Step
 from ale_heat.timeline.derived import tiny_step
 from ale_heat.timeline.rows import DT
 from ale_heat.timeline.step_estimates import StepEstimate
@@ -40,16 +42,21 @@ class FullRun(Run):
         self._tiny_step = tiny_step(problem.case, stepping.values)
         self._try_at(stepping.timeline())
         stepping.take_solution(self._trial.solved.row, self._trial.step.outputs)
-        self._step = self._march.commit(self._trial)
+        self._take(self._march.commit(self._trial), self._trial.solved.frame)
         self.outputs = self._step.outputs
         if may_travel(problem.case) and not stepping.tol:
             self._travel = TravelWatch(problem.space, problem.movement, stepping.timeline(), stepping.end)
 
+    def _take(self, step: Step, frame: Frame) -> None:
+        """Any rank may ask for the field by itself, so a split one is gathered."""
+        subdomain = self._problem.subdomain
+        self._step, self._moment, self._field = step, frame.moment, subdomain.whole(subdomain.own(step.values))
+
     def values(self) -> Floats:
-        return self._step.values.copy()
+        return self._field.copy()
 
     def _vertices(self) -> Floats:
-        return self._step.vertices
+        return self._moment.points()
 
     def _try_step(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
         self._stepping.try_step(inputs, dt)
@@ -62,8 +69,8 @@ class FullRun(Run):
 
     def _step_in_parts(self, inputs: Mapping[str, float] | None, dt: float | None) -> None:
         with self._readable_errors():
-            for step, _ in self._march.in_parts(self._methods, self._stepping, inputs, dt):
-                self._step = step
+            for step, frame in self._march.in_parts(self._methods, self._stepping, inputs, dt):
+                self._take(step, frame)
                 self.outputs = self._outputs()
 
     def _step_estimate(self) -> StepEstimate:
@@ -77,7 +84,7 @@ class FullRun(Run):
             raise petsc_failure(error, bool(self._problem.case.solver.petsc)) from None
 
     def _commit(self) -> dict[str, float]:
-        self._step = self._march.commit(self._trial)
+        self._take(self._march.commit(self._trial), self._trial.solved.frame)
         self._stepping.commit()
         return self._outputs()
 

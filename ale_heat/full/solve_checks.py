@@ -40,12 +40,13 @@ class SolveChecks:
         """Steps that are cut `in_parts` to a tolerance follow the motion and the loads, so those are not checked."""
         in_parts |= bool(timeline and timeline.step_tol)
         self._space, self._case = space, case = problem.space, problem.case
+        self._subdomain = subdomain = problem.subdomain
         self._movement, self._timeline = problem.movement, None if in_parts else timeline
         cells = np.arange(len(case.mesh.cells))[:: 1 + len(case.mesh.cells) // _CELLS_FOR_STROKES]
         self._strokes = (
             StrokeCheck(case, space, problem.movement, cells) if StrokeCheck.applies(case) and not in_parts else None
         )
-        self._bounds, self._found = Bounds(case, space), dict[str, str]()
+        self._bounds, self._found = Bounds(case, subdomain), dict[str, str]()
         self._zigzag: tuple[Zigzag, Movement] | None = None
         steps = {round(share * (len(timeline.rows) - 1)) for share in _ZIGZAG_TIMES} if timeline else _STEPS_OF_A_RUN
         self._zigzag_steps = steps if flows(case) else set()
@@ -58,38 +59,39 @@ class SolveChecks:
                 self._subjects.setdefault(step, []).append(subject)
         self._mixed = case.mass is not None and case.mass.nonlinear
         self._before: Floats | None = None
-        self._beyond_tables = TableCheck(case, space)
+        self._beyond_tables = TableCheck(case, subdomain)
         self._parts = PartsCheck(case, in_parts)
 
     def add(self, index: int, frame: Frame, field: Floats, earlier: Callable[[], list[Floats]]) -> None:
         """`earlier` gives the fields of the two steps before."""
-        solved, moment = index > 0 or self._case.time is None, frame.moment
-        self._bounds.allow(frame.boundary if solved else field)
-        self._bounds.add(moment, field)
+        solved, moment, subdomain = index > 0 or self._case.time is None, frame.moment, self._subdomain
+        rows = subdomain.own(field)
+        self._bounds.allow(frame.boundary if solved else subdomain.extremes(rows))
+        self._bounds.add(moment, rows)
         self._parts.add(moment, frame.vertices)
         if solved and index in self._zigzag_steps:
-            found = zigzag(self._space, moment, field)
+            found = zigzag(subdomain, moment, field)
             self._zigzag = (
                 (found, moment) if found.size > (self._zigzag[0].size if self._zigzag else 0.0) else self._zigzag
             )
         if solved and index in self._patch_steps:
             self._patches.add(frame, field)
         for subject in self._subjects.get(index, ()):
-            if subject.key not in self._found and (message := missed(subject, self._space, moment, field)):
+            if subject.key not in self._found and (message := missed(subject, subdomain, moment, field)):
                 self._found[subject.key] = message
         if self._mixed and self._before is not None and "mass" not in self._found:
-            for message in skipped_heat(self._case, self._space, moment, self._before, field):
+            for message in skipped_heat(self._case, subdomain, moment, self._before, field):
                 self._found["mass"] = message
         if index and self._strokes and self._strokes.is_due(index, moment.timeline.rows[0]):
-            fields = np.column_stack([field, *earlier()])
-            self._strokes.add(moment.timeline, lambda nodes: fields[nodes])
+            fields = np.column_stack([rows, *map(subdomain.own, earlier())])
+            self._strokes.add(moment.timeline, lambda nodes: subdomain.at(fields, nodes))
         self._found = self._beyond_tables(moment, field) | self._found
         self._before = field
 
     def add_part(self, frame: Frame, field: Floats) -> None:
         """Of a step that is cut. Users do not see its field."""
         self._bounds.allow(frame.boundary)
-        self._bounds.add(frame.moment, field, is_shown=False)
+        self._bounds.add(frame.moment, self._subdomain.own(field), is_shown=False)
         self._before = field
 
     def step_warnings(self) -> dict[str, str]:
@@ -118,12 +120,13 @@ class SolveChecks:
 
     def _on_excursion(self, excursion: Excursion) -> str:
         moment, node, case = excursion.moment, excursion.node, self._case
-        value, place = excursion.field[node], position(self._space.node_points(moment.points())[node])
+        field = self._subdomain.whole(excursion.rows)
+        value, place = field[node], position(self._space.node_points(moment.points())[node])
         start = (
             f"The field reaches {value:.6g} at {place}{moment.where()}, but its data allow no "
             f"{'more' if value > excursion.bound else 'less'} than {excursion.bound:.6g}."
         )
-        if (peclet := peclet_near(self._space, moment, excursion.field, node)) > 1:
+        if (peclet := peclet_near(self._space, moment, field, node)) > 1:
             return f"{start} {self._on_flow(peclet)}"
         remedies = ["Refine the mesh there, where the field changes within a cell"]
         if case.time and not case.solver.lumped:

@@ -9,9 +9,9 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, describe
 from ale_heat.case.kinds import Role
 from ale_heat.case.operators import ForBalance, InEquation
+from ale_heat.discrete.cell_matrices import components
 from ale_heat.discrete.movement import Movement
 from ale_heat.full.assembly import Assembler
-from ale_heat.full.extension import components
 
 # The distances from absolute zero at which the heat balance is tried, and the bisections between two of them.
 _LEVELS, _BISECTIONS = np.geomspace(1e-3, 1e6, 28), 8

@@ -75,7 +75,7 @@ class CarriedError:
         self._derived.commit()
         self._derived.note_switches(row, corrected, step.row, own)
         if not step.row[self._part]:
-            self.tally.note(step.row, own, corrected, field)
+            self.tally.note(step.row, own, corrected, self._problem.subdomain.extremes(step.state))
 
     def after_cycle(self, slow_part: SlowPart) -> None:
         """Brings the error nearer to its own periodic state. That of the first cycle is only the guess's."""
@@ -96,7 +96,7 @@ class CarriedError:
         """`row` gets the corrected loop's unknowns, here and in `_carry`."""
         measured, self._cycle_start = step.measured, self._errors[0][0]
         if self._case.periodic:
-            field = field + self._problem.domain.gather(self._cycle_start)
+            field = field + self._problem.domain.field(self._cycle_start)
             measured = self._problem.outputs(step.frame, field, step.readings, first=True)
         else:
             self._first = step
@@ -145,8 +145,9 @@ class CarriedError:
         of_signals = row[self._columns.shifts :][: len(self._case.signals)]
         residual = self._shifted_residual(state, shifts, of_signals, has_other_data)
         change = self._solved(step, residual)
-        corrected = field + problem.domain.gather(change + (state - step.state) if has_other_data else change)
-        if not math.isfinite(corrected.sum()):
+        error = change + (state - step.state) if has_other_data else change
+        corrected = field + problem.domain.field(error)
+        if not math.isfinite(problem.subdomain.total(error.sum())):
             raise NoConvergenceError("the error has no bound")
         if self._has_flows and self._case.nonlinear:
             assembler.freeze(state + change)
@@ -217,7 +218,7 @@ class CarriedError:
         own = row[loop_columns(self._case).rates :][: len(self._followed)]
         loop.set_opening_rates(of_loop := own.copy())
         step = step._replace(moment=next(self._problem.moments(timeline)), earlier=[start])
-        field = self._problem.domain.gather(start)
+        field = self._problem.domain.field(start)
 
         def respond(shifts: Floats, loop_shifts: Floats) -> tuple[Floats, Floats, Floats]:
             correct = functools.partial(self._corrected, step, field, shifts, row, has_other_data=True)

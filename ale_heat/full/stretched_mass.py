@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.discrete.movement import Movement
-from ale_heat.discrete.patch import Patch
 from ale_heat.discrete.simplex import inner
 from ale_heat.expressions.formula import Formula, is_timed
 from ale_heat.full.domain import Domain
@@ -33,9 +32,9 @@ def _add_product(
 
 
 class _Material(NamedTuple):
-    """This rank's cells of it, with their nodes [cell, node] in the rank's numbers.
+    """The positions of this rank's cells of it, with their nodes [cell, node] in the rank's numbers.
 
-    `shares` [node, cell] gives the nodal masses from the stretch of all cells.
+    `shares` [node, cell] gives the nodal masses from the stretch of all its cells.
     """
 
     capacity: Formula
@@ -50,16 +49,18 @@ class StretchedMass:
 
     def __init__(self, case: Case, domain: Domain) -> None:
         assert case.mass is not None
-        self._is_timed, self._materials, own = case.mass.timed, list[_Material](), domain.owns_cells()
+        space, subdomain = domain.space, domain.subdomain
+        self._is_timed, self._materials = case.mass.timed, list[_Material]()
         for term in case.mass.plain_terms:
-            cells = (cells := case.entities(term.site))[own[cells]]
-            patch, volumes = Patch(domain.space, cells, False), domain.space.volumes[cells]
-            shares, nodes = np.outer(patch.weights @ patch.shapes, volumes), domain.local_nodes()[patch.nodes]
-            places = np.array([nodes.ravel(), np.tile(cells, len(shares))], np.int32)
-            by_stretch = csr_array((shares.ravel(), places), (len(domain.nodes), len(own)))
-            indices = (np.ascontiguousarray(each, np.int32) for each in (cells, nodes.T))
-            self._materials.append(_Material(term.coefficients[0], next(indices), next(indices), volumes, by_stretch))
-        self._matrix = tuple(map(tuple, ((patch.shapes.T * patch.weights) @ patch.shapes).tolist()))
+            cells = subdomain.own_entities(case.entities(term.site), on_facets=False)
+            nodes, volumes = domain.local_nodes()[space.cell_nodes[cells]], space.volumes[cells]
+            places = subdomain.cell_places(cells).astype(np.int32)
+            shares = np.outer(volumes, space.unit_mass.sum(axis=1)).ravel()
+            by_stretch = csr_array(
+                (shares, (nodes.ravel(), np.repeat(places, nodes.shape[1]))), (len(domain.nodes), len(subdomain.cells))
+            )
+            self._materials.append(_Material(term.coefficients[0], places, nodes, volumes, by_stretch))
+        self._matrix = tuple(map(tuple, space.unit_mass.tolist()))
 
     @staticmethod
     def applies(case: Case) -> bool:

@@ -52,8 +52,8 @@ class Structure:
         linked = (
             self._domain.index_map.local_to_global(each.astype(np.int32)) for each in np.divmod(links, pattern.size)
         )
-        places = zip((pattern.global_rows, pattern.global_columns), linked, strict=True)
-        target.setPreallocationCOO(*(np.concatenate(each).astype(PETSc.IntType) for each in places))
+        places = zip(pattern.global_places(), linked, strict=True)
+        target.setPreallocationCOO(*(np.concatenate(each, dtype=PETSc.IntType) for each in places))
 
 
 class WithDensePart:

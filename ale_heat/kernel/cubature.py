@@ -35,7 +35,7 @@ def summed(reduction: Reduction, name: str, sizes: Sizes, rows: int) -> SampledC
     pairs = np.unique(nodes[:, :, None] * space.size + nodes[:, None, :])
     entries = np.column_stack(np.divmod(pairs, space.size))
     distinct, first = np.unique(nodes, return_index=True)
-    trials = reduction.basis[distinct][:, reduction.columns(sizes)]
+    trials = reduction.basis_at(distinct, reduction.columns(sizes))
     tests = np.hstack([trials[:, : sizes.modes], cubature.tests[points].reshape(nodes.size, -1)[first]])
     if by_differences:
         entries = entries[entries[:, 0] < entries[:, 1]]

@@ -5,10 +5,13 @@ With `of`, the height of a node is that expression.
 """
 
 import math
+import weakref
+from collections.abc import Mapping
 
 import numpy as np
 
 from ale_heat.case.case import Case
+from ale_heat.discrete.probes import follows_points
 from ale_heat.expressions.formula import CURRENT, Formula
 from ale_heat.jit.dense import in_panels, multiply
 from ale_heat.jit.graph import RECORDED
@@ -29,25 +32,50 @@ from ale_heat.jit.trace import (
 )
 from ale_heat.kernel.history import state_vector
 from ale_heat.kernel.vertices import at_vertex, vertex_data
+from ale_heat.modelfile.extreme import Extreme
 from ale_heat.modelfile.reduction import Reduction
 from ale_heat.timeline.rows import recorded_scalars
 
+_climbing: weakref.WeakKeyDictionary[Reduction, Data] = weakref.WeakKeyDictionary()
+
 
 def extreme_data(reduction: Reduction, columns: np.ndarray) -> Data:
-    data: Data = {}
-    for name, output in reduction.case.outputs.items():
-        if output.kind in ("max", "min"):
-            # Training tries model sizes before it has chosen any start nodes.
-            found = reduction.extremes.get(name)
-            arrays = (found.start_nodes, found.starts, found.neighbours) if found else [np.zeros(0)] * 3
-            for part, array in zip(("start nodes", "starts", "neighbours"), arrays, strict=True):
-                data[part, name] = np.ascontiguousarray(array, dtype=np.int32)
-            data["start node count", name] = len(arrays[0])
-            data["start node rows", name] = in_panels(reduction.basis[arrays[0].astype(int)][:, columns])
-    if reads_places(reduction.case):
-        ends = reduction.space.ends(np.arange(reduction.space.size))
-        data |= vertex_data(reduction) | {"node ends": np.ascontiguousarray(ends.T, dtype=np.int32)}
+    """With the `basis`, whose rows the kernel looks up by node."""
+    if reduction not in _climbing:
+        _climbing[reduction] = _climbing_data(reduction)
+    data = dict(_climbing[reduction])
+    for name, extreme in _extremes(reduction).items():
+        data["start node count", name] = len(extreme.start_nodes)
+        data["start node rows", name] = in_panels(reduction.basis_at(extreme.start_nodes, columns))
     return data
+
+
+def _extremes(reduction: Reduction) -> dict[str, Extreme]:
+    """Training tries model sizes before it has chosen any start nodes."""
+    none = Extreme(np.zeros(0, dtype=int), np.zeros(reduction.space.size + 1, np.int32), np.zeros(0, np.int32))
+    outputs = reduction.case.outputs.items()
+    return {name: reduction.extremes.get(name, none) for name, each in outputs if each.kind in ("max", "min")}
+
+
+def _climbing_data(reduction: Reduction) -> Data:
+    """Of a basis that is split, it gets the rows near the climbs; but all if it follows a point through the mesh."""
+    case, extremes, nodes = reduction.case, _extremes(reduction), np.arange(reduction.space.size)
+    if reduction.split and not follows_points(case):
+        nodes = np.unique(np.concatenate([nodes[:0], *(each.climbed for each in extremes.values())]))
+        extremes = {name: each.among(nodes) for name, each in extremes.items()}
+    data = graph_data(extremes)
+    data["basis"] = np.ascontiguousarray(reduction.basis_at(nodes) if reduction.split else reduction.basis)
+    if reads_places(case):
+        data |= vertex_data(reduction) | {"node ends": np.ascontiguousarray(reduction.space.ends(nodes).T, np.int32)}
+    return data
+
+
+def graph_data(extremes: Mapping[str, Extreme]) -> Data:
+    return {
+        (part, name): np.ascontiguousarray(array, np.int32)
+        for name, each in extremes.items()
+        for part, array in (("start nodes", each.start_nodes), ("starts", each.starts), ("neighbours", each.neighbours))
+    }
 
 
 def reads_places(case: Case) -> bool:

@@ -10,7 +10,7 @@ import weakref
 import numpy as np
 
 from ale_heat.case.case import Case
-from ale_heat.discrete.probes import moved_wall_slack
+from ale_heat.discrete.probes import follows_points, moved_wall_slack
 from ale_heat.discrete.simplex import barycentric_slopes, determinant, inner
 from ale_heat.discrete.space import Space
 from ale_heat.expressions.formula import CURRENT
@@ -53,8 +53,7 @@ PLACE = 4
 class FixedPoints:
     def __init__(self, case: Case, space: Space) -> None:
         self._case, self._space, self._corners = case, space, range(case.mesh.dimension + 1)
-        moves = any(case.axis_motions)
-        self.points = {name: each.point for name, each in case.outputs.items() if moves and each.kind == "point"}
+        self.points = {name: each.point for name, each in follows_points(case).items()}
         self._data: weakref.WeakKeyDictionary[Reduction, Data] = weakref.WeakKeyDictionary()
         self.walls = walls = Sampling(case, space, ())
         for index, point in enumerate(self.points.values()):

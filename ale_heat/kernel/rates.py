@@ -30,7 +30,7 @@ def rate_data(reduction: Reduction, columns: np.ndarray, values: Sequence[int]) 
     return data | {
         "rates": starts[-1],
         "watched": len(nodes),
-        "watched basis": in_panels(reduction.basis[nodes][:, columns]),
+        "watched basis": in_panels(reduction.basis_at(nodes, columns)),
     }
 
 

@@ -68,7 +68,10 @@ class Rows:
         first: Mapping[Quantity, int],
         vertices: Ints | None = None,
         weights: Mapping[str, Floats] | None = None,
+        near: Ints | None = None,
     ) -> None:
+        """`near` is a mask that spares it a search of all cells. It marks at least those at the chosen entries."""
+        self._near = near
         self._case, self._space, self._weights, self._operators = case, space, weights or {}, entries.operators
         self.data: Data = {}
         self.cells = [np.zeros(0, dtype=int)]
@@ -113,7 +116,10 @@ class Rows:
         if operator.enclosure is not None:
             return self._fill_points(part, operator.enclosure, chosen[:, 0])
         entities, weights = self._case.entities(term.site), self._weights.get(str(part.quantity))
-        entities = entities if weights is None else entities[weights[entities] > 0]
+        if weights is not None:
+            entities = entities[weights[entities] > 0]
+        elif self._near is not None and not term.site.on_facets:
+            entities = entities[self._near[entities]]
         which, targets = _meetings(self._space.nodes_of(entities, term.site.on_facets), self._space.size, chosen)
         patch = self._patch(rows, entities := entities[which], term.site.on_facets)
         test, trial = ((patch.nodes == chosen[targets, index]).argmax(axis=0) for index in (0, -1))

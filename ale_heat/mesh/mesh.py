@@ -8,6 +8,7 @@ import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 
+_CELLS_AT_ONCE = 2**16
 # Local edges in Basix's order. Side s of a cell is the facet opposite its corner s.
 EDGES = {
     1: np.array([(0, 1)]),
@@ -24,13 +25,22 @@ def side_corners(dimension: int) -> Ints:
 
 def label_rows(rows: Ints) -> Ints:
     """Equal labels for rows with the same vertices, rising with the sorted rows."""
-    rows = np.sort(rows, axis=1).astype(np.int64)
-    labels = np.zeros(len(rows), dtype=np.int64)
-    span = int(rows.max(initial=0)) + 1
-    for index, column in enumerate(rows.T):
-        labels = labels * span + column
-        if index or rows.shape[1] == 1:  # renumbering keeps the next product within 64 bits
-            labels = np.unique(labels, return_inverse=True)[1]
+    rows = np.sort(rows, axis=1)
+    labels, span = np.zeros(len(rows), dtype=np.int64), int(rows.max(initial=0)) + 1
+    for column in rows.T:
+        if (int(labels.max(initial=0)) + 1) * span >= 2**63:
+            _renumber(labels)
+        labels *= span
+        labels += column.astype(np.int64, copy=False)
+    del rows
+    return _renumber(labels)
+
+
+def _renumber(labels: Ints) -> Ints:
+    """From zero up, in place. `np.unique` would take twice the memory."""
+    order = np.argsort(labels)
+    rises = np.diff(labels[order]) > 0
+    labels[order[:1]], labels[order[1:]] = 0, np.cumsum(rises)
     return labels
 
 
@@ -72,7 +82,8 @@ class Mesh:
     @cached_property
     def determinants(self) -> Floats:
         """Each cell's signed volume, times the factorial of the dimension."""
-        return determinants_of(self.points[self.cells])
+        parts = np.array_split(self.cells, 1 + len(self.cells) // _CELLS_AT_ONCE)
+        return np.concatenate([determinants_of(self.points[each]) for each in parts])
 
     @cached_property
     def neighbours(self) -> Ints:

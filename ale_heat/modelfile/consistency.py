@@ -1,6 +1,7 @@
 """Checks that the parts of a model file fit together, since the compiled loops trust their indices."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ale_heat.case.operators import ForGauge, InEnclosure, enthalpy_name
 from ale_heat.case.sliding import is_low_rank, sliding_plan
 from ale_heat.discrete.cut_cells import cut_outputs
 from ale_heat.discrete.nodal import displacements
+from ale_heat.discrete.probes import follows_points
 from ale_heat.enclosure.points import point_count
 from ale_heat.expressions import formula
 from ale_heat.expressions.symmetry import SYMMETRIES
@@ -25,6 +27,7 @@ from ale_heat.modelfile.reduction import (
     projected_axes,
     starts_from_samples,
 )
+from ale_heat.timeline.motion import probed_vertices
 
 
 def _require(condition: object, what: str) -> None:
@@ -81,6 +84,12 @@ def check_consistent(trained: TrainedModel) -> None:
     _require(all(each is None or len(each) == 2 for each in (training.u_range, training.step_range)), "a range")
     width = rich.modes + len(rich.points["boundary"])
     _require(0 <= sizes.modes <= rich.modes and _numbers(reduction.basis, space.size, width), "the basis")
+    if excerpt := reduction.excerpt:
+        _require(_numbers(excerpt.means, width) and _indices(excerpt.stroke_cells, cells), "the excerpt")
+        _require(_indices(excerpt.read, space.size) and not follows_points(case), "the excerpt")
+    if probed := case.probed_vertices:
+        _require(all(0 <= each < len(mesh.points) for own in probed for each in own), "a probed vertex")
+        _require(len(probed) == len(probed_vertices(replace(case, probed_vertices=()))), "a probed vertex")
     _require(_numbers(reduction.norm, len(reduction.norm), width + 1, width + 1), "the norm")
     _require(1 <= len(reduction.norm) <= len(sizes.points["volume"]), "the norm")
     compressed = reduction.expansions.values(), reduction.motion, reduction.enthalpies

@@ -13,7 +13,7 @@ import numpy as np
 from ale_heat.base import limits
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.files import PathLike, check_writable
-from ale_heat.base.npz import DAMAGE, Archive, TooLargeError, write_archive
+from ale_heat.base.npz import DAMAGE, Archive, InBlocks, TooLargeError, write_archive
 from ale_heat.case import parts
 from ale_heat.case.case import Case
 from ale_heat.case.inputs import Series
@@ -23,6 +23,7 @@ from ale_heat.case.operators import (
 from ale_heat.case.signals import with_signals
 from ale_heat.case.sliding import sliding_plan
 from ale_heat.discrete.space import Rule, Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.mesh.mesh import Mesh
 from ale_heat.modelfile.codecs import (
     REAL,
@@ -31,13 +32,15 @@ from ale_heat.modelfile.codecs import (
 )
 from ale_heat.modelfile.consistency import check_consistent
 from ale_heat.modelfile.cubature import Cubature
+from ale_heat.modelfile.excerpt import Excerpt
+from ale_heat.modelfile.extreme import Extreme
 from ale_heat.modelfile.header import CASE, CLOCKS, TRAINING
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.migrations import migrated
-from ale_heat.modelfile.reduction import Expansion, Extreme, Reduction, Sizes, TrainedModel, leading_extremes
+from ale_heat.modelfile.reduction import Expansion, Reduction, Sizes, TrainedModel, leading_extremes
 from ale_heat.modelfile.sliding import LowRank, SlidingTables
 
-FORMAT, VERSION = "ale-heat model", 12
+FORMAT, VERSION = "ale-heat model", 13
 # For each class: an array's name in the file, and the attribute that holds it, in the order of the class's fields.
 _EXPANSION = {
     "entries": "entries",
@@ -51,6 +54,7 @@ _CUBATURE = {name: name for name in ("cells", "weights", "tests")}
 _FIELD = ("at_vertices", "on_cells", "on_facets")
 _SLIDING = ("amplitudes", "means", "readings")
 _LOW_RANK = ("vectors", "weights", "owners")
+_EXCERPT = ("means", "read", "stroke_cells")
 _EXTREME = {"landmarks": "start_nodes", "starts": "starts", "neighbours": "neighbours"}
 
 
@@ -61,10 +65,11 @@ def _folders(header: dict[str, Any], case: Case) -> list[dict[str, str]]:
     return [{name: f"{kind}/{index}" for index, name in enumerate(names)} for kind, names in kinds.items()]
 
 
-def write_model(path: PathLike, trained: TrainedModel) -> None:
+def write_model(path: PathLike, trained: TrainedModel, basis: InBlocks | None = None) -> None:
+    """A reduction that is split must be given its whole `basis`."""
     reduction, space = trained.reduction, trained.reduction.space
     mesh, header = reduction.case.mesh, {"case": CASE.write(reduction.case)}
-    arrays = {"mesh/points": mesh.points, "mesh/cells": mesh.cells, "mesh/exterior": mesh.exterior}
+    arrays: dict[str, Any] = {"mesh/points": mesh.points, "mesh/cells": mesh.cells, "mesh/exterior": mesh.exterior}
     # Groups are stored by position, because their names are users' text.
     for kind, groups in (("boundaries", mesh.boundaries), ("regions", mesh.regions)):
         header[kind] = list(groups)
@@ -86,6 +91,10 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
     for kind, rule in (("cell", space.cell_rule), ("facet", space.facet_rule)):
         arrays |= {f"space/{kind}_points": rule.points, f"space/{kind}_weights": rule.weights}
     arrays |= {name: getattr(reduction, own) for name, own in _TOTALS.items()}
+    arrays["basis"], header["excerpt"] = basis or reduction.basis, None
+    if excerpt := reduction.excerpt:
+        arrays["basis"], header["excerpt"] = reduction.basis[excerpt.read], [excerpt.vertices, excerpt.cells]
+        arrays |= {f"excerpt/{part}": getattr(excerpt, part) for part in _EXCERPT}
     for index, expansion in enumerate(reduction.expansions.values()):
         arrays |= {f"expansions/{index}/{part}": getattr(expansion, own) for part, own in _EXPANSION.items()}
     for axis, expansion in enumerate(reduction.motion):
@@ -114,7 +123,7 @@ def write_model(path: PathLike, trained: TrainedModel) -> None:
     for index, low_rank in enumerate(reduction.sliding.low_rank):
         arrays |= {f"sliding/low_rank/{index}/{part}": getattr(low_rank, part) for part in _LOW_RANK}
     if (size := sum(array.nbytes for array in arrays.values())) > limits.MODEL_BYTES - 2**24:
-        raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use fewer modes.")
+        raise SolveError(f"The model takes {size / 2**30:.1f} GiB, past the limit of a model file. Use --outputs-only.")
     write_archive(check_writable(path), header, arrays)
 
 
@@ -163,6 +172,16 @@ def _read_sliding(case: Case, archive: Archive) -> SlidingTables:
     return SlidingTables(knots, amplitudes, means, readings, tuple(low_rank))
 
 
+def _on_excerpt(reduction: Reduction, counts: Any, archive: Archive) -> Reduction:
+    """The file has only the rows of the basis that are read."""
+    vertices, cells = map(WHOLE.read, counts)
+    excerpt = Excerpt(vertices, cells, *(archive[f"excerpt/{part}"] for part in _EXCERPT))
+    if 8 * reduction.space.size * reduction.basis.shape[1] > limits.UNPACKED_BYTES:
+        raise TooLargeError("its excerpt of the mesh is too large for its basis")
+    (rows := np.zeros(reduction.space.size, dtype=int))[excerpt.read] = np.arange(len(reduction.basis))
+    return replace(reduction, basis=reduction.basis[rows], excerpt=excerpt)
+
+
 def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
     groups = [
         {name: archive[f"mesh/{kind}/{index}"] for index, name in enumerate(header[kind])}
@@ -197,7 +216,9 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
             Interpolant(*(archive[f"{each}/{part}"] for part in _INTERPOLANT)) for each in heated.values()
         ),
         cubatures={name: Cubature(*(archive[f"{each}/{part}"] for part in _CUBATURE)) for name, each in summed.items()},
-        range_nodes=archive["lookouts"] if header["version"] > 2 else leading_extremes(archive["basis"]),
+        range_nodes=archive["lookouts"]
+        if header["version"] > 2
+        else leading_extremes(Subdomain(space), archive["basis"]),
         loop_ranges=archive["loop_ranges"] if header["version"] > 9 else np.zeros((0, 2)),
         sliding=_read_sliding(case, archive),
         shape_knots=tuple(
@@ -208,7 +229,11 @@ def _read_parts(header: dict[str, Any], archive: Archive) -> TrainedModel:
             name: Extreme(*(archive[f"extremes/{index}/{part}"] for part in _EXTREME))
             for index, name in enumerate(header["extremes"])
         },
+        split=None,
+        excerpt=None,
         **{own: np.ascontiguousarray(archive[name]) for name, own in _TOTALS.items()},
     )
+    if header["excerpt"] is not None:
+        reduction = _on_excerpt(reduction, header["excerpt"], archive)
     check_consistent(trained := TrainedModel(reduction, sizes, rich_sizes, TRAINING.read(header["training"])))
     return trained

@@ -228,6 +228,7 @@ CASE = record(
     feedback=_FEEDBACK,
     contacts=several(_CONTACT),
     enclosures=several(_ENCLOSURE),
+    probed_vertices=several(several(WHOLE)),
 )
 CLOCKS = several(
     optional(
@@ -267,4 +268,5 @@ TRAINING = record(
     follows_strokes=FLAG,
     check_interval=WHOLE,
     mesh_changes=optional(named(REAL)),
+    split=WHOLE,
 )

@@ -70,6 +70,8 @@ def migrated(header: dict[str, Any]) -> dict[str, Any]:
         for gauge in case["feedback"]["gauges"]:
             gauge["boundary"] = None
         case["enclosures"] = []
+    if header["version"] < 13:
+        case["probed_vertices"], header["training"]["split"], header["excerpt"] = [], 1, None
     return header
 
 

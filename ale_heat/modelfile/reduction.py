@@ -9,6 +9,7 @@ from typing import assert_never
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
+from ale_heat.base.errors import InputError
 from ale_heat.case.case import Case
 from ale_heat.case.kinds import EMISSIVITY
 from ale_heat.case.operators import (
@@ -28,7 +29,10 @@ from ale_heat.discrete.movement import MappedMovement, ModalMovement, Movement
 from ale_heat.discrete.nodal import NodalData, boundary_values, displacements, initial_values
 from ale_heat.discrete.probes import probes
 from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.modelfile.cubature import Cubature
+from ale_heat.modelfile.excerpt import Excerpt
+from ale_heat.modelfile.extreme import Extreme
 from ale_heat.modelfile.interpolant import Interpolant
 from ale_heat.modelfile.sliding import SlidingTables
 from ale_heat.modelfile.training import Training
@@ -50,32 +54,6 @@ class Expansion:
 
 
 @dataclass(frozen=True, eq=False)
-class Extreme:
-    """For a `max` or `min`: the nodes that are always read. The `neighbours` of node n start at index `starts[n]`."""
-
-    start_nodes: Ints
-    starts: Ints
-    neighbours: Ints
-
-    def climb(self, basis: Floats, states: Floats, nodes: Ints, heights: Floats) -> tuple[Floats, Ints]:
-        """The hill climb of `kernel/extremes.py`, for many fields at once.
-
-        Returns the values reached and the nodes visited.
-        """
-        starts, nodes, heights, visited = self.starts, nodes.copy(), heights.copy(), [nodes]
-        climbing = np.flatnonzero(np.diff(starts)[nodes])
-        while len(climbing):
-            here = nodes[climbing]
-            for link in range(np.diff(starts)[here].max()):
-                others = self.neighbours[np.minimum(starts[here] + link, starts[here + 1] - 1)]
-                values = np.einsum("fm,fm->f", basis[others], states[climbing])
-                higher = values > heights[climbing]
-                nodes[climbing[higher]], heights[climbing[higher]] = others[higher], values[higher]
-            visited.append(nodes[climbing := climbing[nodes[climbing] != here]])
-        return heights, np.concatenate(visited)
-
-
-@dataclass(frozen=True, eq=False)
 class Sizes:
     """The size of a model: the number of basis modes, and for each expansion the `entries` in use, one per mode.
 
@@ -90,7 +68,8 @@ class Sizes:
 class Reduction:
     """A field is `basis` times the coefficients.
 
-    The first `modes` columns are the POD basis, and the rest are the lifting.
+    The first `modes` columns are the POD basis, and the rest are the lifting. While it is `split` in training, the
+    basis has this rank's rows, and the ranks of a group must together ask for whatever reads it.
     """
 
     case: Case
@@ -116,11 +95,45 @@ class Reduction:
     sliding: SlidingTables = field(default_factory=SlidingTables)
     # For each enclosure: the knots of each coordinate of its shape.
     shape_knots: tuple[tuple[Floats, ...], ...] = ()
+    split: Subdomain | None = None
+    # For a model without a field, whose case and space are on an excerpt of the mesh.
+    excerpt: Excerpt | None = None
+
+    def require_field(self, purpose: str) -> None:
+        if self.excerpt:
+            raise InputError(
+                f"{purpose} needs the field, and this model has none: it was trained with --outputs-only. Train again "
+                "without that."
+            )
+
+    @cached_property
+    def subdomain(self) -> Subdomain:
+        return self.split or Subdomain(self.space)
+
+    def basis_at(self, nodes: Ints, columns: Ints | slice = slice(None)) -> Floats:
+        return self.subdomain.at(self.basis, nodes)[..., columns]
+
+    @cached_property
+    def near_entries(self) -> Ints:
+        """For each cell, whether it has a node at which an operator or the initial field may be sampled."""
+        on_nodes = (self.case.operators.keys() - self.case.enclosure_operators.keys()) | {"initial"}
+        return self.space.cells_at(
+            np.concatenate([self.expansions[n].entries[:, 0] for n in on_nodes & self.expansions.keys()])
+        )
+
+    @cached_property
+    def leading_extremes(self) -> Ints:
+        return leading_extremes(self.subdomain, self.basis)
+
+    @cached_property
+    def means(self) -> Floats:
+        """Of each column of the basis, over the reference mesh."""
+        return self.excerpt.means if self.excerpt else self.subdomain.total(self.subdomain.weights @ self.basis)
 
     @cached_property
     def peak_nodes(self) -> Ints:
         """For each column of the basis, the node at which it is largest in size."""
-        return np.array([np.abs(column).argmax() for column in self.basis.T], dtype=int)
+        return self.subdomain.peaks_in_blocks(lambda rows: np.abs(self.basis[rows]).T, np.arange(len(self.basis)))[1]
 
     @cached_property
     def boundary(self) -> NodalData:
@@ -219,7 +232,7 @@ class Reduction:
         with_constant, sliding = np.r_[columns, -1], self.sliding.with_modes(self.case, lambda n: len(sizes.points[n]))
         return replace(
             self,
-            basis=np.ascontiguousarray(self.basis[:, columns]),
+            basis=self.basis.take(columns, axis=1),
             modes=sizes.modes,
             expansions=expansions,
             norm=self.norm[:, with_constant][:, :, with_constant],
@@ -299,7 +312,12 @@ def flow_outputs(case: Case) -> list[str]:
     return [key for key, output in case.outputs.items() if output.is_boundary_flow]
 
 
-def leading_extremes(basis: Floats) -> Ints:
-    """The nodes at which the leading modes have their extremes. A field that training has not seen may peak there."""
-    leading = basis[:, :_LEADING_MODES]
-    return np.unique(np.r_[0, leading.argmax(axis=0), leading.argmin(axis=0)])
+def leading_extremes(subdomain: Subdomain, basis: Floats, nodes: Ints | None = None) -> Ints:
+    """The nodes at which the leading modes have their extremes. A field that training has not seen may peak there.
+
+    They are sought among all nodes, or among these.
+    """
+    leading, own = basis[:, :_LEADING_MODES], None if nodes is None else subdomain.own_nodes(nodes)
+    leading = (leading if own is None else leading[subdomain.rows_of(own)]).T
+    found = (subdomain.peaks(sign * leading, own)[1] for sign in (1, -1))
+    return np.unique(np.concatenate([[0 if nodes is None else nodes[0]], *found]))

@@ -55,3 +55,5 @@ class Training:
     check_interval: int = 1
     # Each output's largest change on a refined mesh, if training has checked that.
     mesh_changes: dict[str, float] | None = None
+    # So many ranks shared each sample.
+    split: int = 1

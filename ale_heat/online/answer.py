@@ -87,10 +87,12 @@ class Answer:
         return self._estimate
 
     def values(self, step: int) -> Floats:
+        self.core.reduction.require_field("`values`")
         self._check_mesh(step + 1)
         return self.trajectory.fields(slice(step, step + 1))[:, 0]
 
     def vertices(self, step: int) -> Floats:
+        self.core.reduction.require_field("`points`")
         self._check_mesh(step + 1)
         return self.trajectory.movement.during(slice(step, step + 1)).points()
 

@@ -17,21 +17,18 @@ _NUMBERS, _FEWEST, _MOST = 2**24, 64, 800
 
 
 def heights(system: ReducedSystem, output: Output, visited: Sequence[Visited]) -> tuple[Floats, Floats]:
-    """Shapes [node, shape] and amplitudes [state, shape], whose product is highest where the output has its value."""
+    """Shapes [row, shape] and amplitudes [state, shape], whose product is highest where the output has its value."""
     reduction, sign = system.reduction, 1.0 if output.kind == "max" else -1.0
-    basis, states = (
-        reduction.basis[:, system.columns],
-        np.vstack([np.zeros((0, system.width)), *(each for _, each in visited)]),
-    )
+    basis, states = reduction.basis, np.vstack([np.zeros((0, system.width)), *(each for _, each in visited)])
     if output.of is None or not len(states):
-        return basis, sign * states
-    wanted = np.linspace(0, len(states) - 1, int(np.clip(_NUMBERS // len(basis), _FEWEST, _MOST))).round()
-    ends, columns, first = reduction.space.ends(np.arange(len(basis))), [], 0
+        return basis, sign * system.widened(states)
+    wanted = np.linspace(0, len(states) - 1, int(np.clip(_NUMBERS // reduction.space.size, _FEWEST, _MOST))).round()
+    ends, columns, first = reduction.space.ends(reduction.subdomain.owned), [], 0
     for timeline, own in visited:
         if len(steps := np.flatnonzero(np.isin(first + np.arange(len(own)), wanted))):
             with np.errstate(all="ignore"):
                 variables = reduction.movement(timeline.during(steps)).at_nodes(ends)
-                variables["u"] = basis @ own[steps].T
+                variables["u"] = basis @ system.widened(own[steps]).T
                 columns.append(np.broadcast_to(output.of(variables), (len(basis), len(steps))))
         first += len(own)
     shapes = np.nan_to_num(np.hstack(columns), posinf=0.0, neginf=0.0)

@@ -42,6 +42,8 @@ class ReducedModel:
         self.full_solves: int = training.full_solves
         self.resumed: int = training.resumed
         self.other_steps: int = training.other_steps
+        self.split: int = training.split
+        self.has_field: bool = trained.reduction.excerpt is None
         self.seconds: dict[str, float] = dict(training.seconds)
 
     def __repr__(self) -> str:

@@ -64,6 +64,7 @@ class ReducedRun(Run):
         return estimate
 
     def values(self) -> Floats:
+        self._core.reduction.require_field("`values`")
         self._checked_moment()
         return self._core.reduction.basis @ self._core.system.widened(self._driver.state)
 
@@ -131,4 +132,5 @@ class ReducedRun(Run):
         return moment
 
     def _vertices(self) -> Floats:
+        self._core.reduction.require_field("`points`")
         return self._checked_moment().points()

@@ -11,9 +11,9 @@ from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.case.mesh_velocity import ABRUPTNESS, BY_POSITIONS
 from ale_heat.case.signals import switches_on
-from ale_heat.diagnostics.strokes import StrokeCheck
+from ale_heat.diagnostics.strokes import StrokeCheck, stroke_cells
 from ale_heat.diagnostics.travel import may_travel, too_fast
-from ale_heat.modelfile.reduction import TrainedModel, leading_extremes
+from ale_heat.modelfile.reduction import TrainedModel
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Trajectory
 from ale_heat.sampling.draws import DrawnFor
@@ -21,8 +21,6 @@ from ale_heat.sampling.scenarios import Scenario, at_points
 from ale_heat.timeline.rows import DT, columns
 from ale_heat.timeline.timeline import Timeline
 
-# Strokes are checked on about this many cells of the reduced mesh, and on as many from all over the mesh.
-_CELLS = 200
 # A load needs no further check if it passes at _CORNERS corners of the ranges, with steps _LONGER times the case's own.
 _CORNERS, _LONGER = 8, 3
 # A model from before version 4 is not trained for a step that covers this share of the motion's range.
@@ -41,13 +39,12 @@ class StepChecks:
 
     @cached_property
     def _cells(self) -> Floats:
-        groups = self._system.cells, np.arange(len(self._case.mesh.cells))
-        return np.union1d(*(each[:: 1 + len(each) // _CELLS] for each in groups))
+        excerpt = self._system.reduction.excerpt
+        return excerpt.stroke_cells if excerpt else stroke_cells(self._case, self._system.cells)
 
     @cached_property
     def _extreme_rows(self) -> Floats:
-        basis = self._system.reduction.basis
-        return basis[leading_extremes(basis)][:, self._system.columns]
+        return self._system.reduction.basis_at(self._system.reduction.leading_extremes, self._system.columns)
 
     def add_stroke(self, check: StrokeCheck, step: Timeline, states: Floats) -> None:
         """`states` are the coefficients after the step, before it, and one step earlier."""

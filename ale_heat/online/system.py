@@ -81,7 +81,6 @@ class ReducedSystem:
             "area": self.rows * self.width,
             "columns": self.columns.astype(np.int32),
             "tolerance": np.array([tolerance]),
-            "basis": np.ascontiguousarray(reduction.basis),
             "basis columns": reduction.basis.shape[1],
             "boundary mix": in_panels(mixes["boundary"]),
             **extreme_data(reduction, self.columns),
@@ -117,7 +116,7 @@ class ReducedSystem:
         self.data |= {"sample states": np.ascontiguousarray(reduction.sample_states, dtype=float)}
         self.data |= dict(zip(("sample count", "sample length"), reduction.sample_states.shape, strict=True))
         if self.case.periodic:
-            means = (reduction.space.node_weights @ reduction.basis)[self.columns]
+            means = reduction.means[self.columns]
             stride, count = padded(self.width), len(self.case.feedback.unknowns)
             self.data["mean weights"] = aligned(np.pad(means, (0, stride + padded(count) - self.width)))
             self.data["norm weights"] = aligned(np.r_[np.ones(stride), np.full(padded(count), 1 / max(count, 1))])
@@ -170,16 +169,16 @@ class ReducedSystem:
         self.data |= fixed
         for sampling in kernel.samplings:
             vertices: Any = fixed.get("wall vertices") if sampling is kernel.fixed_points.walls else None
-            rows = Rows(self.case, reduction.space, sampling, chosen, first, vertices, weights)
+            rows = Rows(self.case, reduction.space, sampling, chosen, first, vertices, weights, reduction.near_entries)
             self.data |= rows.data
             for axis, (*_, shapes) in enumerate(reduction.displacements):
                 self.data[sampling.vertices, "shapes", axis] = in_panels(shapes[rows.vertices])
             if sampling is kernel.of_state:
-                self.data[sampling.nodes, "basis"] = in_panels(reduction.basis[rows.nodes][:, self.columns])
+                self.data[sampling.nodes, "basis"] = in_panels(reduction.basis_at(rows.nodes, self.columns))
             if sampling is kernel.each_step:
                 # The reduced mesh: the cells that a solve integrates over.
                 self.cells = np.unique(np.concatenate(rows.cells))
-                basis = reduction.basis[rows.nodes][:, self.columns]
+                basis = reduction.basis_at(rows.nodes, self.columns)
                 radiating = np.isin(rows.nodes, kernel.radiation.nodes if kernel.radiation else ())
                 radiating &= ~np.isin(rows.nodes, reduction.boundary.nodes)
                 self.data |= {"radiating": int(radiating.sum()), "radiating basis": in_panels(basis[radiating])}
@@ -246,7 +245,7 @@ class ReducedSystem:
         blocks: dict[Hashable, Floats] = {}
         for name in (name for name in reduction.readings if name not in self.kernel.fixed_points.points):
             (nodes,), (weights,) = reduction.readings[name]
-            blocks["row", name] = np.r_[weights @ reduction.basis[nodes][:, self.columns], 0.0][None]
+            blocks["row", name] = np.r_[weights @ reduction.basis_at(nodes, self.columns), 0.0][None]
         for quantity in ("volume", "surface"):
             for place, name in enumerate(measured_outputs(case, quantity)):
                 blocks["row", name, quantity] = projected_modes[quantity][:, place]
@@ -254,7 +253,7 @@ class ReducedSystem:
             if isinstance(operator.purpose, ForOutput):
                 blocks["row", operator.purpose.name, quantity] = projected_modes[quantity]
         blocks["row", "range nodes", "u"] = np.pad(
-            reduction.basis[reduction.range_nodes][:, self.columns], ((0, 0), (0, 1))
+            reduction.basis_at(reduction.range_nodes, self.columns), ((0, 0), (0, 1))
         )
         self.data["range nodes"] = len(reduction.range_nodes)
         rows = np.vstack([np.zeros((0, self.width + 1)), *blocks.values()])

@@ -10,6 +10,7 @@ from ale_heat.base.errors import SolveError
 from ale_heat.diagnostics.coefficients import check_coefficients
 from ale_heat.discrete.movement import MappedMovement, Movement
 from ale_heat.discrete.norms import counted_steps
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.discrete.volumes import check_whole_mesh
 from ale_heat.jit.memory import Memory
 from ale_heat.kernel.equation import STATUSES, Status
@@ -120,7 +121,7 @@ class Workspace:
             first = reduction.case.time is not None and rows[step, DT] == 0
             if first:
                 reduction.initial(moment)
-            check_coefficients(reduction.space, moment, initial=first)
+            check_coefficients(Subdomain(reduction.space), moment, initial=first)
         return BreakdownError(
             f"The reduced model broke down{moment.where()}: {CAUSES[Status(status)]}. Stay within the trained ranges, "
             "or train with a smaller tolerance or more samples."
@@ -175,9 +176,13 @@ class Trajectory:
                 raise BreakdownError("The richer model broke down.")
         return Difference(sums, peaks[0])
 
+    def coefficients(self, steps: slice) -> Floats:
+        """[column of the basis, time]"""
+        return self.system.widened(self.records[steps, self.system.state]).T
+
     def fields(self, steps: slice) -> Floats:
-        """The nodal values [node, time]."""
-        return self.system.reduction.basis @ self.system.widened(self.records[steps, self.system.state]).T
+        """The nodal values [row, time]."""
+        return self.system.reduction.basis @ self.coefficients(steps)
 
 
 def idle_workspace(system: ReducedSystem, use: str = "model") -> Workspace:

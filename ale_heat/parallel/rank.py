@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Client, Connection
-from multiprocessing.reduction import ForkingPickler
 
 from ale_heat.base import progress
 from ale_heat.base.errors import AleHeatWarning
+from ale_heat.parallel import transfer
 from ale_heat.parallel.ranks import KEY, NoRanksError, socket_address
 
 
@@ -51,14 +51,14 @@ def _end_with(connection: Connection) -> None:
 def serve(name: str) -> None:
     connection = Client(socket_address(name), "AF_UNIX", os.environ.pop(KEY).encode())
     connection.send(os.getpid())
-    sent = connection.recv_bytes()
+    unpickle = transfer.receive(connection)
     (lifeline := threading.Thread(target=_end_with, args=(connection,), daemon=True)).start()
     try:
         from mpi4py import MPI
 
         if (comm := MPI.COMM_WORLD).size == 1:
             raise NoRanksError("the mpiexec that was found is of another MPI than mpi4py's")
-        work, relay = ForkingPickler.loads(sent), _Relay(connection)
+        work, relay = unpickle(), _Relay(connection)
         if comm.rank == 0:
             logging.getLogger("ale_heat").setLevel(logging.INFO)
             logging.getLogger("ale_heat").addHandler(relay)

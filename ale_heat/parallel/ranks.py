@@ -24,6 +24,7 @@ from typing import IO, Any, cast
 from ale_heat.base.errors import SolveError, tell, warn
 from ale_heat.base.mpi_environment import shared_memory_shortage
 from ale_heat.base.progress import Advance, track
+from ale_heat.parallel import transfer
 from ale_heat.parallel.sharing import Comm, Result
 
 KEY = "ALE_HEAT_RANK_KEY"
@@ -44,8 +45,7 @@ def socket_address(name: str) -> str:
 def on_own_ranks(count: int, work: Callable[[Comm], Result]) -> Result:
     """The first rank's result. `work` goes to them by pickle, and is called with their communicator."""
     with tempfile.TemporaryFile("w+", errors="replace") as printed, _started(count, printed) as connections:
-        for connection in connections:
-            connection.send(work)
+        transfer.send(connections, work)
         result = _follow(connections, printed)
         printed.seek(0)
         sys.stderr.write(printed.read())  # PETSc's monitors, for one

@@ -79,10 +79,11 @@ class Solution(ABC):
         """The nodal values [node, time]."""
         return np.column_stack([self._values(step) for step in range(len(self.times))[steps]])
 
-    def _steps(self) -> Iterator[Step]:
+    def _steps(self, with_field: bool = True) -> Iterator[Step]:
         for index, time in enumerate(self.times):
             outputs = {name: float(series[index]) for name, series in self.outputs.items()}
-            yield Step(index, float(time), self._values(index), self._vertices(index), outputs)
+            values, vertices = (self._values(index), self._vertices(index)) if with_field else np.zeros((2, 0))
+            yield Step(index, float(time), values, vertices, outputs)
 
 
 class Contents(NamedTuple):
@@ -90,7 +91,7 @@ class Contents(NamedTuple):
 
     space: Space
     timeline: Timeline
-    steps: Callable[[], Iterator[Step]]
+    steps: Callable[..., Iterator[Step]]
     # The nodal values [node, time] of some steps.
     columns: Callable[[slice], Floats]
 
@@ -106,21 +107,23 @@ class _NoSuchStep(InputError, IndexError):
 class Spool:
     """Arrays of one shape: in memory while they are few, then in a temporary file."""
 
-    def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(max_size=_MEMORY_BYTES)  # noqa: SIM115
+    def __init__(self, in_memory: bool = True) -> None:
+        self._file, self._room = tempfile.SpooledTemporaryFile(), _MEMORY_BYTES * in_memory  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self.shape: tuple[int, ...] = ()
         self.count = 0
 
     def append(self, array: Floats) -> None:
         with writing("a temporary file"):
+            if (self.count + 1) * array.nbytes > self._room:
+                self._file.rollover()
             self._file.seek(self.count * array.nbytes)
-            self._file.write(np.ascontiguousarray(array, dtype=float).data.cast("B"))
+            self._file.write(np.ascontiguousarray(array, dtype=float).reshape(-1).view(np.uint8).data)
         self.shape = array.shape
         self.count += 1
 
     def __getitem__(self, index: int) -> Floats:
         array = np.empty(self.shape)
         self._file.seek(index * array.nbytes)
-        self._file.readinto(array.data.cast("B"))
+        self._file.readinto(array.reshape(-1).view(np.uint8).data)
         return array

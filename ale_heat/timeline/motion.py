@@ -184,15 +184,21 @@ def _motions(case: Case) -> Iterator[tuple[AxisMotion, Ints]]:
             yield each, np.unique(mesh.facet_vertices(facets))
 
 
+def probed_vertices(case: Case) -> tuple[tuple[int, ...], ...]:
+    """For each motion that depends on time, a few vertices whose paths show how abrupt it is."""
+    shares = golden_sequence(_PROBE_VERTICES)
+    spread = (vertices[(shares * len(vertices)).astype(int)] for _, vertices in _motions(case))
+    return case.probed_vertices or tuple(tuple(each.tolist()) for each in spread)
+
+
 def _probes(case: Case) -> Iterator[Formula]:
     meanings = case.signal_formulas
     yield from (meanings[name] for name in case.motion_variables if name in meanings)
     # The loop's variables are not known yet. Their rates are the BDF formula of their values anyway.
     meanings = meanings | {LOOP + name: case.feedback.initial(name) for name in case.feedback.variables}
-    for motion, vertices in _motions(case):
+    for (motion, _), vertices in zip(_motions(case), probed_vertices(case), strict=True):
         if motion.value.degree(set(case.motion_variables) - set(case.feedback.column_names)) > 1:
-            shares = golden_sequence(_PROBE_VERTICES)
-            for vertex in vertices[(shares * len(vertices)).astype(int)].tolist():
+            for vertex in vertices:
                 place = {name: Formula((float(own[vertex]),)) for name, own in case.vertex_values.items()}
                 yield motion.value.written_out(meanings | place)
 

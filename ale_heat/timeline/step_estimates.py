@@ -245,8 +245,8 @@ class StepTally:
         data = {"outputs": len(case.outputs), "output traits": output_traits(case)}
         self._case, self._memory = case, Memory(_machine(), Layout(_machine().interface, data))  # type: ignore[arg-type]
 
-    def note(self, row: Floats, outputs: Floats, corrected: Floats, field: Floats) -> None:
-        self._memory.call("note", row, outputs, corrected, field.min(), field.max(), row[self._is_rough])
+    def note(self, row: Floats, outputs: Floats, corrected: Floats, u_range: tuple[float, float]) -> None:
+        self._memory.call("note", row, outputs, corrected, *u_range, row[self._is_rough])
 
     def fail(self) -> None:
         self._memory.call("fail")

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ale_heat.base.arrays import Floats
@@ -15,7 +13,7 @@ from ale_heat.case.refinement import refined
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
-from ale_heat.parallel.sharing import share
+from ale_heat.parallel.groups import Groups
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario, at_points
 from ale_heat.sampling.unit_cube import corners
@@ -35,9 +33,9 @@ def check_refinable(case: Case) -> None:
         raise InputError(f"check_mesh: the refined mesh is too large: {error}") from None
 
 
-def mesh_changes(case: Case, seed: int, comm: MPI.Intracomm) -> dict[str, float] | SolveError | InputError:
+def mesh_changes(case: Case, seed: int, groups: Groups) -> dict[str, float] | SolveError | InputError:
     """Each output's largest change at any time, with the same steps; or the error, if no sample can be solved."""
-    coarse, fine = Problem(case), Problem(refined(case))
+    coarse, fine = groups.on_each(lambda: [Problem(each, groups.own) for each in (case, refined(case))])
     ends = corners(_CORNERS, len(case.parameters), [seed]) if case.parameters or case.inputs else np.zeros((0, 0))
     scenarios = [
         Scenario(case.values(None)),
@@ -54,7 +52,7 @@ def mesh_changes(case: Case, seed: int, comm: MPI.Intracomm) -> dict[str, float]
             return error.with_traceback(None)
 
     with track("Checking the mesh", len(scenarios)) as advance:
-        found = share(comm, changes, scenarios, advance)
+        found = groups.share(changes, scenarios, advance)
     if not (solved := [each for each in found if isinstance(each, np.ndarray)]):
         return next(each for each in found if isinstance(each, Exception))
     return dict(zip(case.outputs, np.max(solved, axis=0).tolist(), strict=True))

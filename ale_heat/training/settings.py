@@ -14,6 +14,7 @@ POOL_SHARES = (1.0, 0.6, 0.35, 0.15)
 # The tolerance to use when the user gives a number of modes: about all that the full solver resolves.
 _RESOLVED = 1e-6
 MOST_MODES, _MOST_OF_A_MATRIX, _MOST_OF_A_VECTOR = 300, 150, 400
+_FIRST_BASIS_NUMBERS, _FEWEST_AT_FIRST = 2**25, 128
 _RICHER, MORE_MODES = 1.35, 3
 # Shares of the user's tolerance: for the POD in time, the POD across parameters, and the saved reference solutions. On
 # the next line: for linear operators, for nonlinear ones, and for a reduced step's iteration.
@@ -101,6 +102,11 @@ class Settings:
     def operator_tol(self, case: Case, name: str) -> float:
         nonlinear = name in case.operators and case.operators[name].nonlinear
         return (_TERM_WITH_U if nonlinear else _TERM) * self.scale
+
+    def most_modes_at_first(self, unknowns: int) -> int:
+        """The solution's, in a greedy search. They are fewer on a large mesh, until the POD is tightened."""
+        most = self.most_modes("solution", is_matrix=False)
+        return min(most, max(_FIRST_BASIS_NUMBERS // unknowns, _FEWEST_AT_FIRST)) if self.may_tighten else most
 
     def most_modes(self, name: str, is_matrix: bool) -> int:
         """The most modes that a quantity may keep. With more, the model would no longer be fast."""

@@ -86,7 +86,7 @@ def test_a_failed_run_keeps_its_steps_and_spares_an_earlier_result(tmp_path):
 def test_a_long_solution_leaves_memory(monkeypatch):
     monkeypatch.setattr(solution, "_MEMORY_BYTES", 50)
     result = solve(stretching(1))
-    assert result._fields._file._rolled
+    assert result._fields._spool._file._rolled
     np.testing.assert_allclose(result.values(2), [0.5, 1.25, 2])
     with pytest.raises(IndexError):
         result.values(5)

@@ -7,14 +7,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.jit.memory import Data
-from ale_heat.kernel.extremes import reads_places
+from ale_heat.kernel.extremes import graph_data, reads_places
 from ale_heat.kernel.vertices import vertex_data
-from ale_heat.modelfile.reduction import Extreme
 from ale_heat.online.heights import Visited, heights
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import Workspace, solve
@@ -23,9 +21,8 @@ from ale_heat.sampling.scenarios import Scenario, at_points, draw
 from ale_heat.sampling.unit_cube import corners
 
 _SCENARIOS, _CORNERS, _STEPS_OF_EACH = 96, 32, 200
-# The excerpt keeps _RINGS rings of nodes around each hill climb. Around a point's path it keeps _CELLS cells, and
-# _LONGER of the path's length.
-_RINGS, _CELLS, _LONGER = 2, 3, 0.25
+# Around a point's path the excerpt keeps _CELLS cells, and _LONGER of the path's length.
+_CELLS, _LONGER = 3, 0.25
 
 
 def excerpts(systems: Sequence[ReducedSystem]) -> list[Data]:
@@ -36,7 +33,8 @@ def excerpts(systems: Sequence[ReducedSystem]) -> list[Data]:
     for system in systems if extremes or points else ():
         states, visited = _trials(system)
         for name, extreme in extremes.items():
-            nodes |= _climbed(extreme, *heights(system, system.case.outputs[name], states))
+            climbed = extreme.climb(reduction.subdomain, *heights(system, system.case.outputs[name], states))[1]
+            nodes[extreme.near(climbed)] = True
         for start, own in zip(system.data.get("start cells", ()), visited.T, strict=True):
             cells |= _around(space.mesh.points[space.mesh.cells], np.union1d(own, start))
     nodes[space.cell_nodes[cells]] = True
@@ -66,19 +64,6 @@ def _trials(system: ReducedSystem) -> tuple[list[Visited], Ints]:
     return states, np.reshape(visited, (len(visited), count)).astype(int)
 
 
-def _climbed(extreme: Extreme, basis: Floats, states: Floats) -> Ints:
-    """Whether each node is near the way from a field's best start node to its peak."""
-    links = csr_array((np.ones(len(extreme.neighbours)), extreme.neighbours, extreme.starts), (len(basis),) * 2)
-    near = np.zeros(len(basis), dtype=bool)
-    near[extreme.start_nodes] = True
-    if len(extreme.start_nodes):
-        values = states @ basis[extreme.start_nodes].T
-        near[extreme.climb(basis, states, extreme.start_nodes[values.argmax(axis=1)], values.max(axis=1))[1]] = True
-    for _ in range(_RINGS):
-        near |= links @ near > 0
-    return near
-
-
 def _around(cells: Floats, path: Ints) -> Ints:
     """Whether each cell [cell, corner, axis] is in a box around those of the path."""
     low, high = cells[path].min(axis=(0, 1)), cells[path].max(axis=(0, 1))
@@ -93,14 +78,7 @@ def _renumbered(system: ReducedSystem, nodes: Ints, cells: Ints) -> Data:
         np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32) for kept in (nodes, cells)
     )
     data: Data = {"basis": np.ascontiguousarray(reduction.basis[nodes])}
-    for name, extreme in reduction.extremes.items():
-        owners = np.repeat(np.arange(space.size), np.diff(extreme.starts))
-        kept = nodes[owners] & nodes[extreme.neighbours]
-        data["start nodes", name], data["neighbours", name] = (
-            node_at[extreme.start_nodes],
-            node_at[extreme.neighbours[kept]],
-        )
-        data["starts", name] = np.searchsorted(node_at[owners[kept]], np.arange(nodes.sum() + 1)).astype(np.int32)
+    data |= graph_data({name: each.among(np.flatnonzero(nodes)) for name, each in reduction.extremes.items()})
     if cells.any() or reads_places(reduction.case):
         data |= {
             name: np.asarray(each)[nodes[: len(space.mesh.points)]] for name, each in vertex_data(reduction).items()

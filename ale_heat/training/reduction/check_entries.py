@@ -12,7 +12,7 @@ import numpy as np
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.case.case import Case
 from ale_heat.discrete.patch import Patch, chunks
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.modelfile.reduction import Reduction, Sizes
 from ale_heat.training.reduction.grouping import groups
 from ale_heat.training.reduction.quantities import Quantity
@@ -34,38 +34,49 @@ class CheckEntries:
     dropped: float
 
 
-def check_shapes(case: Case, space: Space, quantity: Quantity, first_mode: Floats) -> tuple[Ints, Floats]:
-    """Choose the check entries. Returns their positions, and shapes [check entry, entry] that are 1 at their own."""
-    operator, entries = case.operators[quantity.name], quantity.entries
-    rows, columns = entries[:, 0], entries[:, -1]
-    own = np.full(space.size, -1)
-    own[rows[rows == columns]] = np.flatnonzero(rows == columns)
+def check_shapes(case: Case, quantity: Quantity, first_mode: Floats) -> tuple[Ints, Floats]:
+    """Choose the check entries. Returns their positions among all ranks' entries, and shapes [check entry, entry] that
+    are 1 at their own."""
+    operator, subdomain, space = case.operators[quantity.name], quantity.subdomain, quantity.subdomain.space
+    rows, columns = quantity.entries[:, 0], quantity.entries[:, -1]
+    diagonal, first = np.flatnonzero(rows == columns), subdomain.first_of(len(rows))
+    # For each node, the position of its diagonal entry, or -1.
+    positions = subdomain.total(np.bincount(rows[diagonal], first + diagonal + 1, space.size).astype(int)) - 1
     sites = list(dict.fromkeys(term.site for term in operator.terms))
     shapes: dict[int, Floats] = {}
     for site in sites:
-        weights = np.zeros(space.size)
-        for part in chunks(case.entities(site)):
-            patch = Patch(space, part, site.on_facets)
-            shares = np.outer(patch.weights @ space.lumped_shapes(patch.shapes), patch.reference.size)
-            weights += np.bincount(patch.nodes.ravel(), shares.ravel(), space.size)
-        if not len(nodes := np.flatnonzero((weights > 0) & (own >= 0))):
+        weights = _nodal_sizes(subdomain, case.entities(site), site.on_facets)
+        if not len(nodes := np.flatnonzero((weights > 0) & (positions >= 0))):
             continue
-        points = space.node_points(case.mesh.points)[nodes]
-        owners = groups(points, weights[nodes], max(_CHECK_ENTRIES // len(sites), _OF_EACH_TERM))[0]
+        points, is_own = space.node_points(case.mesh.points)[nodes], subdomain.owns(nodes)
+        count = max(_CHECK_ENTRIES // len(sites), _OF_EACH_TERM)
+        owners = subdomain.joined(groups(points[is_own], weights[nodes[is_own]], count, subdomain)[0], is_own)
         for members in (owners == group for group in range(owners.max() + 1)):
             # The vertices of P2 carry next to no load.
             apart = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
             centre = nodes[members][np.lexsort((apart, nodes[members] < len(case.mesh.points)))[0]]
-            shape = np.zeros(len(entries))
+            (is_member := np.zeros(space.size, dtype=bool))[nodes[members]] = True
             if operator.integrand == "diffusion":
-                links = np.isin(rows, nodes[members]) & np.isin(columns, nodes[members]) & (rows != columns)
-                shape[links] = first_mode[links]
-                shape[own[nodes]] = -sum(np.bincount(each, shape, space.size) for each in (rows, columns))[nodes]  # type: ignore[index]
+                shape = np.where(is_member[rows] & is_member[columns] & (rows != columns), first_mode, 0.0)
+                sums = subdomain.total(sum(np.bincount(each, shape, space.size) for each in (rows, columns)) * 1.0)
+                shape[diagonal], size = -sums[rows[diagonal]], first_mode[diagonal[rows[diagonal] == centre]].sum()
+                size = subdomain.total(size)
             else:
-                shape[own[nodes[members]]] = weights[nodes[members]]
-            if size := first_mode[own[centre]] if operator.integrand == "diffusion" else shape[own[centre]]:
-                shapes[own[centre]] = shape / size
-    return np.array(list(shapes), dtype=int), np.reshape(list(shapes.values()), (len(shapes), len(entries)))
+                shape, size = np.zeros(len(rows)), weights[centre]
+                shape[diagonal] = (weights * is_member)[rows[diagonal]]
+            if size:
+                shapes[positions[centre]] = shape / size
+    return np.array(list(shapes), dtype=int), np.reshape(list(shapes.values()), (len(shapes), len(rows)))
+
+
+def _nodal_sizes(subdomain: Subdomain, entities: Ints, on_facets: bool) -> Floats:
+    """The lumped mass of these cells or facets, at every node."""
+    space, weights = subdomain.space, np.zeros(subdomain.space.size)
+    for part in chunks(subdomain.own_entities(entities, on_facets)):
+        patch = Patch(space, part, on_facets)
+        shares = np.outer(patch.weights @ space.lumped_shapes(patch.shapes), patch.reference.size)
+        np.add.at(weights, patch.nodes.ravel(), shares.ravel())
+    return subdomain.total(weights)
 
 
 def guarded(reduction: Reduction, sizes: Sizes, check_entries: Mapping[str, CheckEntries]) -> tuple[Reduction, Sizes]:

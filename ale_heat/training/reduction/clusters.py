@@ -15,8 +15,8 @@ from ale_heat.case.entities import vertices_of
 from ale_heat.discrete.cut_cells import CutCells, cut_outputs
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import Cubature
-from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Store
 
 _FEWEST_CLUSTERS, _MOST_CLUSTERS, _GROWTH = 8, 4096, 1.25
 # The samples are looked at in about _STATES states, or in as many as fit in _NUMBERS values.
@@ -30,7 +30,7 @@ def cut_cell_rules(problem: Problem, store: Store, samples: Sequence[Solved]) ->
     for quantity, name in cut_outputs(problem.case).items():
         output, mesh = problem.case.outputs[name], problem.case.mesh
         entities = problem.case.place(output)
-        sizes, shares = _snapshots(problem, store, samples, name, len(entities))
+        sizes, shares = _snapshots(problem, store, samples, name, entities)
         centres = mesh.points[vertices_of(mesh, entities, output.on_facets)].mean(axis=1)
         weights = np.array(list(_rules(centres, sizes, shares)))
         used = weights.any(axis=0)
@@ -39,11 +39,12 @@ def cut_cell_rules(problem: Problem, store: Store, samples: Sequence[Solved]) ->
 
 
 def _snapshots(
-    problem: Problem, store: Store, samples: Sequence[Solved], name: str, count: int
+    problem: Problem, store: Store, samples: Sequence[Solved], name: str, entities: Ints
 ) -> tuple[Floats, Floats]:
     """Each cell's mean size, and the shares [cell, state] in which the condition holds."""
-    cut, found = CutCells(problem.case, problem.space, name), []
-    of_each = math.ceil(min(_STATES, _NUMBERS / count) / len(samples))
+    subdomain, found = problem.subdomain, []
+    cut, is_own = CutCells(problem.case, subdomain, name), subdomain.has(entities, problem.case.outputs[name].on_facets)
+    of_each = math.ceil(min(_STATES, _NUMBERS / len(entities)) / len(samples))
     offsets = golden_sequence(len(samples))
     for solved, offset in zip(samples, offsets.tolist(), strict=True):
         (fields, history), timeline = (
@@ -52,9 +53,9 @@ def _snapshots(
         )
         # More of them early, when a front moves fastest.
         for step in np.unique((((np.arange(of_each) + offset) / of_each) ** 1.5 * history.shape[1]).astype(int)):
-            found.append(cut(problem.movement(timeline.during([step])), history[:, step] @ fields))
+            found.append(cut(problem.movement(timeline.during([step])), subdomain.field(history[:, step] @ fields)))
     sizes, shares = np.nan_to_num(np.transpose(found, (1, 2, 0)))
-    return np.maximum(sizes.mean(axis=1), 1e-300), shares
+    return np.maximum(subdomain.joined(sizes.mean(axis=1), is_own), 1e-300), subdomain.joined(shares, is_own)
 
 
 def _rules(centres: Floats, sizes: Floats, shares: Floats) -> Iterator[Floats]:

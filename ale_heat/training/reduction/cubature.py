@@ -5,7 +5,7 @@ and with random sums of the modes.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -15,12 +15,13 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.discrete.element_tensors import element_tensors
 from ale_heat.discrete.movement import Movement
 from ale_heat.discrete.patch import Patch
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import Cubature
 from ale_heat.training.compression import rom
 from ale_heat.training.reduction.quantities import Quantity
-from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Store
 
 # MDEIM is kept if, with _USUAL_MODES modes, no diagonal entry has a mean relative error above _SAFE.
 _USUAL_MODES, _SAFE = 12, 0.02
@@ -46,43 +47,63 @@ def needs_cubature(quantity: Quantity, interpolation: Any) -> bool:
     points, later = interpolation.points(_USUAL_MODES), modes[:, _USUAL_MODES:] * values[_USUAL_MODES : modes.shape[1]]
     diagonal = quantity.entries[:, 0] == quantity.entries[:, 1]
     defects = later[diagonal] - modes[diagonal, :_USUAL_MODES] @ np.linalg.solve(
-        modes[points, :_USUAL_MODES], later[points]
+        interpolation.sample(modes[:, :_USUAL_MODES], points), interpolation.sample(later, points)
     )
     sizes = np.linalg.norm(modes[diagonal] * values[: modes.shape[1]], axis=1)
-    return bool((np.linalg.norm(defects, axis=1) > _SAFE * sizes).any())
+    return not quantity.subdomain.all(not (np.linalg.norm(defects, axis=1) > _SAFE * sizes).any())
+
+
+class _CellsMatrix(NamedTuple):
+    """An operator as the sum of each rank's matrix, which is of its own cells and on its subdomain's `nodes`."""
+
+    subdomain: Subdomain
+    own: Any
+
+    def between(self, left: Floats, right: Floats) -> Floats:
+        """leftᵀ · matrix · right, column by column."""
+        ghosted = self.subdomain.with_ghosts
+        return self.subdomain.total(np.sum(ghosted(left) * (self.own @ ghosted(right)), axis=0))
+
+    def gram(self, columns: Floats) -> Floats:
+        columns = self.subdomain.with_ghosts(columns)
+        return self.subdomain.total(columns.T @ (self.own @ columns))
+
+    def diagonal_sizes(self, columns: Floats) -> Floats:
+        return self.subdomain.total(np.abs(self.own.diagonal()) @ np.square(self.subdomain.with_ghosts(columns)))
 
 
 class CubatureLearner:
     def __init__(self, problem: Problem, store: Store) -> None:
         self._problem, self._store, self._case, self._space = problem, store, problem.case, problem.space
+        self._subdomain = problem.subdomain
 
     def cubature(self, name: str, samples: Sequence[Solved], basis: Floats, modes: int, flow_tests: Floats) -> Cubature:
-        random, terms = np.random.default_rng(0), self._case.operators[name].terms
+        random, terms, subdomain = np.random.default_rng(0), self._case.operators[name].terms, self._subdomain
         everywhere = np.unique(np.concatenate([self._case.entities(term.site) for term in terms]))
         tests, cells, rows, totals = basis, everywhere, list[Floats](), []
         for moment, field, rate, matrix in self._states(name, samples):
             if not rows:
                 tests = _in_its_norm(matrix, basis[:, :modes], flow_tests)
                 cells = self._candidates(name, everywhere, tests, random)
-            own = rate if self._case.operators[name].kind.acts_on_rate else field - field.mean()
+            own = rate if self._case.operators[name].kind.acts_on_rate else field - subdomain.mean(field)
             left, right = (tests @ random.normal(size=(tests.shape[1], _ROWS_OF_EACH)) for _ in range(2))
-            right *= _RANDOM_WEIGHT / np.sqrt(np.abs(np.sum(right * (matrix @ right), axis=0)) + 1e-300)
-            right[:, _RANDOM_FIELDS:] = own[:, None] / (np.sqrt(abs(own @ (matrix @ own))) or 1.0)
-            left /= np.sqrt(np.abs(np.sum(left * (matrix @ left), axis=0)) + 1e-300)
-            nodes = self._space.cell_nodes[cells]
-            rows.append(np.sum(left[nodes] * (self._local(name, cells, moment, field) @ right[nodes]), axis=1).T)
-            totals.append(np.sum(left * (matrix @ right), axis=0))
-        weights = list(_rules(np.vstack(rows), np.concatenate(totals)))
+            right *= _RANDOM_WEIGHT / np.sqrt(np.abs(matrix.between(right, right)) + 1e-300)
+            right[:, _RANDOM_FIELDS:] = own[:, None] / (np.sqrt(abs(matrix.between(own, own))) or 1.0)
+            left /= np.sqrt(np.abs(matrix.between(left, left)) + 1e-300)
+            rows.append(self._shares(name, cells, moment, field, left, right))
+            totals.append(matrix.between(left, right))
+        weights = subdomain.agreed(lambda: list(_rules(np.vstack(rows), np.concatenate(totals))))
         weights += [np.ones(len(cells))] * (len(cells) == len(everywhere))
         by_count = {np.count_nonzero(each): each for each in weights}
         rules = np.array([by_count[count] for count in sorted(by_count)])
         used = rules.any(axis=0)
-        return Cubature(cells[used], rules[:, used], flow_tests[self._space.cell_nodes[cells[used]]])
+        return Cubature(cells[used], rules[:, used], subdomain.at(flow_tests, self._space.cell_nodes[cells[used]]))
 
-    def _states(self, name: str, samples: Sequence[Solved]) -> Iterator[tuple[Movement, Floats, Floats, Any]]:
-        """Some steps of the samples: the mesh, the field, its change, and the operator in users' numbering."""
+    def _states(self, name: str, samples: Sequence[Solved]) -> Iterator[tuple[Movement, Floats, Floats, _CellsMatrix]]:
+        """Some steps of the samples: the mesh, the field, its change, and the operator."""
         problem, assembler, count = self._problem, self._problem.assembler, -(-_STATES // len(samples))
-        nodes = problem.domain.nodes
+        numbers = np.searchsorted(self._subdomain.nodes, problem.domain.nodes).astype(np.int32)
+        places = numbers[assembler.pattern.rows], numbers[assembler.pattern.columns]
         for index, solved in enumerate(samples):
             timeline = solved.timeline(self._case)
             modes, history = self._store.read(solved.sample, "fields", "history")
@@ -92,14 +113,11 @@ class CubatureLearner:
             for step, (frame, _) in zip(steps, problem.frames(timeline.during(steps)), strict=True):
                 field = history[:, step] @ modes
                 assembler.move(frame)
-                assembler.freeze(field[nodes])
-                places = nodes[assembler.pattern.rows], nodes[assembler.pattern.columns]
-                yield (
-                    frame.moment,
-                    field,
-                    field - history[:, step - 1] @ modes,
-                    coo_array((assembler.entries(name), places)),
+                assembler.freeze(problem.domain.state(field))
+                matrix = _CellsMatrix(
+                    self._subdomain, coo_array((assembler.entries(name), places), (len(numbers),) * 2)
                 )
+                yield frame.moment, field, field - history[:, step - 1] @ modes, matrix
 
     def _candidates(self, name: str, cells: Ints, tests: Floats, random: np.random.Generator) -> Ints:
         """The cells that may be picked.
@@ -109,11 +127,21 @@ class CubatureLearner:
         if len(cells) <= _MOST_CANDIDATES:
             return cells
         space, by_gradients = self._space, self._case.operators[name].integrand == "diffusion"
-        values = (tests @ random.normal(size=(tests.shape[1], _LOAD_PROBES)))[space.cell_nodes[cells]]
-        loads = values.var(axis=1) if by_gradients else np.square(values).mean(axis=1)
-        loads = loads.sum(axis=1) * space.volumes[cells] ** (1 - 2 * by_gradients / space.mesh.dimension)
+        subdomain, is_own = self._subdomain, self._subdomain.has(cells, on_facets=False)
+        nodes, loads = subdomain.cell_nodes[subdomain.cell_places(cells[is_own])], np.zeros(is_own.sum())
+        for probe in subdomain.with_ghosts(tests @ random.normal(size=(tests.shape[1], _LOAD_PROBES))).T:
+            loads += probe[nodes].var(axis=1) if by_gradients else np.square(probe[nodes]).mean(axis=1)
+        loads = subdomain.joined(loads, is_own) * space.volumes[cells] ** (1 - 2 * by_gradients / space.mesh.dimension)
         chances = loads + _LEAST_CHANCE * loads.mean() + 1e-300
         return np.sort(random.choice(cells, _MOST_CANDIDATES, replace=False, p=chances / chances.sum()))
+
+    def _shares(self, name: str, cells: Ints, moment: Movement, rows: Floats, left: Floats, right: Floats) -> Floats:
+        """[column, cell]: what each of these cells adds to the products of the columns of `left` and `right`."""
+        subdomain, is_own = self._subdomain, self._subdomain.has(cells, on_facets=False)
+        nodes = subdomain.cell_nodes[subdomain.cell_places(cells[is_own])]
+        left, right = (subdomain.with_ghosts(each)[nodes] for each in (left, right))
+        local = self._local(name, cells[is_own], moment, subdomain.field(rows))
+        return subdomain.joined(np.sum(left * (local @ right), axis=1), is_own).T
 
     def _local(self, name: str, cells: Ints, moment: Movement, field: Floats) -> Floats:
         """The cells' own matrices [cell, test, trial]."""
@@ -127,18 +155,18 @@ class CubatureLearner:
         return local
 
 
-def _in_its_norm(matrix: Any, modes: Floats, flow_tests: Floats) -> Floats:
+def _in_its_norm(matrix: _CellsMatrix, modes: Floats, flow_tests: Floats) -> Floats:
     """Test functions: the modes, orthonormal in the operator's norm and weighted by their order; then the heat
     flows'."""
-    gram = modes.T @ (matrix @ modes)
+    gram = matrix.gram(modes)
     gram = (gram + gram.T) / 2 + 1e-8 * np.median(np.abs(np.diag(gram))) * np.eye(len(gram))
     try:
         tests = solve_triangular(np.linalg.cholesky(gram), modes.T, lower=True).T
     except np.linalg.LinAlgError:
         tests = modes / np.sqrt(np.abs(np.diag(gram)))
-    sizes = np.sqrt(np.abs(np.sum(flow_tests * (matrix @ flow_tests), axis=0)))
+    sizes = np.sqrt(np.abs(matrix.between(flow_tests, flow_tests)))
     # A diffusion does nothing to a test function that is constant.
-    acts = sizes**2 > 1e-12 * np.abs(matrix.diagonal()) @ np.square(flow_tests)
+    acts = sizes**2 > 1e-12 * matrix.diagonal_sizes(flow_tests)
     flows = flow_tests[:, acts] / sizes[acts]
     return np.hstack([tests / (1 + np.arange(len(gram)) / _HALF_WEIGHT_MODE), flows])
 

@@ -2,8 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,11 +27,10 @@ _MARGIN = 0.05
 _MOST_MODES, _MOST_BYTES = 200, 2**29
 
 
-def with_uniform_mode(vectors: Any) -> Any:
-    """From the DEIM of snapshots without their means."""
-    count, values = len(vectors.modes), vectors.singular_values
-    modes = np.linalg.qr(np.column_stack([np.ones(count), vectors.modes[:, : min(_MOST_MODES, count) - 1]]))[0]
-    return replace(vectors, modes=modes, singular_values=np.r_[values[:1].sum() or 1.0, values])
+def with_uniform_mode(modes: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """From the modes and singular values of snapshots without their means."""
+    modes = np.linalg.qr(np.column_stack([np.ones(len(modes)), modes[:, : min(_MOST_MODES, len(modes)) - 1]]))[0]
+    return modes, np.r_[values[:1].sum() or 1.0, values]
 
 
 def shape_knots(case: Case, timelines: Iterable[Timeline], comm: Comm) -> tuple[tuple[Floats, ...], ...]:
@@ -79,7 +76,7 @@ class EnclosureProjector:
         """[point, column]: what the net flux is multiplied by, for each test function and each reading."""
         case, facets = self._case, self._shapes.surfaces.facets
         shapes, nodes = facet_shapes(self._space), self._space.facet_nodes(facets)
-        tests = shapes @ projector.tests_of(case.radiation(index))[nodes]
+        tests = shapes @ problem.subdomain.at(projector.tests_of(case.radiation(index)), nodes)
         # The kernel takes a heat flow from the residual, which is minus the load. So this adds the radiation to it.
         for at, (_, counted) in enumerate(counted_in_flows(case, index, facets), start=-len(flow_outputs(case))):
             tests[counted, :, at] -= 1
@@ -91,7 +88,9 @@ class EnclosureProjector:
             for own, cells in zip(
                 projector.interface_tests[which], problem.outputs.interfaces[which][1].cells, strict=True
             ):
-                readings[..., at] -= own[nodes] @ shapes.T * cells[case.mesh.split(facets)[0], None]
+                readings[..., at] -= (
+                    problem.subdomain.at(own, nodes) @ shapes.T * cells[case.mesh.split(facets)[0], None]
+                )
         return np.concatenate([tests, readings], axis=2).reshape(len(self._modes), -1)
 
     def table(self, knots: Sequence[Floats], comm: Comm) -> Floats:

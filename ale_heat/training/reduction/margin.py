@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ale_heat.base.arrays import Floats
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.online.coverage import U_MARGIN
 from ale_heat.training.snapshots.samples import Solved
 
@@ -18,11 +21,13 @@ def u_range(samples: Sequence[Solved]) -> tuple[float, float]:
     return min(each.u_range[0] for each in samples), max(each.u_range[1] for each in samples)
 
 
-def beyond(fields: Floats, own: tuple[float, float], whole: tuple[float, float]) -> list[tuple[int, Floats]]:
-    """The hottest of some fields [step, node] made hotter, and the coldest made colder; each with its step."""
+def beyond(
+    subdomain: Subdomain, fields: Floats, own: tuple[float, float], whole: tuple[float, float]
+) -> list[tuple[int, Floats]]:
+    """The hottest of some fields [step, row] made hotter, and the coldest made colder; each with its step."""
     reach = whole[1] - whole[0]
     span = max(own[1] - own[0], _LEAST_SPAN * reach) or 1.0
-    hot, cold = int(fields.max(axis=1).argmax()), int(fields.min(axis=1).argmin())
+    hot, cold = (int(subdomain.largest((sign * fields).max(axis=1, initial=-np.inf)).argmax()) for sign in (1, -1))
     return [
         (hot, fields[hot] + MARGIN * reach * (1 - (own[1] - fields[hot]) / span)),
         (cold, fields[cold] - MARGIN * reach * (1 - (fields[cold] - own[0]) / span)),

@@ -27,8 +27,8 @@ from ale_heat.training.reduction.margin import MARGIN_WEIGHT, beyond, u_range
 from ale_heat.training.reduction.quantities import Quantities
 from ale_heat.training.reduction.saved_streams import StreamJournal
 from ale_heat.training.settings import Settings
-from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Store
 
 # Scenarios are drawn in batches, until a batch's projection error is below _NOTHING_NEW times the POD's tolerance.
 _CORNERS, _BATCH, _MOST_SCENARIOS, _NOTHING_NEW = 32, 16, 4096, 10.0
@@ -48,19 +48,18 @@ _NUDGE = 1e-4
 
 
 class Sampled(NamedTuple):
-    """A quantity's `modes`: matrices, or vectors [mode, entry] over these `nodes`.
+    """A quantity's `modes` [mode, entry].
 
     A matrix also has its `factors` [scenario, mode], which are NaN where the case is invalid.
     """
 
-    modes: Any
+    modes: Floats
     singular_values: Floats
-    nodes: Ints
     factors: Floats
 
 
 class OperatorLearner:
-    """One rank learns each quantity, with random numbers of its own, so the result does not depend on the ranks."""
+    """One group learns each quantity, with random numbers of its own, so the result does not depend on the ranks."""
 
     def __init__(
         self,
@@ -74,6 +73,7 @@ class OperatorLearner:
         """`contrast` is the least ratio, over the samples, of a field's variation to its norm."""
         self._problem, self._quantities, self._settings, self._store = problem, quantities, settings, store
         self._case, self._contrast, self._journal = problem.case, contrast, journal
+        self._subdomain = problem.subdomain
         self._streams: dict[str, rom.Stream] = {}
         self._largest: dict[str, float] = {}
         self._seen: dict[str, int] = {}
@@ -123,8 +123,8 @@ class OperatorLearner:
                 continue
             with suppress(InputError):
                 for frame in self._frames(self._timeline(scenario, index), np.array([1])):
-                    if np.isfinite(snapshot := self._snapshot(name, frame)).all():
-                        found[index] = interpolation.coefficients((snapshot / weights)[interpolation.indices])
+                    if self._subdomain.all(np.isfinite(snapshot := self._snapshot(name, frame)).all()):
+                        found[index] = interpolation.coefficients(interpolation.sample(snapshot / weights))
         return found
 
     def _varies(self, name: str) -> bool:
@@ -194,8 +194,7 @@ class OperatorLearner:
             steps = np.union1d(steps, 1 + (some.argmax(axis=0) if index % 2 else some.argmin(axis=0)))
         added = 0
         for part in _groups(steps):
-            group = [self._snapshot(name, frame) for frame in self._frames(timeline, part)]
-            added += self._add(name, stream, group)
+            added += self._add(name, stream, [self._snapshot(name, frame) for frame in self._frames(timeline, part)])
         return added
 
     def _strokes(self, name: str, timeline: Timeline) -> Ints:
@@ -230,20 +229,28 @@ class OperatorLearner:
                 self._problem.assembler.move(frame)
                 yield frame
 
-    def _snapshot(self, name: str, frame: Frame, field: Floats | None = None) -> Floats:
+    def _snapshot(self, name: str, frame: Frame, rows: Floats | None = None) -> Floats:
         """It is NaN where the quantity has no value."""
         with np.errstate(all="ignore"), suppress(InputError, SolveError):
-            if field is not None:
-                self._problem.assembler.freeze(field[self._problem.domain.nodes])
+            if rows is not None:
+                self._problem.assembler.freeze(self._problem.domain.state(rows))
             return self._quantities.snapshot(name, frame).copy()
         return np.full(1, np.nan)
 
     def _add(self, name: str, stream: rom.Stream, group: Sequence[Floats]) -> int:
-        rows = np.array([each for each in group if np.isfinite(each).all()])
-        if norm := float(np.linalg.norm(rows)):
+        """It overwrites the snapshots."""
+        norms = self._norms(group)
+        kept = [each for each, norm in zip(group, norms, strict=True) if np.isfinite(norm)]
+        if norm := float(np.linalg.norm(norms[np.isfinite(norms)])):
             self._largest[name] = largest = max(self._largest.get(name, 0.0), norm)
-            stream.add_group(rows / max(norm, _FAINT * largest), 1.0)
-        return len(rows)
+            for each in kept:
+                each /= max(norm, _FAINT * largest)
+            stream.add_group(kept, 1.0)
+        return len(kept)
+
+    def _norms(self, group: Sequence[Floats]) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.sqrt(self._subdomain.total(np.array([each @ each for each in group])))
 
     def _at_states(self, name: str, solved: Solved, index: int, whole: tuple[float, float]) -> Iterator[list[Floats]]:
         """Groups of snapshots: at a sample's fields, at fields a little beyond them, and with other parameters and
@@ -251,14 +258,14 @@ class OperatorLearner:
         """
         case, timeline = self._case, solved.timeline(self._case)
         modes, history = self._store.read(solved.sample, "fields", "history")
-        count = int(np.clip(_NUMBERS_OF_EACH // len(self._quantities.all[name].entries), _FEWEST_STATES, _MOST_STATES))
+        count = int(np.clip(_NUMBERS_OF_EACH // self._quantities.all[name].size, _FEWEST_STATES, _MOST_STATES))
         steps = self._spread(name, len(timeline.rows), count, index)
         at_start = case.starts_steady or case.operators[name].kind == INTEGRAND
         steps = np.union1d(steps, np.arange(len(timeline.rows))[not at_start : 1 + _FIRST_STEPS]).astype(int)
         steps = np.union1d(steps, self._strokes(name, timeline))
         for number, part in enumerate(_groups(steps)):
             fields, group = history[:, part].T @ modes, []
-            further = beyond(fields, solved.u_range, whole)
+            further = beyond(self._subdomain, fields, solved.u_range, whole)
             for at, frame in enumerate(self._frames(timeline, part)):
                 group.append(self._snapshot(name, frame, fields[at]))
                 group += [MARGIN_WEIGHT * self._snapshot(name, frame, each) for own, each in further if own == at]
@@ -268,7 +275,7 @@ class OperatorLearner:
                 other = self._random_timeline(draw := index * _MOST_STATES + number)
                 for frame in self._frames(other, self._spread(name, len(other.rows), 1, 2 * draw + 1)):
                     group.append(MARGIN_WEIGHT * self._snapshot(name, frame, fields[draw % len(fields)]))
-            yield _without_runaways(group)
+            yield _without_runaways(group, self._norms(group))
 
     def _unconverged(self, name: str, frame: Frame, start: Floats, end: Floats) -> list[Floats]:
         """The snapshots that a fixed number of iterations sees: the value at `start`, and with Newton's method its
@@ -286,8 +293,7 @@ def _groups(steps: Ints) -> list[Ints]:
     return [steps[first::count] for first in range(count)]
 
 
-def _without_runaways(group: list[Floats]) -> list[Floats]:
+def _without_runaways(group: list[Floats], norms: Floats) -> list[Floats]:
     """Scale down snapshots that are far larger than the others, as a term may grow very fast with u."""
-    norms = [float(np.linalg.norm(each)) for each in group]
     most = np.nanmedian(norms) / MARGIN_WEIGHT if np.isfinite(norms).any() else 0.0
     return [each * (most / norm if norm > most > 0 else 1.0) for each, norm in zip(group, norms, strict=True)]

@@ -1,6 +1,6 @@
 """Galerkin projection of each quantity's modes onto the reduced basis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, assert_never
 
 import numpy as np
@@ -18,18 +18,20 @@ from ale_heat.case.operators import (
     OnEnthalpy,
     Operator,
 )
+from ale_heat.discrete.cell_matrices import summed_over_cells
 from ale_heat.discrete.patch import chunks
 from ale_heat.full.problem import Problem
+from ale_heat.full.row_matrices import RowMatrix, as_row_matrix
 from ale_heat.modelfile.reduction import measured_outputs
 from ale_heat.training.compression import rom
 from ale_heat.training.reduction.quantities import Quantity
 
 _NORM_ACCURACY, _MOST_NORM_MODES = 3e-3, 8
-_CELLS_AT_ONCE = 2**16
+_COLUMNS_AT_ONCE = 16
 
 
 class Projector:
-    """`projected_axes` says what the axes of the results are."""
+    """`projected_axes` says what the axes of the results are. The basis and the tests have this rank's rows."""
 
     def __init__(
         self,
@@ -43,38 +45,33 @@ class Projector:
     ) -> None:
         self._shapes, self.interface_tests, self.flow_tests = shapes, interface_tests, flow_tests
         self._problem, self._basis, self._modes, self._initial = problem, basis, modes, initial
+        self._subdomain = problem.subdomain
         # Copies of the basis are most of training's memory.
         self._tests = np.hstack([basis[:, :modes], flow_tests]) if flow_tests.size else basis[:, :modes]
 
     def projected_modes(self, quantity: Quantity, modes: Floats) -> Floats:
-        problem, name, nodes = self._problem, quantity.name, quantity.entries[:, 0]
+        problem, subdomain, name, entries = self._problem, self._subdomain, quantity.name, quantity.indices
         if name in ("boundary", "initial"):
             fields = self._basis[:, self._modes :].T if name == "boundary" else modes
-            return (fields * problem.space.node_weights) @ self._basis[:, : self._modes]
+            return subdomain.total((fields * subdomain.weights) @ self._basis[:, : self._modes])
         if name in ("volume", "surface"):
             keys = measured_outputs(problem.case, name)
             projected_modes = np.empty((len(modes), len(keys), self._basis.shape[1] + 1))
             for place, integral in enumerate(problem.outputs.integrals[key] for key in keys):
-                weights = modes[:, np.searchsorted(nodes, integral.entities)] @ integral.matrix
-                projected_modes[:, place] = _with_the_constant(weights, self._basis)
+                own = np.searchsorted(entries, integral.entities)
+                weights = [integral.weights(each[own])[subdomain.nodes] for each in modes]
+                projected_modes[:, place] = self._measured(np.reshape(weights, (len(modes), len(subdomain.nodes))))
             return projected_modes
         assert quantity.operator is not None
         tests = self.tests_of(quantity.operator)
-        tests = tests if len(nodes) == len(tests) else tests[nodes]
-        return (
-            _with_the_constant(modes, tests)
-            if isinstance(quantity.operator.purpose, ForOutput | ForSize)
-            else modes @ tests
-        )
+        tests = tests if len(entries) == len(tests) else tests[subdomain.rows_of(entries)]
+        return subdomain.total(_tested(quantity.operator, modes, tests))
 
     def projected_on_nodes(self, operator: Operator, nodes: Ints, vectors: Floats) -> Floats:
         """For vectors [mode, node] at these nodes alone. For a matrix, they are its products with its test function."""
         if not operator.is_load:
-            return (vectors @ self._basis[nodes])[:, None]
-        tests = self.tests_of(operator)[nodes]
-        return (
-            _with_the_constant(vectors, tests) if isinstance(operator.purpose, ForOutput | ForSize) else vectors @ tests
-        )
+            return (vectors @ self._subdomain.at(self._basis, nodes))[:, None]
+        return _tested(operator, vectors, self._subdomain.at(self.tests_of(operator), nodes))
 
     def projected_matrices(self, name: str, matrices: Any) -> Floats:
         operator = self._problem.case.operators[name]
@@ -84,11 +81,11 @@ class Projector:
         if operator.enthalpy is None:
             return projected_modes
         shapes = self._shapes[operator.enthalpy]
-        more = np.array([(shapes.T @ (matrix.T @ tests)).T for matrix in matrices.matrices])
+        more = self._subdomain.total(np.array([(shapes.T @ (each @ tests)).T for each in _transposed(matrices)]))
         return np.concatenate([projected_modes, more.reshape(*projected_modes.shape[:2], shapes.shape[1])], axis=2)
 
     def tests_of(self, operator: Operator) -> Floats:
-        """The test functions [node, function] of the reduced model."""
+        """The test functions [row, function] of the reduced model."""
         match operator.purpose:
             case InEquation() | OnEnthalpy() | InEnclosure():
                 return self._tests
@@ -110,11 +107,26 @@ class Projector:
         return np.array([self._mass(stretch) for stretch in stretches[: min(count, _MOST_NORM_MODES)]])
 
     def _mass(self, stretch: Floats) -> Floats:
-        space, basis = self._problem.space, self._basis
-        volumes = (stretch * space.volumes)[:, None, None]
-        parts = chunks(np.arange(len(volumes)), _CELLS_AT_ONCE)
-        matrix: Any = sum(space.matrix(volumes[cells] * space.unit_mass, cells) for cells in parts)
-        return np.vstack([_with_the_constant(rows, basis) for rows in ((matrix @ basis).T, matrix.sum(axis=1)[None])])
+        subdomain, basis, space = self._subdomain, self._basis, self._subdomain.space
+        volumes = stretch * subdomain.of_cells(space.volumes)
+        matrix = summed_over_cells(subdomain, lambda cells: volumes[cells, None, None] * space.unit_mass)
+        parts = chunks(np.arange(basis.shape[1]), _COLUMNS_AT_ONCE)
+        rows = [self._measured((matrix @ subdomain.with_ghosts(basis[:, columns])).T) for columns in parts]
+        return np.vstack([*rows, self._measured(matrix.sum(axis=1)[None])])
+
+    def _measured(self, weights: Floats) -> Floats:
+        """As `_with_the_constant`, for each rank's share of weights [vector, node of its cells]."""
+        subdomain = self._subdomain
+        return np.column_stack([subdomain.products(weights, self._basis), subdomain.total(weights.sum(axis=1))])
+
+
+def _tested(operator: Operator, loads: Floats, tests: Floats) -> Floats:
+    return _with_the_constant(loads, tests) if isinstance(operator.purpose, ForOutput | ForSize) else loads @ tests
+
+
+def _transposed(matrices: Any) -> Iterator[RowMatrix]:
+    for mode in matrices.entries.modes.T:
+        yield as_row_matrix(matrices.pattern.matrices([mode])[0].transpose())
 
 
 def _with_the_constant(weights: Floats, basis: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """The quantities that training compresses, and how each is laid out as a vector."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,10 +15,13 @@ from ale_heat.discrete.contact_points import ContactPoints, first_site_pieces
 from ale_heat.discrete.initial_heat import nodal_masses, regions_meet
 from ale_heat.discrete.movement import MappedMovement
 from ale_heat.discrete.patch import Patch, with_state
-from ale_heat.enclosure.points import point_count
+from ale_heat.discrete.subdomain import Subdomain
+from ale_heat.enclosure.points import own_points
 from ale_heat.expressions.formula import CURRENT, GAP, U_ACROSS, Formula
 from ale_heat.full.assembly import Frame
+from ale_heat.full.owned_rows import OwnedRows
 from ale_heat.full.problem import Problem
+from ale_heat.full.row_matrices import petsc_rows
 from ale_heat.kernel.entries import nodal_formulas
 from ale_heat.modelfile.reduction import expansion_names, measured_outputs
 from ale_heat.timeline.timeline import plan
@@ -29,20 +33,38 @@ _USUAL_TEMPERATURE, _HARDLY_COVERED = 300.0, 1e-4
 _ROUNDING = 1e-12
 
 
+class _Links(NamedTuple):
+    """The rows and columns of a contact's entries in the first rank's matrix; and which of them are this rank's."""
+
+    places: Ints
+    own: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`entries` says where each number of a snapshot lies.
+    """`entries` says where each number of a snapshot lies. On a split mesh, a rank has only its own.
 
     They are in users' numbering, which DOLFINx cannot change.
     """
 
     name: str
-    entries: Ints
+    subdomain: Subdomain
+    # Those of a vector; or a matrix's rows.
+    indices: Ints
     operator: Operator | None = None
-    # For a load, the positions of its entries in the assembled vector; for a matrix, its sparsity pattern. A
-    # contact's matrix has both: the rows and columns of its entries in the assembled matrix.
-    positions: Ints | None = None
+    # For a matrix, its sparsity pattern. A contact's also has its `links`.
     pattern: rom.Pattern | None = None
+    links: "_Links | None" = None
+    # The number of all ranks' entries.
+    size: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", int(self.subdomain.total(len(self.indices))))
+
+    @property
+    def entries(self) -> Ints:
+        """[entry, index]"""
+        return np.column_stack([self.pattern.rows, self.pattern.columns]) if self.pattern else self.indices[:, None]
 
     def is_sensitive_to_offset(self, case: Case) -> bool:
         """Whether its error is magnified by u's distance from zero.
@@ -61,68 +83,58 @@ class Quantity:
         return operator.name == TRANSPORT.name and case.solver.stabilize and has_sink
 
     def stream(self, tol: float, settings: Settings) -> rom.Stream:
-        return rom.Stream(self.pattern or len(self.entries), tol, settings.most_modes(self.name, bool(self.pattern)))
+        most, comm = settings.most_modes(self.name, bool(self.pattern)), self.subdomain.comm
+        return rom.Stream(self.pattern or len(self.indices), tol, most, comm=comm, numbers=self.indices)
 
 
-def _without_mean(radiosity: Floats) -> Floats:
+def _without_mean(subdomain: Subdomain, radiosity: Floats) -> Floats:
     """The uniform mode is added afterwards, so that an enclosure at one temperature exchanges nothing."""
-    variation = radiosity - radiosity.mean()
-    return variation * (np.abs(variation).max() > _ROUNDING * np.abs(radiosity).max())
+    variation = radiosity - subdomain.mean(radiosity)
+    spread, size = (subdomain.extremes(np.abs(each))[1] for each in (variation, radiosity))
+    return variation * (spread > _ROUNDING * size)
 
 
-def _centre_weights(case: Case, vertices: Floats) -> Floats:
+def _centre_weights(case: Case, vertices: Floats, cells: Ints) -> Floats:
     assert case.symmetry is not None
-    return np.abs(case.symmetry.weight(vertices[:, case.symmetry.axis][case.mesh.cells].mean(axis=1)))
-
-
-def _weighted_stretch(case: Case, frame: Frame) -> Floats:
-    """Each cell's volume in the whole body, over its size in the reference mesh."""
-    return frame.stretch * _centre_weights(case, frame.vertices) if case.symmetry else frame.stretch
+    return np.abs(case.symmetry.weight(vertices[:, case.symmetry.axis][cells].mean(axis=1)))
 
 
 class Quantities:
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._subdomain = problem, (subdomain := problem.subdomain)
         case, space = problem.case, problem.space
         places = [case.place(case.outputs[key]) for key in measured_outputs(case, "surface")]
-        facets = np.unique(np.concatenate([np.zeros(0, dtype=int), *places]))
-        self._facets = Patch(space, facets, True)
+        facets = subdomain.own_entities(np.unique(np.concatenate([np.zeros(0, dtype=int), *places])), on_facets=True)
+        self._facets, self._rows = Patch(space, facets, True), OwnedRows(problem.domain, problem.assembler.pattern)
         entries = {
-            "boundary": np.arange(len(problem.boundary.nodes)),
-            "initial": np.arange(space.size),
-            "volume": np.arange(len(case.mesh.cells)),
+            "boundary": np.flatnonzero(subdomain.owns(problem.boundary.nodes)),
+            "initial": subdomain.owned,
+            "volume": subdomain.cells,
             "surface": facets,
         }
-        diagonals = self._typical_diagonals()
+        diagonals, structure = self._typical_diagonals(), self._rows.structure()
         self.all = {
-            name: Quantity(name, entries[name][:, None])
+            name: Quantity(name, subdomain, entries[name])
             if name in entries
-            else self._operator(name, diagonals.get(name))
+            else self._operator(case.operators[name], diagonals.get(name), *structure)
             for name in expansion_names(case)
             if name in entries or not case.is_sliding(case.operators[name])
         }
 
-    def _operator(self, name: str, diagonal: Floats | None) -> Quantity:
-        problem = self._problem
-        case, space, nodes = problem.case, problem.space, problem.domain.nodes
-        operator, touched = case.operators[name], np.zeros(space.size, dtype=bool)
+    def _operator(self, operator: Operator, diagonal: Floats | None, structure: Any, numbers: Ints) -> Quantity:
+        case, subdomain, name = self._problem.case, self._subdomain, operator.name
         if operator.enclosure is not None:
-            return Quantity(name, np.arange(point_count(case, space, operator.enclosure))[:, None], operator)
+            return Quantity(name, subdomain, np.flatnonzero(own_points(case, subdomain, operator.enclosure)), operator)
         if operator.contacts:
             return self._in_contacts(operator)
+        touched = np.zeros(subdomain.space.size, dtype=bool)
         for term in operator.terms:
-            entities = case.entities(term.site)
-            touched[space.nodes_of(entities, term.site.on_facets)] = True
+            touched[subdomain.space.nodes_of(case.entities(term.site), term.site.on_facets)] = True
         if operator.is_load:
-            return Quantity(name, np.flatnonzero(touched)[:, None], operator, np.argsort(nodes)[touched])
-        pattern = rom.Pattern(
-            problem.assembler.matrix(name),
-            numbers=nodes,
-            used=touched,
-            symmetric=operator.symmetric,
-            scales=None if diagonal is None else diagonal**-0.5,
-        )
-        return Quantity(name, np.column_stack([pattern.rows, pattern.columns]), operator, pattern=pattern)
+            return Quantity(name, subdomain, subdomain.own_nodes(np.flatnonzero(touched)), operator)
+        scales = None if diagonal is None else diagonal**-0.5
+        pattern = rom.Pattern(structure, numbers=numbers, used=touched, symmetric=operator.symmetric, scales=scales)
+        return Quantity(name, subdomain, pattern.rows, operator, pattern)
 
     def _in_contacts(self, operator: Operator) -> Quantity:
         """Its entries are those that its pieces link. They are scaled, as contacts may differ by many powers of ten."""
@@ -145,17 +157,24 @@ class Quantities:
                 areas += np.abs(points.products([("jump", "jump", points.weights)]).diagonal())
         rows, columns = np.divmod(np.unique(np.concatenate(links)), space.size)
         if operator.is_load:
-            touched = np.unique(rows)
-            return Quantity(operator.name, touched[:, None], operator, problem.domain.local_nodes()[touched])
+            return Quantity(operator.name, self._subdomain, self._subdomain.own_nodes(np.unique(rows)), operator)
         # Where it is zero at the start, it may be like the others later. A node that is hardly covered counts little.
         diagonal = np.where(
             diagonal > 0, diagonal, areas * (diagonal.sum() / areas[diagonal > 0].sum() if diagonal.any() else 1.0)
         )
         diagonal = np.where(areas > _HARDLY_COVERED * areas.max(), diagonal, diagonal.max() or 1.0)
-        structure = csr_array((np.ones(len(rows)), (rows, columns)), (space.size, space.size))
-        pattern = rom.Pattern(structure, symmetric=operator.symmetric, scales=diagonal**-0.5)
-        positions = problem.domain.local_nodes()[np.array([rows, columns])]
-        return Quantity(operator.name, np.column_stack([pattern.rows, pattern.columns]), operator, positions, pattern)
+        return self._linked(operator, rows, columns, diagonal**-0.5)
+
+    def _linked(self, operator: Operator, rows: Ints, columns: Ints, scales: Floats) -> Quantity:
+        subdomain, numbers = self._subdomain, self._subdomain.global_rows
+        own = np.flatnonzero(subdomain.owns(rows))
+        own = own[np.lexsort((numbers[columns[own]], rows[own]))]
+        places = subdomain.rows_of(rows[own]), numbers[columns[own]]
+        structure = csr_array((np.ones(len(own)), places), (len(subdomain.owned), len(numbers)))
+        structure = petsc_rows(structure, subdomain.comm) if subdomain.is_split else structure
+        pattern = rom.Pattern(structure, numbers=np.argsort(numbers), symmetric=operator.symmetric, scales=scales)
+        links = _Links(self._problem.domain.local_nodes()[np.array([rows, columns])], own)
+        return Quantity(operator.name, subdomain, pattern.rows, operator, pattern, links)
 
     def _typical_diagonals(self) -> dict[str, Floats]:
         """Scales that give small cells and weak materials the same relative accuracy as the others.
@@ -172,7 +191,7 @@ class Quantities:
             by_gradients = operator.integrand == "diffusion"
             scales = space.volumes ** (1 - 2 / case.mesh.dimension if by_gradients else 1.0)
             if case.symmetry:
-                scales *= _centre_weights(case, self._problem.movement(moment.timeline).points())
+                scales *= _centre_weights(case, self._problem.movement(moment.timeline).points(), case.mesh.cells)
             terms = operator.terms if by_gradients else operator.plain_terms
             of_skins = np.zeros(space.size)
             for term in terms if len(terms) > 1 else ():
@@ -182,8 +201,7 @@ class Quantities:
                 elif not by_gradients:
                     sizes = Patch(space, entities, True).place(moment).size[:, 0]
                     of_skins[space.nodes_of(entities, True)] += mean * np.abs(sizes).mean()
-            of_cells = np.bincount(space.cell_nodes.ravel(), np.repeat(scales, space.cell_nodes.shape[1]))
-            diagonals[name] = of_cells + of_skins
+            diagonals[name] = space.at_nodes(scales, np.ones(space.cell_nodes.shape[1])) + of_skins
         return diagonals
 
     def _mean_coefficient(self, term: Term, moment: MappedMovement) -> float:
@@ -208,26 +226,32 @@ class Quantities:
 
     def snapshot(self, name: str, frame: Frame) -> Floats:
         """The assembler must be at that frame. A matrix is given as the vector of its pattern's entries."""
-        problem = self._problem
-        if name in problem.case.operators:
+        problem, case, subdomain = self._problem, self._problem.case, self._subdomain
+        if name in case.operators:
             return self._assembled(name)
-        if name == "initial" and (problem.case.time is None or problem.case.starts_steady):
-            return np.zeros(problem.space.size)
+        if name == "initial" and (case.time is None or case.starts_steady):
+            return np.zeros(len(subdomain.owned))
         if name == "initial":
-            return problem.initial_values(frame)
+            return subdomain.own(problem.initial_values(frame))
         if name == "surface":
             return (self._facets.place(frame.moment).size / self._facets.reference.size)[:, 0]
-        return frame.boundary if name == "boundary" else _weighted_stretch(problem.case, frame)
+        if name == "boundary":
+            return frame.boundary[self.all[name].indices]
+        # Each cell's volume in the whole body, over its size in the reference mesh.
+        if case.symmetry:
+            return frame.stretch * _centre_weights(case, frame.vertices, subdomain.of_cells(case.mesh.cells))
+        return frame.stretch
 
     def _assembled(self, name: str) -> Floats:
+        assembler, domain, subdomain = self._problem.assembler, self._problem.domain, self._subdomain
         if (enclosure := self._problem.case.operators[name].enclosure) is not None:
-            return _without_mean(self._problem.assembler.enclosures[enclosure].radiosities())
-        entries, quantity = self._problem.assembler.entries(name), self.all[name]
+            return _without_mean(subdomain, assembler.enclosures[enclosure].radiosities())
+        entries, quantity = assembler.entries(name), self.all[name]
         if quantity.pattern is None:
-            return entries.take(quantity.positions)
-        return quantity.pattern.vector(
-            entries if quantity.positions is None else entries.links[tuple(quantity.positions)]
-        )
+            return domain.rows(domain.sum_shared(entries))[subdomain.rows_of(quantity.indices)]
+        if (links := quantity.links) is None:
+            return quantity.pattern.vector(self._rows.entries(entries))
+        return quantity.pattern.vector(subdomain.agreed(lambda: entries.links[tuple(links.places)])[links.own])
 
     def formulas(self, name: str) -> list[Formula]:
         """The formulas that a quantity is made of, without those of the mesh's motion."""

@@ -1,23 +1,25 @@
 """From saved samples to a reduction: the POD across parameters, and DEIM or MDEIM of each quantity."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.progress import track
 from ale_heat.discrete.cut_cells import cut_outputs
+from ale_heat.discrete.subdomain import Subdomain
+from ale_heat.enclosure.points import own_points
 from ale_heat.full.extension import Extension
 from ale_heat.full.problem import Problem
 from ale_heat.modelfile.cubature import Cubature
 from ale_heat.modelfile.reduction import Expansion, Reduction, leading_extremes, starts_from_samples
-from ale_heat.parallel.sharing import balanced, on_first_rank, share
+from ale_heat.parallel.groups import Groups
+from ale_heat.parallel.sharing import balanced
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
@@ -29,13 +31,14 @@ from ale_heat.training.reduction.enthalpy import EnthalpyLearner
 from ale_heat.training.reduction.loop_ranges import LoopRanges
 from ale_heat.training.reduction.operators import OperatorLearner, Sampled
 from ale_heat.training.reduction.projector import Projector
-from ale_heat.training.reduction.quantities import Quantities
+from ale_heat.training.reduction.quantities import Quantities, Quantity
 from ale_heat.training.reduction.saved_streams import StreamJournal
+from ale_heat.training.reduction.shelf import Shelf
 from ale_heat.training.reduction.sliding import SlidingLearner
 from ale_heat.training.settings import POOL_SHARES, Settings, richer
-from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.journal import Journal
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Sample, Store
 
 _MOST_RANGE_NODES = 48
 # To balance the ranks: a vector costs this many times as much for each node as a matrix does for each entry. So much
@@ -46,20 +49,30 @@ _FAR_FROM_ZERO = 0.3
 
 
 class _Learned(NamedTuple):
-    """`vectors` is a quantity's DEIM, and `matrices` its MDEIM if it is a matrix.
+    """`vectors` is a quantity's DEIM, and `matrices` its MDEIM if it is a matrix. Their modes are on the `shelf`.
 
-    `pool` has the entries to sample from.
+    `pool` has the entries to sample from, as positions among all ranks' entries, in users' order.
     """
 
     vectors: Any
     matrices: Any
     pool: Ints
     check_entries: Ints
-    shapes: Floats
+    # The `modes` [mode, entry], and the check entries' `shapes`.
+    shelf: Shelf
+
+    @classmethod
+    def of(cls, quantity: Quantity, vectors: Any, matrices: Any, *entries: Ints, shapes: Floats) -> "_Learned":
+        shelf = Shelf(quantity.subdomain, {"modes": vectors.modes.T, "shapes": shapes})
+        vectors = replace(vectors, modes=np.zeros((len(vectors.modes), 0)))
+        return cls(vectors, matrices and replace(matrices, entries=vectors), *entries, shelf)  # type: ignore[call-arg]
+
+    def with_modes(self) -> Any:
+        return replace(self.vectors, modes=self.shelf["modes"].T)
 
 
 class Reductor:
-    """One rank reduces each quantity, and takes the samples in order, so the result does not depend on the ranks."""
+    """One group reduces each quantity, and takes the samples in order, so the result does not depend on the ranks."""
 
     def __init__(
         self,
@@ -68,35 +81,40 @@ class Reductor:
         settings: Settings,
         store: Store,
         contrast: float,
-        comm: MPI.Intracomm,
+        groups: Groups,
         journal: Journal,
+        most: int,
     ) -> None:
-        self._journal = StreamJournal(journal, settings, contrast)
+        """The solution keeps at `most` so many modes."""
+        self._subdomain = subdomain = problem.subdomain
+        self._journal = StreamJournal(journal, settings, contrast, subdomain)
         self._problem, self._quantities, self._settings = problem, quantities, settings
-        self._store, self._comm, self._contrast = store, comm, contrast
-        self._names = ["solution", *quantities.all]
-        self._owners = balanced(comm.size, [_COST_FACTOR * problem.space.size, *map(self._cost, quantities.all)])
+        self._store, self._groups, self._contrast = store, groups, contrast
+        # The solution comes last, so that its modes are not held while the others are learned.
+        self._names = [*quantities.all, "solution"]
+        self._owners = balanced(groups.count, [*map(self._cost, quantities.all), _COST_FACTOR * problem.space.size])
         self._operators = OperatorLearner(problem, quantities, settings, store, contrast, self._journal)
-        self._solution = rom.Stream(problem.space.size, settings.parameter_tol, settings.most_modes("solution", False))
+        self._roots = np.sqrt(subdomain.weights)
+        self._most, self._solution = most, Shelf(subdomain, {})
         self._merged = 0
         self._given: tuple[Floats, Floats] | None = None
         # A uniform field far from zero must be represented exactly. The lifting does that; with none, a uniform first
         # mode.
-        roots, needed = (
-            np.sqrt(problem.space.node_weights),
-            contrast < _FAR_FROM_ZERO and not len(problem.boundary.nodes),
-        )
-        self._uniform = np.tile(roots / np.linalg.norm(roots), (int(needed), 1))
+        needed = contrast < _FAR_FROM_ZERO and not len(problem.boundary.nodes)
+        self._uniform = np.tile(self._roots / subdomain.norm(self._roots), (int(needed), 1))
         self._levels, self.uniform_modes = np.zeros(len(self._uniform)), len(self._uniform)
         self._learned: dict[str, _Learned] = {}
         self._summed: set[str] = set()
         self._enthalpies = [
-            EnthalpyLearner(problem.case, problem.space, index, settings, store, self._journal)
+            EnthalpyLearner(problem.case, subdomain, index, settings, store, self._journal)
             for index in range(len(problem.case.enthalpies))
         ]
         self._cubatures = CubatureLearner(problem, store)
-        self._sliding = SlidingLearner(problem.case, problem.space, settings, contrast, comm)
+        self._sliding = SlidingLearner(problem.case, subdomain, settings, contrast, groups)
         self._loop_ranges: LoopRanges | None = None
+
+    def _stream(self, most: int) -> rom.Stream:
+        return rom.Stream(len(self._roots), self._settings.parameter_tol, most, comm=self._subdomain.comm)
 
     def cover(self, ranges: LoopRanges) -> LoopRanges:
         """The operators are learned for these ranges of the loop, from now on. Returns those that they then hold
@@ -112,14 +130,14 @@ class Reductor:
         Returns whether that is a change.
         """
         names = {name for name, each in self._problem.case.equation.items() if each.may_be_cubature}
-        is_new = any(self._comm.allgather(bool(names & self._learned.keys())))
+        is_new = any(self._groups.across.allgather(bool(names & self._learned.keys())))
         self._summed |= names
         self._learned = {name: each for name, each in self._learned.items() if name not in names}
         return is_new
 
     def _cost(self, name: str) -> int:
         quantities, operator = self._quantities, self._problem.case.operators.get(name)
-        size = len(quantities.all[name].entries) * (_COST_FACTOR if operator and operator.is_load else 1)
+        size = quantities.all[name].size * (_COST_FACTOR if operator and operator.is_load else 1)
         difficulty = quantities.may_be_localised(name) + bool(operator and operator.nonlinear)
         return 1 + size * quantities.changes(name) * _COST_FACTOR**difficulty
 
@@ -129,18 +147,22 @@ class Reductor:
 
         def sample(name: str) -> Sampled:
             self._learn(name, [])
-            vectors, matrices, *_ = self._learned[name]
-            factors = self._operators.factors(name, vectors, scenarios) if matrices else np.zeros(0)
-            modes = matrices.matrices if matrices else vectors.modes.T
-            return Sampled(modes, vectors.singular_values, self._quantities.all[name].entries[:, 0], factors)
+            vectors = self._learned[name].with_modes()
+            factors = self._operators.factors(name, vectors, scenarios) if self._learned[name].matrices else np.zeros(0)
+            self._problem.release()
+            return Sampled(vectors.modes.T, vectors.singular_values, factors)
 
         with track("Compressing", len(names)) as advance:
             owners = [self._owners[self._names.index(name)] for name in names]
-            return dict(zip(names, share(self._comm, sample, names, advance, owners), strict=True))
+            return dict(zip(names, self._groups.share(sample, names, advance, owners), strict=True))
 
-    def take_modes(self, weighted: Floats, singular_values: Floats) -> None:
-        """Use these modes [mode, node] for the solution, in place of the samples' POD."""
-        self._given = weighted, singular_values
+    @property
+    def given_modes(self) -> Floats:
+        return self._given[0] if self._given else np.zeros((len(self._roots), 0))
+
+    def take_modes(self, modes: Floats, singular_values: Floats) -> None:
+        """Use these modes [row, mode] for the solution, in place of the samples' POD."""
+        self._given = modes, singular_values
 
     def reduce(
         self, samples: Sequence[Solved], motion: tuple[Expansion, ...], spare: Sequence[Solved] = ()
@@ -149,20 +171,23 @@ class Reductor:
 
         The `spare` samples give further modes, from what is left of them after the projection.
         """
-        problem, case, space, comm = self._problem, self._problem.case, self._problem.space, self._comm
+        problem, case, subdomain, groups = self._problem, self._problem.case, self._subdomain, self._groups
         with track("Compressing", len(self._names)) as advance:
-            learned = share(comm, lambda name: self._learn(name, samples), self._names, advance, self._owners)
-        weighted, singular_values = learned.pop(0)
-        bases = dict(zip(self._names[1:], learned, strict=True))
+            learned = groups.share(lambda name: self._learn(name, samples), self._names, advance, self._owners)
+        bases = dict(zip(self._names, learned, strict=True))
+        del learned
+        basis, singular_values = self._given or bases.pop("solution")
         if spare:
-            weighted = np.vstack([weighted, on_first_rank(comm, lambda: self._further_modes(weighted, spare))])
-        modes, sample_states = len(weighted), self._sample_states(samples, weighted)
-        lifting = on_first_rank(comm, lambda: problem.lifting(bases["boundary"]))
+            basis = np.hstack([basis, groups.on_first(functools.partial(self._further_modes, basis, spare))])
+        modes, sample_states = basis.shape[1], self._sample_states(samples, basis)
+        boundary = subdomain.joined(bases["boundary"], subdomain.owns(problem.boundary.nodes))
+        lifting = groups.on_first(lambda: problem.lifting(boundary))
         # Each lifting mode gets unit norm, like the others, so that coefficients compare.
-        scales = np.sqrt(space.node_weights @ lifting**2)
-        basis = self._joined(weighted, lifting / scales)
-        weighted = np.zeros(0)  # as large as the basis
-        interpolants = on_first_rank(comm, lambda: [each.interpolant(samples, basis) for each in self._enthalpies])
+        scales = np.sqrt(subdomain.total(subdomain.weights @ lifting**2))
+        basis = _joined(basis, lifting / scales)
+        if self._given and not spare:  # one copy is enough
+            self._given = basis[:, :modes], singular_values
+        interpolants = groups.on_first(lambda: [each.interpolant(samples, basis) for each in self._enthalpies])
         shapes = [each for _, each in interpolants]
         projector = Projector(problem, basis, modes, bases["initial"], self._flow_tests, shapes, self._interface_tests)
 
@@ -173,11 +198,9 @@ class Reductor:
             return None if is_apart else self._expand(name, projector, scales)
 
         with track("Projecting", len(self._names)) as advance:
-            parts = dict(zip(self._names, share(comm, reduced, self._names, advance, self._owners), strict=True))
+            parts = dict(zip(self._names, groups.share(reduced, self._names, advance, self._owners), strict=True))
         cubatures = {name: each for name, each in parts.items() if isinstance(each, Cubature)}
-        cubatures |= (
-            on_first_rank(comm, lambda: cut_cell_rules(problem, self._store, samples)) if cut_outputs(case) else {}
-        )
+        cubatures |= groups.on_first(lambda: cut_cell_rules(problem, self._store, samples)) if cut_outputs(case) else {}
         expanded = {name: parts[name] for name in self._quantities.all if isinstance(parts[name], tuple)}
         expansions = {name: expansion for name, (expansion, *_) in expanded.items()}
 
@@ -185,14 +208,14 @@ class Reductor:
             yield from self._operators.timelines()
             yield from (each.timeline(case) for each in samples)
 
-        knots = shape_knots(case, timelines(), comm)
+        knots = shape_knots(case, timelines(), groups.world)
         expansions |= {case.radiation(at).name: self._radiosity(at, projector, own) for at, own in enumerate(knots)}
         sliding, tables = self._sliding.reduce(
             timelines(), projector, basis, self._importance(singular_values, modes, basis)
         )
         reduction = Reduction(
             case,
-            space,
+            problem.space,
             basis,
             modes,
             singular_values,
@@ -205,17 +228,25 @@ class Reductor:
             sliding=tables,
             shape_knots=knots,
             loop_ranges=self._operators.loop_ranges.values,
-            range_nodes=_range_nodes(samples, basis) if case.learns_from_u else np.zeros(0, dtype=int),
+            range_nodes=_range_nodes(samples, subdomain, basis) if case.learns_from_u else np.zeros(0, dtype=int),
+            split=subdomain if subdomain.is_split else None,
         )
+        problem.release()
         return reduction, {name: check_entries for name, (_, check_entries, _) in expanded.items() if check_entries}
 
     def _radiosity(self, index: int, projector: Projector, knots: Sequence[Floats]) -> Expansion:
         """All ranks project an enclosure's modes, each at some positions."""
-        name = self._problem.case.radiation(index).name
-        owners = [self._owners[self._names.index(name)]]
-        vectors, _, pool, *_ = share(self._comm, self._learned.__getitem__, [name], owners=owners)[0]
-        table = EnclosureProjector(self._problem, projector, index, vectors.modes, pool).table(knots, self._comm)
-        return Expansion(pool[:, None], vectors.modes[pool, : len(table)], table, vectors.singular_values)
+        case, subdomain, name = self._problem.case, self._subdomain, self._problem.case.radiation(index).name
+
+        def whole(_: str) -> tuple[Floats, Floats, Ints]:
+            vectors = self._learned[name].with_modes()
+            modes = subdomain.joined(vectors.modes, own_points(case, subdomain, index))
+            modes, values = subdomain.agreed(lambda: with_uniform_mode(modes, vectors.singular_values))
+            return modes, values, _pool(modes.shape[1], lambda count: rom.interpolation_points(modes[:, :count]))
+
+        modes, values, pool = self._groups.share(whole, [name], owners=[self._owners[self._names.index(name)]])[0]
+        table = EnclosureProjector(self._problem, projector, index, modes, pool).table(knots, self._groups.world)
+        return Expansion(pool[:, None], modes[pool, : len(table)], table, values)
 
     def _importance(self, singular_values: Floats, modes: int, basis: Floats) -> Floats:
         """How large each column of the basis is in solutions, beside the largest that is not uniform."""
@@ -227,89 +258,108 @@ class Reductor:
         largest = values[self.uniform_modes :].max(initial=0.0) or 1.0
         return np.r_[np.minimum(values / largest, 1.0), np.ones(basis.shape[1] - modes)]
 
-    def _joined(self, weighted: Floats, lifting: Floats) -> Floats:
-        """The basis [node, column], from the POD's modes [mode, node] and the lifting's [node, mode]."""
-        problem, basis = self._problem, np.empty((len(lifting), len(weighted) + lifting.shape[1]))
-        factors = 1 / np.sqrt(problem.space.node_weights)
-        factors[problem.boundary.nodes] = 0.0
-        np.multiply(weighted.T, factors[:, None], out=basis[:, : len(weighted)])
-        basis[:, len(weighted) :] = lifting
-        return basis
-
     def _learn(self, name: str, samples: Sequence[Solved]) -> Any:
         """Update a quantity's POD.
 
-        Returns its modes if all ranks need them: the solution, and the boundary and initial values.
+        Returns its modes if all groups need them: the solution, and the boundary and initial values.
         """
-        if name == "solution" and self._given:
-            return self._given
         if name == "solution":
-            if not self._merged and (saved := self._journal.restore("solution", self._solution, samples)):
-                self._merged, self._levels = saved.taken, saved.arrays["levels"]
-            for solved in samples[self._merged :]:
-                lifted = self._lifted(solved)
-                self._levels += np.square(along := lifted @ self._uniform.T).sum(axis=0)
-                self._solution.add_group(lifted - along @ self._uniform, 1.0)
-            if self._merged < len(samples):
-                self._journal.save("solution", self._solution, samples, levels=self._levels)
-            self._merged, (modes, values) = len(samples), self._solution.basis()
-            if not len(self._uniform):
-                return modes.T, values
-            modes -= self._uniform.T @ (self._uniform @ modes)  # its rounding is large beside the last modes
-            return np.vstack([self._uniform, modes.T]), np.r_[np.hypot(np.sqrt(self._levels), values[:1].sum()), values]
+            return None if self._given else self._solution_modes(samples)
         # Once MDEIM has failed for an operator, its stream is left as it was.
         if name not in self._learned and self._journal.is_marked(name):
             self._summed.add(name)
         if name not in self._summed and (name not in self._learned or self._operators.follows_u(name)):
             self._learned[name] = self._interpolated(name, self._operators.stream(name, samples))
             if self._operators.follows_u(name) and needs_cubature(
-                self._quantities.all[name], self._learned[name].vectors
+                self._quantities.all[name], self._learned[name].with_modes()
             ):
                 self._summed.add(name)
                 self._journal.mark(name)
                 del self._learned[name]
-        return self._learned[name].vectors.modes if name in ("boundary", "initial") else None
+        self._problem.release()
+        return self._learned[name].shelf["modes"].T if name in ("boundary", "initial") else None
 
-    def _further_modes(self, modes: Floats, spare: Sequence[Solved]) -> Floats:
-        stream = rom.Stream(modes.shape[1], self._settings.parameter_tol, richer(len(modes)) - len(modes))
+    def _solution_modes(self, samples: Sequence[Solved]) -> tuple[Floats, Floats]:
+        """As [row, mode], with their singular values."""
+        total, uniform, stream = self._subdomain.total, self._uniform, self._stream(self._most)
+        if self._merged:
+            stream.restore(self._solution.arrays())
+        elif saved := self._journal.restore("solution", stream, samples):
+            self._merged, self._levels = saved.taken, saved.arrays["levels"]
+            del saved
+        for solved in samples[self._merged :]:
+            lifted = self._lifted(solved)
+            self._levels += np.square(along := total(lifted @ uniform.T)).sum(axis=0)
+            lifted -= along @ uniform
+            stream.add_group(lifted, 1.0)
+            del lifted
+        if self._merged < len(samples):
+            self._journal.save("solution", stream, samples, levels=self._levels)
+        self._merged, self._solution = len(samples), Shelf(self._subdomain, stream.saved())
+        modes, values = stream.basis()
+        del stream
+        if len(uniform):  # its rounding is large beside the last modes
+            modes = np.hstack([uniform.T, modes - uniform.T @ total(uniform @ modes)])
+            values = np.r_[np.hypot(np.sqrt(self._levels), values[:1].sum()), values]
+        return self._unweighted(modes), values
+
+    def _unweighted(self, modes: Floats) -> Floats:
+        """In place. They are then exactly zero at the prescribed nodes."""
+        modes /= self._roots[:, None]
+        modes[self._subdomain.rows_of(self._problem.boundary.nodes)] = 0.0
+        return modes
+
+    def _further_modes(self, basis: Floats, spare: Sequence[Solved]) -> Floats:
+        stream, roots = self._stream(richer(basis.shape[1]) - basis.shape[1]), self._roots
+
+        def outside(weighted: Floats) -> Floats:
+            return weighted - roots * (self._subdomain.total((weighted * roots) @ basis) @ basis.T)
+
         for rows in map(self._lifted, spare):
-            for _ in range(2):
-                rows[:] -= (rows @ modes.T) @ modes
-            stream.add_group(rows, 1.0)
-        further = stream.basis().modes.T
-        return further - (further @ modes.T) @ modes
+            stream.add_group(outside(outside(rows)), 1.0)
+        return self._unweighted(outside(stream.basis().modes.T).T)
 
     def _lifted(self, solved: Solved) -> Floats:
-        """A sample's modes less their lifting [mode, node], scaled so that a tolerance means the same in every
+        """A sample's modes less their lifting [mode, row], scaled so that a tolerance means the same in every
         sample."""
-        problem = self._problem
         fields, history = self._store.read(solved.sample, "fields", "history")
         values, size = np.linalg.norm(history, axis=1), solved.spread * math.sqrt(history.shape[1])
-        kept = rom.count_modes(values, self._settings.time_tol * size)
-        scaled = fields[:kept].T * (values[:kept] / (size or 1.0))
-        shapes, amplitudes = problem.lifting.factored(scaled[problem.boundary.nodes])
-        lifted = scaled - shapes @ amplitudes
-        lifted[problem.boundary.nodes] = 0.0
-        return lifted.T * np.sqrt(problem.space.node_weights)
+        fields = fields[: rom.count_modes(values, self._settings.time_tol * size)]
+        fields *= (values[: len(fields)] / (size or 1.0))[:, None]
+        self._remove_lifting(fields)
+        fields *= self._roots
+        return fields
+
+    def _remove_lifting(self, fields: Floats) -> None:
+        """From fields [field, row], in place."""
+        problem, subdomain = self._problem, self._subdomain
+        shapes, amplitudes = problem.lifting.factored(subdomain.at(fields.T, problem.boundary.nodes))
+        if len(amplitudes):
+            fields -= amplitudes.T @ shapes.T
+        fields[:, subdomain.rows_of(problem.boundary.nodes)] = 0.0
 
     def _interpolated(self, name: str, stream: rom.Stream) -> _Learned:
         case, quantity = self._problem.case, self._quantities.all[name]
         matrices = rom.mdeim(stream) if quantity.pattern else None
         vectors = matrices.entries if matrices else rom.deim(stream)
-        vectors = with_uniform_mode(vectors) if name in case.enclosure_operators else vectors
-        check_entries, shapes = np.zeros(0, dtype=int), np.zeros((0, len(quantity.entries)))
+        check_entries, shapes = np.zeros(0, dtype=int), np.zeros((0, len(quantity.indices)))
+        if name in case.enclosure_operators:
+            return _Learned.of(quantity, vectors, None, check_entries, check_entries, shapes=shapes)
         if (
             name in case.equation
             and case.equation[name].integrand != "transport"
             and not case.equation[name].contacts
             and self._quantities.may_be_localised(name)
         ):
-            check_entries, shapes = check_shapes(case, self._problem.space, quantity, vectors.modes[:, :1].sum(axis=1))
-        return _Learned(vectors, matrices, np.union1d(_candidate_points(vectors), check_entries), check_entries, shapes)
+            check_entries, shapes = check_shapes(case, quantity, vectors.modes[:, :1].sum(axis=1))
+        pool = np.union1d(_pool(vectors.modes.shape[1], vectors.points), check_entries)
+        pool = pool[np.lexsort(vectors.sample(quantity.entries, pool).T[::-1])]
+        return _Learned.of(quantity, vectors, matrices, pool, check_entries, shapes=shapes)
 
     def _expand(self, name: str, projector: Projector, scales: Floats) -> tuple[Expansion, CheckEntries | None, Any]:
         """A quantity's expansion and check entries; and for `volume`, the matrices of the norm."""
-        quantity, (vectors, matrices, pool, guards, shapes) = self._quantities.all[name], self._learned[name]
+        quantity, (_, matrices, pool, guards, shelf) = self._quantities.all[name], self._learned[name]
+        vectors, shapes = self._learned[name].with_modes(), shelf["shapes"]
         own, values = (
             vectors.modes.T / scales[:, None] if name == "boundary" else vectors.modes.T,
             vectors.singular_values,
@@ -322,15 +372,17 @@ class Reductor:
 
         check_entries = None
         if len(guards):
-            sizes = np.abs(shapes).sum(axis=1) / (np.abs(own[:1]).sum() or np.inf)
+            total = self._subdomain.total
+            sizes = total(np.abs(shapes).sum(axis=1)) / (total(np.abs(own[:1]).sum()) or np.inf)
             tol = self._settings.scale * (
                 self._contrast if quantity.is_sensitive_to_offset(self._problem.case) else 1.0
             )
-            dropped = np.linalg.norm(values[len(own) :]) * np.sqrt(np.square(own[-1:]).sum() / own.shape[1])
+            dropped = np.linalg.norm(values[len(own) :]) * np.sqrt(total(np.square(own[-1:]).sum()) / quantity.size)
             check_entries = CheckEntries(
-                np.searchsorted(pool, guards), projected_modes(shapes), sizes, tol, float(dropped)
+                (pool[:, None] == guards).argmax(axis=0), projected_modes(shapes), sizes, tol, float(dropped)
             )
-        expansion = Expansion(quantity.entries[pool], own[:, pool].T, projected_modes(own), values)
+        entries, samples = vectors.sample(quantity.entries, pool).astype(np.int64), vectors.sample(own.T, pool)
+        expansion = Expansion(entries, samples, projected_modes(own), values)
         return expansion, check_entries, projector.masses(own, values) if name == "volume" else None
 
     @cached_property
@@ -342,47 +394,52 @@ class Reductor:
         problem = self._problem
         shares = np.array(list(problem.outputs.shares.values())).reshape(-1, problem.space.size)
         if problem.case.unconverged_newton:  # its residual is not zero inside, so the extension would count
-            return shares.T
-        return on_first_rank(self._comm, lambda: problem.lifting(shares[:, problem.boundary.nodes].T))
+            return self._subdomain.own(shares.T)
+        return self._groups.on_first(lambda: problem.lifting(shares[:, problem.boundary.nodes].T))
 
     @cached_property
     def _interface_tests(self) -> dict[str, Floats]:
-        """For each flow between regions [side, node]. They too are extended harmonically, each into its own side."""
+        """For each flow between regions [side, row]. They too are extended harmonically, each into its own side."""
         problem, space = self._problem, self._problem.space
 
         def extended(tests: Floats, cells: Ints) -> Floats:
             held = np.union1d(space.cell_nodes[~cells], problem.boundary.nodes)
-            return Extension(space, held)(tests[held, None])[:, 0]
+            return Extension(self._subdomain, held)(tests[held, None])[:, 0]
 
         def every() -> dict[str, Floats]:
             return {name: np.array(list(map(extended, tests, each.cells))) for name, (tests, each) in found.items()}
 
-        return on_first_rank(self._comm, every) if (found := problem.outputs.interfaces) else {}
+        return self._groups.on_first(every) if (found := problem.outputs.interfaces) else {}
 
-    def _sample_states(self, samples: Sequence[Solved], weighted: Floats) -> Floats:
+    def _sample_states(self, samples: Sequence[Solved], modes: Floats) -> Floats:
         if not starts_from_samples(case := self._problem.case):
-            return np.zeros((0, len(case.parameters) + len(weighted)))
-        dual = weighted * np.sqrt(self._problem.space.node_weights)
-        return np.array(share(self._comm, lambda each: self._sample_state(each.sample, dual), samples))
+            return np.zeros((0, len(case.parameters) + modes.shape[1]))
+        return np.array(self._groups.share(lambda each: self._sample_state(each.sample, modes), samples))
 
-    def _sample_state(self, sample: Sample, dual: Floats) -> Floats:
+    def _sample_state(self, sample: Sample, modes: Floats) -> Floats:
         fields, history = self._store.read(sample, "fields", "history")
-        field = fields.T @ history[:, :1]
-        lifted = field - self._problem.lifting(field[self._problem.boundary.nodes])
-        return np.r_[self._problem.case.to_unit(sample.values), dual @ lifted[:, 0]]
+        self._remove_lifting(first := history[:, :1].T @ fields)
+        coefficients = self._subdomain.total((first[0] * self._subdomain.weights) @ modes)
+        return np.r_[self._problem.case.to_unit(sample.values), coefficients]
 
 
-def _range_nodes(samples: Sequence[Solved], basis: Floats) -> Ints:
+def _joined(modes: Floats, lifting: Floats) -> Floats:
+    """In C's order, with no more copies than that takes."""
+    if not lifting.shape[1]:
+        return np.ascontiguousarray(modes)
+    return np.concatenate([modes, lifting], axis=1, out=np.empty((len(modes), modes.shape[1] + lifting.shape[1])))
+
+
+def _range_nodes(samples: Sequence[Solved], subdomain: Subdomain, basis: Floats) -> Ints:
     """The nodes at which a run watches the range of u.
 
     The peaks of the hottest and the coldest samples are preferred.
     """
     by_low, by_high = (sorted(samples, key=lambda each, end=end: each.u_range[end]) for end in (0, 1))  # type: ignore[misc]
     nodes = [node for cold, hot in zip(by_low, by_high[::-1], strict=True) for node in (*hot.peaks, *cold.peaks)]
-    return np.union1d(list(dict.fromkeys(nodes))[:_MOST_RANGE_NODES], leading_extremes(basis))
+    return np.union1d(list(dict.fromkeys(nodes))[:_MOST_RANGE_NODES], leading_extremes(subdomain, basis))
 
 
-def _candidate_points(interpolation: Any) -> Ints:
+def _pool(modes: int, points: Callable[[int], Ints]) -> Ints:
     """The DEIM entries for all the modes, and for fewer. Smaller models pick from these."""
-    counts = {round(interpolation.modes.shape[1] * share) for share in POOL_SHARES}
-    return np.unique(np.concatenate([interpolation.points(count) for count in counts]))
+    return np.unique(np.concatenate([points(count) for count in sorted({round(modes * each) for each in POOL_SHARES})]))

@@ -5,8 +5,6 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
@@ -15,9 +13,10 @@ from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.operators import Operator
 from ale_heat.case.sliding import is_low_rank, sliding_plan
-from ale_heat.discrete.space import Space
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.modelfile.reduction import Expansion
 from ale_heat.modelfile.sliding import LowRank, SlidingTables
+from ale_heat.parallel.groups import Groups
 from ale_heat.parallel.sharing import on_first_rank, share
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.compression import rom
@@ -51,8 +50,9 @@ class _Table(NamedTuple):
 
 
 class SlidingLearner:
-    def __init__(self, case: Case, space: Space, settings: Settings, contrast: float, comm: MPI.Intracomm) -> None:
-        self._case, self._space, self._settings, self._contrast, self._comm = case, space, settings, contrast, comm
+    def __init__(self, case: Case, subdomain: Subdomain, settings: Settings, contrast: float, groups: Groups) -> None:
+        self._case, self._subdomain, self._settings, self._contrast = case, subdomain, settings, contrast
+        self._groups, self._comm = groups, groups.world
         self._plan, self._tables = sliding_plan(case), dict[int, _Table]()
 
     def reduce(
@@ -70,11 +70,11 @@ class SlidingLearner:
         ]
         for name, operator in ((name, each) for name, each in case.operators.items() if case.is_sliding(each)):
             if is_low_rank(case, name):
-                expansions[name], tables = self._low_rank(operator, np.hstack([basis, projector.flow_tests]), weights)
+                expansions[name], tables = self._low_rank(operator, (basis, projector.flow_tests), weights)
                 low_rank += tables
                 continue
-            expansions[name], own = on_first_rank(
-                self._comm, functools.partial(self._by_modes, operator, projector, basis, weights)
+            expansions[name], own = self._groups.on_first(
+                functools.partial(self._by_modes, operator, projector, basis, weights)
             )
             amplitudes = [own.get(at, each) for at, each in enumerate(amplitudes)]
         patches = [self._patch_tables(at, basis) for at in range(len(plan.patched))]
@@ -91,7 +91,7 @@ class SlidingLearner:
         return self._settings.operator_tol(self._case, operator.name) * contrast
 
     def _tabulated(self, index: int, spans: Floats) -> _Table:
-        contact = SlidingContact(self._case, self._space, index)
+        contact = SlidingContact(self._case, self._subdomain.space, index)
         with track("Tabulating a contact", 0):
             knots = on_first_rank(self._comm, Knots(contact, spans, self._case.constants, self._settings.scale).chosen)
         snapshots, every = Snapshots(self._case, contact), positions(knots)
@@ -99,15 +99,18 @@ class SlidingLearner:
         with track("Tabulating a contact", len(every)) as advance:
             return _Table(contact, knots, share(self._comm, snapshots, every, advance), snapshots.patches)
 
-    def _low_rank(self, operator: Operator, columns: Floats, weights: Floats) -> tuple[Expansion, list[LowRank]]:
+    def _low_rank(
+        self, operator: Operator, columns: tuple[Floats, Floats], weights: Floats
+    ) -> tuple[Expansion, list[LowRank]]:
         """A table for each of its contacts. `columns` are those of the basis, and then the heat flows' tests."""
         contacts = [contact for name, contact in self._plan.low_rank if name == operator.name]
-        weights = np.pad(weights, (0, columns.shape[1] - len(weights)), constant_values=1.0)
+        weights = np.pad(weights, (0, columns[1].shape[1]), constant_values=1.0)
         count = sum(len(self._tables[each].snapshots) for each in contacts)
         most, found = int(np.clip(_MOST_BYTES // (8 * count * max(len(weights), 1)), 1, _MOST_TERMS)), []
         for contact in contacts:
             table, components = self._tables[contact], self._plan.components_of(operator.name, contact)
-            of_position = functools.partial(terms_of, basis=columns[table.contact.nodes] * weights, most=most)
+            on_faces = np.hstack([self._subdomain.at(each, table.contact.nodes) for each in columns])
+            of_position = functools.partial(terms_of, basis=on_faces * weights, most=most)
             integrals = [[each.integrals[at] for at in components] for each in table.snapshots]
             with track("Projecting a contact", len(integrals)) as advance:
                 found.append(sorted_table(share(self._comm, of_position, integrals, advance), weights, most))
@@ -122,7 +125,7 @@ class SlidingLearner:
         """For a vector; or for a matrix with a single test function, which gives one."""
         tests = projector.tests_of(operator)
         stack = self._stack(operator, None if operator.is_load else tests[:, 0])
-        columns = (tests if operator.is_load else basis)[stack.nodes]
+        columns = self._subdomain.at(tests if operator.is_load else basis, stack.nodes)
         # Beyond the modes come a lifting or the heat flows' tests, which weigh in full, as the constant does.
         own = np.pad(weights, (0, columns.shape[1]), constant_values=1.0)[: columns.shape[1]]
         most = self._settings.most_modes(operator.name, is_matrix=False)
@@ -135,10 +138,11 @@ class SlidingLearner:
         nodes, blocks = np.unique(np.concatenate([self._tables[each].contact.nodes for each in operator.contacts])), {}
         for contact in operator.contacts:
             own = (table := self._tables[contact]).contact.nodes
+            factors = np.ones(len(own)) if test is None else self._subdomain.at(test, own)
             for at in self._plan.components_of(operator.name, contact):
                 block = vstack([each.integrals[at] for each in table.snapshots], format="csr")
                 rows, columns = np.divmod(block.indices, len(own))
-                values = block.data * (1.0 if test is None else test[own[rows]])
+                values = block.data * factors[rows]
                 numbers = np.searchsorted(nodes, own[columns])
                 blocks[at] = csr_array((values, numbers, block.indptr), (block.shape[0], len(nodes)))
         return Stack(blocks, {at: self._patches(at) for at in blocks}, nodes)
@@ -150,7 +154,8 @@ class SlidingLearner:
         table = self._tables[patched.site.contact.contact]
         means = np.zeros((len(table.snapshots), table.patches, len(patched.variables)))
         readings = np.zeros((*means.shape[:2], len(patched.temperatures), basis.shape[1]))
-        known, own = np.flatnonzero([index in each.means for each in table.snapshots]), basis[table.contact.nodes]
+        known = np.flatnonzero([index in each.means for each in table.snapshots])
+        own = self._subdomain.at(basis, table.contact.nodes)
         for at in range(len(means)) if len(known) else ():
             snapshot = table.snapshots[known[np.abs(known - at).argmin()]]
             means[at] = snapshot.means[index]

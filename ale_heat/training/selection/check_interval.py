@@ -41,16 +41,16 @@ def check_interval(
     def answer(scenario: Scenario) -> Trajectory:
         return solve(system, scenario.timeline(case))
 
-    def differences(scenario: Scenario, interval: int) -> Floats:
+    def differences(rich: ReducedSystem, interval: int, scenario: Scenario) -> Floats:
         with suppress(InputError, SolveError):
-            found = answer(scenario).error_against(richer(interval), interval)
+            found = answer(scenario).error_against(rich, interval)
             return np.r_[found.relative(tolerances.typical_spread), found.gaps]
         return np.full(len(small), math.nan)
 
-    exact = np.array(share(comm, lambda each: differences(each, 1), scenarios))
+    exact = np.array(share(comm, functools.partial(differences, richer(1), 1), scenarios))
     allowed = _CHANGE * np.maximum(exact, small) + 1e-9 * np.r_[1.0, tolerances.ranges]
     for interval in _INTERVALS:
-        found = np.array(share(comm, lambda each, own=interval: differences(each, own), scenarios))  # type: ignore[misc]
+        found = np.array(share(comm, functools.partial(differences, richer(interval), interval), scenarios))
         if ((np.abs(found - exact) <= allowed) | np.isnan(exact)).all():
             return interval
     return 1

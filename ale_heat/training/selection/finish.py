@@ -101,6 +101,7 @@ def _calibrated(
         typical_spread=sizer.tolerances.typical_spread,
         other_steps=sweep.other_steps,
         check_interval=interval,
+        split=search.groups.split,
     )
     return TrainedModel(reduction, sizes, rich_sizes, training)
 

@@ -135,7 +135,7 @@ class Greedy(Search):
 
     def _begin(self) -> None:
         tools, first = self._tools, self._samples.of(Use.TRAINING)[0]
-        self._scales = on_first_rank(self.comm, lambda: output_scales(tools.problem, first, tools.store))
+        self._scales = self.groups.on_first(lambda: output_scales(tools.problem, first, tools.store))
         self._start_reducing()
 
     def _solve_due(self, label: str) -> None:
@@ -146,8 +146,10 @@ class Greedy(Search):
     def _start_reducing(self) -> None:
         tools, state = self._tools, self._state
         self._fine = self.settings.tightened(_TIGHTER**state.tightenings) if state.tightenings else self.settings
+        most = self.settings.most_modes("solution", False)
+        most = most if state.tightenings else self.settings.most_modes_at_first(tools.problem.space.size)
         self._reductor = Reductor(
-            tools.problem, tools.quantities, self._fine, tools.store, state.contrast, self.comm, tools.journal
+            tools.problem, tools.quantities, self._fine, tools.store, state.contrast, self.groups, tools.journal, most
         )
         if state.insists_on_cubatures:
             self._reductor.insist_on_cubatures()

@@ -50,6 +50,8 @@ def best_rotation(solutions: Sequence[Floats], own: Floats, kept: int) -> Floats
 
 def rotated_along(array: Floats, rotation: Floats, axis: int, first: int = 0) -> Floats:
     """The modes lie along this axis, from the `first` on."""
+    if not rotation.size:
+        return array
     moved, modes = np.moveaxis(array, axis, -1).copy(), slice(first, first + len(rotation))
     np.matmul(np.moveaxis(array, axis, -1)[..., modes], rotation, out=moved[..., modes])
     return np.ascontiguousarray(np.moveaxis(moved, -1, axis))

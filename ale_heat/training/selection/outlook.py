@@ -30,9 +30,9 @@ def expected_seconds(case: Case, solve: float, first_solves: float) -> float:
 
 def outlook(search: Search, last: Round, due: int) -> AbstractContextManager[Advance]:
     """To show from after a round until after the next. So many samples are `due`."""
-    round_seconds, ranks = search.round_seconds, search.comm.size
+    round_seconds, groups = search.round_seconds, search.groups.count
     own = [each.summary.seconds for each in search.held_out]
-    batch = math.ceil(due / ranks) * float(np.mean(own)) + round_seconds * bool(due)
+    batch = math.ceil(due / groups) * float(np.mean(own)) + round_seconds * bool(due)
     excess = max(last.worst(last.errors) / CONVERGED, last.worst(last.predicted) / PREDICTED, 1.0)
     batches = max(math.ceil(math.log(min(excess, 1e3), _GAIN)), 1)
     return track(reached(search, last), 0, batches * batch + FINISH_ROUNDS * round_seconds)

@@ -9,8 +9,8 @@ from ale_heat.training.selection.candidates import at_other_steps
 from ale_heat.training.selection.outlook import expected_seconds
 from ale_heat.training.selection.search import Tools
 from ale_heat.training.selection.stand_ins import may_coarsen, resolved_first_step, shortened, sketches
-from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Sample, Store
 
 # So many random samples are held out at first; and at most, which is when the candidates cannot be trusted.
 FEWEST_HELD_OUT, MOST_HELD_OUT = 3, 16
@@ -81,7 +81,7 @@ class SampleSet:
     def expected_seconds(self) -> float:
         """Of all that is still to do, on one core. It solves the first few samples, to see how fast they go."""
         case, sweep = self._case, self._tools.sweep
-        self.solve("Solving samples", max(self._tools.comm.size, 2))
+        self.solve("Solving samples", max(self._tools.groups.count, 2))
         due = [each for each, is_saved in zip(self.due, sweep.has(self.due), strict=True) if not is_saved]
         own_steps = case.time.steps if case.time else 1
         steps = sum(each.scenario.steps or own_steps for each in due)
@@ -89,7 +89,7 @@ class SampleSet:
         per_step = min(
             (each.summary.seconds / len(each.scenario.timeline(case).rows) for each in sweep.all), default=0.0
         )
-        return expected_seconds(case, per_step * own_steps, steps / own_steps)
+        return expected_seconds(case, per_step * own_steps * self._tools.groups.split, steps / own_steps)
 
     def solve_first(self) -> None:
         first = self._first

@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, return_freed_memory
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
 from ale_heat.case.coupling import coupling
@@ -14,7 +12,8 @@ from ale_heat.full.problem import Problem
 from ale_heat.full.view_factors import trace_together
 from ale_heat.kernel.step import Kernel
 from ale_heat.modelfile.reduction import Expansion, Reduction
-from ale_heat.parallel.sharing import on_every_rank, on_first_rank
+from ale_heat.parallel.groups import Groups
+from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.training.reduction.check_entries import CheckEntries
 from ale_heat.training.reduction.loop_ranges import LoopRanges
@@ -30,9 +29,9 @@ from ale_heat.training.selection.stand_ins import is_usual
 from ale_heat.training.selection.start_nodes import find_extremes
 from ale_heat.training.selection.tolerances import Tolerances
 from ale_heat.training.settings import Settings
-from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.journal import Journal
 from ale_heat.training.snapshots.samples import Solved, Sweep
+from ale_heat.training.snapshots.store import Folders, Store
 
 # The largest model may stand in for the full one once its error is within these shares of the tolerance: as measured on
 # the held-out samples, and as predicted on the candidates. An error below GOOD_ENOUGH of it is negligible.
@@ -63,6 +62,8 @@ class Round:
 
     def rotated(self, rotation: Floats) -> "Round":
         """The same, for the rotated modes. The sizer hands over its solutions."""
+        if not rotation.size:
+            return self
         entries = rotated_check_entries(self.sizer.hierarchy.reduction.case, self.check_entries, rotation)
         return replace(self, sizer=self.sizer.rotated(rotation), check_entries=entries)
 
@@ -79,23 +80,30 @@ class Round:
 class Tools:
     """`outer` and `inner` are the candidates: at the corners of the ranges, and within them."""
 
-    def __init__(self, case: Case, settings: Settings, store: Store, journal: Journal, comm: MPI.Intracomm) -> None:
-        self.case, self.settings, self.store, self.journal, self.comm = case, settings, store, journal, comm
+    def __init__(self, case: Case, settings: Settings, folders: Folders, journal: Journal, groups: Groups) -> None:
+        self.case, self.settings, self.journal, self.groups = case, settings, journal, groups
         self.outer, self.inner = candidates(case, settings.seed)
         with track("Preparing", 0):
-            self.problem = problem = on_every_rank(comm, lambda: Problem(case, each_operator=True))
-            trace_together(case, comm)
+            self.problem = problem = groups.on_each(
+                lambda: Problem(case, groups.own, each_operator=True, across=groups.across)
+            )
+            trace_together(case, groups.world)
             self.kernel, self.quantities = Kernel(case, problem.space), Quantities(problem)
-        self.sweep = Sweep(problem, settings, store, comm)
+        return_freed_memory()
+        self.store = Store(folders, settings, problem.subdomain)
+        self.sweep = Sweep(problem, settings, self.store, groups)
 
 
 class Search:
-    """`training` are the transient samples in the basis. `first_moments` resolve the case's first step finely."""
+    """`training` are the transient samples in the basis. `first_moments` resolve the case's first step finely.
+
+    The `groups` share the work on fields. All ranks of `comm` share the reduced solves.
+    """
 
     _reductor: Reductor
 
     def __init__(self, tools: Tools) -> None:
-        self._tools, self.comm = tools, tools.comm
+        self._tools, self.groups, self.comm = tools, tools.groups, tools.groups.world
         self.case, self.settings, self.sweep = tools.case, tools.settings, tools.sweep
         self.training, self.held_out, self.held_out_at_other_steps, self.first_moments = (
             list[Solved]() for _ in range(4)
@@ -154,7 +162,7 @@ class Search:
         ranges = np.where(is_of_u, np.ptp(self.u_range), limits.ranges)
         tol = min(self.settings.scale, (limits.limits[1:] / np.where(ranges > 0, ranges, 1.0))[peaks].min())
         return hierarchy.of(
-            replace(hierarchy.reduction, extremes=find_extremes(hierarchy.system(counts), scenarios, tol, self.comm))
+            replace(hierarchy.reduction, extremes=find_extremes(hierarchy.system(counts), scenarios, tol, self.groups))
         )
 
     def _tried(

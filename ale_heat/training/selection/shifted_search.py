@@ -1,16 +1,21 @@
 """The search for a linear time-invariant case: a basis from shifted solves, which a few transient solves validate."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
+from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.case.case import Case
+from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.full.symmetric import is_too_large_to_factor
 from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario, at_points, draw
 from ale_heat.sampling.unit_cube import corners
+from ale_heat.training.reduction.operators import Sampled
 from ale_heat.training.reduction.reductor import Reductor
 from ale_heat.training.selection.candidates import FEWEST_CANDIDATES, with_sides
 from ale_heat.training.selection.hierarchy import ModelHierarchy
@@ -29,13 +34,14 @@ from ale_heat.training.settings import richer
 from ale_heat.training.shifted.krylov import Krylov
 from ale_heat.training.shifted.modes import ShiftedModes, shifted_modes
 from ale_heat.training.shifted.system import affine_system
-from ale_heat.training.snapshots.checkpoint import Sample
+from ale_heat.training.snapshots.store import Sample
 
 VALIDATING_SOLVES = 3
 # The shifted solves cycle through so many points of the parameters.
 _POINTS_PER_PARAMETER, _MOST_POINTS = 16, 128
 # The error of the subspace, as shares of the tolerance: at first, and for outputs that need more.
-_GOALS = (5e-2, 1e-3)
+# On a mesh that needs multigrid, each vector costs so much that it starts with less.
+_GOALS, _GOALS_IF_LARGE = (5e-2, 1e-3), (1e-1, 1e-2)
 # The richer model may lack a few of its usual modes, up to this factor.
 _ROOM = 1.15
 # The solve with long steps lasts this many times as long as the case does.
@@ -45,35 +51,48 @@ _LONGER = 30
 class ShiftedSearch(Search):
     def run(self) -> Round | None:
         """None if shifted solves do not suit this case, or do not reach the tolerance."""
-        tools, settings, comm = self._tools, self.settings, self.comm
+        tools, settings = self._tools, self.settings
         # A uniform field needs no mode at all, as transient samples will find.
         if not self._hold_out() or all(np.ptp(each.u_range) <= 1e-12 * abs(each.u_range[1]) for each in self.held_out):
             return None
         contrast = min(each.summary.contrast for each in self.held_out)
-        self._reductor = Reductor(tools.problem, tools.quantities, settings, tools.store, contrast, comm, tools.journal)
-        self._cover(self.held_out)
-        sampled, searches = self._reductor.sampled(_parameter_points(self.case, settings.seed)), list[Krylov]()
-
         most = settings.most_modes("solution", False)
+        self._reductor = Reductor(
+            tools.problem, tools.quantities, settings, tools.store, contrast, self.groups, tools.journal, most
+        )
+        self._cover(self.held_out)
+        sampled = self._reductor.sampled(_parameter_points(self.case, settings.seed))
+        goals = _GOALS_IF_LARGE if is_too_large_to_factor(tools.problem.space) else _GOALS
+        for share in goals:
+            if (modes := self._take_modes(sampled, share * settings.scale, most)) is None:
+                return None
+            last = self._round(settings.iteration_tol(contrast))
+            if last.is_accurate and last.worst(last.errors_at_other_steps) <= PREDICTED:
+                last = self._ordered(last, modes)
+                # The estimate needs modes beyond the model's, unless no more are to be had.
+                if richer(self.least["solution"]) <= _ROOM * modes.count or modes.count == most or share == goals[-1]:
+                    return last
+            del last  # its basis makes room for the next
+        return None
 
-        def find_modes(goal: float) -> ShiftedModes | None:
-            if not searches and (system := affine_system(tools.problem, sampled)):
-                searches.append(Krylov(system, settings.seed, bool(self.uniform_modes)))
-            with suppress(np.linalg.LinAlgError):  # a matrix is not definite somewhere in the ranges
-                if searches and searches[0].grow(goal):
-                    return shifted_modes(searches[0], goal / 10, self.uniform_modes, most)
+    def _take_modes(self, sampled: Mapping[str, Sampled], goal: float, most: int) -> ShiftedModes | None:
+        """Has the reductor use new modes. Their search goes on from those that it had."""
+
+        def search() -> tuple[Floats, ShiftedModes] | None:
+            if system := affine_system(self._tools.problem, self._tools.quantities, sampled):
+                # Either error means that a matrix is not definite somewhere in the ranges.
+                with suppress(np.linalg.LinAlgError, NoConvergenceError):
+                    krylov = Krylov(
+                        system, self.settings.seed, bool(self.uniform_modes), self._reductor.given_modes, goal
+                    )
+                    if krylov.grow():
+                        return shifted_modes(krylov, goal / 10, self.uniform_modes, most)
             return None
 
-        for share in _GOALS:
-            if (modes := on_first_rank(comm, lambda goal=share * settings.scale: find_modes(goal))) is None:  # type: ignore[misc]
-                return None
-            last = self._round(modes, settings.iteration_tol(contrast))
-            if last.is_accurate and last.worst(last.errors_at_other_steps) <= PREDICTED:
-                last, count = self._ordered(last, modes), len(modes.weighted)
-                # The estimate needs modes beyond the model's, unless no more are to be had.
-                if richer(self.least["solution"]) <= _ROOM * count or count == most or share == _GOALS[-1]:
-                    return last
-        return None
+        if (found := self.groups.on_first(search)) is None:
+            return None
+        self._reductor.take_modes(found[0], found[1].singular_values)
+        return found[1]
 
     def _hold_out(self) -> bool:
         """Solves at the case's own Δt, one with far shorter steps and one with far longer ones."""
@@ -87,13 +106,12 @@ class ShiftedSearch(Search):
         self.held_out, self.held_out_at_other_steps = solved[: len(usual)], solved[len(usual) :]
         return len(solved) == len(scenarios)
 
-    def _round(self, modes: ShiftedModes, iteration_tol: float) -> Round:
+    def _round(self, iteration_tol: float) -> Round:
         tools, points = self._tools, self._candidates()
         with track("Reducing", 0):
-            self._reductor.take_modes(modes.weighted, modes.singular_values)
             reduction, check_entries = self._reductor.reduce([], self._motion)
             hierarchy = ModelHierarchy(tools.kernel, reduction, iteration_tol)
-            scales = on_first_rank(self.comm, lambda: output_scales(tools.problem, self.held_out[0], tools.store))
+            scales = self.groups.on_first(lambda: output_scales(tools.problem, self.held_out[0], tools.store))
             limits = tolerances(tools.problem, self.settings.tol, self.held_out, scales)
             hierarchy = self.with_start_nodes(hierarchy, hierarchy.largest, points, limits)
             last = self._tried(hierarchy, check_entries, points, limits)
@@ -109,15 +127,14 @@ class ShiftedSearch(Search):
             each / goal for each in sizer.solutions(np.arange(len(sizer.points)), KEPT_OF_EACH * goal) if len(each)
         ]
         solutions += [each / goal for each in modes.rows()]
-        own = modes.singular_values[: len(modes.weighted)] / (
-            goal * math.sqrt(len(solutions) * modes.responses.shape[2])
-        )
+        own = modes.singular_values[: modes.count] / (goal * math.sqrt(len(solutions) * modes.responses.shape[2]))
         rotation = on_first_rank(self.comm, lambda: best_rotation(solutions, own, self.uniform_modes))
         needed = on_first_rank(self.comm, lambda: modes.needed(rotation, allowed))
         # The matrices are formed once in a run, so dropping their modes would gain little.
         self.least = sizer.hierarchy.largest | {"solution": needed}
-        self._reductor.take_modes(rotation.T @ modes.weighted, modes.singular_values)
-        return last.rotated(rotation)
+        last = last.rotated(rotation)
+        self._reductor.take_modes(last.sizer.hierarchy.reduction.basis[:, : modes.count], modes.singular_values)
+        return last
 
     def _candidates(self) -> list[Scenario]:
         case, tools = self.case, self._tools

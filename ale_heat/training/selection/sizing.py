@@ -17,7 +17,6 @@ from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
 from ale_heat.base.progress import silent, track
 from ale_heat.discrete.norms import counted_steps
-from ale_heat.modelfile.reduction import leading_extremes
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, Trajectory, solve
 from ale_heat.parallel.sharing import share
@@ -116,9 +115,8 @@ class ModelSizer:
         """
         hierarchy, width = self.hierarchy, len(self.tolerances.limits)
         system = hierarchy.system(self.poorer_counts(may_be_exact))
-        range_nodes = hierarchy.reduction.basis[
-            np.union1d(hierarchy.reduction.range_nodes, leading_extremes(hierarchy.reduction.basis))
-        ]
+        reduction = hierarchy.reduction
+        range_nodes = reduction.basis_at(np.union1d(reduction.range_nodes, reduction.leading_extremes))
 
         def look(index: int) -> Floats:
             found = np.full((3, width), math.nan)

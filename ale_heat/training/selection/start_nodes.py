@@ -1,21 +1,22 @@
 """Choosing the nodes from which a reduced `max` or `min` starts its hill climb."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
-
-from mpi4py import MPI
+from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from ale_heat.base.arrays import Floats, Ints
 from ale_heat.base.errors import InputError, SolveError
-from ale_heat.case.parts import Output
-from ale_heat.discrete.patch import chunks
-from ale_heat.modelfile.reduction import Extreme, Reduction, leading_extremes
+from ale_heat.modelfile.extreme import Extreme
+from ale_heat.modelfile.reduction import Reduction, leading_extremes
 from ale_heat.online.heights import heights
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import solve
-from ale_heat.parallel.sharing import on_first_rank, share
+from ale_heat.parallel.groups import Groups
+from ale_heat.parallel.sharing import share
 from ale_heat.sampling.scenarios import Scenario
 from ale_heat.timeline.rows import row_width
 from ale_heat.timeline.timeline import Timeline
@@ -27,11 +28,10 @@ _MISSED = 0.05
 # Up to _NEAR_ENOUGH start nodes are added so that the best of them is near the extreme; more only where the climb
 # fails.
 _NEAR_ENOUGH, _MOST, _AT_ONCE = 48, 1024, 8
-_BLOCK_NUMBERS = 2**22
 
 
 def find_extremes(
-    system: ReducedSystem, scenarios: Sequence[Scenario], tol: float, comm: MPI.Intracomm
+    system: ReducedSystem, scenarios: Sequence[Scenario], tol: float, groups: Groups
 ) -> dict[str, Extreme]:
     """The start nodes of each `max` and `min`, fitted to the fields that a system gives in these scenarios."""
     case = system.case
@@ -54,49 +54,47 @@ def find_extremes(
             (Timeline(case, each.values, rows), states) for each, (rows, states) in zip(scenarios, found, strict=True)
         ]
         return {
-            name: _extreme(system.reduction, each, *heights(system, each, visited), tol)
+            name: _extreme(system.reduction, name, *heights(system, each, visited), tol)
             for name, each in wanted.items()
         }
 
-    found = share(comm, some_states, list(range(len(scenarios))))
-    return on_first_rank(comm, choose)
+    found = share(groups.world, some_states, list(range(len(scenarios))))
+    return groups.on_first(choose)
 
 
-def _extreme(reduction: Reduction, output: Output, basis: Floats, states: Floats, tol: float) -> Extreme:
-    space, entities = reduction.space, reduction.case.place(output)
-    groups = space.nodes_of(entities, output.on_facets)
-    nodes, (starts, neighbours) = np.unique(groups), _links(groups, space.size)
-    summits, tops, allowed = np.zeros(len(states), dtype=int), np.zeros(len(states)), np.zeros(len(states))
-    rows = basis[nodes]
-    for part in chunks(np.arange(len(states)), 1 + _BLOCK_NUMBERS // len(nodes)):
-        fields = states[part] @ rows.T
-        summits[part], tops[part] = nodes[fields.argmax(axis=1)], fields.max(axis=1)
-        allowed[part] = _MISSED * tol * np.ptp(fields, axis=1) + 1e-12 * np.abs(tops[part]) + 1e-300
-    start_nodes = nodes[leading_extremes(rows)]
-    while len(states) and len(start_nodes) < _MOST:
-        values = states @ basis[start_nodes].T
-        reached = values.max(axis=1)
-        if len(start_nodes) >= _NEAR_ENOUGH:
-            best = start_nodes[values.argmax(axis=1)]
-            reached, _ = Extreme(start_nodes, starts, neighbours).climb(basis, states, best, reached)
+def _extreme(reduction: Reduction, name: str, basis: Floats, states: Floats, tol: float) -> Extreme:
+    subdomain, space, output = reduction.subdomain, reduction.space, reduction.case.outputs[name]
+    nodes = space.distinct_nodes(entities := reduction.case.place(output), output.on_facets)
+    first, lows = leading_extremes(subdomain, basis, nodes), np.full(len(states), np.inf)
+    if known := reduction.extremes.get(name):
+        extreme = replace(known, start_nodes=first)
+    else:
+        extreme = Extreme(first, *_links(space.nodes_of(entities, output.on_facets), space.size))
+
+    def fields(rows: Ints) -> Floats:
+        np.minimum(lows, (own := states @ basis[rows].T).min(axis=1, initial=np.inf), out=lows)
+        return own
+
+    tops, summits = subdomain.peaks_in_blocks(fields, subdomain.rows_of(nodes))
+    allowed = _MISSED * tol * (tops + subdomain.largest(-lows)) + 1e-12 * np.abs(tops) + 1e-300
+    while len(states) and len(start_nodes := extreme.start_nodes) < _MOST:
+        if len(start_nodes) < _NEAR_ENOUGH:
+            reached = (states @ subdomain.at(basis, start_nodes).T).max(axis=1)
+        else:
+            reached = extreme.climb(subdomain, basis, states)[0]
         gaps = (tops - reached) / allowed
         failed = np.argsort(-gaps, kind="stable")[: (gaps > 1).sum()]
         # Take the worst miss, and others from all through the list, which probably lie elsewhere in the mesh.
-        more = np.setdiff1d(summits[failed[:: 1 + len(failed) // _AT_ONCE]], start_nodes)
-        start_nodes = np.union1d(start_nodes, more)
-        if not len(more):
+        if not len(more := np.setdiff1d(summits[failed[:: 1 + len(failed) // _AT_ONCE]], start_nodes)):
             break
-    return Extreme(start_nodes, starts, neighbours)
+        extreme = replace(extreme, start_nodes=np.union1d(start_nodes, more))
+    return replace(extreme, climbed=extreme.near(extreme.climb(subdomain, basis, states)[1]))
 
 
 def _links(groups: Ints, size: int) -> tuple[Ints, Ints]:
     """For each node, the others that share a cell or a facet of the place with it."""
-    from scipy.sparse import csr_array
-
-    owners = np.repeat(np.arange(len(groups)), groups.shape[1])
-    incidence = csr_array((np.ones(groups.size, dtype=np.float32), (groups.ravel(), owners)), (size, len(groups)))
-    links = (incidence @ incidence.T).tocoo()
-    others = links.row != links.col
-    links = csr_array((links.data[others], (links.row[others], links.col[others])), (size, size))
-    links.sort_indices()
+    links = coo_array((size, size), dtype=bool).tocsr()
+    for pair in itertools.combinations(groups.T, 2):
+        links += coo_array((np.ones(len(groups), dtype=bool), pair), links.shape)
+    (links := links + links.T).sort_indices()
     return links.indptr.astype(np.int32), links.indices.astype(np.int32)

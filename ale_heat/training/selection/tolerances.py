@@ -12,8 +12,8 @@ from ale_heat.expressions.formula import outputs_in
 from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import AT_REST
 from ale_heat.training.reduction.margin import u_range
-from ale_heat.training.snapshots.checkpoint import Store
 from ale_heat.training.snapshots.samples import Solved
+from ale_heat.training.snapshots.store import Store
 
 # By default, an output's tolerance is its range times this many times the field's tolerance.
 _OF_ITS_RANGE = 3.0
@@ -56,18 +56,23 @@ def output_scales(problem: Problem, solved: Solved, store: Store) -> Floats:
     modes, history = store.read(solved.sample, "fields", "history")
     frame, _ = next(problem.frames(timeline.during([-1])))
     assembler.move(frame)
-    assembler.freeze(state := (history[:, -1] @ modes)[problem.domain.nodes])
-    scales = []
+    assembler.freeze(state := problem.domain.state(rows := history[:, -1] @ modes))
+    subdomain, scales = problem.subdomain, []
     for name, output in case.outputs.items():
         scale = float(output.reads_u)
         is_sum_of_u = output.kind == "integral" and output.of is None
         if output.kind == "heat_flow":
-            differences = (state - state.mean()) / (np.ptp(state) or 1.0)
-            scale = abs(differences @ assembler.pattern.multiply(assembler.entries(DIFFUSION.name), differences))
+            differences = (state - subdomain.mean(rows)) / (np.ptp(subdomain.extremes(rows)) or 1.0)
+            scale = abs(
+                subdomain.total(
+                    differences @ assembler.pattern.multiply(assembler.entries(DIFFUSION.name), differences)
+                )
+            )
         elif is_sum_of_u and (weights := case.weighted(name)):
-            scale = float(np.abs(assembler.entries(weights)).sum())
+            scale = float(subdomain.total(np.abs(problem.domain.sum_shared(assembler.entries(weights))).sum()))
         elif is_sum_of_u:
-            scale = float(problem.outputs.integrals[name].stretch(frame) @ problem.outputs.integrals[name].sizes)
+            integral = problem.outputs.integrals[name]
+            scale = float(subdomain.total(integral.stretch(frame) @ integral.sizes))
         scales.append(scale * (np.ptp(timeline.times) if output.over_time == "integral" else 1.0))
     return np.array(scales)
 

@@ -1,18 +1,21 @@
 """Greedy rational Krylov: a subspace grows until it holds the responses at all shifts and parameters.
 
 The shifts are divided into bands, from the fastest mode of the mesh down to the steady state. A + s M is factored once
-in each band. Applied to the residuals at other parameters and shifts in that band, it estimates their errors. Those
-that are too large join the subspace.
+in each band, or given to multigrid. Applied to the residuals at other parameters and shifts in that band, it estimates
+their errors. Those that are too large join the subspace.
 """
 
 import itertools
 import math
+from contextlib import closing
 
 import numpy as np
 
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
-from ale_heat.full.extension import Cholesky
+from ale_heat.discrete.patch import chunks
+from ale_heat.full.row_matrices import collect_garbage, submatrix
+from ale_heat.full.symmetric import Cholesky, Multigrid, SymmetricSolver, is_too_large_to_factor
 from ale_heat.training.shifted.subspace import Responses, Subspace
 from ale_heat.training.shifted.system import AffineSystem
 
@@ -25,37 +28,56 @@ _BATCH, _MIXTURES = 8, 3
 # A band is done after so many good batches in a row.
 _GOOD_BATCHES = 2
 _MOST_VECTORS = 1200
+# The matrix is only that of the middle of a band, so multigrid need not solve with it well.
+_MULTIGRID_ITERATIONS = 2
+# On a mesh that needs multigrid, the vectors are in single precision, unless the goal is below this.
+_LEAST_GOAL_IN_SINGLE = 1e-5
 
 
 class Krylov:
     """`shifts` are the least and the largest that it covers."""
 
-    def __init__(self, system: AffineSystem, seed: int, uniform: bool) -> None:
-        """With `uniform`, the subspace starts with the constant field."""
-        self.subspace, self._system, self._random = Subspace(system), system, np.random.default_rng(seed)
-        self._free = np.setdiff1d(np.arange(len(system.weights)), system.prescribed)
+    def __init__(self, system: AffineSystem, seed: int, uniform: bool, known: Floats, goal: float) -> None:
+        """The subspace starts with the constant field if it is to be `uniform`, and with the `known` [row, mode].
+
+        Its errors are to be below the share `goal` of the responses' spread.
+        """
+        self._is_large, self._goal = is_too_large_to_factor(system.subdomain.space), goal
+        self.subspace, self._system, self._random = (
+            Subspace(system, self._is_large and goal >= _LEAST_GOAL_IN_SINGLE),
+            system,
+            np.random.default_rng(seed),
+        )
+        self._free = np.setdiff1d(np.arange(len(known)), system.prescribed)
         self._points = itertools.cycle(self._random.permutation(len(system.of_mass)).tolist())
         self.shifts = math.nan, math.nan
-        self.subspace.extend(np.ones((int(uniform), len(system.weights))))
+        self.subspace.extend(np.ones((int(uniform), len(known))))
+        for columns in chunks(np.arange(known.shape[1]), _BATCH * _MIXTURES):
+            self.subspace.extend(known[:, columns].T)
 
-    def grow(self, goal: float) -> bool:
-        """Until the errors are below this share of the responses' spread. False if that cannot be done."""
+    def grow(self) -> bool:
+        """False if the goal cannot be reached."""
         fastest = high = self._system.fastest_rate()
         with track("Shifted solves", 0) as advance:
             while True:
                 low, centre = high / _BAND, high / math.sqrt(_BAND)
-                matrix = self._system.matrix(self._system.factors(0, centre))
-                if not (factors := Cholesky(matrix[self._free][:, self._free])).is_positive_definite:
-                    return False
-                if not self._fill(factors, (low, high * (_BEYOND if high == fastest else 1.0)), goal):
-                    return False
-                advance(1)
-                if self._is_nearly_steady(centre):
-                    self.shifts = low / _BEYOND, fastest * _BEYOND
-                    return self._fill(factors, (self.shifts[0], low), goal)
+                with closing(self._solver(centre)) as solver:
+                    band = low, high * (_BEYOND if high == fastest else 1.0)
+                    if not (solver.is_positive_definite and self._fill(solver, band)):
+                        return False
+                    advance(1)
+                    if self._system.subdomain.all(self._is_nearly_steady(centre)):
+                        self.shifts = low / _BEYOND, fastest * _BEYOND
+                        return self._fill(solver, (self.shifts[0], low))
                 if (high := low) < _BAND * _SLOWEST * fastest:
                     self.shifts = low, fastest * _BEYOND
                     return True
+
+    def _solver(self, shift: float) -> SymmetricSolver:
+        system, subdomain = self._system, self._system.subdomain
+        matrix = submatrix(system.matrix(system.factors(0, shift)), self._free, self._free)
+        collect_garbage(subdomain)
+        return Multigrid(matrix, _MULTIGRID_ITERATIONS) if self._is_large else Cholesky(matrix)
 
     def draw(self, shifts: tuple[float, float], count: int) -> list[tuple[int, float]]:
         """The next points, with shifts that are spread over this range."""
@@ -65,20 +87,23 @@ class Krylov:
     def _batch(self, shifts: tuple[float, float]) -> list[Responses]:
         return [self.subspace.responses(point, shift) for point, shift in self.draw(shifts, _BATCH)]
 
-    def _fill(self, factors: Cholesky, shifts: tuple[float, float], goal: float) -> bool:
+    def _fill(self, solver: SymmetricSolver, shifts: tuple[float, float]) -> bool:
         good = 0
         while good < _GOOD_BATCHES:
-            errors = self._errors(factors, self._batch(shifts))
-            large = errors[np.square(errors) @ self._system.weights > goal**2]
+            with self._system.subdomain.failing_together():  # where a split search can be stopped
+                batch = self._batch(shifts)
+            errors = self._errors(solver, batch)
+            large = errors[self.subspace.norms(errors) > self._goal]
+            del errors
             good = 0 if self.subspace.extend(large) else good + 1
             if len(self.subspace.vectors) > _MOST_VECTORS:
                 return False
         return True
 
-    def _errors(self, factors: Cholesky, batch: list[Responses]) -> Floats:
+    def _errors(self, solver: SymmetricSolver, batch: list[Responses]) -> Floats:
         def solve(residuals: Floats) -> Floats:
             solutions = np.zeros_like(residuals)
-            solutions[self._free] = factors.solve_all(residuals[self._free])
+            solutions[self._free] = solver.solve_all(residuals[self._free])
             return solutions
 
         count = batch[0].drives.shape[1]

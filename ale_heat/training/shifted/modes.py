@@ -14,13 +14,13 @@ _SNAPSHOTS = 192
 
 @dataclass(frozen=True)
 class ShiftedModes:
-    """`weighted` is [mode, node], times the roots of the nodal weights.
+    """Frequency responses in `count` modes.
 
-    The rest are frequency responses in those modes. Any signal is a sum of sines, and their errors are larger than
+    Any signal is a sum of sines, and their errors are larger than
     those at real shifts. Each has the complex `factors` of the `matrices`, and `rights` and `responses` [mode, shape].
     """
 
-    weighted: Floats
+    count: int
     singular_values: Floats
     matrices: Floats
     factors: Floats
@@ -54,22 +54,23 @@ class ShiftedModes:
         return count
 
 
-def shifted_modes(krylov: Krylov, accuracy: float, uniform: int, most: int) -> ShiftedModes:
-    """The POD of responses at many points and shifts. It follows the `uniform` modes, and keeps this `accuracy`."""
+def shifted_modes(krylov: Krylov, accuracy: float, uniform: int, most: int) -> tuple[Floats, ShiftedModes]:
+    """The POD [row, mode] of responses at many points and shifts. It follows the `uniform` modes, and keeps this
+    `accuracy`. The subspace is cut down to it."""
     subspace = krylov.subspace
     stream = rom.Stream(len(subspace.vectors) - uniform, accuracy)
     for point, shift in krylov.draw(krylov.shifts, _SNAPSHOTS):
         stream.add_group(subspace.responses(point, shift).coefficients[uniform:].T, 1.0)
-    own, values = stream.basis()
+    own, values = subspace.system.subdomain.agreed(lambda: tuple(stream.basis()))
     modes = np.pad(own[:, : most - uniform], ((uniform, 0), (uniform, 0)))
     modes[:uniform, :uniform] = 1.0
-    part = subspace.spanned_by(modes)
-    sines = [part.responses(point, 1j * frequency) for point, frequency in krylov.draw(krylov.shifts, _SNAPSHOTS)]
-    return ShiftedModes(
-        part.vectors * np.sqrt(part.system.weights),
+    vectors = subspace.keep_only(modes)
+    sines = [subspace.responses(point, 1j * frequency) for point, frequency in krylov.draw(krylov.shifts, _SNAPSHOTS)]
+    return vectors, ShiftedModes(
+        modes.shape[1],
         np.r_[[values[:1].sum()] * uniform, values],
-        part.projected,
-        np.array([part.system.factors(each.point, each.shift) for each in sines]),
+        subspace.projected,
+        np.array([subspace.system.factors(each.point, each.shift) for each in sines]),
         np.array([each.right for each in sines]),
         np.array([each.coefficients for each in sines]),
     )

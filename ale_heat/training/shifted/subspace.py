@@ -1,6 +1,6 @@
 """A growing subspace, and the Galerkin responses in it."""
 
-import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ from scipy.linalg import cho_factor, cho_solve
 from ale_heat.base.arrays import Floats
 from ale_heat.online.estimate import AT_REST
 from ale_heat.training.shifted.system import AffineSystem
+from ale_heat.training.shifted.vectors import Vectors
 
 # A unit vector is new if so much of it is left outside the subspace; and among the new, if so much is its own.
-_OUTSIDE, _ITS_OWN = 1e-7, 0.1
+_OUTSIDE, _OUTSIDE_IF_SINGLE, _ITS_OWN = 1e-7, 1e-5, 0.1
 
 
 def combined(factors: Floats, matrices: Floats) -> Floats:
@@ -42,50 +43,65 @@ class Responses(NamedTuple):
 
 
 class Subspace:
-    """Its `vectors` [vector, node] are orthonormal in the nodal weights. `projected` is [matrix, vector, vector]."""
+    """Its `vectors` are orthonormal in the nodal weights. `projected` is [matrix, vector, vector]."""
 
-    def __init__(self, system: AffineSystem) -> None:
+    def __init__(self, system: AffineSystem, single: bool) -> None:
         self.system, count = system, len(system.matrices)
-        self.vectors, self.projected = np.zeros((0, len(system.weights))), np.zeros((count, 0, 0))
+        self._total, self._weights = system.subdomain.total, system.subdomain.weights
+        self._least_outside = _OUTSIDE_IF_SINGLE if single else _OUTSIDE
+        self.vectors, self.projected = Vectors(len(self._weights), single), np.zeros((count, 0, 0))
         # The liftings and the initial fields, whose products with the matrices are loads.
         self._given = np.vstack([system.liftings, system.initials])
         self._on_given, self._loads = np.zeros((count, 0, len(self._given))), np.zeros((0, len(system.loads)))
         self._lifted = slice(len(system.loads), len(system.loads) + len(system.liftings))
         # The products of the vectors with the liftings and the constant 1; and those of the latter with each other.
-        self._others = np.vstack([system.liftings, np.ones(len(system.weights))])
-        self._overlaps, self._gram = np.zeros((0, len(self._others))), (self._others * system.weights) @ self._others.T
+        self._others = np.vstack([system.liftings, np.ones(len(self._weights))])
+        self._overlaps, self._gram = np.zeros((0, len(self._others))), self._products(self._others, self._others)
+
+    def _products(self, fields: Floats, others: Floats) -> Floats:
+        return self._total((fields * self._weights) @ others.T)
+
+    def norms(self, fields: Floats) -> Floats:
+        return np.sqrt(self._total(np.einsum("fn,fn,n->f", fields, fields, self._weights)))
 
     def extend(self, candidates: Floats) -> int:
-        """With what is new in these fields [field, node]. Returns how many vectors that adds."""
+        """With what is new in these fields [field, row]. Returns how many vectors that adds."""
         if not len(candidates):
             return 0
-        system, weights = self.system, self.system.weights
-        new = self._outside(candidates / np.sqrt(np.square(candidates) @ weights)[:, None])
-        norms = np.sqrt(np.square(new) @ weights)
-        new = self._outside(new[norms > _OUTSIDE] / norms[norms > _OUTSIDE, None])
-        squares, directions = np.linalg.eigh((new * weights) @ new.T)
-        new = (directions[:, squares > _ITS_OWN**2] / np.sqrt(squares[squares > _ITS_OWN**2])).T @ new
-        old, self.vectors = len(self.vectors), np.vstack([self.vectors, new])
+        system, total = self.system, self._total
+        new = self._outside(candidates / self.norms(candidates)[:, None])
+        is_new = (norms := self.norms(new)) > self._least_outside
+        new = self._outside(new[is_new] / norms[is_new, None])
+        squares, directions = system.subdomain.agreed(functools.partial(np.linalg.eigh, self._products(new, new)))
+        if not len(new := (directions[:, squares > _ITS_OWN**2] / np.sqrt(squares[squares > _ITS_OWN**2])).T @ new):
+            return 0
+        old = len(self.vectors)
+        self.vectors.append(new)
+        columns = np.ascontiguousarray(new.T)
+        products = np.hstack([matrix @ columns for matrix in system.matrices])
+        on_vectors, on_given = (
+            total(each).reshape(len(each), len(system.matrices), len(new)).transpose(1, 0, 2)
+            for each in (self.vectors.times_exactly(products), self._given @ products)
+        )
         self.projected = np.pad(self.projected, ((0, 0), (0, len(new)), (0, len(new))))
-        self._on_given = np.pad(self._on_given, ((0, 0), (0, len(new)), (0, 0)))
-        for matrix, projected, on_given in zip(system.matrices, self.projected, self._on_given, strict=True):
-            products = matrix @ new.T
-            projected[:, old:], on_given[old:] = self.vectors @ products, (self._given @ products).T
-            projected[old:, :old] = projected[:old, old:].T
-        self._loads = np.vstack([self._loads, new @ system.loads.T])
-        self._overlaps = np.vstack([self._overlaps, (new * weights) @ self._others.T])
+        self.projected[..., old:], self.projected[:, old:, :old] = on_vectors, on_vectors[:, :old].transpose(0, 2, 1)
+        self._on_given = np.concatenate([self._on_given, on_given.transpose(0, 2, 1)], axis=1)
+        self._loads = np.vstack([self._loads, total(new @ system.loads.T)])
+        self._overlaps = np.vstack([self._overlaps, self._products(new, self._others)])
         return len(new)
 
-    def spanned_by(self, modes: Floats) -> "Subspace":
-        """The part that these orthonormal combinations [vector, mode] span."""
-        part = copy.copy(self)
-        part.vectors, part.projected = modes.T @ self.vectors, modes.T @ self.projected @ modes
+    def keep_only(self, modes: Floats) -> Floats:
+        """The part that these orthonormal combinations [vector, mode] span. It hands over its vectors [row, mode]."""
+        vectors, self.projected = self.vectors.combined_exactly(modes), modes.T @ self.projected @ modes
+        del self.vectors
         for name in ("_on_given", "_loads", "_overlaps"):
-            setattr(part, name, modes.T @ getattr(self, name))
-        return part
+            setattr(self, name, modes.T @ getattr(self, name))
+        return vectors
 
     def _outside(self, fields: Floats) -> Floats:
-        return fields - ((fields * self.system.weights) @ self.vectors.T) @ self.vectors
+        """In place."""
+        fields -= self.vectors.combined(self._total(self.vectors.times((fields * self._weights).T))).T
+        return fields
 
     def responses(self, point: int, shift: complex) -> Responses:
         system, liftings = self.system, len(self.system.liftings)
@@ -112,7 +128,7 @@ class Subspace:
     def errors(
         self, batch: Sequence[Responses], mixtures: Sequence[Floats], solve: Callable[[Floats], Floats]
     ) -> Floats:
-        """Estimated errors [field, node] of some mixtures [response, field] of each item's responses.
+        """Estimated errors [field, row] of some mixtures [response, field] of each item's responses.
 
         They are the residuals of the full equation, preconditioned by `solve`, and scaled as a step of steepest
         descent.
@@ -124,16 +140,21 @@ class Subspace:
         counts = [own.shape[1] for own in mixtures]
         factors = np.repeat([system.factors(each.point, each.shift) for each in batch], counts, axis=0).T
         of_mass = np.repeat(system.of_mass[[each.point for each in batch]], counts, axis=0).T
-        fields = self.vectors.T @ coefficients + system.liftings.T @ drives[self._lifted]
-        starts, residuals = (
-            system.initials.T @ drives[self._lifted.stop :],
-            system.loads.T @ drives[: self._lifted.start],
-        )
+        fields = self.vectors.combined(coefficients)
+        if len(system.liftings):
+            fields += system.liftings.T @ drives[self._lifted]
+        starts, residuals = drives[self._lifted.stop :], system.loads.T @ drives[: self._lifted.start]
         for matrix, on_field, on_start in zip(system.matrices, factors, of_mass, strict=True):
-            residuals += matrix @ (on_start * starts - on_field * fields)
+            argument = -on_field * fields
+            if on_start.any():
+                argument += system.initials.T @ (on_start * starts)
+            residuals += matrix @ argument
+        del fields, argument
         errors = solve(residuals)
         energies = sum(
             own * np.einsum("nf,nf->f", errors, matrix @ errors)
             for own, matrix in zip(factors, system.matrices, strict=True)
         )
-        return (errors * (np.einsum("nf,nf->f", errors, residuals) / np.where(energies > 0, energies, np.inf))).T
+        works, energies = self._total((np.einsum("nf,nf->f", errors, residuals), energies))
+        errors *= works / np.where(energies > 0, energies, np.inf)
+        return errors.T

@@ -11,6 +11,8 @@ from ale_heat.base.npz import DAMAGE, Archive, write_archive
 FORMAT, VERSION, SUFFIX = "ale-heat journal", 1, ".journal"
 # The model of the best round so far, for a run that is stopped.
 BEST_MODEL = "best.rom"
+# That in which the ranks of a split run hand theirs over.
+FINAL_MODEL = "final.rom"
 
 
 class Journal:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, return_freed_memory
 from ale_heat.case.case import Case
 from ale_heat.discrete.norms import Magnitude, magnitude
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.full.march import March
 from ale_heat.full.problem import Problem
 from ale_heat.full.solve_checks import SolveChecks
@@ -20,6 +21,8 @@ from ale_heat.training.settings import Settings
 
 # The parts of steps may add so many modes in time to those of the steps themselves.
 _MODES_OF_PARTS = 500
+# From so many unknowns, the gaps in the heap are worth the time that giving them back takes.
+_LARGE = 100_000
 _CUT = "The full model had to cut a step into parts. A reduced model does not, so the two differ there: use more steps."
 
 
@@ -38,17 +41,17 @@ class SampleSummary:
 class RunningSize:
     """The solution's spread and norm so far, in the weights of the POD."""
 
-    def __init__(self, weights: Floats) -> None:
-        self._weights, self._totals, self._offset = weights, np.zeros(3), 0.0
+    def __init__(self, subdomain: Subdomain) -> None:
+        self._total, self._weights, self._totals, self._offset = subdomain.total, subdomain.weights, np.zeros(3), 0.0
         self.spread, self.contrast = 0.0, 1.0
 
-    def add(self, field: Floats) -> float:
+    def add(self, rows: Floats) -> float:
         """Returns what the field adds to the spread, in the sense of a 2-norm."""
         if not self._totals[0]:
-            self._offset = float(self._weights @ field)
-        shifted = field - self._offset
+            self._offset = float(self._total(self._weights @ rows))
+        shifted = rows - self._offset
         weighted = self._weights * shifted
-        self._totals += np.array([1.0, weighted.sum(), weighted @ shifted])
+        self._totals += np.array([1.0, *self._total((weighted.sum(), weighted @ shifted))])
         size, before = Magnitude.of(self._totals, self._offset), self.spread
         if size.norm:
             self.spread, self.contrast = size.divisor, size.divisor / size.norm
@@ -61,29 +64,38 @@ def keeps_rows(case: Case) -> bool:
 
 
 def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[SampleSummary, dict[str, Floats]]:
-    """The trajectory as `fields` [mode, node] times `history` [mode, time]; and its `outputs` [time, output].
+    """The trajectory as `fields` [mode, row] times `history` [mode, time]; and its `outputs` [time, output].
 
     If the steps are cut, each part counts as a time, with NaN for its outputs.
     """
-    case, space, most = problem.case, problem.space, len(timeline.rows) + _MODES_OF_PARTS * bool(timeline.adaptation)
-    roots, size = np.sqrt(space.node_weights), RunningSize(space.node_weights)
-    solution = rom.Stream(space.size, settings.kept_accuracy, most, remember=True)
+    case, subdomain, most = (
+        problem.case,
+        problem.subdomain,
+        len(timeline.rows) + _MODES_OF_PARTS * bool(timeline.adaptation),
+    )
+    roots, size = np.sqrt(subdomain.weights), RunningSize(subdomain)
+    solution = rom.Stream(len(roots), settings.kept_accuracy, most, remember=True, comm=subdomain.comm)
     outputs, seconds, clock = [], 0.0, time.perf_counter()
     march = March(problem, timeline.values)
     march.watch = watch = SolveChecks(problem, timeline)
     for step, _ in march.through(timeline):
         seconds += time.perf_counter() - clock
-        solution.add(roots * step.values, size.add(step.values))
+        solution.add(roots * (rows := subdomain.own(step.values)), size.add(rows))
         outputs.append([math.nan if step.is_part else step.outputs[name] for name in case.outputs])
+        if subdomain.space.size > _LARGE:
+            return_freed_memory()
         clock = time.perf_counter()
+    return_freed_memory()
     basis, timeline = solution.basis(), march.taken(timeline)
-    fields, history = basis.modes.T / roots, basis.coefficients
+    fields, history = basis.modes.T, basis.coefficients
+    del solution
+    fields /= roots
     with np.errstate(all="ignore"):
-        divisor = magnitude(space, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
+        divisor = magnitude(subdomain, problem.movement(timeline), lambda steps: fields.T @ history[:, steps]).divisor
     arrays = {"fields": fields, "history": history, "outputs": np.array(outputs)}
     arrays |= {"parts": timeline.rows[:, : part_column(case) + 1]} if keeps_rows(case) else {}
     warnings = watch.warnings() | ({"cut": _CUT} if march.has_cut else {})
-    return SampleSummary(seconds, divisor, size.contrast, warnings), arrays
+    return SampleSummary(subdomain.listed(seconds)[0], divisor, size.contrast, warnings), arrays
 
 
 def replayed_outputs(problem: Problem, timeline: Timeline, fields: Floats, history: Floats) -> Floats:
@@ -91,13 +103,13 @@ def replayed_outputs(problem: Problem, timeline: Timeline, fields: Floats, histo
     case, assembler, weights = problem.case, problem.assembler, timeline.weights()
     derived, outputs = Derived(case, timeline.values), []
     # A periodic solve's first step has the cycle's last steps before it.
-    recent = [(fields.T @ history[:, -2])[problem.domain.nodes]] if case.periodic else []
+    recent = [problem.domain.state(fields.T @ history[:, -2])] if case.periodic else []
     for index, (frame, readings) in enumerate(problem.frames(timeline)):
-        field = fields.T @ history[:, index]
+        state = problem.domain.state(fields.T @ history[:, index])
         with np.errstate(all="ignore"):
             assembler.move(frame, weights[index], recent if weights[index, 0] else ())
-            assembler.freeze(state := field[problem.domain.nodes])
-            measured = problem.outputs(frame, field, readings, first=not index)
+            assembler.freeze(state)
+            measured = problem.outputs(frame, problem.domain.field(state), readings, first=not index)
         outputs.append(list(derived.try_step(measured, timeline.rows[index]).values()))
         derived.commit()
         recent = [state, *recent[:1]]

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ale_heat.base import limits
@@ -25,6 +23,7 @@ from ale_heat.full.problem import Problem
 from ale_heat.online.estimate import largest_gaps
 from ale_heat.online.system import ReducedSystem
 from ale_heat.online.workspace import BreakdownError, solve
+from ale_heat.parallel.groups import Groups
 from ale_heat.parallel.sharing import balanced, share
 from ale_heat.sampling.draws import DrawnFor
 from ale_heat.sampling.scenarios import Scenario
@@ -32,8 +31,8 @@ from ale_heat.timeline.given import parameters_and_inputs
 from ale_heat.timeline.rows import row_width
 from ale_heat.timeline.timeline import Timeline
 from ale_heat.training.settings import Settings
-from ale_heat.training.snapshots.checkpoint import Sample, Store
 from ale_heat.training.snapshots.recording import RunningSize, SampleSummary, keeps_rows, record, replayed_outputs
+from ale_heat.training.snapshots.store import Sample, Store
 
 _WITH_OUTPUTS, _WITH_STROKES = 3, 4
 _STEPS_AT_ONCE = 16
@@ -87,8 +86,8 @@ class Solved:
 class Sweep:
     """Solves samples that are not saved yet, and keeps count."""
 
-    def __init__(self, problem: Problem, settings: Settings, store: Store, comm: MPI.Intracomm) -> None:
-        self._problem, self._settings, self._store, self._comm = problem, settings, store, comm
+    def __init__(self, problem: Problem, settings: Settings, store: Store, groups: Groups) -> None:
+        self._problem, self._settings, self._store, self._groups = problem, settings, store, groups
         self.solved = self.resumed = self.other_steps = 0
         self.seconds = 0.0
         self._counted: set[str] = set()
@@ -96,7 +95,7 @@ class Sweep:
 
     def has(self, samples: Sequence[Sample]) -> list[bool]:
         """Whether each is saved."""
-        return share(self._comm, lambda each: bool(self._store.find(each)), samples)
+        return self._groups.share(lambda each: bool(self._store.find(each)), samples)
 
     def restart(self) -> None:
         """For another search. A sample that both use is read again, and counted once."""
@@ -106,12 +105,13 @@ class Sweep:
     def run(self, samples: Sequence[Sample], label: str) -> dict[Scenario, Solved]:
         """Solve or read the samples, and return those that have a solution. A long one that fails is cut short."""
         with track("Reading saved samples", len(samples)) as advance:
-            found = share(self._comm, self._find, samples, advance)
+            found = self._groups.share(self._find, samples, advance)
         missing = [sample for sample, each in zip(samples, found, strict=True) if each is None]
         with track(label, len(missing)) as advance:
             own_steps = time.steps if (time := self._problem.case.time) else 1
-            owners = balanced(self._comm.size, [each.scenario.steps or own_steps for each in missing])
-            fresh = iter(share(self._comm, self._solve, missing, advance, owners))
+            owners = balanced(self._groups.count, [each.scenario.steps or own_steps for each in missing])
+            fresh = iter(self._groups.share(self._solve, missing, advance, owners))
+        self._problem.release()
         solved, earlier = {}, set(self._counted)
         for sample, saved in zip(samples, found, strict=True):
             if not isinstance(result := saved or next(fresh), Solved):
@@ -180,12 +180,14 @@ class Sweep:
         outputs: Floats,
         parts: Floats | None = None,
     ) -> Solved:
-        size, ends, nodes = RunningSize(self._problem.space.node_weights), [], []
+        subdomain, ends, nodes = self._problem.subdomain, [], []
+        size = RunningSize(subdomain)
         for steps in chunks(np.arange(history.shape[1]), _STEPS_AT_ONCE):
-            for field in (block := history[:, steps].T @ fields):
-                size.add(field)
-            ends.append((block.min(), block.max()))
-            nodes.append(np.array([block.argmin(), block.argmax()]) % block.shape[1])
+            for rows in (block := history[:, steps].T @ fields):
+                size.add(rows)
+            (highs, hottest), (lows, coldest) = subdomain.peaks(block), subdomain.peaks(np.negative(block, out=block))
+            ends.append((-lows.max(), highs.max()))
+            nodes.append(np.array([coldest[lows.argmax()], hottest[highs.argmax()]]))
         (lows, highs), spread = np.transpose(ends), size.spread / math.sqrt(history.shape[1])
         peaks = np.array([nodes[lows.argmin()][0], nodes[highs.argmax()][1], *nodes[len(nodes) // 2]])
         return Solved(sample, summary, outputs, (float(lows.min()), float(highs.max())), peaks, spread, parts)
@@ -195,18 +197,19 @@ class Sweep:
 
         def error(solved: Solved) -> Floats:
             try:
-                trajectory = solve(system, solved.timeline(system.case))
+                with self._problem.subdomain.failing_together():
+                    trajectory = solve(system, solved.timeline(system.case))
             except BreakdownError:
                 return np.full(1 + len(system.case.outputs), math.inf)
             fields, history = self._store.read(solved.sample, "fields", "history")
             divisor = solved.summary.divisor
             reference = FullReference(
-                self._problem.space, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor
+                self._problem.subdomain, trajectory.movement, lambda steps: fields.T @ history[:, steps], divisor
             )
             gaps = largest_gaps(system.case, trajectory.timeline.times, trajectory.outputs, solved.outputs)
             return np.r_[reference.error(trajectory.fields), gaps]
 
-        return np.reshape(share(self._comm, error, samples), (len(samples), 1 + len(system.case.outputs)))
+        return np.reshape(self._groups.share(error, samples), (len(samples), 1 + len(system.case.outputs)))
 
     def differences(
         self, samples: Sequence[Solved], system: ReducedSystem, richer: ReducedSystem, check_interval: int
@@ -220,7 +223,7 @@ class Sweep:
                 return np.full(1 + len(system.case.outputs), math.inf)
             return np.r_[found.relative(), found.gaps]
 
-        return np.array(share(self._comm, difference, samples))
+        return np.array(share(self._groups.world, difference, samples))
 
 
 def _moves_abruptly(case: Case, scenario: Scenario) -> bool:
