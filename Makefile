@@ -2,7 +2,7 @@ BIN := .venv/bin
 IMAGE_BASE ?= build/trixie
 SEED ?= 0
 
-.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-contact bench-sliding bench-enclosure bench-radiating bench-builds gallery verification accuracy projection image-check clean
+.PHONY: setup demo test test-slow combinations lint bench bench-long bench-training bench-generated bench-steps bench-feedback bench-contact bench-sliding bench-enclosure bench-radiating bench-builds gallery verification accuracy bench-industrial two-hosts image-check clean
 
 # `make setup EXTRAS=test` adds the tools of that extra.
 setup:
@@ -81,8 +81,12 @@ accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy $(MORE)
 	$(BIN)/python -m benchmarks.intervals
 
-projection: setup
-	$(BIN)/python -m benchmarks.projection
+# `make bench-industrial ONLY=piston` or `ONLY=module` runs one half.
+bench-industrial: setup
+	$(BIN)/python -m benchmarks.industrial $(ONLY)
+
+two-hosts: setup
+	$(BIN)/python -m benchmarks.two_hosts
 
 image-check:
 	sh docker/check.sh $(IMAGE_BASE)

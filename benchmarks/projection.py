@@ -1,67 +1,84 @@
-"""What training would take on more ranks, from one timed run on a single rank.
+"""What a training would take on more ranks, from two timed runs on two ranks: one unsplit, and one split in two.
 
-Every piece of work that ranks would share is timed, and then dealt out on paper, evenly.
+Every piece of work that ranks share is dealt out on paper. What splitting it in two did not halve is taken to stay
+the same for any split.
 """
 
-import pickle
-import sys
-import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-import ale_heat
-from ale_heat.parallel import sharing
-from benchmarks.tables import markdown, publish
+from ale_heat.parallel.sharing import balanced
+from benchmarks.tables import markdown
 
 RANKS = (1, 2, 8, 16, 32, 64)
 # An ordinary network, and the time that ranks take to notice that all are done.
-BYTES_PER_SECOND, SECONDS_PER_EXCHANGE = 1e9, 5e-3
+_BYTES_PER_SECOND, _SECONDS_PER_EXCHANGE = 1e9, 5e-3
+_BETWEEN = "between the exchanges"
+# What `timed_command` wrote, for each rank.
+Records = Sequence[dict[str, Any]]
 
 
-def _longest_share(seconds: list[float], ranks: int) -> float:
-    return float(np.bincount(sharing.balanced(ranks, seconds), seconds).max())
+@dataclass(frozen=True)
+class _Exchange:
+    place: str
+    by_groups: bool
+    items: list[float]
+    bytes: int
 
 
-def main() -> None:
-    ale_heat.train(ale_heat.load_case("channel", cells=(40, 20), steps=100), modes=20, samples=2, jobs=1)  # compiles
-    share, exchanges, sizes = sharing.share, [], []
-
-    def timed_share(comm: Any, work: Callable[[Any], Any], items: Sequence[Any], *advance: Any, **owners: Any) -> Any:
-        seconds: list[float] = []
-
-        def timed(item: Any) -> Any:
-            start = time.perf_counter()
-            result = work(item)
-            seconds.append(time.perf_counter() - start)
-            return result
-
-        results = share(comm, timed, items, *advance, **owners)
-        exchanges.append(seconds)
-        sizes.append(len(pickle.dumps(results)))
-        return results
-
-    for module in list(sys.modules.values()):
-        if getattr(module, "__name__", "").startswith(("ale_heat.", "rom.")) and vars(module).get("share") is share:
-            module.share = timed_share
-    total = ale_heat.train("channel", jobs=1).seconds["total"]
-    serial = total - sum(sum(seconds) for seconds in exchanges if len(seconds) > 1)
-
-    def projected(ranks: int) -> float:
-        shared = sum(_longest_share(each, ranks) for each in exchanges if len(each) > 1)
-        return serial + shared + (ranks > 1) * (sum(sizes) / BYTES_PER_SECOND + len(sizes) * SECONDS_PER_EXCHANGE)
-
-    rows = [
-        ["Seconds", *(f"{projected(n):.0f}" for n in RANKS)],
-        ["Speed-up", *(f"{total / projected(n):.1f}" for n in RANKS)],
-    ]
-    facts = (
-        f"Measured on one rank: {total:.0f} s, of which {serial / total:.1%} is serial. Each rank receives "
-        f"{sum(sizes) / 1e6:.0f} MB\nin {len(sizes)} exchanges, the largest of {max(sizes) / 1e6:.0f} MB."
-    )
-    publish("clusters.md", "projection", f"{facts}\n\n{markdown(('Ranks', *map(str, RANKS)), rows)}")
+def _exchanges(records: Records, is_split: bool) -> list[_Exchange]:
+    """With all ranks' items. What every rank or group does is one item, and so is the time between the exchanges."""
+    found = []
+    for same in zip(*(each["exchanges"] for each in records), strict=True):
+        first = same[0]
+        is_once = first["for_each"] or (is_split and first["by_groups"])
+        items = [seconds for each in same[: 1 if is_once else None] for seconds in each["items"]]
+        found.append(_Exchange(first["place"], first["by_groups"], items, first["bytes"]))
+    between = min(each["seconds"] - sum(own["seconds"] for own in each["exchanges"]) for each in records)
+    return [*found, _Exchange(_BETWEEN, True, [between], 0)]
 
 
-if __name__ == "__main__":
-    main()
+class Projection:
+    def __init__(self, unsplit: Records, split: Records) -> None:
+        self._exchanges, totals = _exchanges(unsplit, False), [Counter[str](), Counter[str]()]
+        for total, exchanges in zip(totals, (self._exchanges, _exchanges(split, True)), strict=True):
+            for each in exchanges:
+                total[each.place] += sum(each.items)
+        # By the place in the code: the share of its work that every rank of a group repeats, or waits for.
+        self.undivided = {
+            place: float(np.clip(2 * totals[1][place] / seconds - 1, 0, 1)) if seconds else 1.0
+            for place, seconds in totals[0].items()
+        }
+
+    def by_place(self, ranks: int, split: int) -> Counter[str]:
+        seconds = Counter[str]()
+        for each in (each for each in self._exchanges if each.items):
+            size = split if each.by_groups else 1
+            longest = np.bincount(balanced(ranks // size, each.items), each.items).max()
+            seconds[each.place] += longest * (self.undivided[each.place] + (1 - self.undivided[each.place]) / size)
+            if ranks > 1:
+                seconds[each.place] += _SECONDS_PER_EXCHANGE + (ranks > size) * each.bytes / size / _BYTES_PER_SECOND
+        return seconds
+
+    def seconds(self, ranks: int, split: int) -> float:
+        return sum(self.by_place(ranks, split).values())
+
+    def table(self) -> str:
+        alone, rows = self.seconds(1, 1), []
+        best = [
+            min((each for each in range(1, n + 1) if not n % each), key=lambda s: self.seconds(n, s)) for n in RANKS
+        ]
+        for label, splits in (("unsplit", [1] * len(RANKS)), ("with the best split", best)):
+            rows.append(
+                [
+                    f"Speed-up, {label}",
+                    *(f"{alone / self.seconds(*each):.1f}" for each in zip(RANKS, splits, strict=True)),
+                ]
+            )
+        rows.append(["That split", *map(str, best)])
+        rows.append(["Its seconds", *(f"{self.seconds(*each):.0f}" for each in zip(RANKS, best, strict=True))])
+        return markdown(("Ranks", *map(str, RANKS)), rows)

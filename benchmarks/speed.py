@@ -412,19 +412,6 @@ def against_full(name: str, least: float, samples: int, *options: object) -> Ite
         yield from fixed_points(model, **{"in and out of the `piston`": (0.3, 0.4, 0.3)})
 
 
-def large() -> Iterator[Row]:
-    path, run = trained("piston", "--cells", 62, "--steps", 25, ranks=2)
-    model = warm(path)
-    found = ale_heat.validate(model, 2)
-    work, error = (
-        f"Reduced `piston`, {model.modes} modes, 250,047 unknowns, 25 steps",
-        f"{found.max_error:.1e}, worst of 2 unseen",
-    )
-    yield faster(work, found.seconds["reduced"], "full model", found.seconds["full"], 0, error)
-    yield training_row("piston", run, ranks=2, most=np.inf)
-    yield Row("Peak memory of a rank", f"{run.megabytes:.0f} MB", "5 GB", run.megabytes / 5000, most=1)
-
-
 Part = Callable[[], Iterator[Row]]
 USUAL: dict[str, Part] = {
     "channel": channel,
@@ -445,7 +432,6 @@ USUAL: dict[str, Part] = {
 }
 LONG: dict[str, Part] = {
     "piston": lambda: against_full("piston", 3000, 4, "--cells", 40),
-    "large": large,
     "nonlinear-mesh": lambda: mesh_independence("channel-nonlinear", 30, 8),
 }
 
