@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ale_heat
+from ale_heat.training.selection import choice
 from tests.helpers import changed, fields, run_json
 
 LENGTH, CAPACITY = 0.02, 4e6
@@ -41,6 +42,15 @@ PLATE = {
 @pytest.fixture(scope="module")
 def slab():
     return ale_heat.train(SLAB, jobs=1)
+
+
+def test_a_richer_model_with_modes_from_samples_keeps_its_peaks(monkeypatch, tmp_path):
+    monkeypatch.setattr(choice, "richer", lambda modes: 100 * modes)
+    monkeypatch.setattr(choice, "_USED_UP", 0.0)
+    ale_heat.train(PLATE, jobs=1).save(tmp_path / "plate.rom")
+    model, full = ale_heat.load_model(tmp_path / "plate.rom"), ale_heat.FullModel(PLATE).solve({"h": 200})
+    hottest = model.solve({"h": 200}).outputs["hottest"]
+    assert (model.samples, hottest) == (0, pytest.approx(full.outputs["hottest"], abs=model.output_tols["hottest"]))
 
 
 def test_no_transient_sample_shapes_the_basis(slab):

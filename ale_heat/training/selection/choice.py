@@ -82,6 +82,7 @@ def choose(search: Search, last: Round, comm: MPI.Intracomm) -> Choice:
     else:
         # The richer model needs modes that the model lacks, so take some from half of the held-out samples.
         reduction, check_entries = search.reduced_with(unseen[:spare])
+        reduction = replace(reduction, extremes=hierarchy.reduction.extremes)
         check_entries = rotated_check_entries(search.case, check_entries, rotation)
         hierarchy, unseen = (
             ModelHierarchy(hierarchy.kernel, rotated(reduction, rotation), hierarchy.iteration_tol),
