@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import la
 from scipy.sparse import csr_array
 
 from ale_heat.base.arrays import Floats, Ints
@@ -15,7 +14,7 @@ from ale_heat.full.row_matrices import petsc_rows
 class OwnedRows:
     def __init__(self, domain: Domain, pattern: Pattern) -> None:
         self._domain, self._pattern, self._subdomain = domain, pattern, domain.subdomain
-        self._summing = la.matrix_csr(pattern.sparsity) if domain.subdomain.is_split else None
+        self._summing = pattern.scratch if domain.subdomain.is_split else None
 
     def structure(self) -> tuple[Any, Ints]:
         """A matrix with those entries, and users' numbers for its rows. Call it before `entries`."""

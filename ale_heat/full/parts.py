@@ -20,9 +20,9 @@ class Pattern:
     """The nonzeros of every matrix, in local numbers and in PETSc's global ones."""
 
     def __init__(self, form: Any, size: int) -> None:
-        self.sparsity = fem.create_sparsity_pattern(form)
-        self.sparsity.finalize()
-        matrix = la.matrix_csr(self.sparsity)
+        (sparsity := fem.create_sparsity_pattern(form)).finalize()
+        # All ranks must make a matrix together, but one may assemble alone. So all forms are assembled into this one.
+        self.scratch = matrix = la.matrix_csr(sparsity)
         starts, columns = matrix.indptr.astype(np.int32), matrix.indices.copy()
         self.size, self.rows = size, np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
         self.starts, self._maps, self._all_columns = starts, (matrix.index_map(0), matrix.index_map(1)), columns
@@ -125,42 +125,36 @@ class Part:
         self.stamp: object = None
 
     @cached_property
-    def _matrix(self) -> Any:
-        return la.matrix_csr(self._pattern.sparsity) if self._is_matrix else None
-
-    @cached_property
     def entries(self) -> Floats:
-        return self._matrix.data if self._is_matrix else np.zeros(self._pattern.size)
+        return np.zeros(len(self._pattern.rows) if self._is_matrix else self._pattern.size)
 
     def release(self) -> None:
         """Frees its arrays until it is assembled again."""
         self.stamp = None
-        forget(self, "_matrix", "entries")
+        forget(self, "entries")
         for form in filter(None, (self._plain, self._lumped)):
             form.release()
 
     def assemble(self, scalars: Floats) -> Floats:
-        self.entries.fill(0.0)
+        entries = self._pattern.scratch.data if self._is_matrix else self.entries
+        entries.fill(0.0)
         if self._lumped:
             self._add(self._lumped, scalars)
-            self._lump()
+            self._lump(entries)
         if self._plain:
             self._add(self._plain, scalars)
+        self.entries[:] = entries
         return self.entries
 
     def _add(self, bound: BoundForm, scalars: Floats) -> None:
-        if self._matrix is None:
-            fem.assemble_vector(self.entries, bound.form, scalars, bound.packed())
+        if self._is_matrix:
+            fem.assemble_matrix(self._pattern.scratch, bound.form, constants=scalars, coeffs=bound.packed())
         else:
-            fem.assemble_matrix(self._matrix, bound.form, constants=scalars, coeffs=bound.packed())
+            fem.assemble_vector(self.entries, bound.form, scalars, bound.packed())
 
-    def _lump(self) -> None:
+    def _lump(self, entries: Floats) -> None:
         """Lumps the matrix in the same way as `Space.lumped_shapes`."""
         places, space = self._pattern.diagonal, self._space
-        masses = (
-            self._pattern.row_sums(self.entries)
-            if space.degree == 1
-            else self.entries[places] / np.trace(space.unit_mass)
-        )
-        self.entries.fill(0.0)
-        self.entries[places] = masses
+        masses = self._pattern.row_sums(entries) if space.degree == 1 else entries[places] / np.trace(space.unit_mass)
+        entries.fill(0.0)
+        entries[places] = masses

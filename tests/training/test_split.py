@@ -10,7 +10,7 @@ import ale_heat
 from ale_heat.full import symmetric
 from ale_heat.parallel import jobs
 from ale_heat.parallel.jobs import Demand, Memory
-from tests.helpers import SMALL_ROD, command_line, fields, may_warn, run, run_json, run_python, square, started
+from tests.helpers import ROOT, SMALL_ROD, command_line, fields, may_warn, run, run_json, run_python, square, started
 
 TRAIN = ("train", *SMALL_ROD, "--samples", 2, "--seed", 3)
 SLOW = ("train", "rod", "--cells", 40, "--steps", 600, "--modes", 8, "--samples", 4)
@@ -101,6 +101,11 @@ time = { end = 1, steps = 4 }
     )
     said = run("train", case, "--split", 2, "--out", tmp_path / "case.rom", ranks=2, status=1).stderr
     assert said.count("The mesh is tangled") == 1
+
+
+def test_one_rank_may_assemble_while_the_other_keeps_its_residual(tmp_path):
+    case, out = ROOT / "tests/formats/case-1.toml", tmp_path / "case.rom"
+    assert run_json("train", case, "--set", "k=1.5", "--split", 2, "--out", out, ranks=2, timeout=120)["met"]
 
 
 def test_multigrid_gives_what_factors_do(monkeypatch):
