@@ -5,19 +5,20 @@
 
 import json
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import ale_heat
+from ale_heat.discrete.probes import follows_points
+from ale_heat.modelfile.format import write_model
 from ale_heat.online.model import core_of
+from ale_heat.training.outputs_only.cutting import without_field
 from benchmarks.finer_steps import finer_solution, step_errors
 from benchmarks.importer import imported
 from tests.combinations.cases import STEP_TOL, STEPS, example, is_infinite, mesh_moves
 from tests.combinations.features import all_pairs, covering_set, is_possible
-from tests.helpers import ENVIRONMENT, ROOT, fields, may_warn
+from tests.helpers import fields, may_warn, run_python
 
 SEED, TOL = int(os.environ.get("ALE_HEAT_SEED", "0")), 1e-2
 COMBINATIONS = covering_set(SEED)
@@ -53,9 +54,11 @@ def test_the_set_has_every_pair():
 def test_features_together(levels, tmp_path, monkeypatch):
     case = example(levels, SEED)
     full = closes_its_balance(case)
-    ale_heat.train(case.tables, tol=TOL, jobs=1).save(tmp_path / "model.rom")
+    (trained := ale_heat.train(case.tables, tol=TOL, jobs=1)).save(tmp_path / "model.rom")
     model = ale_heat.load_model(tmp_path / "model.rom")
     fast = meets_its_tolerance(case, model, full)
+    if not follows_points(model.case):
+        does_without_its_field(case, trained, fast, tmp_path / "small.rom")
     if "steady" not in levels:
         knows_the_error_of_its_steps(case, full, fast)
         steps_as_it_solves(case, model, full, fast)
@@ -93,6 +96,14 @@ def meets_its_tolerance(case, model, full):
             allowed += fast.step_estimates[name] + full.step_estimates[name]
         assert fast.outputs[name] == pytest.approx(series, abs=allowed, nan_ok=True), name
     return fast
+
+
+def does_without_its_field(case, trained, fast, path):
+    write_model(path, without_field(core_of(trained).trained, core_of(trained).system.cells))
+    small = ale_heat.load_model(path).solve(case.parameters, inputs=case.inputs)
+    assert_same(case, small.outputs, fast.outputs)
+    assert_alike(case, small.output_estimates, fast.output_estimates, 0.01)
+    assert_alike(case, small.step_estimates, fast.step_estimates, 0.01)
 
 
 def knows_the_error_of_its_steps(case, full, fast):
@@ -208,15 +219,32 @@ for levels in {COMBINATIONS[::4]}:
         outputs = {{name: series.tolist() for name, series in solution.outputs.items()}}
         print(json.dumps([outputs, solution.step_estimates]))
 """
-    line = ["mpirun", "-n", "2", sys.executable, "-c", script]
-    done = subprocess.run(line, cwd=ROOT, env=ENVIRONMENT, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    for levels, printed in zip(COMBINATIONS[::4], done.stdout.splitlines(), strict=True):
+    for levels, printed in zip(COMBINATIONS[::4], run_python("-c", script, ranks=2).splitlines(), strict=True):
         case = example(levels, SEED)
         alone = ale_heat.FullModel(case.tables).solve(case.parameters, inputs=case.inputs)
         outputs, estimates = json.loads(printed)
         assert_same(case, outputs, alone.outputs)
         assert_alike(case, estimates, alone.step_estimates, 0.05)
+
+
+@may_warn("The time steps are too long")
+@pytest.mark.slow
+def test_a_split_training_meets_its_tolerance(tmp_path):
+    """With each feature that reaches across the partition."""
+    cheap = [each for each in COMBINATIONS if not {"periodic", "block", "many", "adaptive", "latent"} & set(each)]
+    reaching = ("enclosure", "contact", "sliding", "displaced", "channel", "front", "P2")
+    chosen = list(dict.fromkeys(each for level in reaching for each in [own for own in cheap if level in own][:1]))
+    script = f"""
+import ale_heat
+from tests.combinations.cases import example
+for index, levels in enumerate({chosen}):
+    ale_heat.train(example(levels, {SEED}).tables, tol={TOL}, split=2).save(f"{tmp_path}/{{index}}.rom")
+"""
+    run_python("-c", script, ranks=2)
+    for index, levels in enumerate(chosen):
+        case, model = example(levels, SEED), ale_heat.load_model(tmp_path / f"{index}.rom")
+        assert model.split == 2
+        meets_its_tolerance(case, model, ale_heat.FullModel(case.tables).solve(case.parameters, inputs=case.inputs))
 
 
 @may_warn("The time steps are too long")

@@ -28,7 +28,7 @@ def test_model_1():
     agrees_with_the_full_model(model, {"k": 1.3})
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 6])
 def test_checkpoint(version, tmp_path):
     shutil.copytree(HERE / f"checkpoint-{version}", tmp_path / "saved")
     case = ale_heat.load_case(HERE / "case-1.toml", constants={"k": 1.5})
@@ -47,7 +47,7 @@ def test_run_1():
     assert (run.time, run.error_estimate) == (1, pytest.approx(whole.error_estimate, rel=1e-3))
 
 
-@pytest.mark.parametrize("version", range(2, 13))
+@pytest.mark.parametrize("version", range(2, 14))
 def test_model(version):
     model, parameters = (
         ale_heat.load_model(HERE / f"model-{version}.rom"),
@@ -55,6 +55,14 @@ def test_model(version):
     )
     assert model.case.tables == ale_heat.load_case(HERE / f"case-{version}.toml").tables
     agrees_with_the_full_model(model, parameters)
+
+
+def test_model_13_without_a_field():
+    model = ale_heat.load_model(HERE / "model-13-outputs-only.rom")
+    fast, full = model.solve({"k": 1.3}), ale_heat.FullModel(HERE / "case-13.toml").solve({"k": 1.3})
+    assert (model.has_field, model.split) == (False, 2)
+    for name, series in full.outputs.items():
+        np.testing.assert_allclose(fast.outputs[name], series, atol=5e-3)
 
 
 def test_operators_and_coefficients_get_their_types_from_the_names_of_version_5(tmp_path):
