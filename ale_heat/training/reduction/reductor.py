@@ -62,10 +62,12 @@ class _Learned(NamedTuple):
     shelf: Shelf
 
     @classmethod
-    def of(cls, quantity: Quantity, vectors: Any, matrices: Any, *entries: Ints, shapes: Floats) -> "_Learned":
+    def of(
+        cls, quantity: Quantity, vectors: Any, matrices: Any, pool: Ints, checked: Ints, shapes: Floats
+    ) -> "_Learned":
         shelf = Shelf(quantity.subdomain, {"modes": vectors.modes.T, "shapes": shapes})
         vectors = replace(vectors, modes=np.zeros((len(vectors.modes), 0)))
-        return cls(vectors, matrices and replace(matrices, entries=vectors), *entries, shelf)  # type: ignore[call-arg]
+        return cls(vectors, matrices and replace(matrices, entries=vectors), pool, checked, shelf)
 
     def with_modes(self) -> Any:
         return replace(self.vectors, modes=self.shelf["modes"].T)
