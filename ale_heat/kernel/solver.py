@@ -29,6 +29,7 @@ from ale_heat.jit.dense import (
     dot,
     length,
     multiply,
+    position,
 )
 from ale_heat.jit.memory import working
 from ale_heat.jit.trace import (
@@ -69,6 +70,8 @@ _LEEWAY = 10.0
 _FINEST_TOLERANCE = 1e-12
 # A fixed number of iterations leaves an error that shrinks with Δt too. A corrected step repeats them so often.
 _CORRECTING_ROUNDS = 2
+# Above this condition number, the product with an inverse leaves a residual that a feedback loop would feel.
+_ILL_CONDITIONED = 1e4
 
 
 def _for_this_step(tolerance: Value) -> Value:
@@ -97,6 +100,7 @@ class Solver(Equation):
         # A heat flux that falls as the wall gets hotter, as in transition boiling, makes the Jacobian indefinite. The
         # full model then takes substeps. This one goes downhill in the step's energy, usually to the same root.
         self._may_boil = bool(case.time) and FLUX.name in self.nonlinear and not case.enthalpies
+        self._has_loop = bool(case.feedback.unknowns)
         self.propagates = self.is_constant and self.has_linear_mass and not (case.nonlinear or self.slides)
 
     def solve(self, matrix: Value, entries: Value, weights: Value, flows: bool) -> Value:
@@ -104,7 +108,10 @@ class Solver(Equation):
         if not self.propagates:
             return self._solve_equation(matrix, entries, weights, flows)
         memory, status = solver_memory(), Variable(Status.DONE)
-        with when(is_ready := memory[Remembered.INVERTED].equals(weights[0]) & is_worthwhile()):
+        is_ready = memory[Remembered.INVERTED].equals(weights[0]) & is_worthwhile()
+        if self._has_loop:
+            is_ready &= ~self._is_ill_conditioned(matrix)
+        with when(is_ready):
             propagate(matrix, self._inverse(), entries, weights[0], where(memory[Remembered.SIDE] > 0, 1, 0))
             if flows:
                 flow_residuals(matrix, entries)
@@ -135,10 +142,19 @@ class Solver(Equation):
         with when(~memory[Remembered.INVERTED].equals(weight)):
             whole = self._with_sliding(matrix) if self.slides else matrix
             give_if(~self._renew(whole, entries, weight), Status.INDEFINITE)
-        self._residual(matrix, state, weight)
-        multiply(state_vector("change"), self._inverse(), residual_vector(), modes, modes)
-        add(state, -1.0, state_vector("change"), modes)
+        # Iterative refinement: a node behind a large transfer coefficient reads the residual as heat.
+        for _ in span(where(self._is_ill_conditioned(matrix), 2, 1)) if self._has_loop else [0]:
+            self._residual(matrix, state, weight)
+            multiply(state_vector("change"), self._inverse(), residual_vector(), modes, modes)
+            add(state, -1.0, state_vector("change"), modes)
         return Status.DONE
+
+    def _is_ill_conditioned(self, matrix: Value) -> Value:
+        """By the products of its diagonal and its inverse's, which bound the condition number from below."""
+        modes, width, inverse, largest = number("modes"), number("width"), self._inverse(), Variable(0.0)
+        for mode in span(modes):
+            largest.set(greater(largest, matrix[position(mode, mode, width)] * inverse[position(mode, mode, modes)]))
+        return largest > _ILL_CONDITIONED
 
     def _by_richardson(self, matrix: Value, weight: Value, goal: Value) -> None:
         """If it converges, the calling routine returns."""

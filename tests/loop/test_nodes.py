@@ -56,6 +56,13 @@ def test_the_step_estimate_after_a_node_meets_a_colder_wall():
         assert 0.5 < solution.step_estimates["tank"] / abs(solution.outputs["tank"][1] - 0.790377) < 3
 
 
+@may_warn("The time steps are too long")
+def test_a_large_transfer_coefficient_does_not_turn_rounding_into_heat():
+    case = SLAB_AND_NODE | {"time": {"end": 1, "steps": 20}}
+    fast, full = ale_heat.train(case, tol=1e-5, jobs=1).solve({"C": 0.6}), ale_heat.FullModel(case).solve({"C": 0.6})
+    assert fast.outputs["tank"] == pytest.approx(full.outputs["tank"], abs=5e-6)
+
+
 def test_a_tolerance_counts_a_node_that_the_field_does_not_feel():
     case = interval(
         node={"probe": {"capacity": 0.01, "initial": 100, "power": "-probe"}}, time={"end": 0.1, "steps": 5}
