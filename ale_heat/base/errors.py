@@ -22,7 +22,7 @@ class AleHeatWarning(UserWarning):
 def warn(message: str) -> None:
     """It names the line of the user's own code that led here."""
     frame, level = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ale_heat."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("ale_heat.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AleHeatWarning, stacklevel=level)
 
