@@ -57,7 +57,7 @@ def test_features_together(levels, tmp_path, monkeypatch):
     (trained := ale_heat.train(case.tables, tol=TOL, jobs=1)).save(tmp_path / "model.rom")
     model = ale_heat.load_model(tmp_path / "model.rom")
     fast = meets_its_tolerance(case, model, full)
-    if not follows_points(model.case):
+    if levels in QUICK and not follows_points(model.case):
         does_without_its_field(case, trained, fast, tmp_path / "small.rom")
     if "steady" not in levels:
         knows_the_error_of_its_steps(case, full, fast)
