@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import ale_heat
 from ale_heat.online.model import ReducedModel
@@ -58,12 +59,18 @@ def _hosts(prefix: str) -> Iterator[list[str]]:
             _ip("-n", name, "address", "add", f"{address}/24", "dev", "wire")
             for device in ("lo", "wire"):
                 _ip("-n", name, "link", "set", device, "up")
+        # The kernel takes up to a second to say so, and MPI would pass over the link.
+        while not all(_wire(name)["operstate"] == "UP" for name in names):
+            time.sleep(0.1)
         yield names
 
 
+def _wire(namespace: str) -> dict[str, Any]:
+    return json.loads(subprocess.check_output(["ip", "-n", namespace, "-s", "-j", "link", "show", "wire"]))[0]
+
+
 def _sent_bytes(namespace: str) -> int:
-    shown = subprocess.check_output(["ip", "-n", namespace, "-s", "-j", "link", "show", "wire"])
-    return sum(json.loads(shown)[0]["stats64"][way]["bytes"] for way in ("rx", "tx"))
+    return sum(_wire(namespace)["stats64"][way]["bytes"] for way in ("rx", "tx"))
 
 
 def _start(first_host: str, shell: Path, out: Path, ranks_in_a_row: int) -> "subprocess.Popen[str]":
