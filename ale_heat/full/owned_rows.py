@@ -14,7 +14,6 @@ from ale_heat.full.row_matrices import petsc_rows
 class OwnedRows:
     def __init__(self, domain: Domain, pattern: Pattern) -> None:
         self._domain, self._pattern, self._subdomain = domain, pattern, domain.subdomain
-        self._summing = pattern.scratch if domain.subdomain.is_split else None
 
     def structure(self) -> tuple[Any, Ints]:
         """A matrix with those entries, and users' numbers for its rows. Call it before `entries`."""
@@ -32,8 +31,9 @@ class OwnedRows:
 
     def entries(self, assembled: Floats) -> Floats:
         """In the order of the `structure`."""
-        if self._summing is None:
+        if not self._subdomain.is_split:
             return assembled
-        self._summing.data[:] = assembled
-        self._summing.scatter_reverse()
-        return self._summing.data.take(self._order)
+        matrix = self._pattern.scratch
+        matrix.data[:] = assembled
+        matrix.scatter_reverse()
+        return matrix.data.take(self._order)

@@ -21,7 +21,7 @@ class Pattern:
 
     def __init__(self, form: Any, size: int) -> None:
         (sparsity := fem.create_sparsity_pattern(form)).finalize()
-        # All ranks must make a matrix together, but one may assemble alone. So all forms are assembled into this one.
+        # Creating a matrix is collective, and a rank may assemble alone. So every form is assembled into this one.
         self.scratch = matrix = la.matrix_csr(sparsity)
         starts, columns = matrix.indptr.astype(np.int32), matrix.indices.copy()
         self.size, self.rows = size, np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))

@@ -35,7 +35,7 @@ from ale_heat.training.snapshots.store import Sample, Store, digest
 
 
 class Job(NamedTuple):
-    """The `first` samples may be the default ones. The `folder` may be kept, or else it is a temporary one."""
+    """`is_default` is true if the user did not choose the `first` samples. Unless `is_kept`, `folder` is temporary."""
 
     case: Case
     settings: Settings

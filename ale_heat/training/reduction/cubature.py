@@ -50,7 +50,7 @@ def needs_cubature(quantity: Quantity, interpolation: Any) -> bool:
         interpolation.sample(modes[:, :_USUAL_MODES], points), interpolation.sample(later, points)
     )
     sizes = np.linalg.norm(modes[diagonal] * values[: modes.shape[1]], axis=1)
-    return not quantity.subdomain.all(not (np.linalg.norm(defects, axis=1) > _SAFE * sizes).any())
+    return any(quantity.subdomain.listed((np.linalg.norm(defects, axis=1) > _SAFE * sizes).any()))
 
 
 class _CellsMatrix(NamedTuple):

@@ -11,7 +11,7 @@ from ale_heat.base.npz import DAMAGE, Archive, write_archive
 FORMAT, VERSION, SUFFIX = "ale-heat journal", 1, ".journal"
 # The model of the best round so far, for a run that is stopped.
 BEST_MODEL = "best.rom"
-# That in which the ranks of a split run hand theirs over.
+# A split run hands its finished model to the caller in this file.
 FINAL_MODEL = "final.rom"
 
 
