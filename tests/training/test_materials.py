@@ -7,6 +7,7 @@ import pytest
 
 import ale_heat
 from ale_heat import InputError
+from ale_heat.online.model import core_of
 from tests.helpers import changed, fields, may_warn, solve
 
 TOL = 1e-2
@@ -82,3 +83,20 @@ def test_a_trained_model_follows_the_full_one(name, tmp_path):
 def test_the_proven_bound_names_what_it_does_not_cover(name, key):
     with pytest.raises(InputError, match=key):
         ale_heat.certify(trained(name))
+
+
+@pytest.mark.parametrize("material", [{"capacity": "2e6 + 1e3*u"}, {"latent": {"heat": 5e7, "range": [330, 335]}}])
+@pytest.mark.parametrize("start", [293.15, 300, 313.7])
+def test_a_sample_at_rest_teaches_an_enthalpy_nothing(material, start):
+    """Its field varies by rounding alone, which once became a shape that doubled the constant one."""
+    case = plate(
+        parameters={"q": {"default": 1e4, "range": [0, 1e5]}},
+        equation={"initial": start} | material,
+        boundary={"left": {"value": start}, "top": {"transfer": "h", "ambient": start}, "bottom": {"flux": "q"}},
+    )
+    heated = [{"q": 1e5}, {"q": 5e4}]
+    own, other = (
+        core_of(ale_heat.train(case, modes=8, samples_from=rows, jobs=1)).reduction.enthalpies[0]
+        for rows in (heated, [*heated, {"q": 0}])
+    )
+    assert other.singular_values[:4] == pytest.approx(own.singular_values[:4], rel=1e-3)

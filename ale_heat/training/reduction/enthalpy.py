@@ -35,6 +35,8 @@ _MOST_GROUPS = 1200
 _LEAST_IMPORTANCE = 1e-3
 # The POD's tolerance relative to the model's; and the number of first steps that are always taken.
 _ACCURACY, _FIRST_STEPS = 5e-3, 4
+# A variation below this share of the values is rounding. Scaled up like a sample's, it would pass for a shape.
+_ROUNDING = 1e-10
 
 
 class EnthalpyLearner:
@@ -108,11 +110,12 @@ class EnthalpyLearner:
             fields = self._fields(solved, self._seen)
             values, least = np.nan_to_num(self._heat(fields)[0]), np.fmin.reduce(self._heat(self._levels)[1])
             rest, size = values - least * fields, subdomain.norm(values - subdomain.mean(values))
+            if subdomain.norm(centred := fields - subdomain.mean(fields)) <= _ROUNDING * subdomain.norm(fields):
+                continue
             if self._grouped:
                 mixture = np.random.default_rng(self._seen).normal(size=(len(fields), _FEATURES))
-                centred = fields - subdomain.mean(fields)
-                self._sketch += centred.T @ mixture / (subdomain.norm(centred) or 1.0)
-                self._note_importance(fields, rest)
+                self._sketch += centred.T @ mixture / subdomain.norm(centred)
+                self._note_importance(rest, subdomain.extremes(np.abs(least * fields))[1])
             elif size:
                 if self._case.solver.iterations:
                     rest = np.vstack([rest, self._linearised(solved, fields) - least * fields])
@@ -122,9 +125,10 @@ class EnthalpyLearner:
                     rest = np.vstack([rest, more[np.array(list(map(subdomain.norm, more))) <= subdomain.norm(rest)]])
                 self._stream.add_group((rest - subdomain.mean(rest, axis=1)[:, None]) / size, 1.0)
 
-    def _note_importance(self, fields: Floats, rest: Floats) -> None:
-        varied = np.ptp(rest, axis=0) if len(fields) > 1 else self._ranges_in_cells(rest[0])
-        self._importance = np.maximum(self._importance, varied / (self._subdomain.extremes(varied)[1] or 1.0))
+    def _note_importance(self, rest: Floats, level: float) -> None:
+        varied = np.ptp(rest, axis=0) if len(rest) > 1 else self._ranges_in_cells(rest[0])
+        if (most := self._subdomain.extremes(varied)[1]) > _ROUNDING * level:
+            self._importance = np.maximum(self._importance, varied / most)
 
     def _ranges_in_cells(self, rest: Floats) -> Floats:
         """For a steady field. They are large at the nodes whose cells the front is in."""
