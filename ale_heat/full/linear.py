@@ -27,13 +27,16 @@ _SMALL = 1500
 _LARGEST_3D_LU, _LARGEST_3D_CHOLESKY = 30_000, 50_000
 # A Krylov solve stops when its error is about this share of the field's variation.
 _ACCURACY, _ROUGH_ACCURACY = 1e-10, 0.1
+# Beyond this size, a constant symmetric matrix in 3D goes to multigrid at once, and each digit costs so much that
+# the accuracy is lower.
+_LARGEST_3D_INCOMPLETE, _ACCURACY_IF_LARGE = 150_000, 1e-8
 # A user's solver is applied again to its own residual while that shrinks at _SLOWEST_RATE or faster, until it is below
 # _TRUE_RESIDUAL of the first one or is only rounding.
 _SLOWEST_RATE, _TRUE_RESIDUAL, _ROUNDING = 0.7, 1e-9, 1e-15
 _SINGULAR = "the matrix is singular or the solution overflows. Check that capacity and diffusion are positive"
 _prefixes = itertools.count()
 # How many wasted iterations cost as much as a new preconditioner.
-_ALLOWED_WASTE = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0}
+_ALLOWED_WASTE = {"incomplete": 8.0, "lagged": 40.0, "multigrid": 40.0, "symmetric multigrid": 200.0}
 # The iterations after which a method has stalled: a user's own, one in 2D on one rank, and any other.
 _MOST_FOR_USER, _MOST_IN_2D, _MOST_ITERATIONS = 10_000, 60, 300
 _MOST_WITH_A_DENSE_PART = 1200
@@ -80,6 +83,30 @@ def use_multigrid(pc: Any) -> None:
         pc.setFromOptions()
 
 
+@contextmanager
+def multigrid_levels(matrix: Any) -> Iterator[tuple[list[Any], list[Any]]]:
+    """The operators of algebraic multigrid and the interpolations between them, from the coarsest on."""
+    pc = PETSc.PC().create(matrix.getComm())
+    pc.setOptionsPrefix(f"ale_heat_{next(_prefixes)}_")
+    pc.setOperators(matrix)
+    options = {"pc_type": "gamg"}
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        options = {f"hmg_inner_pc_hypre_boomeramg_{name}": value for name, value in _BOOMERAMG.items()}
+        options |= {"pc_type": "hmg", "hmg_inner_pc_type": "hypre"}
+    for part in ("levels", "coarse"):  # PETSc need not set up solvers that nobody calls
+        options |= {f"mg_{part}_ksp_type": "preonly", f"mg_{part}_pc_type": "none"}
+    try:
+        with petsc_options(pc, options, are_users=False):
+            pc.setFromOptions()
+            pc.setUp()
+        levels = range(pc.getMGLevels())
+        found = [pc.getMGSmoother(at).getOperators()[1] for at in levels], list(map(pc.getMGInterpolation, levels[1:]))
+        yield found
+        _destroy([*found[0], *found[1]])
+    finally:
+        pc.destroy()
+
+
 # PETSc's codes for numerical failures: a zero pivot, NaN or infinity, an error in a factorisation package, a breakdown,
 # and no convergence.
 NUMERICAL_ERRORS = (71, 72, 76, 81, 82, 91)
@@ -98,18 +125,18 @@ def petsc_failure(error: Any, has_options: bool) -> InputError | SolveError:
 
 
 @contextmanager
-def petsc_options(target: Any, options: Mapping[str, str]) -> Iterator[None]:
-    """Sets the user's options under the target's own prefix, for the duration of the block."""
+def petsc_options(target: Any, options: Mapping[str, str], are_users: bool = True) -> Iterator[None]:
+    """Sets options under the target's own prefix, for the duration of the block."""
     database = PETSc.Options(prefix := target.getOptionsPrefix())
     for name, value in options.items():
         database[name] = value or None
     try:
         yield
         # `used` ignores the prefix of the database that it is called on.
-        if unused := [name for name in options if not PETSc.Options().used(prefix + name)]:
+        if are_users and (unused := [name for name in options if not PETSc.Options().used(prefix + name)]):
             warn(f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
     except PETSc.Error as error:
-        raise petsc_failure(error, bool(options)) from None
+        raise petsc_failure(error, are_users and bool(options)) from None
     finally:
         for name in options:
             database.delValue(name)
@@ -224,6 +251,8 @@ class LinearSolver:
             return ["user"]
         if dimension == 3 and constant and _SMALL < size <= _LARGEST_3D_CHOLESKY and self._is_symmetric():
             return ["cholesky", "pivoting"]
+        if dimension == 3 and constant and self._case.time and size > _LARGEST_3D_INCOMPLETE and self._is_symmetric():
+            return ["symmetric multigrid", "multigrid", "pivoting"]
         if dimension == 3 and size > (_LARGEST_3D_LU if constant else _SMALL):
             return ["incomplete", "multigrid", "pivoting"][self._case.time is None :]
         if self._case.time is None:
@@ -251,7 +280,9 @@ class LinearSolver:
         is_direct = method in ("plain", "cholesky", "pivoting")
         # GMRES keeps 30 vectors. On a large mesh, that is much of the memory and of the time.
         is_large_and_symmetric = self._domain.space.size > _LARGEST_3D_CHOLESKY and self._is_symmetric()
-        krylov = "cg" if method == "incomplete" and is_large_and_symmetric else "gmres"
+        krylov = (
+            "cg" if method == "symmetric multigrid" or (method == "incomplete" and is_large_and_symmetric) else "gmres"
+        )
         ksp.setType("preonly" if is_direct and not self._whole else krylov)
         most = _MOST_FOR_USER if method == "user" else _MOST_IN_2D if dimension == 2 and serial else _MOST_ITERATIONS
         # An enclosure makes the case nonlinear, so Newton's next step mends what is left.
@@ -266,6 +297,8 @@ class LinearSolver:
         pc.setType("none")  # forgets the settings of the method before
         if method == "multigrid":
             pc.setType("gamg")
+        elif method == "symmetric multigrid":
+            use_multigrid(pc)
         elif method == "incomplete":
             pc.setType("ilu" if serial else "bjacobi")
             pc.setFactorLevels(2 if dimension == 2 else 0)
@@ -314,7 +347,8 @@ class LinearSolver:
             owned, total = field[: self._domain.owned], self._domain.total
             variation = owned - total(owned.sum()) / self._domain.space.size
             spread, size = np.sqrt(total(np.array([variation @ variation, owned @ owned])))
-            self.ksp.setTolerances(atol=max(_ACCURACY * spread, _ROUNDING * size, 1e-300))
+            accuracy = _ACCURACY_IF_LARGE if self._method == "symmetric multigrid" else _ACCURACY
+            self.ksp.setTolerances(atol=max(accuracy * spread, _ROUNDING * size, 1e-300))
 
     def free_part(self, residual: Floats) -> Floats:
         """From this rank's part of a residual, the summed residual at the nodes that it owns.

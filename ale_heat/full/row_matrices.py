@@ -66,6 +66,11 @@ def petsc_rows(rows: Any, comm: Any) -> Any:
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=comm)
 
 
+def own_rows(matrix: Any) -> Any:
+    """This rank's rows of a PETSc matrix, in SciPy's."""
+    return csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
 def assembled(subdomain: Subdomain, local: Any, links: Any = None) -> RowMatrix:
     """The sum of the ranks' matrices on their `nodes`, and of `links` in users' numbers, which all ranks give."""
     if not subdomain.is_split:

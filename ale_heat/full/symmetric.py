@@ -63,22 +63,15 @@ class Cholesky:
 
 
 class Multigrid:
-    """Conjugate gradients, to convergence or for so many `iterations`.
+    """Conjugate gradients. A matrix that is not definite raises NoConvergenceError."""
 
-    A matrix that is not definite raises NoConvergenceError.
-    """
-
-    is_positive_definite = True
-
-    def __init__(self, matrix: RowMatrix, iterations: int | None = None) -> None:
-        self._matrix, self._is_rough = as_petsc(matrix), bool(iterations)
+    def __init__(self, matrix: RowMatrix) -> None:
+        self._matrix = as_petsc(matrix)
         self._ksp = ksp = PETSc.KSP().create(self._matrix.getComm())
         ksp.setOptionsPrefix(f"ale_heat_multigrid_{next(_prefixes)}_")
         ksp.setOperators(self._matrix)
         ksp.setType("cg")
-        ksp.setTolerances(rtol=MULTIGRID_ACCURACY, atol=1e-300, max_it=iterations or _MOST_ITERATIONS)
-        if iterations:  # a norm after the last one would take another cycle
-            ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setTolerances(rtol=MULTIGRID_ACCURACY, atol=1e-300, max_it=_MOST_ITERATIONS)
         use_multigrid(ksp.getPC())
         self._solution, self._right = self._matrix.createVecs()
 
@@ -89,19 +82,9 @@ class Multigrid:
                 self._ksp.solve(self._right, self._solution)
         except PETSc.Error as error:
             raise petsc_failure(error, has_options=False) from None
-        reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
-        if reason < 0 and not (self._is_rough and reason == reasons.DIVERGED_MAX_IT):
+        if self._ksp.getConvergedReason() < 0:
             raise NoConvergenceError("multigrid did not converge")
         return self._solution.array_r.copy()
-
-    def solve_all(self, rights: Floats) -> Floats:
-        solutions = np.empty(rights.shape, order="F")
-        for solution, right in zip(solutions.T, rights.T, strict=True):
-            solution[:] = self.solve(right)
-        return solutions
-
-    def close(self) -> None:
-        destroy(self._ksp, self._matrix, self._solution, self._right)
 
 
 SymmetricSolver = Cholesky | Multigrid

@@ -14,8 +14,9 @@ import numpy as np
 from ale_heat.base.arrays import Floats
 from ale_heat.base.progress import track
 from ale_heat.discrete.patch import chunks
+from ale_heat.full.block_multigrid import BlockMultigrid
 from ale_heat.full.row_matrices import collect_garbage, submatrix
-from ale_heat.full.symmetric import Cholesky, Multigrid, SymmetricSolver, is_too_large_to_factor
+from ale_heat.full.symmetric import Cholesky, is_too_large_to_factor
 from ale_heat.training.shifted.subspace import Responses, Subspace
 from ale_heat.training.shifted.system import AffineSystem
 
@@ -29,9 +30,11 @@ _BATCH, _MIXTURES = 8, 3
 _GOOD_BATCHES = 2
 _MOST_VECTORS = 1200
 # The matrix is only that of the middle of a band, so multigrid need not solve with it well.
-_MULTIGRID_ITERATIONS = 2
+_V_CYCLES = 2
 # On a mesh that needs multigrid, the vectors are in single precision, unless the goal is below this.
 _LEAST_GOAL_IN_SINGLE = 1e-5
+
+_Solver = Cholesky | BlockMultigrid
 
 
 class Krylov:
@@ -51,9 +54,9 @@ class Krylov:
         self._free = np.setdiff1d(np.arange(len(known)), system.prescribed)
         self._points = itertools.cycle(self._random.permutation(len(system.of_mass)).tolist())
         self.shifts = math.nan, math.nan
-        self.subspace.extend(np.ones((int(uniform), len(known))))
+        self.subspace.extend(np.ones((len(known), int(uniform))))
         for columns in chunks(np.arange(known.shape[1]), _BATCH * _MIXTURES):
-            self.subspace.extend(known[:, columns].T)
+            self.subspace.extend(known[:, columns])
 
     def grow(self) -> bool:
         """False if the goal cannot be reached."""
@@ -73,11 +76,11 @@ class Krylov:
                     self.shifts = low, fastest * _BEYOND
                     return True
 
-    def _solver(self, shift: float) -> SymmetricSolver:
+    def _solver(self, shift: float) -> _Solver:
         system, subdomain = self._system, self._system.subdomain
         matrix = submatrix(system.matrix(system.factors(0, shift)), self._free, self._free)
         collect_garbage(subdomain)
-        return Multigrid(matrix, _MULTIGRID_ITERATIONS) if self._is_large else Cholesky(matrix)
+        return BlockMultigrid(subdomain, matrix, _V_CYCLES) if self._is_large else Cholesky(matrix)
 
     def draw(self, shifts: tuple[float, float], count: int) -> list[tuple[int, float]]:
         """The next points, with shifts that are spread over this range."""
@@ -87,21 +90,20 @@ class Krylov:
     def _batch(self, shifts: tuple[float, float]) -> list[Responses]:
         return [self.subspace.responses(point, shift) for point, shift in self.draw(shifts, _BATCH)]
 
-    def _fill(self, solver: SymmetricSolver, shifts: tuple[float, float]) -> bool:
+    def _fill(self, solver: _Solver, shifts: tuple[float, float]) -> bool:
         good = 0
         while good < _GOOD_BATCHES:
             with self._system.subdomain.failing_together():  # where a split search can be stopped
                 batch = self._batch(shifts)
-            errors = self._errors(solver, batch)
-            large = errors[self.subspace.norms(errors) > self._goal]
-            del errors
-            good = 0 if self.subspace.extend(large) else good + 1
+            good = 0 if self.subspace.extend(self._errors(solver, batch), self._goal) else good + 1
             if len(self.subspace.vectors) > _MOST_VECTORS:
                 return False
         return True
 
-    def _errors(self, solver: SymmetricSolver, batch: list[Responses]) -> Floats:
+    def _errors(self, solver: _Solver, batch: list[Responses]) -> Floats:
         def solve(residuals: Floats) -> Floats:
+            if len(self._free) == len(residuals):
+                return np.ascontiguousarray(solver.solve_all(residuals))
             solutions = np.zeros_like(residuals)
             solutions[self._free] = solver.solve_all(residuals[self._free])
             return solutions

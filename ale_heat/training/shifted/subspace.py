@@ -8,9 +8,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ale_heat.base.arrays import Floats
+from ale_heat.discrete.iteration import NoConvergenceError
+from ale_heat.full.block_matrix import BlockMatrix, zero_block
 from ale_heat.online.estimate import AT_REST
 from ale_heat.training.shifted.system import AffineSystem
-from ale_heat.training.shifted.vectors import Vectors
+from ale_heat.training.shifted.vectors import Vectors, row_blocks
 
 # A unit vector is new if so much of it is left outside the subspace; and among the new, if so much is its own.
 _OUTSIDE, _OUTSIDE_IF_SINGLE, _ITS_OWN = 1e-7, 1e-5, 0.1
@@ -48,6 +50,7 @@ class Subspace:
     def __init__(self, system: AffineSystem, single: bool) -> None:
         self.system, count = system, len(system.matrices)
         self._total, self._weights = system.subdomain.total, system.subdomain.weights
+        self._matrices = [BlockMatrix(system.subdomain, each) for each in system.matrices]
         self._least_outside = _OUTSIDE_IF_SINGLE if single else _OUTSIDE
         self.vectors, self.projected = Vectors(len(self._weights), single), np.zeros((count, 0, 0))
         # The liftings and the initial fields, whose products with the matrices are loads.
@@ -56,52 +59,60 @@ class Subspace:
         self._lifted = slice(len(system.loads), len(system.loads) + len(system.liftings))
         # The products of the vectors with the liftings and the constant 1; and those of the latter with each other.
         self._others = np.vstack([system.liftings, np.ones(len(self._weights))])
-        self._overlaps, self._gram = np.zeros((0, len(self._others))), self._products(self._others, self._others)
+        self._overlaps, self._gram = np.zeros((0, len(self._others))), self._products(self._others.T, self._others)
 
     def _products(self, fields: Floats, others: Floats) -> Floats:
-        return self._total((fields * self._weights) @ others.T)
+        """[field, other], where the `others` are given as [other, row]."""
+        parts = (others[:, rows] * self._weights[rows] @ fields[rows] for rows in row_blocks(len(fields)))
+        return self._total(sum(parts, np.zeros((len(others), fields.shape[1])))).T
 
-    def norms(self, fields: Floats) -> Floats:
-        return np.sqrt(self._total(np.einsum("fn,fn,n->f", fields, fields, self._weights)))
+    def _norms(self, fields: Floats) -> Floats:
+        return np.sqrt(self._total(np.einsum("nf,nf,n->f", fields, fields, self._weights)))
 
-    def extend(self, candidates: Floats) -> int:
-        """With what is new in these fields [field, row]. Returns how many vectors that adds."""
-        if not len(candidates):
-            return 0
+    def _normalised(self, fields: Floats, least: float) -> Floats:
+        """Those whose norm is above the `least`. The fields are overwritten."""
+        if not np.isfinite(norms := self._norms(fields)).all():
+            raise NoConvergenceError("a shifted solve has diverged")
+        kept = fields if (norms > least).all() else np.compress(norms > least, fields, axis=1)
+        kept /= norms[norms > least]
+        return kept
+
+    def extend(self, fields: Floats, least: float = 0.0) -> int:
+        """With what is new in those of the fields [row, field] whose norm is above the `least`.
+
+        Returns how many vectors that adds. The fields are overwritten.
+        """
         system, total = self.system, self._total
-        new = self._outside(candidates / self.norms(candidates)[:, None])
-        is_new = (norms := self.norms(new)) > self._least_outside
-        new = self._outside(new[is_new] / norms[is_new, None])
-        squares, directions = system.subdomain.agreed(functools.partial(np.linalg.eigh, self._products(new, new)))
-        if not len(new := (directions[:, squares > _ITS_OWN**2] / np.sqrt(squares[squares > _ITS_OWN**2])).T @ new):
+        for smallest in (least, self._least_outside):
+            if not (fields := self._normalised(fields, smallest)).shape[1]:
+                return 0
+            self.vectors.subtract(fields, total(self.vectors.times(fields, self._weights)))
+        gram = self._products(fields, fields.T)
+        squares, directions = system.subdomain.agreed(functools.partial(np.linalg.eigh, gram))
+        if not (count := int((is_own := squares > _ITS_OWN**2).sum())):
             return 0
-        old = len(self.vectors)
-        self.vectors.append(new)
-        columns = np.ascontiguousarray(new.T)
-        products = np.hstack([matrix @ columns for matrix in system.matrices])
-        on_vectors, on_given = (
-            total(each).reshape(len(each), len(system.matrices), len(new)).transpose(1, 0, 2)
-            for each in (self.vectors.times_exactly(products), self._given @ products)
-        )
-        self.projected = np.pad(self.projected, ((0, 0), (0, len(new)), (0, len(new))))
+        rotation = zero_block(len(gram), count)
+        rotation[:, :count] = directions[:, is_own] / np.sqrt(squares[is_own])
+        block, old = fields @ rotation, len(self.vectors)
+        del fields
+        self.vectors.append(new := block[:, :count])
+        products = [(matrix @ block)[:, :count] for matrix in self._matrices]
+        on_vectors = total(self.vectors.times_exactly(products))
+        on_given = total(np.array([self._given @ each for each in products]))
+        self.projected = np.pad(self.projected, ((0, 0), (0, count), (0, count)))
         self.projected[..., old:], self.projected[:, old:, :old] = on_vectors, on_vectors[:, :old].transpose(0, 2, 1)
         self._on_given = np.concatenate([self._on_given, on_given.transpose(0, 2, 1)], axis=1)
-        self._loads = np.vstack([self._loads, total(new @ system.loads.T)])
+        self._loads = np.vstack([self._loads, total(system.loads @ new).T])
         self._overlaps = np.vstack([self._overlaps, self._products(new, self._others)])
-        return len(new)
+        return count
 
     def keep_only(self, modes: Floats) -> Floats:
         """The part that these orthonormal combinations [vector, mode] span. It hands over its vectors [row, mode]."""
-        vectors, self.projected = self.vectors.combined_exactly(modes), modes.T @ self.projected @ modes
-        del self.vectors
+        del self._matrices
+        vectors, self.projected = self.vectors.exchanged_for(modes), modes.T @ self.projected @ modes
         for name in ("_on_given", "_loads", "_overlaps"):
             setattr(self, name, modes.T @ getattr(self, name))
         return vectors
-
-    def _outside(self, fields: Floats) -> Floats:
-        """In place."""
-        fields -= self.vectors.combined(self._total(self.vectors.times((fields * self._weights).T))).T
-        return fields
 
     def responses(self, point: int, shift: complex) -> Responses:
         system, liftings = self.system, len(self.system.liftings)
@@ -128,10 +139,10 @@ class Subspace:
     def errors(
         self, batch: Sequence[Responses], mixtures: Sequence[Floats], solve: Callable[[Floats], Floats]
     ) -> Floats:
-        """Estimated errors [field, row] of some mixtures [response, field] of each item's responses.
+        """Estimated errors [row, field] of some mixtures [response, field] of each item's responses.
 
         They are the residuals of the full equation, preconditioned by `solve`, and scaled as a step of steepest
-        descent.
+        descent. Their number must suit a `BlockMatrix`.
         """
         system, pairs = self.system, list(zip(batch, mixtures, strict=True))
         drives, coefficients = (
@@ -140,21 +151,19 @@ class Subspace:
         counts = [own.shape[1] for own in mixtures]
         factors = np.repeat([system.factors(each.point, each.shift) for each in batch], counts, axis=0).T
         of_mass = np.repeat(system.of_mass[[each.point for each in batch]], counts, axis=0).T
-        fields = self.vectors.combined(coefficients)
-        if len(system.liftings):
-            fields += system.liftings.T @ drives[self._lifted]
+        # These are the fields' negatives.
+        fields = -system.liftings.T @ drives[self._lifted]
+        self.vectors.subtract(fields, coefficients)
         starts, residuals = drives[self._lifted.stop :], system.loads.T @ drives[: self._lifted.start]
-        for matrix, on_field, on_start in zip(system.matrices, factors, of_mass, strict=True):
-            argument = -on_field * fields
-            if on_start.any():
-                argument += system.initials.T @ (on_start * starts)
-            residuals += matrix @ argument
-        del fields, argument
-        errors = solve(residuals)
-        energies = sum(
-            own * np.einsum("nf,nf->f", errors, matrix @ errors)
-            for own, matrix in zip(factors, system.matrices, strict=True)
-        )
-        works, energies = self._total((np.einsum("nf,nf->f", errors, residuals), energies))
+        for matrix, own in zip(self._matrices, factors, strict=True):
+            matrix.add_product(residuals, fields, own)
+        np.matmul(system.initials.T, starts, out=fields)
+        for matrix, own in zip(self._matrices, of_mass, strict=True):
+            if own.any() and len(starts):
+                matrix.add_product(residuals, fields, own)
+        errors, fields[:] = solve(residuals), 0.0
+        for matrix, own in zip(self._matrices, factors, strict=True):
+            matrix.add_product(fields, errors, own)
+        works, energies = self._total([np.einsum("nf,nf->f", errors, each) for each in (residuals, fields)])
         errors *= works / np.where(energies > 0, energies, np.inf)
-        return errors.T
+        return errors

@@ -1,79 +1,95 @@
 """The vectors of a growing subspace, which are most of training's memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, return_freed_memory
 
-_ROWS_AT_ONCE, _ROWS_IN_CACHE = 2**13, 2**10
+# Work goes through so many rows at a time, so that its temporary arrays stay in the cache.
+_ROWS_AT_ONCE = 2**11
+# The vectors are stored in parts of so many rows, each of which can be freed by itself. A power of two would make
+# them compete for the same places in the cache.
+_ROWS_OF_A_PART = 60_000
 # Smaller entries become zero. Their products would be subnormal in single precision, and slow.
 _TINY = 1e-14
+
+
+def row_blocks(length: int, size: int = _ROWS_AT_ONCE) -> list[slice]:
+    return [slice(first, min(first + size, length)) for first in range(0, length, size)]
 
 
 class Vectors:
     """They may be kept in `single` precision, which halves their memory and the time of their products.
 
     The first is always multiplied in double precision: it may be the constant, whose share in a field can be large.
+    Fields are [row, field], with this rank's rows.
     """
 
     def __init__(self, length: int, single: bool) -> None:
-        self._array, self._is_single = np.zeros((0, length), np.float32 if single else float), single
+        self._length, self._count, self._is_single = length, 0, single
+        self._parts = [
+            (rows, np.zeros((0, rows.stop - rows.start), np.float32 if single else float))
+            for rows in row_blocks(length, _ROWS_OF_A_PART)
+        ]
 
     def __len__(self) -> int:
-        return len(self._array)
+        return self._count
 
     def append(self, new: Floats) -> None:
-        """Of unit size. They are rounded in place, to what is kept of them."""
-        if self._is_single:
-            new[:] = np.where(np.abs(new) < _TINY, 0.0, new).astype(np.float32)
-        # In place: a copy would double the memory. No view of it outlives a method.
-        self._array.resize((len(self) + len(new), new.shape[1]), refcheck=False)
-        self._array[len(self) - len(new) :] = new
+        """Fields of unit size. They are rounded in place, to what is kept of them."""
+        old, self._count = self._count, self._count + new.shape[1]
+        for _, part in self._parts:
+            # In place: a copy would double the memory. No view of it outlives a method.
+            part.resize((self._count, part.shape[1]), refcheck=False)
+        for rows, block in self._blocks():
+            if self._is_single:
+                new[rows] = _rounded(new[rows])
+            block[old:] = new[rows].T
 
-    def _blocks(self, size: int = _ROWS_AT_ONCE) -> Iterator[slice]:
-        return (slice(first, first + size) for first in range(0, self._array.shape[1], size))
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Some rows, and the vectors' entries [vector, row] in them."""
+        for rows, part in self._parts:
+            for own in row_blocks(part.shape[1]):
+                yield slice(rows.start + own.start, rows.start + own.stop), part[:, own]
 
-    def times(self, columns: Floats) -> Floats:
-        """Their products [vector, column] with this rank's rows of some columns."""
-        if not self._is_single:
-            return self._array @ columns
-        products = np.zeros((len(self), columns.shape[1]))
-        for rows in self._blocks():
-            rounded, scales = _in_single(columns[rows])
-            products += (self._array[:, rows] @ rounded) * scales
-        products[:1] = self._array[:1].astype(float) @ columns
-        return products
+    def times(self, fields: Floats, weights: Floats) -> Floats:
+        """Their weighted products [vector, field] with fields of about unit size."""
+        products, scale = np.zeros((len(self), fields.shape[1])), weights.max(initial=1e-300)
+        for rows, block in self._blocks():
+            own = fields[rows] * (weights[rows, None] / scale)
+            products[:1] += block[:1] @ own
+            products[1:] += block[1:] @ (_rounded(own) if self._is_single else own)
+        return products * scale
 
-    def times_exactly(self, columns: Floats) -> Floats:
-        """A projected matrix needs this: its entries cancel to many digits in a smooth field."""
-        if not self._is_single:
-            return self.times(columns)
-        products = np.zeros((len(self), columns.shape[1]))
-        for rows in self._blocks(_ROWS_IN_CACHE):
-            products += self._array[:, rows].astype(float) @ columns[rows]
-        return products
+    def times_exactly(self, sets: Sequence[Floats]) -> Floats:
+        """[set, vector, field], for sets of as many fields each.
 
-    def combined(self, coefficients: Floats) -> Floats:
-        """Their sums [row, column], with coefficients [vector, column]."""
-        if not self._is_single:
-            return self._array.T @ coefficients
-        sums, (rounded, scales) = np.empty((self._array.shape[1], coefficients.shape[1])), _in_single(coefficients[1:])
-        for rows in self._blocks():
-            first, others = np.split(self._array[:, rows].T, [1], axis=1)
-            sums[rows] = (others @ rounded) * scales + first * coefficients[:1] if len(self) else 0.0
+        A projected matrix needs this: its entries cancel to many digits in a smooth field.
+        """
+        products = np.zeros((len(self), len(sets) * sets[0].shape[1]))
+        for rows, block in self._blocks():
+            products += block.astype(float, copy=False) @ np.hstack([each[rows] for each in sets])
+        return products.reshape(len(self), len(sets), -1).transpose(1, 0, 2)
+
+    def subtract(self, fields: Floats, coefficients: Floats) -> None:
+        """Takes their sums with coefficients [vector, field] from the fields, in place."""
+        scales = np.abs(coefficients[1:]).max(axis=0, initial=1e-300)
+        others = _rounded(coefficients[1:] / scales) if self._is_single else coefficients[1:] / scales
+        for rows, block in self._blocks():
+            fields[rows] -= (block[1:].T @ others) * scales + block[:1].T @ coefficients[:1]
+
+    def exchanged_for(self, coefficients: Floats) -> Floats:
+        """Their exact sums [row, field]. The vectors are freed as the sums take their place."""
+        sums = np.empty((self._length, coefficients.shape[1]))
+        while self._parts:
+            rows, part = self._parts.pop()
+            for own in row_blocks(part.shape[1]):
+                np.matmul(part[:, own].T.astype(float, copy=False), coefficients, out=sums[rows][own])
+            del part
+            return_freed_memory()
         return sums
 
-    def combined_exactly(self, coefficients: Floats) -> Floats:
-        sums = np.empty((self._array.shape[1], coefficients.shape[1]))
-        for rows in self._blocks():
-            np.matmul(self._array[:, rows].T.astype(float, copy=False), coefficients, out=sums[rows])
-        return sums
 
-
-def _in_single(columns: Floats) -> tuple[Floats, Floats]:
-    """With the scale that each was divided by."""
-    scales = np.abs(columns).max(axis=0, initial=1e-300)
-    rounded = (columns / scales).astype(np.float32)
-    rounded[np.abs(rounded) < _TINY] = 0.0
-    return rounded, scales
+def _rounded(values: Floats) -> Floats:
+    return np.where(np.abs(values) < _TINY, 0.0, values).astype(np.float32)
