@@ -10,7 +10,7 @@ import numpy as np
 
 from ._pattern import Pattern
 from ._pod import as_columns, pod
-from ._rows import COLUMNS_AT_ONCE, Array, Rows, comm_of, local_values, product
+from ._rows import Array, Rows, comm_of, local_factors, local_values
 from ._stream import Stream
 
 # A product with more numbers than this is projected in parts.
@@ -120,21 +120,14 @@ class MatrixInterpolation:
         """testsᵀ · matrix · basis for each of `matrices`, along the first axis. The tests default to the basis."""
         tests = basis if tests is None else tests
         pieces = np.empty((self.entries.modes.shape[1], tests.shape[1], basis.shape[1]))
-        project = _projected_by_columns if self.pattern._rows.comm else _projected_by_rows
         for piece, matrix in zip(pieces, self.pattern._filled(self.entries.modes.T), strict=True):
-            piece[:] = project(matrix, basis, tests)
+            piece[:] = sum(_projected(*each, tests) for each in local_factors(matrix, basis, self.pattern._rows.comm))
         return self.pattern._rows.total(pieces)
 
 
-def _projected_by_columns(matrix: Any, basis: Array, tests: Array) -> Array:
-    """This rank's share, for a distributed matrix."""
-    parts = (basis[:, first : first + COLUMNS_AT_ONCE] for first in range(0, basis.shape[1], COLUMNS_AT_ONCE))
-    return np.hstack([np.zeros((tests.shape[1], 0)), *(tests.T @ product(matrix, each) for each in parts)])
-
-
-def _projected_by_rows(matrix: Any, basis: Array, tests: Array) -> Array:
+def _projected(matrix: Any, basis: Array, tests: Array) -> Array:
     touched, total = np.flatnonzero(np.diff(matrix.indptr)), np.zeros((tests.shape[1], basis.shape[1]))
-    if basis.size <= _NUMBERS_AT_ONCE and 2 * len(touched) > len(basis):
+    if basis.size <= _NUMBERS_AT_ONCE and 2 * len(touched) > len(tests):
         return tests.T @ (matrix @ basis)
     basis = np.ascontiguousarray(basis)
     for rows in np.array_split(touched, 1 + len(touched) * basis.shape[1] // _NUMBERS_AT_ONCE):

@@ -10,8 +10,7 @@ from scipy.linalg import qr, solve_triangular
 from slepc4py import SLEPc
 
 from ._pattern import as_sparse
-from ._rows import Array, Rows, comm_of, local_values
-from ._rows import product as petsc_product
+from ._rows import Array, Rows, comm_of, local_factors, local_values
 from ._stream import Stream
 from ._svd import Basis, count_modes, left_singular_pairs
 
@@ -108,7 +107,7 @@ def _applied(product: Any, frame: Array, rows: Rows) -> Array:
         return as_sparse(product) @ frame
     if not isinstance(product, PETSc.Mat):
         raise ValueError("With distributed snapshots, the product is a PETSc matrix, or this rank's weights.")
-    return petsc_product(product, frame)
+    return sum(matrix @ own for matrix, own in local_factors(product, frame, rows.comm))
 
 
 def _check(tol: float | None, modes: int | None) -> None:

@@ -6,12 +6,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 _Result = TypeVar("_Result")
 
-# PETSc gets copies of so many columns at a time.
-COLUMNS_AT_ONCE = 16
 _held: dict[int, Any] = {}
 
 
@@ -61,15 +60,16 @@ class Rows:
         return self.total(taken)
 
 
-def product(matrix: Any, columns: Array) -> Array:
-    """This rank's rows of a distributed PETSc matrix times some columns, given its rows of those."""
-    result = np.empty((matrix.getLocalSize()[0], columns.shape[1]))
-    for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
-        part = np.asfortranarray(columns[:, first : first + COLUMNS_AT_ONCE])
-        sizes = matrix.getSizes()[1], (PETSc.DECIDE, part.shape[1])
-        given = PETSc.Mat().createDense(sizes, array=part, comm=matrix.getComm())
-        found = matrix.matMult(given)
-        result[:, first : first + COLUMNS_AT_ONCE] = found.getDenseArray(readonly=True)
-        for each in (found, given):
-            each.destroy()
-    return result
+def local_factors(matrix: Any, columns: Array, comm: Any) -> list[tuple[Any, Array]]:
+    """Pairs of a SciPy matrix and an array, whose products add up to this rank's rows of the matrix times the columns.
+
+    A distributed PETSc matrix gives two: for this rank's rows of the columns, and for those that it needs of others.
+    """
+    if comm is None:
+        return [(matrix, columns)]
+    rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
+    first, end = matrix.getOwnershipRangeColumn()
+    ghosts = np.unique(rows.indices[(rows.indices < first) | (rows.indices >= end)])
+    wanted = comm.alltoall(np.split(ghosts, np.searchsorted(ghosts, matrix.getOwnershipRangesColumn()[1:-1])))
+    fetched = np.concatenate(comm.alltoall([columns[each - first] for each in wanted]))
+    return [(rows[:, first:end], columns), (rows[:, ghosts], fetched)]

@@ -56,7 +56,8 @@ class ShiftedSearch(Search):
         if not self._hold_out() or all(np.ptp(each.u_range) <= 1e-12 * abs(each.u_range[1]) for each in self.held_out):
             return None
         contrast = min(each.summary.contrast for each in self.held_out)
-        most = settings.most_modes("solution", False)
+        # Beyond the usual limit, so that the richer model need not take modes from the few held-out samples.
+        most = (usual := settings.most_modes("solution", False)) + math.ceil((richer(usual) - usual) / 2)
         self._reductor = Reductor(
             tools.problem, tools.quantities, settings, tools.store, contrast, self.groups, tools.journal, most
         )

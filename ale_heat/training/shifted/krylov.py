@@ -30,7 +30,10 @@ _BATCH, _MIXTURES = 8, 3
 _GOOD_BATCHES = 2
 _MOST_VECTORS = 1200
 # The matrix is only that of the middle of a band, so multigrid need not solve with it well.
-_V_CYCLES = 2
+_V_CYCLES = 4
+# There, a batch is still good with errors of up to this many times the goal. Most batches would otherwise go to
+# finding the last few vectors.
+_LEEWAY_IF_LARGE = 2.0
 # On a mesh that needs multigrid, the vectors are in single precision, unless the goal is below this.
 _LEAST_GOAL_IN_SINGLE = 1e-5
 
@@ -95,7 +98,10 @@ class Krylov:
         while good < _GOOD_BATCHES:
             with self._system.subdomain.failing_together():  # where a split search can be stopped
                 batch = self._batch(shifts)
-            good = 0 if self.subspace.extend(self._errors(solver, batch), self._goal) else good + 1
+            errors = self._errors(solver, batch)
+            is_poor = not self._is_large or self.subspace.norms(errors).max() > _LEEWAY_IF_LARGE * self._goal
+            good = 0 if self.subspace.extend(errors, self._goal) and is_poor else good + 1
+            del errors
             if len(self.subspace.vectors) > _MOST_VECTORS:
                 return False
         return True

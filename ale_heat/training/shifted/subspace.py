@@ -66,12 +66,12 @@ class Subspace:
         parts = (others[:, rows] * self._weights[rows] @ fields[rows] for rows in row_blocks(len(fields)))
         return self._total(sum(parts, np.zeros((len(others), fields.shape[1])))).T
 
-    def _norms(self, fields: Floats) -> Floats:
+    def norms(self, fields: Floats) -> Floats:
         return np.sqrt(self._total(np.einsum("nf,nf,n->f", fields, fields, self._weights)))
 
     def _normalised(self, fields: Floats, least: float) -> Floats:
         """Those whose norm is above the `least`. The fields are overwritten."""
-        if not np.isfinite(norms := self._norms(fields)).all():
+        if not np.isfinite(norms := self.norms(fields)).all():
             raise NoConvergenceError("a shifted solve has diverged")
         kept = fields if (norms > least).all() else np.compress(norms > least, fields, axis=1)
         kept /= norms[norms > least]
