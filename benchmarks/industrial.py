@@ -24,7 +24,7 @@ from benchmarks.projection import Projection, Records
 from benchmarks.tables import markdown, publish
 
 _PISTON = ("piston", "--cells", "62", "--steps", "25")
-_UNSEEN, _VALIDATED, _POLL_SECONDS = 16, 3, 0.5
+_UNSEEN, _VALIDATED, _POLL_SECONDS = 16, 2, 0.5
 
 
 def largest_difference(model: ReducedModel, other: ReducedModel) -> float:
