@@ -29,10 +29,10 @@ def interpolation_points(modes: Array, *, comm: Any = None, numbers: Array | Non
     directions, points = np.zeros((count, count)), np.zeros(count, dtype=np.intp)
     for index in range(count):
         # Mirror images on a regular mesh tie up to rounding.
-        tied = np.flatnonzero(remaining >= (1 - 1e-8) * max(rows.listed(remaining.max(initial=-np.inf))))
+        tied = np.flatnonzero(remaining >= (1 - 1e-8) * max(rows.allgather(remaining.max(initial=-np.inf))))
         names = rows.first + tied if numbers is None else numbers[tied]
         best = (names.min(), rows.first + tied[names.argmin()]) if len(tied) else (np.inf, 0)
-        points[index] = point = min(rows.listed(best))[1]
+        points[index] = point = min(rows.allgather(best))[1]
         direction = rows.take(modes, points[index : index + 1])[0]
         for _ in range(2):
             direction -= (directions @ direction) @ directions

@@ -65,7 +65,7 @@ class Pattern:
         else:
             *structure, values = _arrays(matrix)
             fits = all(map(np.array_equal, structure, self._structure))
-        if not all(self._rows.listed(fits)):
+        if not all(self._rows.allgather(fits)):
             raise ValueError("The matrices must all have the same sparsity pattern.")
         entries = values.take(self._positions)
         return entries if self.weights is None else entries * self.weights

@@ -37,8 +37,8 @@ def _pod(columns: Array, rows: Rows, tol: float | None, modes: int | None, produ
         return _decompose(rows, frame, triangle, tol, modes, product)
     # A tall and skinny QR factorisation: only the ranks' triangles are gathered.
     frame, triangle = np.linalg.qr(columns)
-    triangles = rows.listed(triangle)
-    rotation, coordinates = rows.agreed(lambda: np.linalg.qr(np.vstack(triangles)))
+    triangles = rows.allgather(triangle)
+    rotation, coordinates = rows.broadcast(lambda: np.linalg.qr(np.vstack(triangles)))
     first = sum(map(len, triangles[: rows.comm.rank]))
     return _decompose(rows, frame @ rotation[first : first + len(triangle)], coordinates, tol, modes, product)
 
@@ -89,7 +89,7 @@ def as_columns(snapshots: Any, comm: Any = None) -> tuple[Array, Rows]:
     rows = Rows(len(snapshots) if snapshots.ndim else 0, comm)
     if snapshots.ndim != 2 or not rows.size or not snapshots.shape[1]:
         raise ValueError("Snapshots are the columns of a 2D array, or a sequence of at least one vector.")
-    if not all(rows.listed(np.isfinite(snapshots).all())):
+    if not all(rows.allgather(np.isfinite(snapshots).all())):
         raise ValueError("A snapshot has NaN or infinite entries.")
     return np.asarray(snapshots, dtype=float), rows
 
@@ -124,7 +124,7 @@ def _decompose(
     lower = np.eye(frame.shape[1])
     if product is not None:
         lower = np.linalg.cholesky(rows.total(frame.T @ _applied(product, frame, rows)))
-    rotation, singular_values = rows.agreed(lambda: left_singular_pairs(lower.T @ coordinates))
+    rotation, singular_values = rows.broadcast(lambda: left_singular_pairs(lower.T @ coordinates))
     count = count_modes(singular_values, (tol or 0.0) * float(np.linalg.norm(singular_values)))
     if modes is not None and modes > (rank := count_modes(singular_values, 0.0)):
         warnings.warn(f"Asked for {modes} modes, but the snapshots have rank {rank}.", stacklevel=4)

@@ -33,10 +33,10 @@ class Rows:
 
     def __init__(self, count: int, comm: Any = None) -> None:
         self.count, self.comm = count, comm_of(None, comm)
-        counts = self.listed(count)
+        counts = self.allgather(count)
         self.size, self.first = sum(counts), sum(counts[: self.comm.rank]) if self.comm else 0
 
-    def listed(self, own: _Result) -> list[_Result]:
+    def allgather(self, own: _Result) -> list[_Result]:
         return self.comm.allgather(own) if self.comm else [own]
 
     def total(self, own: Any) -> Any:
@@ -46,7 +46,7 @@ class Rows:
         self.comm.Allreduce(own, total := np.empty_like(own))
         return total[()]
 
-    def agreed(self, compute: Callable[[], _Result]) -> _Result:
+    def broadcast(self, compute: Callable[[], _Result]) -> _Result:
         """The first rank's result. Other processors might give an eigenvector another sign."""
         return self.comm.bcast(None if self.comm.rank else compute()) if self.comm else compute()
 

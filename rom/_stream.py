@@ -89,7 +89,7 @@ class Stream:
         self._absorb()
         self._block = np.empty_like(self._block)  # its memory is taken only when it is used again
         coordinates = self._all_coordinates()
-        rotation, singular_values = self._rows.agreed(lambda: left_singular_pairs(coordinates))
+        rotation, singular_values = self._rows.broadcast(lambda: left_singular_pairs(coordinates))
         allowed = math.sqrt(max(self._tol**2 * self._squared_size - self._dropped, 0.0))
         rotation = rotation[:, : min(count_modes(singular_values, allowed), self._most)]
         modes = (rotation.T @ self._frame[: self._rank]).T
@@ -129,7 +129,7 @@ class Stream:
                 gram = total(block @ block.T)
             if np.trace(gram) <= allowed or self._rank == self._rows.size:
                 break
-            squares, directions = self._rows.agreed(functools.partial(np.linalg.eigh, gram))
+            squares, directions = self._rows.broadcast(functools.partial(np.linalg.eigh, gram))
             wanted = (np.cumsum(squares) > allowed / 4) & (squares > _RESOLVED * squares[-1])
             new = (directions[:, wanted] / np.sqrt(squares[wanted])).T[-(self._rows.size - self._rank) :] @ block
             coordinates = np.vstack([coordinates, self._project_out(block, self._extend(new))])
@@ -157,7 +157,7 @@ class Stream:
 
     def _shrink(self) -> None:
         coordinates = self._all_coordinates()
-        rotation = self._rows.agreed(lambda: left_singular_pairs(coordinates))[0][:, : self._most + self._most // 8]
+        rotation = self._rows.broadcast(lambda: left_singular_pairs(coordinates))[0][:, : self._most + self._most // 8]
         self._frame[: rotation.shape[1]] = rotation.T @ self._frame[: self._rank]
         self._rank, self._coordinates = rotation.shape[1], [rotation.T @ coordinates]
 

@@ -21,6 +21,8 @@ def prepare_environment() -> None:
     os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # UCX would take SIGHUP as a request to log all that it does
     # With about 16 MB free, some ranks would use /dev/shm and others not, and they would crash. We check the room.
     os.environ.setdefault("UCX_POSIX_SHM_MIN_SIZE", "0")
+    # MPICH's ranks spin while they wait. With more ranks than free cores, each exchange would then last a time slice.
+    os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     if "mpi4py.MPI" in sys.modules:  # the settings above still serve the ranks that we start
         return
     ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdecimal()), 1)

@@ -16,6 +16,8 @@ from ale_heat.base.errors import InputError, SolveError, left_out, warn
 from ale_heat.base.files import PathLike, check_writable
 from ale_heat.base.progress import track
 from ale_heat.base.record import Record
+from ale_heat.discrete.patch import chunks
+from ale_heat.discrete.subdomain import Subdomain
 from ale_heat.full.cost import solve_memory, solve_seconds, tracing_seconds
 from ale_heat.full.model import FullSolution, as_reference, steps_taken
 from ale_heat.full.problem import Problem
@@ -24,7 +26,7 @@ from ale_heat.online.answer import Answer
 from ale_heat.online.core import ModelCore, Request
 from ale_heat.online.estimate import Estimate, largest_gaps
 from ale_heat.online.model import ModelLike, ReducedModel, as_model, core_of
-from ale_heat.online.workspace import BreakdownError
+from ale_heat.online.workspace import BreakdownError, Trajectory
 from ale_heat.parallel.groups import Groups
 from ale_heat.parallel.jobs import Demand, Memory, run
 from ale_heat.parallel.launcher import is_launched, or_world
@@ -32,6 +34,8 @@ from ale_heat.parallel.sharing import on_first_rank
 from ale_heat.sampling.draws import DrawnFor, Values
 from ale_heat.sampling.scenarios import Scenario, draw
 from ale_heat.timeline.timeline import Timeline
+
+_ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def validate(
     if report is not None:
         on_first_rank(ranks, lambda: check_writable(report, (".html", ".htm")))
     solving, basis = solve_memory(model.case), core_of(model).reduction.basis.nbytes
-    memory = Memory(solving.each_rank + basis * is_launched(), solving.together + basis)
+    memory = Memory(solving.each_rank + basis * is_launched(), solving.together + basis * (not is_launched()))
     seconds = len(points) * solve_seconds(model.case) + tracing_seconds(model.case)
     demand = Demand("Validation", seconds, memory, len(points))
     return run(functools.partial(_validate, model, points, report), demand, ranks, comm is not None, jobs, split)
@@ -89,8 +93,7 @@ def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | No
         problem = groups.on_each(lambda: Problem(model.case, groups.own))
         trace_together(model.case, comm)
     with track("Validating", len(points)) as advance, threadpool_limits(1):
-        basis = problem.subdomain.own(core_of(model).reduction.basis)
-        found = groups.share(lambda each: _compare(model, problem, basis, each), points, advance)
+        found = groups.share(lambda each: _compare(model, problem, each), points, advance)
     failures = [each for each in found if isinstance(each, Exception)]
     if len(failures) > limits.FAILED_SAMPLES * len(found):
         raise failures[0]
@@ -116,18 +119,18 @@ def _validate(model: ReducedModel, points: list[Scenario], report: PathLike | No
 
 
 def _compare(
-    model: ReducedModel, problem: Problem, basis: Floats, scenario: Scenario
+    model: ReducedModel, problem: Problem, scenario: Scenario
 ) -> tuple[ValidationSample, dict[str, float], Scenario, dict[str, Floats]] | InputError | SolveError:
     """Also gives the scenario as it was solved, and each output as rows of times, full and reduced values.
 
-    Or else why the full model cannot solve it. `basis` has this rank's rows of the model's.
+    Or else why the full model cannot solve it.
     """
     values, timeline, start = scenario.values, scenario.timeline(model.case), time.perf_counter()
     try:
         full = FullSolution.of(problem, timeline)
     except (InputError, SolveError) as error:
         if scenario.is_long:
-            return _compare(model, problem, basis, replace(scenario, is_long=False))
+            return _compare(model, problem, replace(scenario, is_long=False))
         return type(error)(f"{error}{scenario.remark}")
     seconds = {"full": time.perf_counter() - start, "reduced": math.nan, "with_estimate": math.nan}
     names, unknown = model.case.outputs, dict.fromkeys(model.case.outputs, math.inf)
@@ -143,9 +146,18 @@ def _compare(
         np.reshape([each.outputs[name] for name in names], (len(names), len(full.times))).T for each in (fast, full)
     )
     gaps = dict(zip(names, largest_gaps(model.case, full.times, *both).tolist(), strict=True))
-    distance = as_reference(full).error(lambda steps: basis @ fast.trajectory.coefficients(steps))
+    distance = as_reference(full).error(functools.partial(_own_rows, problem.subdomain, fast.trajectory))
     series = {name: np.array([full.times, full.outputs[name], fast.outputs[name]]) for name in names}
     return ValidationSample(values, distance, estimate.field, gaps, estimate.outputs), seconds, scenario, series
+
+
+def _own_rows(subdomain: Subdomain, trajectory: Trajectory, steps: slice) -> Floats:
+    """Of the reduced fields. Ranks that share the basis need no copy of their part."""
+    if not subdomain.is_split:
+        return trajectory.fields(steps)
+    basis, coefficients = trajectory.system.reduction.basis, trajectory.coefficients(steps)
+    parts = [basis[nodes] @ coefficients for nodes in chunks(subdomain.owned, _ROWS_AT_ONCE)]
+    return np.vstack([np.zeros((0, coefficients.shape[1])), *parts])
 
 
 def _timed_answer(

@@ -99,7 +99,7 @@ def solve(
                     outputs[name].append(value)
                 yield step
             seconds = time.perf_counter() - start
-            last = problem.subdomain.whole(problem.subdomain.own(step.values)) if loaded.exact else step.values
+            last = problem.subdomain.completed(step.values) if loaded.exact else step.values
             errors = exact_errors(problem.space, problem.movement(steps_taken.taken.during([-1])), last)
             terminal.document |= {"dofs": problem.space.size, "errors": errors, "seconds": {"solve": seconds}}
             terminal.document["step_estimates"] = (estimate := steps_taken.step_estimate).outputs

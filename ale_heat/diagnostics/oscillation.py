@@ -89,4 +89,4 @@ def zigzag(subdomain: Subdomain, moment: Movement, field: Floats) -> Zigzag:
         own = Zigzag(
             max(float(sizes[worst]), 0.0), int(vertices[crests[:, worst].argmax(), worst]), float(peclet[worst])
         )
-    return max(subdomain.listed(own))
+    return max(subdomain.allgather(own))

@@ -127,7 +127,7 @@ def missed(subject: Subject, subdomain: Subdomain, moment: Movement, field: Floa
     bound, total, signed = subdomain.total((own.sum(), total, signed))
     if not bound > allowed * total:
         return None
-    error_bound, field = subdomain.joined(own, is_own), subdomain.whole(subdomain.own(field))
+    error_bound, field = subdomain.joined(own, is_own), subdomain.completed(field)
     order = np.argsort(error_bound, kind="stable")
     chosen = order[np.cumsum(error_bound[order]) > _PASSED_OVER * allowed * total][::-1]
     stride = 1 + len(chosen) // _MOST_CELLS

@@ -107,12 +107,12 @@ class Subdomain:
 
     # Small results that all ranks get.
 
-    def listed(self, own: _Result) -> list[_Result]:
+    def allgather(self, own: _Result) -> list[_Result]:
         return self.comm.allgather(own) if self.is_split else [own]
 
     def first_of(self, count: int) -> int:
         """The position of this rank's first item, if each has its `count` of them and they follow each other."""
-        return sum(self.listed(count)[: self.rank])
+        return sum(self.allgather(count)[: self.rank])
 
     def total(self, own: Any) -> Any:
         if not self.is_split:
@@ -121,11 +121,11 @@ class Subdomain:
         return total[()]
 
     def all(self, condition: object) -> bool:
-        return all(self.listed(bool(condition)))
+        return all(self.allgather(bool(condition)))
 
     def largest(self, own: Any) -> Any:
         """Entry by entry. NaN wins."""
-        return np.max(self.listed(own), axis=0) if self.is_split else own
+        return np.max(self.allgather(own), axis=0) if self.is_split else own
 
     def extremes(self, values: Floats) -> tuple[float, float]:
         """The least and the largest of all ranks' values."""
@@ -145,14 +145,14 @@ class Subdomain:
 
         With `nodes`, the values are at those alone.
         """
-        return self._highest(self.listed(self._own_peaks(values, self.owned if nodes is None else nodes)))
+        return self._highest(self.allgather(self._own_peaks(values, self.owned if nodes is None else nodes)))
 
     def peaks_in_blocks(self, values: Callable[[Ints], Floats], rows: Ints) -> tuple[Floats, Ints]:
         """The same among these rows, for fields that are too many to hold. They are asked for a few rows at a time."""
         found = self._own_peaks(values(rows[:0]), rows[:0])
         for own in chunks(rows, 1 + _BLOCK_NUMBERS // 4 // (len(found[0]) or 1)):
             found = self._highest([found, self._own_peaks(values(own), self.owned[own])])
-        return self._highest(self.listed(found))
+        return self._highest(self.allgather(found))
 
     def _own_peaks(self, values: Floats, nodes: Ints) -> tuple[Floats, Ints]:
         if not len(nodes):
@@ -165,7 +165,7 @@ class Subdomain:
         tops = heights.max(axis=0)
         return tops, np.where(heights < tops, self.space.size, nodes).min(axis=0)
 
-    def agreed(self, compute: Callable[[], _Result]) -> _Result:
+    def broadcast(self, compute: Callable[[], _Result]) -> _Result:
         """The first rank's result. Another kind of processor might give an eigenvector another sign."""
         with self.failing_together():
             own = compute() if self.is_first else None
@@ -183,7 +183,7 @@ class Subdomain:
             stopping.check()
         except (InputError, SolveError, KeyboardInterrupt) as error:
             own = error
-        if failures := list(filter(None, self.listed(own))):
+        if failures := list(filter(None, self.allgather(own))):
             raise next((each for each in failures if isinstance(each, KeyboardInterrupt)), failures[0])
 
     # Rows of other ranks.
@@ -196,6 +196,10 @@ class Subdomain:
 
     def whole(self, rows: Floats) -> Floats:
         return self.at(rows, np.arange(self.space.size)) if self.is_split else rows
+
+    def completed(self, field: Floats) -> Floats:
+        """With the other ranks' values in place of NaN."""
+        return self.whole(self.own(field))
 
     def joined(self, own: Floats, is_own: Ints) -> Floats:
         """An array for all of some nodes, cells or facets, from each rank's rows for those that a mask marks."""

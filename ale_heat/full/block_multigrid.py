@@ -38,7 +38,7 @@ class BlockMultigrid:
         )
         destroy(*transposed)
         if (coarsest := operators[0]).getSize()[0] <= _LARGEST_INVERTED:
-            whole = np.vstack(self._subdomain.listed(own_rows(coarsest).toarray()))
+            whole = np.vstack(self._subdomain.allgather(own_rows(coarsest).toarray()))
             self._inverse = np.linalg.pinv(whole, 1e-15, hermitian=True)[slice(*coarsest.getOwnershipRange())]
 
     def solve_all(self, rights: Floats) -> Floats:
@@ -49,7 +49,7 @@ class BlockMultigrid:
 
     def _cycle(self, level: int, solutions: Floats, rights: Floats) -> None:
         if not level and self._inverse is not None:
-            solutions[:] = self._inverse @ np.concatenate(self._subdomain.listed(rights))
+            solutions[:] = self._inverse @ np.concatenate(self._subdomain.allgather(rights))
             return
         (operator := self._operators[level]).relax(solutions, rights, backward=False)
         if level:

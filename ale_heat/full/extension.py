@@ -73,7 +73,7 @@ class Extension:
             self._forget()
         if not values.any():
             return self._shapes[:, :0], np.zeros((0, values.shape[1]))
-        new = self._subdomain.agreed(lambda: self._new_modes(values))
+        new = self._subdomain.broadcast(lambda: self._new_modes(values))
         if new.shape[1]:
             self._modes, self._shapes = np.hstack([self._modes, new]), np.hstack([self._shapes, self(new)])
         return self._shapes, self._modes.T @ values

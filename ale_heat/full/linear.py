@@ -73,9 +73,13 @@ def use_cholesky(pc: Any) -> None:
         pc.getFactorMatrix().setMumpsIcntl(7, 5)  # METIS: the default ordering may differ between runs
 
 
+def _has_hypre() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("hypre"))
+
+
 def use_multigrid(pc: Any) -> None:
     """Algebraic multigrid, for a preconditioner with a prefix of its own. Of the two, hypre's copes with thin cells."""
-    if not PETSc.Sys.hasExternalPackage("hypre"):
+    if not _has_hypre():
         pc.setType("gamg")
         return
     pc.setType("hypre")
@@ -90,7 +94,7 @@ def multigrid_levels(matrix: Any) -> Iterator[tuple[list[Any], list[Any]]]:
     pc.setOptionsPrefix(f"ale_heat_{next(_prefixes)}_")
     pc.setOperators(matrix)
     options = {"pc_type": "gamg"}
-    if PETSc.Sys.hasExternalPackage("hypre"):
+    if _has_hypre():
         options = {f"hmg_inner_pc_hypre_boomeramg_{name}": value for name, value in _BOOMERAMG.items()}
         options |= {"pc_type": "hmg", "hmg_inner_pc_type": "hypre"}
     for part in ("levels", "coarse"):  # PETSc need not set up solvers that nobody calls

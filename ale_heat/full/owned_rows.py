@@ -21,7 +21,7 @@ class OwnedRows:
         if not subdomain.is_split:
             return csr_array((pattern.local, pattern.columns, pattern.starts), (pattern.size,) * 2), domain.nodes
         # From DOLFINx's global numbers to those of the subdomains' rows.
-        numbers = np.concatenate(subdomain.listed(subdomain.global_rows[domain.nodes[: domain.owned]]))
+        numbers = np.concatenate(subdomain.allgather(subdomain.global_rows[domain.nodes[: domain.owned]]))
         rows, columns = (numbers[each[: pattern.starts[domain.owned]]] for each in pattern.global_places())
         rows -= domain.index_map.local_range[0]
         places = csr_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (domain.owned, len(numbers)))

@@ -143,7 +143,8 @@ class Part:
             self._lump(entries)
         if self._plain:
             self._add(self._plain, scalars)
-        self.entries[:] = entries
+        if self._is_matrix:
+            self.entries[:] = entries
         return self.entries
 
     def _add(self, bound: BoundForm, scalars: Floats) -> None:

@@ -80,7 +80,7 @@ def assembled(subdomain: Subdomain, local: Any, links: Any = None) -> RowMatrix:
     rows, columns = (np.concatenate([numbers[nodes][own.coords[axis]] for own, nodes in parts]) for axis in (0, 1))
     values, size = np.concatenate([own.data for own, _ in parts]), len(numbers)
     # Few entries are in other ranks' rows. PETSc's own assembly would keep a large map of them all.
-    starts = np.cumsum([0, *subdomain.listed(len(subdomain.owned))])
+    starts = np.cumsum([0, *subdomain.allgather(len(subdomain.owned))])
     owners, rank = np.searchsorted(starts, rows, "right") - 1, subdomain.rank
     sent = [[each[owners == other] for each in (values, rows, columns)] for other in range(subdomain.ranks)]
     values, rows, columns = map(np.concatenate, zip(*subdomain.comm.alltoall(sent), strict=True))

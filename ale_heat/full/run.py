@@ -50,7 +50,7 @@ class FullRun(Run):
     def _take(self, step: Step, frame: Frame) -> None:
         """Any rank may ask for the field by itself, so a split one is gathered."""
         subdomain = self._problem.subdomain
-        self._step, self._moment, self._field = step, frame.moment, subdomain.whole(subdomain.own(step.values))
+        self._step, self._moment, self._field = step, frame.moment, subdomain.completed(step.values)
 
     def values(self) -> Floats:
         return self._field.copy()

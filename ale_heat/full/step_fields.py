@@ -37,7 +37,7 @@ class _InSharedFiles(StepFields):
 
     def __init__(self, subdomain: Subdomain, files: list[IO[bytes]], closing: ExitStack) -> None:
         self._subdomain, self._files, self._rank = subdomain, files, subdomain.rank
-        self._counts, self._order = subdomain.listed(len(subdomain.owned)), subdomain.global_rows
+        self._counts, self._order = subdomain.allgather(len(subdomain.owned)), subdomain.global_rows
         weakref.finalize(self, closing.close)
 
     def append(self, field: Floats) -> None:
@@ -58,7 +58,7 @@ class _InSharedFiles(StepFields):
 
 class _Gathered(StepFields):
     def append(self, field: Floats) -> None:
-        whole = self._subdomain.whole(self._subdomain.own(field))
+        whole = self._subdomain.completed(field)
         with self._subdomain.failing_together():
             self._spool.append(whole)
 
@@ -77,7 +77,7 @@ def for_each_rank(subdomain: Subdomain) -> StepFields:
         name, files = "", list[IO[bytes]]()
         with suppress(OSError):
             name = named.enter_context(tempfile.NamedTemporaryFile(prefix="ale-heat.")).name
-        names = subdomain.listed(name)
+        names = subdomain.allgather(name)
         with suppress(OSError):
             files = [opened.enter_context(Path(each).open("r+b")) for each in names]
         return _InSharedFiles(subdomain, files, opened.pop_all()) if subdomain.all(files) else _Gathered(subdomain)

@@ -232,7 +232,7 @@ class Reduction:
         with_constant, sliding = np.r_[columns, -1], self.sliding.with_modes(self.case, lambda n: len(sizes.points[n]))
         return replace(
             self,
-            basis=self.basis.take(columns, axis=1),
+            basis=self.basis if len(columns) == self.basis.shape[1] else self.basis.take(columns, axis=1),
             modes=sizes.modes,
             expansions=expansions,
             norm=self.norm[:, with_constant][:, :, with_constant],

@@ -50,7 +50,7 @@ def needs_cubature(quantity: Quantity, interpolation: Any) -> bool:
         interpolation.sample(modes[:, :_USUAL_MODES], points), interpolation.sample(later, points)
     )
     sizes = np.linalg.norm(modes[diagonal] * values[: modes.shape[1]], axis=1)
-    return any(quantity.subdomain.listed((np.linalg.norm(defects, axis=1) > _SAFE * sizes).any()))
+    return any(quantity.subdomain.allgather((np.linalg.norm(defects, axis=1) > _SAFE * sizes).any()))
 
 
 class _CellsMatrix(NamedTuple):
@@ -92,7 +92,7 @@ class CubatureLearner:
             left /= np.sqrt(np.abs(matrix.between(left, left)) + 1e-300)
             rows.append(self._shares(name, cells, moment, field, left, right))
             totals.append(matrix.between(left, right))
-        weights = subdomain.agreed(lambda: list(_rules(np.vstack(rows), np.concatenate(totals))))
+        weights = subdomain.broadcast(lambda: list(_rules(np.vstack(rows), np.concatenate(totals))))
         weights += [np.ones(len(cells))] * (len(cells) == len(everywhere))
         by_count = {np.count_nonzero(each): each for each in weights}
         rules = np.array([by_count[count] for count in sorted(by_count)])

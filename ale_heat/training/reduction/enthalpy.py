@@ -136,7 +136,7 @@ class EnthalpyLearner:
         (rows := np.zeros(len(subdomain.owned)))[self._rows] = rest
         cells = (cells := subdomain.of_cells(subdomain.space.cell_nodes))[self._is_used[cells].all(axis=1)]
         np.maximum.at(ranges, cells, np.ptp(subdomain.field(rows)[cells], axis=1, keepdims=True))
-        shared = np.unique(np.concatenate(subdomain.listed(subdomain.nodes[~subdomain.owns(subdomain.nodes)])))
+        shared = np.unique(np.concatenate(subdomain.allgather(subdomain.nodes[~subdomain.owns(subdomain.nodes)])))
         ranges[shared] = subdomain.largest(ranges[shared])
         return subdomain.own(ranges)[self._rows]
 

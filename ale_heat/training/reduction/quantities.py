@@ -251,7 +251,7 @@ class Quantities:
             return domain.rows(domain.sum_shared(entries))[subdomain.rows_of(quantity.indices)]
         if (links := quantity.links) is None:
             return quantity.pattern.vector(self._rows.entries(entries))
-        return quantity.pattern.vector(subdomain.agreed(lambda: entries.links[tuple(links.places)])[links.own])
+        return quantity.pattern.vector(subdomain.broadcast(lambda: entries.links[tuple(links.places)])[links.own])
 
     def formulas(self, name: str) -> list[Formula]:
         """The formulas that a quantity is made of, without those of the mesh's motion."""

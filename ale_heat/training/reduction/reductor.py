@@ -243,7 +243,7 @@ class Reductor:
         def whole(_: str) -> tuple[Floats, Floats, Ints]:
             vectors = self._learned[name].with_modes()
             modes = subdomain.joined(vectors.modes, own_points(case, subdomain, index))
-            modes, values = subdomain.agreed(lambda: with_uniform_mode(modes, vectors.singular_values))
+            modes, values = subdomain.broadcast(lambda: with_uniform_mode(modes, vectors.singular_values))
             return modes, values, _pool(modes.shape[1], lambda count: rom.interpolation_points(modes[:, :count]))
 
         modes, values, pool = self._groups.share(whole, [name], owners=[self._owners[self._names.index(name)]])[0]

@@ -27,21 +27,21 @@ class StreamJournal:
     def __init__(self, journal: Journal, settings: Settings, contrast: float, subdomain: Subdomain) -> None:
         self._journal, self._accuracy, self._subdomain = journal, digest([asdict(settings), contrast]), subdomain
         # A rank's rows are those of its cells and its nodes, and their coefficients depend on all the others.
-        parts = subdomain.listed(digest("", subdomain.owned, subdomain.cells)) if subdomain.is_split else None
+        parts = subdomain.allgather(digest("", subdomain.owned, subdomain.cells)) if subdomain.is_split else None
         self._part = digest([parts, subdomain.rank]) if parts else ""
 
     def save(self, name: str, stream: rom.Stream, samples: Sequence[Solved], **arrays: Floats) -> None:
         if self._journal.folder:
             arrays |= stream.saved()
             # The ranks' files are of one state only if they have the same key.
-            key = self._subdomain.agreed(lambda: uuid.uuid4().hex)
+            key = self._subdomain.broadcast(lambda: uuid.uuid4().hex)
             with self._subdomain.failing_together():
                 self._journal.save(digest(name + self._part), [self._accuracy, _names(samples), key], arrays)
 
     def restore(self, name: str, stream: rom.Stream, samples: Sequence[Solved]) -> Restored | None:
         """Into a new stream, if the saved one has taken in none but the first of these samples."""
         facts, arrays = self._journal.find(digest(name + self._part)) or (None, {})
-        if any(each != facts for each in self._subdomain.listed(facts)) or not facts:
+        if any(each != facts for each in self._subdomain.allgather(facts)) or not facts:
             return None
         if facts[0] != self._accuracy or facts[1] != _names(samples[: len(facts[1])]):
             return None
@@ -49,10 +49,10 @@ class StreamJournal:
         return Restored(len(facts[1]), arrays)
 
     def mark(self, name: str) -> None:
-        self._subdomain.agreed(lambda: self._journal.save(digest([name]), self._accuracy, {}))
+        self._subdomain.broadcast(lambda: self._journal.save(digest([name]), self._accuracy, {}))
 
     def is_marked(self, name: str) -> bool:
-        found = self._subdomain.agreed(lambda: self._journal.find(digest([name])))
+        found = self._subdomain.broadcast(lambda: self._journal.find(digest([name])))
         return found is not None and found[0] == self._accuracy
 
 

@@ -81,8 +81,7 @@ def choose(search: Search, last: Round, comm: MPI.Intracomm) -> Choice:
         rich = richer_counts(sizer, counts, _at_other_steps(search, sizer, comm))
     else:
         # The richer model needs modes that the model lacks, so take some from half of the held-out samples.
-        reduction, check_entries = search.reduced_with(unseen[:spare])
-        reduction = replace(reduction, extremes=hierarchy.reduction.extremes)
+        reduction, check_entries = search.reduced_with(hierarchy.reduction, unseen[:spare])
         check_entries = rotated_check_entries(search.case, check_entries, rotation)
         hierarchy, unseen = (
             ModelHierarchy(hierarchy.kernel, rotated(reduction, rotation), hierarchy.iteration_tol),

@@ -20,6 +20,7 @@ PROJECTION_SHARE, KEPT_OF_EACH = 0.6, 0.02
 _REWEIGHTINGS = 5
 # No candidate weighs less than _LEAST_WEIGHT of the mean. The samples' own POD weighs _OF_THE_SAMPLES of all together.
 _LEAST_WEIGHT, _OF_THE_SAMPLES = 0.05, 0.2
+_ROWS_AT_ONCE = 2**14
 
 
 def best_rotation(solutions: Sequence[Floats], own: Floats, kept: int) -> Floats:
@@ -72,10 +73,12 @@ def rotated_check_entries(case: Case, entries: Mapping[str, CheckEntries], rotat
 
 
 def rotated(reduction: Reduction, rotation: Floats) -> Reduction:
-    case = reduction.case
+    """It takes over the basis and rotates it in place, since a copy would be training's peak of memory."""
+    case, basis = reduction.case, reduction.basis
+    for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(basis), _ROWS_AT_ONCE)):
+        basis[rows] = rotated_along(basis[rows], rotation, 1)
     return replace(
         reduction,
-        basis=rotated_along(reduction.basis, rotation, 1),
         expansions={
             name: replace(each, projected_modes=rotated_modes(case, name, each.projected_modes, rotation))
             for name, each in reduction.expansions.items()

@@ -149,9 +149,10 @@ class Search:
         errors[:, 0] /= [sizer.tolerances.leniency(each) for each in samples]
         return errors
 
-    def reduced_with(self, spare: list[Solved]) -> tuple[Reduction, dict[str, CheckEntries]]:
-        """The latest reduction again, with further modes from these samples."""
-        return self._reductor.reduce(self.training, self._motion, spare)
+    def reduced_with(self, latest: Reduction, spare: list[Solved]) -> tuple[Reduction, dict[str, CheckEntries]]:
+        """The latest reduction again, with further modes from these samples. It keeps its start nodes."""
+        reduction, check_entries = self._reductor.reduce(self.training, self._motion, spare)
+        return replace(reduction, extremes=latest.extremes), check_entries
 
     def with_start_nodes(
         self, hierarchy: ModelHierarchy, counts: Counts, scenarios: list[Scenario], limits: Tolerances

@@ -11,7 +11,7 @@ from contextlib import closing
 
 import numpy as np
 
-from ale_heat.base.arrays import Floats
+from ale_heat.base.arrays import Floats, return_freed_memory
 from ale_heat.base.progress import track
 from ale_heat.discrete.patch import chunks
 from ale_heat.full.block_multigrid import BlockMultigrid
@@ -102,6 +102,8 @@ class Krylov:
             is_poor = not self._is_large or self.subspace.norms(errors).max() > _LEEWAY_IF_LARGE * self._goal
             good = 0 if self.subspace.extend(errors, self._goal) and is_poor else good + 1
             del errors
+            if self._is_large:
+                return_freed_memory()
             if len(self.subspace.vectors) > _MOST_VECTORS:
                 return False
         return True

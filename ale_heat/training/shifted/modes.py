@@ -61,7 +61,7 @@ def shifted_modes(krylov: Krylov, accuracy: float, uniform: int, most: int) -> t
     stream = rom.Stream(len(subspace.vectors) - uniform, accuracy)
     for point, shift in krylov.draw(krylov.shifts, _SNAPSHOTS):
         stream.add_group(subspace.responses(point, shift).coefficients[uniform:].T, 1.0)
-    own, values = subspace.system.subdomain.agreed(lambda: tuple(stream.basis()))
+    own, values = subspace.system.subdomain.broadcast(lambda: tuple(stream.basis()))
     modes = np.pad(own[:, : most - uniform], ((uniform, 0), (uniform, 0)))
     modes[:uniform, :uniform] = 1.0
     vectors = subspace.keep_only(modes)

@@ -88,7 +88,7 @@ class Subspace:
                 return 0
             self.vectors.subtract(fields, total(self.vectors.times(fields, self._weights)))
         gram = self._products(fields, fields.T)
-        squares, directions = system.subdomain.agreed(functools.partial(np.linalg.eigh, gram))
+        squares, directions = system.subdomain.broadcast(functools.partial(np.linalg.eigh, gram))
         if not (count := int((is_own := squares > _ITS_OWN**2).sum())):
             return 0
         rotation = zero_block(len(gram), count)

@@ -95,7 +95,7 @@ def record(problem: Problem, settings: Settings, timeline: Timeline) -> tuple[Sa
     arrays = {"fields": fields, "history": history, "outputs": np.array(outputs)}
     arrays |= {"parts": timeline.rows[:, : part_column(case) + 1]} if keeps_rows(case) else {}
     warnings = watch.warnings() | ({"cut": _CUT} if march.has_cut else {})
-    return SampleSummary(subdomain.listed(seconds)[0], divisor, size.contrast, warnings), arrays
+    return SampleSummary(subdomain.allgather(seconds)[0], divisor, size.contrast, warnings), arrays
 
 
 def replayed_outputs(problem: Problem, timeline: Timeline, fields: Floats, history: Floats) -> Floats:

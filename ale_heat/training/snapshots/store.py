@@ -76,7 +76,7 @@ class Store:
         """The parts get new names, and come first. So whenever it is killed, the sample is the old one or the new."""
         subdomain, path, header = self._subdomain, self._own_path(sample), {"format": FORMAT, "version": VERSION}
         parts = (
-            {"key": subdomain.agreed(lambda: uuid.uuid4().hex), "count": self._ranks} if subdomain.is_split else None
+            {"key": subdomain.broadcast(lambda: uuid.uuid4().hex), "count": self._ranks} if subdomain.is_split else None
         )
         with subdomain.failing_together():
             if parts:
