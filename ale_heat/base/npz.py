@@ -16,6 +16,10 @@ from ale_heat.base import limits
 from ale_heat.base.arrays import Floats
 from ale_heat.base.errors import InputError
 from ale_heat.base.files import PathLike, replacing
+from ale_heat.base.shared_arrays import shared_bytes
+
+# A larger array, such as a large mesh's basis, is read into memory that our own ranks can share.
+_SHARED_BYTES, _BYTES_AT_ONCE = 2**28, 2**22
 
 
 class TooLargeError(ValueError):
@@ -110,12 +114,21 @@ class Archive:
         with self._zip.open(f"{name}.npy") as member:
             if np.lib.format.read_magic(member) != (1, 0):
                 raise ValueError(f"{name} is in an unknown format")
-            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+            shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(member)
             expected = self._zip.getinfo(f"{name}.npy").file_size - member.tell()
             if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize != expected:
                 raise ValueError(f"{name} is not an array of numbers of the size that it claims")
+            if expected > _SHARED_BYTES and hasattr(os, "memfd_create"):
+                return _read_shared(member, expected).view(dtype).reshape(shape, order="F" if is_fortran else "C")
             member.seek(0)
             return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _read_shared(member: IO[bytes], size: int) -> Floats:
+    array = shared_bytes(size)
+    for first in range(0, size, _BYTES_AT_ONCE):
+        array.data[first : first + _BYTES_AT_ONCE] = member.read(_BYTES_AT_ONCE)
+    return array
 
 
 # zipfile and NumPy raise all of these, depending on which byte is wrong.

@@ -1,5 +1,6 @@
 """Training and validation that start their own ranks."""
 
+import multiprocessing
 import os
 import signal
 from pathlib import Path
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import ale_heat
-from ale_heat.parallel import jobs
+from ale_heat.base import npz, shared_arrays
+from ale_heat.parallel import jobs, transfer
 from tests.helpers import ENVIRONMENT, command_line, fields, interval, processes_with, run_json, started
 
 SLOW = ("train", "rod", "--cells", 40, "--steps", 2000, "--modes", 8, "--samples", 4, "--jobs", 2)
@@ -83,3 +85,18 @@ def test_a_sweep_takes_jobs(rod_file, tmp_path):
     (tmp_path / "rows.csv").write_text("heater\n0.3\n0.4\n0.5\n")
     one, three = (run_json("predict", rod_file, "--sweep", tmp_path / "rows.csv", "--jobs", n)["rows"] for n in (1, 3))
     assert one == three
+
+
+def test_a_large_array_from_a_file_reaches_the_ranks_with_no_copy(tmp_path, monkeypatch):
+    monkeypatch.setattr(npz, "_SHARED_BYTES", 2**20)
+    arrays = {"basis": np.asfortranarray(np.arange(2e6).reshape(-1, 4)), "other": np.arange(10**6)}
+    npz.write_archive(tmp_path / "model", {}, arrays)
+    with npz.Archive(tmp_path / "model") as archive:
+        sent = arrays | {"basis": archive["basis"]}
+    here, there = multiprocessing.Pipe()
+    transfer.send([here], sent)
+    np.testing.assert_equal(received := transfer.receive(there)(), arrays)
+    sent["basis"][5, 1] = sent["other"][5] = -1
+    assert (received["basis"][5, 1], received["other"][5]) == (-1, 5)
+    del sent
+    assert not shared_arrays._files

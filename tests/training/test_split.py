@@ -133,3 +133,22 @@ if MPI.COMM_WORLD.rank == 1:  # it can have any field by itself
     print(sizes, np.abs(solution.values(5) - alone.values(5)).max() < 1e-9)
 """
     assert run_python("-c", script, ranks=2).strip() == "[] True"
+
+
+def test_the_sampled_entries_of_a_symmetric_mesh_do_not_depend_on_the_split():
+    """A cube can be halved in many equally good ways."""
+    script = """
+import ale_heat
+from mpi4py import MPI
+from ale_heat.full.problem import Problem
+from ale_heat.training.reduction.check_entries import check_shapes
+from ale_heat.training.reduction.quantities import Quantities
+case, found = ale_heat.load_case("piston", cells=6, steps=25), []
+for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+    source = Quantities(Problem(case, comm, each_operator=True)).all["source"]
+    nodes = sum(comm.allgather(source.indices.tolist()), [])
+    found.append([nodes[at] for at in check_shapes(case, source, source.indices * 1.0)[0]])
+assert found[0] == found[1]
+print(end=str(len(found[0])))
+"""
+    assert run_python("-m", "mpi4py", "-c", script, ranks=2) == "66"

@@ -20,6 +20,9 @@ from ale_heat.training.reduction.quantities import Quantity
 _CHECK_ENTRIES, _OF_EACH_TERM = 6, 2
 # A check entry is weighted down until its usual interpolation error adds only this share of the tolerance.
 _NOISE = 0.02
+# On a symmetric mesh, rounding would decide between equally good parts, and the model would depend on the split.
+# So the nodes are moved by this share of the mesh's size.
+_JITTER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ def check_shapes(case: Case, quantity: Quantity, first_mode: Floats) -> tuple[In
             continue
         points, is_own = space.node_points(case.mesh.points)[nodes], subdomain.owns(nodes)
         count = max(_CHECK_ENTRIES // len(sites), _OF_EACH_TERM)
-        owners = subdomain.joined(groups(points[is_own], weights[nodes[is_own]], count, subdomain)[0], is_own)
+        jittered = points + _JITTER * np.ptp(points, axis=0).max() * np.random.default_rng(0).normal(size=points.shape)
+        owners = subdomain.joined(groups(jittered[is_own], weights[nodes[is_own]], count, subdomain)[0], is_own)
         for members in (owners == group for group in range(owners.max() + 1)):
             # The vertices of P2 carry next to no load.
             apart = np.linalg.norm(points[members] - points[members].mean(axis=0), axis=1)
