@@ -118,7 +118,7 @@ class Archive:
             expected = self._zip.getinfo(f"{name}.npy").file_size - member.tell()
             if dtype.kind not in "fiu" or math.prod(shape) * dtype.itemsize != expected:
                 raise ValueError(f"{name} is not an array of numbers of the size that it claims")
-            if expected > _SHARED_BYTES and hasattr(os, "memfd_create"):
+            if expected > _SHARED_BYTES:
                 return _read_shared(member, expected).view(dtype).reshape(shape, order="F" if is_fortran else "C")
             member.seek(0)
             return np.lib.format.read_array(member, allow_pickle=False)

@@ -3,6 +3,7 @@
 import mmap
 import os
 import pickle
+import tempfile
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle, send_handle
@@ -27,7 +28,7 @@ def send(connections: Sequence[Connection], thing: object) -> None:
             spans.append((0, copies.seek(-copies.tell() % _ALIGNMENT, os.SEEK_CUR), copies.write(raw)))
         return False
 
-    with memory_file() as copies:
+    with memory_file() or tempfile.TemporaryFile() as copies:
         files = [copies]
         pickled = pickle.dumps(thing, 5, buffer_callback=is_small)
         copies.flush()
