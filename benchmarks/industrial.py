@@ -47,7 +47,8 @@ def _timed_training(folder: Path, split: int) -> tuple[Records, ReducedModel]:
 
 
 def piston(folder: Path) -> None:
-    ale_heat.train(ale_heat.load_case("piston", cells=4, steps=25), modes=4, samples=2, jobs=1)  # compiles the forms
+    with warnings.catch_warnings(action="ignore"):  # it only compiles the forms
+        ale_heat.train(ale_heat.load_case("piston", cells=4, steps=25), modes=4, samples=2, jobs=1)
     runs = [_timed_training(folder, split) for split in (1, 2)]
     peaks, rows = [max(each["peak"] for each in records) for records, _ in runs], []
     for (records, model), peak in zip(runs, peaks, strict=True):

@@ -25,7 +25,7 @@ from benchmarks.tables import markdown, publish
 # They have no route to anywhere else.
 _ADDRESSES = ("10.77.0.1", "10.77.0.2")
 _TRAIN = ("train", "piston", "--cells", "10", "--steps", "25")
-_SAMPLES_BEFORE_THE_KILL = 6
+_SAMPLES_BEFORE_THE_KILL, _MOST_SECONDS = 6, 600
 # It stands in for ssh. The launcher calls it with an option, a host and a command.
 _REMOTE_SHELL = """#!/bin/sh
 [ "$1" != -x ] || shift
@@ -82,7 +82,7 @@ def _start(first_host: str, shell: Path, out: Path, ranks_in_a_row: int) -> "sub
 
 
 def _row(label: str, process: "subprocess.Popen[str]", host: str, out: Path, alone: ReducedModel) -> list[str]:
-    before, printed = _sent_bytes(host), process.communicate()[0]
+    before, printed = _sent_bytes(host), process.communicate(timeout=_MOST_SECONDS)[0]
     if process.returncode:
         raise SystemExit(f"{label}: the training ended with status {process.returncode}.")
     found, difference = json.loads(printed), largest_difference(ale_heat.load_model(out), alone)

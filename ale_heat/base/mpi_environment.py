@@ -23,6 +23,9 @@ def prepare_environment() -> None:
     os.environ.setdefault("UCX_POSIX_SHM_MIN_SIZE", "0")
     # MPICH's ranks spin while they wait. With more ranks than free cores, each exchange would then last a time slice.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+    # Between machines, MUMPS never ends a factorisation with MPICH 5.0 and the newer protocols of UCX 1.20 over TCP.
+    if os.environ.get("PMI_SIZE") != os.environ.get("MPI_LOCALNRANKS"):
+        os.environ.setdefault("UCX_PROTO_ENABLE", "n")
     if "mpi4py.MPI" in sys.modules:  # the settings above still serve the ranks that we start
         return
     ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdecimal()), 1)

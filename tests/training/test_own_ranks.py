@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ale_heat
-from ale_heat.base import npz, shared_arrays
+from ale_heat.base import mpi_environment, npz, shared_arrays
 from ale_heat.parallel import jobs, transfer
 from tests.helpers import ENVIRONMENT, command_line, fields, interval, processes_with, run_json, started
 
@@ -100,3 +100,11 @@ def test_a_large_array_from_a_file_reaches_the_ranks_with_no_copy(tmp_path, monk
     assert (received["basis"][5, 1], received["other"][5]) == (-1, 5)
     del sent
     assert not shared_arrays._files
+
+
+@pytest.mark.parametrize(("here", "asked", "expected"), [("2", None, "n"), ("4", None, None), ("2", "y", "y")])
+def test_only_ranks_on_several_machines_avoid_the_protocols_that_hang(here, asked, expected, monkeypatch):
+    given = {"PMI_SIZE": "4", "MPI_LOCALNRANKS": here} | ({"UCX_PROTO_ENABLE": asked} if asked else {})
+    monkeypatch.setattr(os, "environ", given)
+    mpi_environment.prepare_environment()
+    assert given.get("UCX_PROTO_ENABLE") == expected
