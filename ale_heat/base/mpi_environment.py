@@ -23,14 +23,20 @@ def prepare_environment() -> None:
     os.environ.setdefault("UCX_POSIX_SHM_MIN_SIZE", "0")
     # MPICH's ranks spin while they wait. With more ranks than free cores, each exchange would then last a time slice.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    # Between machines, MUMPS never ends a factorisation with MPICH 5.0 and the newer protocols of UCX 1.20 over TCP.
-    if os.environ.get("PMI_SIZE") != os.environ.get("MPI_LOCALNRANKS"):
-        os.environ.setdefault("UCX_PROTO_ENABLE", "n")
+    # Between machines, conda-forge's MPICH 5.0 hangs in PETSc and in MUMPS with its default network module, UCX.
+    if os.environ.get("PMI_SIZE") != os.environ.get("MPI_LOCALNRANKS") and _has_mpich_with_libfabric():
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
     if "mpi4py.MPI" in sys.modules:  # the settings above still serve the ranks that we start
         return
     ranks = next((int(os.environ[name]) for name in _LOCAL_SIZES if os.environ.get(name, "").isdecimal()), 1)
     if shortage := shared_memory_shortage(ranks):
         raise InputError(f"The full model cannot start, as {shortage}.")
+
+
+def _has_mpich_with_libfabric() -> bool:
+    """Any other build may lack that module, and would refuse to start."""
+    packages = Path(sys.base_prefix, "conda-meta")
+    return any(packages.glob("mpich-[0-9]*-h*.json")) and any(packages.glob("libfabric-*.json"))
 
 
 def shared_memory_shortage(ranks: int) -> str:

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -102,9 +103,22 @@ def test_a_large_array_from_a_file_reaches_the_ranks_with_no_copy(tmp_path, monk
     assert not shared_arrays._files
 
 
-@pytest.mark.parametrize(("here", "asked", "expected"), [("2", None, "n"), ("4", None, None), ("2", "y", "y")])
-def test_only_ranks_on_several_machines_avoid_the_protocols_that_hang(here, asked, expected, monkeypatch):
-    given = {"PMI_SIZE": "4", "MPI_LOCALNRANKS": here} | ({"UCX_PROTO_ENABLE": asked} if asked else {})
-    monkeypatch.setattr(os, "environ", given)
-    mpi_environment.prepare_environment()
-    assert given.get("UCX_PROTO_ENABLE") == expected
+@pytest.mark.parametrize(
+    ("here", "build", "asked", "expected"),
+    [
+        ("2", "h6f9_1", None, "ofi"),
+        ("4", "h6f9_1", None, None),
+        ("2", "h6f9_1", "ucx", "ucx"),
+        ("2", "external_1", None, None),
+    ],
+)
+def test_condas_mpich_uses_libfabric_between_machines(here, build, asked, expected, monkeypatch, tmp_path):
+    (tmp_path / "conda-meta").mkdir()
+    for name in (f"mpich-5.0.1-{build}", "libfabric-2.6.0-ha7_0"):
+        (tmp_path / "conda-meta" / f"{name}.json").touch()
+    given = {"PMI_SIZE": "4", "MPI_LOCALNRANKS": here} | ({"MPIR_CVAR_CH4_NETMOD": asked} if asked else {})
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", given)
+        patch.setattr(sys, "base_prefix", str(tmp_path))
+        mpi_environment.prepare_environment()
+    assert given.get("MPIR_CVAR_CH4_NETMOD") == expected
