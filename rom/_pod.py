@@ -107,7 +107,7 @@ def _applied(product: Any, frame: Array, rows: Rows) -> Array:
         return as_sparse(product) @ frame
     if not isinstance(product, PETSc.Mat):
         raise ValueError("With distributed snapshots, the product is a PETSc matrix, or this rank's weights.")
-    return sum(matrix @ own for matrix, own in local_factors(product, frame, rows.comm))
+    return np.sum([matrix @ own for matrix, own in local_factors(product, frame, rows.comm)], axis=0)
 
 
 def _check(tol: float | None, modes: int | None) -> None:
