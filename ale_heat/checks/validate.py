@@ -152,7 +152,7 @@ def _compare(
 
 
 def _own_rows(subdomain: Subdomain, trajectory: Trajectory, steps: slice) -> Floats:
-    """Of the reduced fields. Ranks that share the basis need no copy of their part."""
+    """This rank's rows of the reduced fields, computed without a copy of its part of the basis."""
     if not subdomain.is_split:
         return trajectory.fields(steps)
     basis, coefficients = trajectory.system.reduction.basis, trajectory.coefficients(steps)

@@ -11,7 +11,7 @@ from ale_heat.full.block_matrix import BlockMatrix, zero_block
 from ale_heat.full.linear import multigrid_levels, one_thread
 from ale_heat.full.row_matrices import RowMatrix, SplitMatrix, as_petsc, destroy, own_rows
 
-# A coarsest level up to this size is inverted. A larger one is left only where smoothing suffices.
+# A coarsest level up to this size is inverted. A larger one is only smoothed.
 _LARGEST_INVERTED = 500
 
 
@@ -20,7 +20,7 @@ class BlockMultigrid:
 
     def __init__(self, subdomain: Subdomain, matrix: RowMatrix, cycles: int) -> None:
         finest, self._subdomain, self._cycles = as_petsc(matrix), subdomain, cycles
-        # As far as it can tell. With any other matrix that is not, the cycles diverge or the projected one shows it.
+        # Only a first test. Other indefinite matrices make the cycles diverge, or the Galerkin solve fail.
         self.is_positive_definite = subdomain.all((matrix.diagonal() > 0).all())
         self._inverse: Floats | None = None
         if self.is_positive_definite:

@@ -31,8 +31,8 @@ _GOOD_BATCHES = 2
 _MOST_VECTORS = 1200
 # The matrix is only that of the middle of a band, so multigrid need not solve with it well.
 _V_CYCLES = 4
-# There, a batch is still good with errors of up to this many times the goal. Most batches would otherwise go to
-# finding the last few vectors.
+# With multigrid, a batch counts as good with errors of up to this many times the goal. Most batches would otherwise go
+# to finding the last few vectors.
 _LEEWAY_IF_LARGE = 2.0
 # On a mesh that needs multigrid, the vectors are in single precision, unless the goal is below this.
 _LEAST_GOAL_IN_SINGLE = 1e-5

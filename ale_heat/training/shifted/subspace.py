@@ -142,7 +142,7 @@ class Subspace:
         """Estimated errors [row, field] of some mixtures [response, field] of each item's responses.
 
         They are the residuals of the full equation, preconditioned by `solve`, and scaled as a step of steepest
-        descent. Their number must suit a `BlockMatrix`.
+        descent. The number of fields must be a multiple of LANES, for `BlockMatrix`.
         """
         system, pairs = self.system, list(zip(batch, mixtures, strict=True))
         drives, coefficients = (
